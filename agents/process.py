@@ -1,0 +1,53 @@
+"""A host in a process of its own, which talks over its standard input and output."""
+
+import gc
+import os
+import sys
+import threading
+import time
+from typing import IO
+
+WORKER_ENVIRONMENT = dict.fromkeys(
+    ("TUBEPACT_WORKER", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
+"""One thread a worker: the workers are the parallelism."""
+
+
+def send(stream: IO[bytes], message: bytes) -> None:
+    """Write one message, after its length."""
+    stream.write(len(message).to_bytes(8, "little"))
+    stream.write(message)
+    stream.flush()
+
+
+def receive(stream: IO[bytes]) -> bytes:
+    """Read one message."""
+    header = stream.read(8)
+    size = int.from_bytes(header, "little")
+    message = stream.read(size)
+    if len(header) < 8 or len(message) < size:
+        raise EOFError
+    return message
+
+
+def _follow(parent: int) -> None:
+    """End this process when its parent is gone, even in the middle of a solve."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def main() -> None:
+    """Serve until the coordinator closes the pipe."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a solver prints must not reach the pipe
+    threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
+    from agents.host import Host
+
+    host = Host()
+    gc.set_threshold(100_000)  # agents live for the whole run and form no cycles
+    try:
+        while True:
+            send(replies, host.handle(receive(sys.stdin.buffer)))
+    except (EOFError, BrokenPipeError):
+        os._exit(0)

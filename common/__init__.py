@@ -1,0 +1,1 @@
+"""What agents and the coordinator both know. Private: import `tubepact` instead."""

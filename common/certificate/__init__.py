@@ -1,0 +1,1 @@
+"""The certificate and its checker. Plain arithmetic: no solver, no program."""

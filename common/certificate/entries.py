@@ -1,0 +1,129 @@
+"""Tubes and enclosures as the result file holds them."""
+
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Array, Table
+from common.certificate.tubes import Contract, Reduction, Tube
+from common.errors import InputError
+from common.problem import values
+from common.problem.model import Model
+from common.sets import Enclosure, Polytope
+
+_KEYS = ("name", "robustness", "state_tube", "input_tube", "contracts", "reduction")
+_CONTRACT_KEYS = ("signals", "center", "size", "template", "multipliers")
+
+
+def to_entry(model: Model, tube: Tube, robustness: float) -> Table:
+    """One entry of a result's `subsystems`."""
+    n, contract = model.n, tube.contract
+    sections = [(s[:, 0].tolist(), s[:, 1:].tolist()) for s in tube.sections]
+    contracts = {
+        "signals": [model.signals[k] for k in model.seen],
+        "center": contract.center.tolist(),
+        "size": contract.size.tolist(),
+    }
+    if contract.template is not None and tube.multipliers is not None:
+        template = contract.template
+        contracts["template"] = (template[0] if len(template) == 1 else template).tolist()
+        contracts["multipliers"] = [witness.tolist() for witness in tube.multipliers]
+    with_inputs = sections[:-1] if model.inputs else []
+    return {
+        "name": model.name,
+        "robustness": robustness,
+        "state_tube": [{"center": c[:n], "generators": g[:n]} for c, g in sections],
+        "input_tube": [{"center": c[n:], "generators": g[n:]} for c, g in with_inputs],
+        "contracts": contracts,
+        "reduction": {
+            "couplings": "boxed" if tube.reduction.boxed else "exact",
+            "memory": tube.reduction.memory,
+        },
+    }
+
+
+def from_entry(model: Model, entry: Any) -> Tube:
+    """The tube in an entry, with every shape checked against the model."""
+    place, h, m = f"subsystem '{model.name}'", model.horizon, len(model.inputs)
+    entry = values.table(entry, place, _KEYS)
+    if entry.get("name") != model.name:
+        raise InputError(f"{place}: expected its entry here, in the problem's order")
+    states = _zonotopes(entry.get("state_tube"), f"{place}, state_tube", model.n, h + 1)
+    inputs = _zonotopes(entry.get("input_tube"), f"{place}, input_tube", m, h if m else 0)
+    inputs += [np.zeros((m, rows.shape[1])) for rows in states[len(inputs) :]]
+    for step, (above, below) in enumerate(zip(states, inputs, strict=True)):
+        if above.shape[1] != below.shape[1]:
+            raise InputError(f"{place}, step {step}: the two tubes differ in their generators")
+    sections = [np.concatenate(pair) for pair in zip(states, inputs, strict=True)]
+    reduction = values.table(entry.get("reduction"), f"{place}, reduction", ("couplings", "memory"))
+    couplings = values.choice(reduction.get("couplings"), f"{place}, couplings", ("boxed", "exact"))
+    memory = values.whole(reduction.get("memory"), f"{place}, memory", 0)
+    contract, multipliers = _contract(model, entry.get("contracts"), f"{place}, contracts", sections)
+    return Tube(sections, contract, Reduction(couplings == "boxed", memory), multipliers)
+
+
+def _counted(value: Any, place: str, count: int) -> list[Any]:
+    if len(values.listed(value, place, "entries")) != count:
+        raise InputError(f"{place}: expected {count} entries, found {len(value)}")
+    return list(value)
+
+
+def _zonotopes(value: Any, place: str, rows: int, count: int) -> list[Array]:
+    result = []
+    for step, entry in enumerate(_counted(value, place, count)):
+        here = f"{place}, step {step}"
+        entries = values.table(entry, here, ("center", "generators"))
+        center = values.array(entries.get("center"), f"{here}, center", (rows,))
+        generators = values.array(entries.get("generators"), f"{here}, generators", (rows, None))
+        result.append(np.concatenate([center[:, None], generators], axis=1))
+    return result
+
+
+def _contract(
+    model: Model, value: Any, place: str, sections: list[Array]
+) -> tuple[Contract, list[Array] | None]:
+    entries = values.table(value, place, _CONTRACT_KEYS)
+    h, seen = model.horizon, [model.signals[k] for k in model.seen]
+    if entries.get("signals") != seen:
+        raise InputError(f"{place}, signals: expected {seen}, which its neighbours see")
+    center = values.array(entries.get("center"), f"{place}, center", (h, len(seen)))
+    if "template" not in entries:
+        size = values.array(entries.get("size"), f"{place}, size", center.shape)
+        return Contract(center, size, None), None
+    template = values.series(entries["template"], f"{place}, template", (len(seen), None), h)
+    size = values.array(entries.get("size"), f"{place}, size", (h, template.shape[2]))
+    listed = _counted(entries.get("multipliers"), f"{place}, multipliers", h)
+    multipliers = [
+        values.array(witness, f"{place}, multipliers", (size.shape[1], section.shape[1]))
+        for witness, section in zip(listed, sections, strict=False)
+    ]
+    return Contract(center, size, template), multipliers
+
+
+def enclosure_entry(polytope: Polytope, enclosure: Enclosure) -> Table:
+    """One entry of a result's `enclosures`."""
+    arrays = vars(polytope) | vars(enclosure)
+    return {key: array.tolist() for key, array in arrays.items()}
+
+
+class StoredGeometry:
+    """Answers `regions.Geometry` from a result's witnesses, checking each."""
+
+    def __init__(self, entries: Any) -> None:
+        keys = ("H", "h", "basis", "multipliers")
+        listed = values.listed(entries, "enclosures", "tables")
+        tables = [values.table(entry, "enclosures", keys) for entry in listed]
+        self.stored = {repr((entry.get("H"), entry.get("h"))): entry for entry in tables}
+
+    def check_nonempty(self, polytope: Polytope, place: str) -> None:
+        """Nothing to do: a tube inside a limit shows that it has a point."""
+
+    def enclose(self, polytope: Polytope, place: str) -> Enclosure:
+        """The stored enclosure of this polytope."""
+        entry = self.stored.get(repr((polytope.H.tolist(), polytope.h.tolist())))
+        if entry is not None:
+            parts = (entry.get("basis"), entry.get("multipliers"))
+            enclosure = Enclosure(*(values.array(p, "enclosures", (None, None)) for p in parts))
+            if enclosure.proves(polytope):
+                return enclosure
+        raise InputError(f"{place}: the result holds no proof of a parallelotope around this set")

@@ -1,0 +1,144 @@
+"""Tubes and contracts, and the one rule by which a tube follows from the step before it.
+
+A section of a tube is a matrix with a row for each signal. Column 0 is its centre and the rest
+are its generators, so states and inputs share `zeta`. The next section's state rows are
+
+    [ centre | carried generators | box around the forgotten ones | fresh generators ]
+
+`docs/method.md` gives the rule in words.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Array, apply, at, side_by_side
+from common.problem.model import Model
+from common.sets import ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Contract:
+    """The promise that at step t the seen signals lie in `Z(center[t], template[t] diag(size[t]))`."""
+
+    center: Array
+    size: Array
+    template: Array | None
+    """None for a box."""
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """How generators are kept few. Each way only enlarges a tube."""
+
+    boxed: bool = True
+    """Whether the neighbours' contracts enter as one box, or generator by generator."""
+    memory: int = 0
+    """Every `memory` steps, the generators at least that old are boxed. 0 keeps them all."""
+
+    def carried(self, step: int, fresh: int) -> int | None:
+        """How many of the youngest generators reach `step` as they are, or None for all."""
+        if self.memory and step % self.memory == 0 and step >= 2 * self.memory:
+            return (self.memory - 1) * fresh
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """One subsystem's part of a certificate."""
+
+    sections: list[Array]
+    """One for each step from 0 to h. The last has zeros for inputs."""
+    contract: Contract
+    reduction: Reduction
+    multipliers: list[Array] | None
+    """With a template, how each section is made of its columns: the containment's witness."""
+
+
+class Inflow:
+    """The generators that enter a subsystem at each step, and which of them stay as they are.
+
+    `units` has the disturbance's generators, then those of each source's contract at size 1. Those
+    that are not `kept` are boxed, on the axes that they touch. Boxing one along an axis is exact.
+    """
+
+    def __init__(self, model: Model, shapes: list[int | Array], boxed: bool) -> None:
+        """`shapes` has each source's template or, for a box, its number of seen signals."""
+        parts = [model.noise_generators, model.inflow]
+        if not all(isinstance(shape, int) for shape in shapes):
+            parts, start = parts[:1], 0
+            for shape in shapes:
+                width = shape if isinstance(shape, int) else shape.shape[1]
+                gain = model.inflow[:, :, start : start + width]
+                parts.append(gain if isinstance(shape, int) else gain @ shape)
+                start += width
+        self.units = side_by_side(parts)
+        self.own = model.noise_generators.shape[2]
+        pattern = self.units != 0
+        self.kept = (pattern.sum(axis=1) > 1).any(axis=0)
+        if boxed:
+            self.kept[self.own :] = False
+        self.touched = (pattern & ~self.kept).any(axis=(0, 2))
+
+
+class Dynamics:
+    """One subsystem's dynamics on tubes, given its neighbours' contracts."""
+
+    def __init__(self, model: Model, sources: list[Contract], reduction: Reduction) -> None:
+        h = model.horizon
+        self.model, self.reduction = model, reduction
+        promised = np.concatenate([np.zeros((h, 0)), *(c.center for c in sources)], axis=1)
+        self.offset = model.noise_center + apply(model.inflow, promised)
+        self.offset_scale = np.abs(model.noise_center) + apply(np.abs(model.inflow), np.abs(promised))
+        shapes = [c.center.shape[1] if c.template is None else c.template for c in sources]
+        inflow = Inflow(model, shapes, reduction.boxed)
+        sizes = np.concatenate([np.ones((h, inflow.own)), *(c.size for c in sources)], axis=1)
+        generators = inflow.units * sizes[:, None, :]
+        radius = np.abs(generators[:, :, ~inflow.kept]).sum(axis=2)
+        box = radius[:, :, None] * np.eye(model.n)[:, inflow.touched]
+        self.fresh = np.concatenate([generators[:, :, inflow.kept], box], axis=2)
+
+    def first(self) -> Array:
+        """The state rows at step 0."""
+        return np.column_stack([self.model.start.center, self.model.start.generators])
+
+    def advance(self, step: int, section: Array) -> tuple[Array, Array]:
+        """The state rows after `section`, and for each the magnitude of the terms that it sums."""
+        matrix, fresh = at(self.model.dynamics, step), self.fresh[step]
+        image = matrix @ section
+        image[:, 0] += self.offset[step]
+        scale = np.abs(matrix) @ np.abs(section).sum(axis=1) + self.offset_scale[step]
+        parts = [image, fresh]
+        if (carried := self.reduction.carried(step + 1, fresh.shape[1])) is not None:
+            young = image.shape[1] - carried
+            box = np.diag(np.abs(image[:, 1:young]).sum(axis=1))
+            parts = [image[:, :1], image[:, young:], box, fresh]
+        return np.concatenate(parts, axis=1), scale
+
+    def propagate(self, inputs: list[Array]) -> list[Array]:
+        """The sections that follow from the input rows of each, in plain arithmetic.
+
+        An entry that is nothing but rounding becomes zero, so that a tube which should be flat is.
+        """
+        sections, states = [], self.first()
+        for step, rows in enumerate(inputs):
+            sections.append(np.concatenate([states, rows]))
+            states, scale = self.advance(step, sections[-1])
+            states[np.abs(states) < (ROUNDING / 2 / states.shape[1]) * scale[:, None]] = 0
+        unused = np.zeros((len(self.model.inputs), states.shape[1]))
+        return [*sections, np.concatenate([states, unused])]
+
+
+def stacked(sections: list[Array]) -> Array:
+    """The sections as one array, padded with zero generators."""
+    result = np.zeros((len(sections), len(sections[0]), max(s.shape[1] for s in sections)))
+    for step, section in enumerate(sections):
+        result[step, :, : section.shape[1]] = section
+    return result
+
+
+def least(rows: Array, stack: Array) -> Array:
+    """The least value of each linear form over each section: a row a step, a column a form."""
+    image = rows @ stack
+    lowest: Array = image[:, :, 0] - np.abs(image[:, :, 1:]).sum(axis=2)
+    return lowest

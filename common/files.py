@@ -1,0 +1,88 @@
+"""Reading files as people save them, and writing files whole or not at all."""
+
+import codecs
+import os
+import secrets
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+
+from common import limits
+from common.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike, limit: limits.Limit = limits.FILE_BYTES) -> str:
+    """A file's text, whatever its encoding and line ends."""
+    try:
+        limit.check(os.stat(path).st_size, str(path))
+        with open(path, "rb") as file:
+            chunks, size = [], 0
+            while chunk := file.read(2**24):  # a pipe or a device has no size to ask for
+                size += len(chunk)
+                limit.check(size, str(path))
+                chunks.append(chunk)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+    text = _decode(b"".join(chunks), path)
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _decode(data: bytes, path: PathLike) -> str:
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"{path}: not a text file; save it as UTF-8")
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, and not after the work, if `path` cannot be written."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{path}: cannot write it: it is a folder")
+    if not target.parent.is_dir():
+        raise InputError(f"{path}: cannot write it: there is no folder {target.parent}")
+    if not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise InputError(f"{path}: cannot write it: permission denied")
+
+
+def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
+    """Replace a file atomically: a reader, or a crash, sees the old file or the new one."""
+    if isinstance(content, str):
+        content = content.encode()
+    chunks = [content] if isinstance(content, bytes) else content
+    check_writable(path)
+    try:
+        mode = os.stat(path).st_mode if os.path.exists(path) else None
+        if mode is not None and not stat.S_ISREG(mode):  # a device or a pipe is not replaced
+            with open(path, "wb") as stream:
+                stream.writelines(chunks)
+            return
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+        try:
+            with open(draft, "xb") as file:
+                file.writelines(chunks)
+                file.flush()
+                os.fsync(file.fileno())
+            if mode is not None:
+                draft.chmod(stat.S_IMODE(mode))
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror}") from None

@@ -1,0 +1,148 @@
+"""What the coordinator and the agents tell each other.
+
+Numbers that cross are in *scaled units*: each signal is divided by its typical magnitude, so a
+problem behaves alike in any units. A subsystem's *parameters* are one flat vector: its contract's
+centres and sizes at each step, then its shares. What it *hears* is its sources' centres side by
+side at each step, then their sizes.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+from common.arrays import Array
+from common.certificate.check import Verdict
+from common.certificate.tubes import Contract, Reduction
+from common.problem.model import Cost, Model
+from common.stl.tree import Logic
+
+PackedBasis = tuple[bytes, bytes]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What the parameters of one subsystem's contract mean."""
+
+    scale: Array
+    """Of each seen signal."""
+    template: Array | None
+
+    @property
+    def sizes(self) -> int:
+        return len(self.scale) if self.template is None else self.template.shape[2]
+
+    @property
+    def shape(self) -> int | Array:
+        """The template or, for a box, the number of seen signals."""
+        return len(self.scale) if self.template is None else self.template
+
+    def contract(self, centers: Array, sizes: Array) -> Contract:
+        """The contract in the problem's own units."""
+        unit = self.scale if self.template is None else 1.0
+        return Contract(centers * self.scale, sizes * unit, self.template)
+
+
+@dataclass(frozen=True, eq=False)
+class Brief:
+    """All that an agent is told: its own model and how to read contracts. Never the network."""
+
+    model: Model
+    scale: Array
+    terms: Terms
+    sources: tuple[Terms, ...]
+    min_robustness: float
+
+
+class Choice(NamedTuple):
+    """One subsystem's part of the logic."""
+
+    leaves: Logic = ()
+    shares: tuple[tuple[int, int], ...] = ()
+    """The step and row of each share that some spanning predicate needs."""
+
+
+@dataclass(frozen=True)
+class Style:
+    """Which tubes a program is about."""
+
+    reduction: Reduction = field(default_factory=Reduction)
+    spread: Literal["all", "own", "none"] = "all"
+    """What widens them: everything, only a subsystem's own disturbance and start, or nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Aim:
+    """What one subsystem's program optimizes when its ports are free.
+
+    Its *level* is how far its predicates clear `min_robustness`: as a share of each one's scale,
+    or as robustness in multiples of `unit`.
+    """
+
+    margin: float
+    reward: float = 1.0
+    ceiling: float = 0.0
+    unit: float | None = None
+    penalty: float = 1e3
+    """On each breach of a hard limit or of a fixed contract."""
+    cost: Cost | None = None
+    weight: float = 0.0
+
+    def alone(self) -> "Aim":
+        """The aim outside a joint program, where no other reward lifts the level."""
+        return replace(self, reward=max(self.reward, 1.0))
+
+
+class Candidate(NamedTuple):
+    """A logic that worked for a similar subsystem, and the basis that it ended on."""
+
+    leaves: Logic
+    basis: PackedBasis | None = None
+
+
+class Offer(NamedTuple):
+    """A subsystem's best tube against its neighbours' last offers."""
+
+    candidate: Candidate
+    parameters: Array
+    level: float
+    """Negative when the tube falls short of its formula or of its limits."""
+
+
+class Slope(NamedTuple):
+    """A subsystem's potential, and its subgradient in its parameters and in what it heard."""
+
+    value: float
+    gradient: Array | None
+    """None when nothing but the margin is short."""
+    worst: tuple[int, int, float] = (0, 0, 0.0)
+    """The kind, the step and the size of its largest slack."""
+
+
+class Account(NamedTuple):
+    """One subsystem's part of a joint solution."""
+
+    x: Array
+    centers: Array
+    """Of its tube, in the problem's own units."""
+    breach: float
+    """The most by which it leaves a hard limit or a fixed contract."""
+    binding: tuple[tuple[int, int], ...]
+    """The step and row of each hard limit that the objective presses against."""
+
+
+class Finding(NamedTuple):
+    """One thing that falls short."""
+
+    constraint: str
+    detail: str
+    step: int
+    shortfall: float
+    deadline: bool = False
+    """Whether the step is the last that the sub-formula allows."""
+
+
+class Piece(NamedTuple):
+    """One subsystem's part of a result."""
+
+    verdict: Verdict
+    entry: bytes
+    """Its entry in the result file, as JSON."""

@@ -1,0 +1,41 @@
+"""From plain data or a file to a validated network."""
+
+from dataclasses import replace
+
+from common.arrays import Table
+from common.errors import InputError
+from common.files import PathLike
+from common.problem.file import read_document
+from common.problem.model import Network
+from common.problem.outline import outline
+from common.problem.polytopes import SolvedGeometry
+from common.problem.reader import read, read_objective
+
+
+def build(document: Table) -> Network:
+    """Validate a document, discretizing it first if it asks for that."""
+    tables, notes = outline(document), list[str]()
+    if "discretize" in tables.document or "negligible" in tables.document:
+        from common.problem.continuous import discretize
+
+        discrete, notes = discretize(tables)
+        tables = outline(discrete)
+    network = read(tables, SolvedGeometry())
+    return replace(network, notes=tuple(dict.fromkeys([*notes, *network.notes])))
+
+
+def load(path: PathLike) -> Network:
+    """Read and validate a problem file."""
+    document = read_document(path)
+    try:
+        return build(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def with_objective(network: Network, objective: str | None) -> Network:
+    """The same problem with another objective, if one is given."""
+    if objective is None:
+        return network
+    objective = read_objective(objective, network.models)
+    return replace(network, objective=objective, document=network.document | {"objective": objective})

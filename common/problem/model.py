@@ -1,0 +1,123 @@
+"""A validated problem: one model for each subsystem, and the formulas that span them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Array, Indices, Table
+from common.sets import Enclosure, Polytope, Zonotope
+from common.stl.syntax import Atom, Node
+
+Template = str | Array
+"""`"box"`, `"uncoupled"`, or a series of matrices."""
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A formula and its predicates."""
+
+    root: Node
+    atoms: tuple[Atom, ...]
+    constant: Array
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFormula(Formula):
+    """A formula over one subsystem: predicate k is `matrix[k] @ signals + constant[k]`."""
+
+    matrix: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Span(Formula):
+    """A formula over several subsystems: a predicate is its constant plus its owners' shares."""
+
+    shares: tuple[tuple[tuple[int, int], ...], ...]
+    """For each predicate, each owner and the row of that owner's `Model.shares`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The hard limits: `matrix[k] @ signals <= bound[t, k]`, with inf where a row does not hold."""
+
+    matrix: Array
+    bound: Array
+    state_rows: int
+    """The rows of the state set come first; the rest are the input set's."""
+
+    def box(self) -> tuple[Array, Array]:
+        """The lower and upper bound at each step that rows over one signal alone put on it."""
+        shape = len(self.bound), self.matrix.shape[1]
+        lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
+        for row in np.flatnonzero(np.count_nonzero(self.matrix, axis=1) == 1):
+            signal = self.matrix[row].nonzero()[0][0]
+            weight = self.matrix[row, signal]
+            side, tighter = (upper, np.minimum) if weight > 0 else (lower, np.maximum)
+            side[:, signal] = tighter(side[:, signal], self.bound[:, row] / weight)
+        return lower, upper
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The sum over steps of `e @ weight @ e`, where e is the signals less the reference."""
+
+    weight: Array
+    reference: Array
+
+    def of(self, signals: Array) -> float:
+        """The cost of a trajectory, with a row for each of the h + 1 steps."""
+        error = signals - self.reference
+        return float(np.einsum("ti,tij,tj->", error, self.weight, error))
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One subsystem. Its signals are its states, then its inputs.
+
+    A series has a first axis of length 1 when it does not vary over time.
+    """
+
+    name: str
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    horizon: int
+    dynamics: Array
+    """The series of `[A B]`."""
+    start: Zonotope
+    noise_center: Array
+    noise_generators: Array
+    limits: Limits
+    seen: Indices
+    """The signals that enter some neighbour's dynamics. Only these are under contract."""
+    sources: tuple[int, ...]
+    inflow: Array
+    """The series of `[A_ij B_ij]`, over each source's seen signals, side by side."""
+    formula: OwnFormula | None
+    shares: Array
+    """Its part of each predicate that spans subsystems, a row for each."""
+    cost: Cost | None
+    templates: tuple[Template, Template]
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.states + self.inputs
+
+    @property
+    def n(self) -> int:
+        return len(self.states)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The whole problem."""
+
+    document: Table
+    """The problem in the file's structure, in discrete time, with keys in their proper case."""
+    horizon: int
+    models: tuple[Model, ...]
+    spans: tuple[Span, ...]
+    objective: str
+    min_robustness: float
+    enclosures: tuple[tuple[Polytope, Enclosure], ...]
+    notes: tuple[str, ...]
+    """What was approximated, for the user."""

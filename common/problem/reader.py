@@ -1,0 +1,157 @@
+"""From a discrete-time problem's outline to its validated models."""
+
+import numpy as np
+
+from common.arrays import Array, Table, side_by_side
+from common.errors import InputError
+from common.problem import requirements, values
+from common.problem.model import Cost, Model, Network, Template
+from common.problem.outline import OBJECTIVES, Outline, Part
+from common.problem.regions import Geometry, Regions
+from common.sets import Zonotope
+
+
+def read(outline: Outline, geometry: Geometry) -> Network:
+    """Validate every number of a problem."""
+    document = outline.document
+    for key in ("discretize", "negligible"):
+        if key in document:
+            raise InputError(f"{key}: expected only in a problem that is yet to be discretized")
+    formulas = requirements.read(outline)
+    h = formulas.horizon
+    regions = Regions(geometry, h)
+    gains = read_couplings(outline, h)
+    visible = [np.zeros(len(part.states + part.inputs), bool) for part in outline.parts]
+    for incoming in gains:
+        for source, gain in incoming.items():
+            visible[source] |= gain.any(axis=(0, 1))
+    seen = [mask.nonzero()[0] for mask in visible]
+    models = []
+    for k, part in enumerate(outline.parts):
+        entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
+        noise = regions.noise(entries.get("disturbance_set"), f"{place}, disturbance_set", n)
+        inflow = [gain.take(seen[source], axis=2) for source, gain in gains[k].items()]
+        models.append(
+            Model(
+                name=part.name,
+                states=part.states,
+                inputs=part.inputs,
+                horizon=h,
+                dynamics=read_dynamics(part, h),
+                start=_start(part, regions),
+                noise_center=noise[0],
+                noise_generators=noise[1],
+                limits=regions.limits(entries, place, n, m),
+                seen=seen[k],
+                sources=tuple(gains[k]),
+                inflow=side_by_side(inflow) if inflow else np.zeros((1, n, 0)),
+                formula=formulas.own[k],
+                shares=formulas.shares[k],
+                cost=_cost(part, h),
+                templates=(_template(part, "state", n, h), _template(part, "input", m, h)),
+            )
+        )
+    return Network(
+        document=document,
+        horizon=h,
+        models=tuple(models),
+        spans=formulas.spans,
+        objective=read_objective(document.get("objective"), tuple(models)),
+        min_robustness=values.number(document.get("min_robustness", 0), "min_robustness"),
+        enclosures=tuple(regions.enclosures.values()),
+        notes=tuple(regions.notes),
+    )
+
+
+def read_objective(given: object, models: tuple[Model, ...]) -> str:
+    """The objective, or its default."""
+    weighted = any(model.cost for model in models)
+    if given is None:
+        return "cost" if weighted else "satisfy"
+    objective = values.choice(given, "objective", OBJECTIVES)
+    if objective == "cost" and not weighted:
+        raise InputError("objective: 'cost' expected some subsystem to give a Q or an R")
+    return objective
+
+
+def read_dynamics(part: Part, steps: int) -> Array:
+    """The series of a subsystem's `[A B]`."""
+    n, m = len(part.states), len(part.inputs)
+    blocks = []
+    for key, width in (("A", n), ("B", m)):
+        if width:
+            given = values.required(part.entries, key, part.place, f"a {n} x {width} matrix")
+            blocks.append(values.series(given, f"{part.place}, {key}", (n, width), steps))
+    return side_by_side(blocks)
+
+
+def read_couplings(outline: Outline, steps: int) -> list[dict[int, Array]]:
+    """For each subsystem, the series of `[A_ij B_ij]` by source. Parallel couplings add up."""
+    gains: list[dict[int, Array]] = [{} for _ in outline.parts]
+    for target, source, entries in outline.couplings:
+        gain = _gain(outline.parts[target], outline.parts[source], entries, steps)
+        gains[target][source] = gains[target][source] + gain if source in gains[target] else gain
+    return gains
+
+
+def _gain(target: Part, source: Part, entries: Table, steps: int) -> Array:
+    place = f"coupling to '{target.name}' from '{source.name}'"
+    if "B" in entries and not source.inputs:
+        raise InputError(f"{place}, B: '{source.name}' has no inputs; expected A alone")
+    n = len(target.states)
+    return side_by_side(
+        [
+            values.series(entries[key], f"{place}, {key}", (n, width), steps)
+            if key in entries
+            else np.zeros((1, n, width))
+            for key, width in (("A", len(source.states)), ("B", len(source.inputs)))
+        ]
+    )
+
+
+def _start(part: Part, regions: Regions) -> Zonotope:
+    n = len(part.states)
+    if "x0" in part.entries:
+        return Zonotope(values.array(part.entries["x0"], f"{part.place}, x0", (n,)), np.zeros((n, 0)))
+    return regions.bounded(part.entries["initial_set"], f"{part.place}, initial_set", n)
+
+
+def _cost(part: Part, h: int) -> Cost | None:
+    entries, n = part.entries, len(part.states)
+    for key, reference in (("Q", "x_ref"), ("R", "u_ref")):
+        if reference in entries and key not in entries:
+            raise InputError(f"{part.place}, {reference}: expected a '{key}' to weigh it")
+    if "Q" not in entries and "R" not in entries:
+        return None
+    width = n + len(part.inputs)
+    cost = Cost(np.zeros((h + 1, width, width)), np.zeros((h + 1, width)))
+    for key, reference, block, steps in (
+        ("Q", "x_ref", slice(0, n), h + 1),
+        ("R", "u_ref", slice(n, width), h),
+    ):
+        size = block.stop - block.start
+        if key in entries:
+            weight = values.series(entries[key], f"{part.place}, {key}", (size, size), steps)
+            cost.weight[:steps, block, block] = _semidefinite(weight, f"{part.place}, {key}")
+        if reference in entries:
+            place = f"{part.place}, {reference}"
+            cost.reference[:steps, block] = values.series(entries[reference], place, (size,), steps)
+    return cost
+
+
+def _semidefinite(weight: Array, place: str) -> Array:
+    symmetric: Array = (weight + weight.transpose(0, 2, 1)) / 2
+    unit = np.sqrt(np.abs(np.diagonal(symmetric, axis1=1, axis2=2))).clip(1e-100)
+    if np.linalg.eigvalsh(symmetric / unit[:, :, None] / unit[:, None, :]).min() < -1e-9:
+        raise InputError(f"{place}: expected a positive semidefinite matrix")
+    return symmetric
+
+
+def _template(part: Part, kind: str, size: int, h: int) -> Template:
+    given = part.entries.get(f"{kind}_template")
+    if given is None:
+        return "box"
+    place = f"{part.place}, {kind}_template"
+    if isinstance(given, str):
+        return values.choice(given, place, ("box", "uncoupled"))
+    return values.series(given, place, (size, None), h)

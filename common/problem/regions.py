@@ -1,0 +1,167 @@
+"""Reading sets: hard limits as inequalities, starts and disturbances as zonotopes."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from common.arrays import Array, Table
+from common.errors import InputError
+from common.problem import values
+from common.problem.model import Limits
+from common.sets import Enclosure, Polytope, Zonotope, box_rows, facets
+
+_KINDS = (("lower", "upper"), ("H", "h"), ("center", "generators"))
+_KEYS = tuple(key for kind in _KINDS for key in kind)
+_T = TypeVar("_T")
+
+
+class Geometry(Protocol):
+    """The two questions about a polytope that take a solver, or a stored answer."""
+
+    def check_nonempty(self, polytope: Polytope, place: str) -> None: ...
+
+    def enclose(self, polytope: Polytope, place: str) -> Enclosure: ...
+
+
+def spelled(value: Any, place: str) -> Any:
+    """A set, or a list of them, with its keys in their proper case."""
+    if isinstance(value, list):
+        return [values.table(v, f"{place}, step {t}", _KEYS) for t, v in enumerate(value)]
+    return values.table(value, place, _KEYS)
+
+
+def read(entries: Table, place: str, n: int) -> tuple[Array, Array] | Polytope | Zonotope:
+    """A box as its two corners, a polytope or a zonotope."""
+    kinds = [kind for kind in _KINDS if kind[0] in entries or kind[1] in entries]
+    if len(kinds) != 1:
+        raise InputError(
+            f"{place}: expected a box {{lower, upper}}, a polytope {{H, h}} "
+            "or a zonotope {center, generators}"
+        )
+    if kinds[0] == ("lower", "upper"):
+        lower, upper = (
+            values.array(entries.get(key, [None] * n), f"{place}.{key}", (n,), null=null)
+            for key, null in (("lower", -np.inf), ("upper", np.inf))
+        )
+        empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if empty.any():
+            k = empty.argmax()
+            raise InputError(
+                f"{place}: the set is empty; expected lower <= upper at entry {k + 1}, "
+                f"found {lower[k]:g} and {upper[k]:g}"
+            )
+        return lower, upper
+    first, second = (values.required(entries, key, place, "both keys") for key in kinds[0])
+    if kinds[0] == ("H", "h"):
+        H = values.array(first, f"{place}.H", (None, n))
+        h = values.array(second, f"{place}.h", (len(H),), null=np.inf)
+        if (h == -np.inf).any():
+            raise InputError(f"{place}: the set is empty; h holds -inf")
+        return Polytope(H[np.isfinite(h)], h[np.isfinite(h)])
+    center = values.array(first, f"{place}.center", (n,))
+    generators = [[]] * n if second == [] else second
+    return Zonotope(center, values.array(generators, f"{place}.generators", (n, None)))
+
+
+class Regions:
+    """Reads the sets of one problem. A set that many subsystems share is read once."""
+
+    def __init__(self, geometry: Geometry, horizon: int) -> None:
+        self.geometry, self.horizon = geometry, horizon
+        self.enclosures: dict[bytes, tuple[Polytope, Enclosure]] = {}
+        self.notes: list[str] = []
+        self._limits: dict[tuple[int, ...], Limits] = {}
+
+    def bounded(self, entries: Any, place: str, n: int) -> Zonotope:
+        """A zonotope that holds the set, with no zero generators."""
+        if isinstance(entries, list):
+            raise InputError(f"{place}: expected one set, found a list")
+        region = read(entries, place, n)
+        if isinstance(region, tuple):
+            lower, upper = region
+            radius = (upper - lower) / 2
+            if not radius.sum() < np.inf:
+                raise InputError(
+                    f"{place}: the set is unbounded at entry {np.isinf(radius).argmax() + 1}; "
+                    "expected finite lower and upper bounds"
+                )
+            return Zonotope((lower + upper) / 2, np.diag(radius)[:, radius > 0])
+        if isinstance(region, Polytope):
+            region = self._enclosed(region, place)
+        return Zonotope(region.center, region.generators[:, region.generators.any(axis=0)])
+
+    def _enclosed(self, polytope: Polytope, place: str) -> Zonotope:
+        key = polytope.H.tobytes() + polytope.h.tobytes()
+        if key not in self.enclosures:
+            self.enclosures[key] = polytope, self.geometry.enclose(polytope, place)
+            if len(polytope.h) != 2 * polytope.H.shape[1] or not _is_paired(polytope.H):
+                self.notes.append(f"{place}: the polytope is enlarged to a parallelotope around it")
+        return self.enclosures[key][1].zonotope(polytope)
+
+    def noise(self, entries: Any, place: str, n: int) -> tuple[Array, Array]:
+        """The series of a disturbance set's centres and generators."""
+        if entries is None:
+            return np.zeros((1, n)), np.zeros((1, n, 0))
+        if not isinstance(entries, list):
+            only = self.bounded(entries, place, n)
+            return only.center[None], only.generators[None]
+        sets = _each(entries, place, self.horizon, lambda v, at: self.bounded(v, at, n))
+        generators = np.zeros((len(sets), n, max(s.generators.shape[1] for s in sets)))
+        for step, region in enumerate(sets):
+            generators[step, :, : region.generators.shape[1]] = region.generators
+        return np.array([region.center for region in sets]), generators
+
+    def limits(self, entries: Table, place: str, n: int, m: int) -> Limits:
+        """A subsystem's state set and input set as one table of rows."""
+        key = id(entries.get("state_set")), id(entries.get("input_set")), n, m
+        if key not in self._limits:
+            h = self.horizon
+            states = self._rows(entries.get("state_set"), f"{place}, state_set", n, h + 1)
+            inputs = self._rows(entries.get("input_set"), f"{place}, input_set", m, h)
+            split, count = len(states[0]), len(states[0]) + len(inputs[0])
+            matrix, bound = np.zeros((count, n + m)), np.full((h + 1, count), np.inf)
+            matrix[:split, :n], bound[:, :split] = states
+            matrix[split:, n:], bound[:h, split:] = inputs
+            self._limits[key] = Limits(matrix, bound, split)
+        return self._limits[key]
+
+    def _rows(self, entries: Any, place: str, n: int, steps: int) -> tuple[Array, Array]:
+        if entries is None:
+            return np.zeros((0, n)), np.zeros((steps, 0))
+        if not isinstance(entries, list):
+            only = self._inside(entries, place, n)
+            return only.H, only.h[None]
+        sets = _each(entries, place, steps, lambda v, at: self._inside(v, at, n))
+        matrix, row = np.unique(np.vstack([s.H for s in sets]), axis=0, return_inverse=True)
+        bound = np.full((steps, len(matrix)), np.inf)
+        step = np.repeat(np.arange(steps), [len(s.h) for s in sets])
+        np.minimum.at(bound, (step, row.ravel()), np.concatenate([s.h for s in sets]))
+        return matrix, bound
+
+    def _inside(self, entries: Table, place: str, n: int) -> Polytope:
+        region = read(entries, place, n)
+        if isinstance(region, tuple):
+            return box_rows(*region)
+        if isinstance(region, Polytope):
+            self.geometry.check_nonempty(region, place)
+            used = region.H.any(axis=1)
+            return Polytope(region.H[used], region.h[used])
+        polytope, exact = facets(region)
+        if not exact:
+            self.notes.append(f"{place}: the zonotope has too many facets; a smaller one is kept to")
+        return polytope
+
+
+def _each(entries: list[Any], place: str, steps: int, one: Callable[[Any, str], _T]) -> list[_T]:
+    if len(entries) != steps:
+        raise InputError(
+            f"{place}: expected one set, or a list of {steps} with one for each step; "
+            f"found a list of {len(entries)}"
+        )
+    return [one(entry, f"{place}, step {step}") for step, entry in enumerate(entries)]
+
+
+def _is_paired(H: Array) -> bool:
+    unit = H / np.maximum(np.linalg.norm(H, axis=1, keepdims=True), 1e-300)
+    return bool(((unit @ unit.T).min(axis=1) < -1 + 1e-12).all())

@@ -1,0 +1,150 @@
+"""A problem's formulas, sorted into each subsystem's own and those that span several."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from common import limits
+from common.arrays import Array
+from common.errors import InputError, brief, suggest
+from common.problem import values
+from common.problem.model import OwnFormula, Span
+from common.problem.outline import Outline, Part
+from common.stl.grammar import KEYWORDS, Source
+from common.stl.parser import parse
+from common.stl.syntax import Node, Signal, atoms, conjuncts, junction
+from common.stl.tree import unrolled_size
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """The network's formula as a conjunction of parts, and the horizon that it is read over."""
+
+    own: list[OwnFormula | None]
+    spans: tuple[Span, ...]
+    shares: list[Array]
+    horizon: int
+
+
+class _Scope:
+    """Bare names are `home`'s signals; `owner.signal` is anyone's."""
+
+    def __init__(self, outline: Outline, home: int | None) -> None:
+        self.outline, self.home = outline, home
+        self.qualified = False
+
+    def find(self, owner: str | None, name: str) -> tuple[Signal, bool]:
+        parts, index = self.outline.parts, self.outline.index
+        if owner is not None and owner not in index:
+            raise LookupError(f"unknown subsystem '{owner}'{suggest(owner, index)}")
+        self.qualified |= owner is not None
+        home = self.home if owner is None else index[owner]
+        if home is None:
+            example = f"{parts[0].name}.{parts[0].states[0]}"
+            raise LookupError(f"unknown signal '{name}'; name its subsystem, as in {example}")
+        signals = parts[home].states + parts[home].inputs
+        if name not in signals:
+            known = [*signals, *self.outline.document.get("define", ())]
+            raise LookupError(f"unknown signal '{name}' in '{parts[home].name}'{suggest(name, known)}")
+        return (home, signals.index(name)), signals.index(name) >= len(parts[home].states)
+
+
+def read_defines(table: object) -> dict[str, Source]:
+    """The named formulas, parsed."""
+    if not isinstance(table, dict):
+        raise InputError(f"define: expected a table of named formulas, found {brief(table)}")
+    defines = {}
+    for key, text in table.items():
+        name = values.name(key, "define")
+        if name in KEYWORDS:
+            raise InputError(f"define.{name}: '{name}' is a word of the formula language")
+        defines[name] = Source(values.text(text, f"define.{name}"), f"define.{name}")
+    return defines
+
+
+def read(outline: Outline) -> Requirements:
+    """Parse every formula. Subsystems with the same text and the same names share the work."""
+    document, parts = outline.document, outline.parts
+    defines = read_defines(document.get("define", {}))
+    own: list[list[Node]] = [[] for _ in parts]
+    spanning: list[Node] = []
+    written: list[tuple[Node, str]] = []
+
+    def add(text: str, place: str, home: int | None) -> bool:
+        """File a formula's parts under their owners; say whether it named no subsystem."""
+        scope = _Scope(outline, 0 if len(parts) == 1 else home)
+        root = parse(Source(text, place), scope, defines, outline.dt)
+        written.append((root, place))
+        for piece in conjuncts(root):
+            owner = next(iter(piece.owners), home or 0)
+            (spanning if len(piece.owners) > 1 else own[owner]).append(piece)
+        return not scope.qualified
+
+    reusable: dict[object, list[Node]] = {}
+    for k, part in enumerate(parts):
+        if "spec" in part.entries:
+            place = f"{part.place}, spec"
+            key = values.text(part.entries["spec"], place), part.states, part.inputs
+            before = len(own[k])
+            if key in reusable:
+                own[k] += reusable[key]
+            elif add(key[0], place, k):
+                reusable[key] = own[k][before:]
+    if "spec" in document:
+        add(values.text(document["spec"], "spec"), "spec", None)
+
+    horizon = _horizon(outline, written)
+    gather = functools.cache(_own_formula)
+    formulas = [gather(tuple(pieces), _width(part)) for pieces, part in zip(own, parts, strict=True)]
+    return Requirements(formulas, *_spans(spanning, parts), horizon)
+
+
+def _width(part: Part) -> int:
+    return len(part.states) + len(part.inputs)
+
+
+def _horizon(outline: Outline, written: list[tuple[Node, str]]) -> int:
+    need, neediest = max(((root.need, place) for root, place in written), default=(0, ""))
+    limits.HORIZON.check(need, f"{neediest}, the steps that it needs")
+    if "horizon" not in outline.document and need == 0:
+        raise InputError("horizon: missing, and no formula looks ahead; expected a number of steps")
+    horizon = values.whole(outline.document.get("horizon", need), "horizon", 1)
+    limits.HORIZON.check(horizon, "horizon")
+    if horizon < need:
+        raise InputError(f"horizon: {horizon} is too short; expected at least {need} for {neediest}")
+    limits.NETWORK_SIZE.check((horizon + 1) * sum(map(_width, outline.parts)), "the problem")
+    for root, place in written:
+        limits.UNROLLED.check(unrolled_size(root, horizon), place)
+    return horizon
+
+
+def _own_formula(pieces: tuple[Node, ...], width: int) -> OwnFormula | None:
+    if not pieces:
+        return None
+    root = junction(True, pieces, " and ".join(piece.text for piece in pieces[:10]))
+    predicates = atoms(root)
+    matrix = np.zeros((len(predicates), width))
+    for row, atom in enumerate(predicates):
+        for (_, position), coefficient in atom.terms.items():
+            matrix[row, position] = coefficient
+    return OwnFormula(root, predicates, np.array([atom.constant for atom in predicates]), matrix)
+
+
+def _spans(roots: list[Node], parts: tuple[Part, ...]) -> tuple[tuple[Span, ...], list[Array]]:
+    rows: list[list[Array]] = [[] for _ in parts]
+    spans = []
+    for root in roots:
+        predicates, shares = atoms(root), []
+        for atom in predicates:
+            mine = {owner: np.zeros(_width(parts[owner])) for owner in sorted(atom.owners)}
+            for (owner, position), coefficient in atom.terms.items():
+                mine[owner][position] = coefficient
+            shares.append(tuple((owner, len(rows[owner])) for owner in mine))
+            for owner, row in mine.items():
+                rows[owner].append(row)
+        spans.append(Span(root, predicates, np.array([a.constant for a in predicates]), tuple(shares)))
+    none = functools.cache(lambda width: np.zeros((0, width)))
+    return tuple(spans), [
+        np.array(mine) if mine else none(_width(part)) for mine, part in zip(rows, parts, strict=True)
+    ]

@@ -1,0 +1,65 @@
+"""Solver adapters, and the order in which they are tried."""
+
+import math
+import time
+from typing import Any
+
+from common.errors import SetupError, SolverError, suggest
+from common.program import Program, Solution
+from common.solvers import highs
+from common.solvers.meter import METER
+
+_BUILT_IN = ("highs", "clarabel")
+
+
+def check_installed(name: str) -> None:
+    """Refuse a solver that is not there."""
+    if name not in _BUILT_IN:
+        from common.solvers import cvxpy
+
+        known = sorted({*_BUILT_IN, *cvxpy.installed()})
+        if name not in known:
+            raise SetupError(f"the solver '{name}' is not installed{suggest(name, known)}")
+
+
+def solve(program: Program, solver: str, basis: Any = None, seconds: float = math.inf) -> Solution:
+    """The optimum of a continuous program that is known to have one.
+
+    A failure is retried cold, then on the other solvers. Running out of time is a TimeoutError.
+    """
+    attempts = [(solver, basis)] * (basis is not None) + [(solver, None)]
+    attempts += [(name, None) for name in _BUILT_IN if name != solver]
+    end, failures = time.monotonic() + seconds, []
+    for name, start in attempts:
+        if name == "highs" and program.squares is not None:
+            continue
+        try:
+            return attempt(program, name, start, end - time.monotonic())
+        except SolverError as error:
+            failures.append(f"{name}: {error}")
+        if time.monotonic() >= end:
+            raise TimeoutError
+        METER.retries += 1
+    raise SolverError(f"every solver failed ({'; '.join(failures)})")
+
+
+def attempt(program: Program, solver: str, basis: Any = None, seconds: float = math.inf) -> Solution:
+    """One try on one solver."""
+    if solver == "highs":
+        return highs.solve(program, basis, seconds)
+    if solver == "clarabel":
+        from common.solvers import clarabel
+
+        return clarabel.solve(program, seconds)
+    from common.solvers import cvxpy
+
+    return cvxpy.solve(program, solver)
+
+
+def search(program: Program, seconds: float, gap: float) -> Solution | None:
+    """The best point of a mixed-integer program found in time, within a relative gap, if any."""
+    if program.squares is None:
+        return highs.search(program, seconds, gap)
+    from common.solvers import scip
+
+    return scip.search(program, seconds, gap)

@@ -1,0 +1,1 @@
+"""Signal Temporal Logic: syntax, parsing, robustness and unrolling."""

@@ -1,0 +1,1 @@
+"""The tube constraints, written once for every program that needs them."""

@@ -1,0 +1,201 @@
+"""One subsystem's program: its numbers on the shared pattern, under each of its objectives."""
+
+import functools
+
+import numpy as np
+
+from common.arrays import Array, Indices, over
+from common.messages import Account, Aim, Brief, Choice, Style
+from common.problem.model import Cost, Formula
+from common.program import Columns, Program
+from common.stl.tree import Logic, Tree, unroll
+from common.tubes.assumption import Assumption
+from common.tubes.demands import Leaves, demands_of
+from common.tubes.pattern import Kind, Shape, pattern_of
+
+_STEEPEST = 1e4
+
+
+@functools.lru_cache(maxsize=1024)
+def tree_of(formula: Formula, horizon: int) -> Tree:
+    """A formula's and/or graph."""
+    return unroll(formula.root, formula.atoms, horizon)
+
+
+@functools.lru_cache(maxsize=1024)
+def _leaves(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
+    if formula is None:
+        return ()
+    tree = tree_of(formula, horizon)
+    return tuple((int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in logic)
+
+
+def level_weights(scales: Array, unit: float | None) -> Array:
+    """What one level is worth in predicates of these scales."""
+    return np.ones(len(scales)) if unit is None else np.minimum(unit / scales, _STEEPEST)
+
+
+def predicate_scales(brief: Brief) -> Array:
+    """The typical magnitude of each of a subsystem's own predicates."""
+    formula = brief.model.formula
+    scales = np.abs(formula.matrix) @ brief.scale if formula else np.zeros(0)
+    return np.where(scales > 0, scales, 1.0)
+
+
+class TubeProgram:
+    """The tube constraints of one subsystem under one logic, in scaled units."""
+
+    def __init__(self, brief: Brief, choice: Choice, style: Style, assumption: Assumption) -> None:
+        self.brief, self.choice, self.style, self.assumption = brief, choice, style, assumption
+        model, scale, centered = brief.model, brief.scale, style.spread != "all"
+        template = None if centered else brief.terms.template
+        h, n = model.horizon, model.n
+        leaves = _leaves(model.formula, h, choice.leaves)
+        demands = demands_of(model, template is None and not centered, leaves, choice.shares)
+        initial = model.start.generators[:, : 0 if style.spread == "none" else None]
+        self.predicate_scales = predicate_scales(brief)
+        self.pattern = pattern = pattern_of(
+            Shape(
+                horizon=h,
+                states=n,
+                signals=len(scale),
+                initial=initial.shape[1],
+                dynamics=model.dynamics.any(axis=0).tobytes(),
+                directions=assumption.directions.any(axis=0).tobytes(),
+                axes=assumption.axes.tobytes(),
+                reduction=style.reduction,
+                seen=tuple(model.seen.tolist()),
+                sizes=brief.terms.sizes,
+                centered=centered,
+                template=None if template is None else template.any(axis=0).tobytes(),
+                slots=len(model.shares),
+                forms=demands.form_mask,
+                demands=demands.table,
+                predicates=len(self.predicate_scales),
+            )
+        )
+        rows = demands.matrix * scale
+        norms = np.abs(rows).sum(axis=1)
+        norms[norms == 0] = 1
+        series = [model.dynamics * scale / scale[:n, None], assumption.directions]
+        forms = rows[demands.general] / norms[demands.general, None] * demands.general_sign
+        parts = [np.ones(1), *(over(matrices, h).ravel() for matrices in series), forms.ravel()]
+        if template is not None:
+            parts.append(over(template / brief.terms.scale[:, None], h).ravel())
+        self._coefficients = np.concatenate(parts)
+        self._columns = self._matrix(None)
+
+        hard, bounded = demands.limits, demands.bounded
+        self._bounds = bounds = np.zeros(pattern.height)
+        bounds[:hard] = -model.limits.bound[demands.step[:hard], demands.item[:hard]]
+        if model.formula:
+            constants = model.formula.constant[demands.item[hard:bounded]]
+            bounds[hard:bounded] = brief.min_robustness - constants
+        bounds[:bounded] /= norms[demands.row[:bounded]]
+        bounds[pattern.first_rows] = -np.column_stack([model.start.center, initial]) / scale[:n, None]
+        # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
+        tightest = np.full(2 * bounded, -np.inf)
+        np.maximum.at(tightest, demands.slab, bounds[:bounded])
+        self._room = np.full(pattern.inequalities, np.inf)
+        self._room[:bounded] = np.abs(bounds[:bounded] + tightest[demands.slab ^ 1]) / 4
+
+    def _matrix(self, unit: float | None) -> Columns:
+        pattern = self.pattern
+        weights = level_weights(self.predicate_scales, unit)
+        values = np.concatenate([self._coefficients, weights])[pattern.source] * pattern.factor
+        return Columns(pattern.start, pattern.index, values)
+
+    def _base(self, margin: float, unit: float | None) -> Program:
+        pattern = self.pattern
+        row_lower = self._bounds.copy()
+        row_lower[: pattern.inequalities] += np.minimum(margin, self._room)
+        return Program(
+            cost=np.zeros(pattern.width),
+            lower=pattern.lower.copy(),
+            upper=np.full(pattern.width, np.inf),
+            columns=self._columns if unit is None else self._matrix(unit),
+            row_lower=row_lower,
+            row_upper=self._bounds + pattern.row_upper,
+        )
+
+    def potential(self, parameters: Array, heard: Array, margin: float) -> Program:
+        """The paper's local program: the sum of the slacks, with every port pinned."""
+        program, pattern = self._base(margin, None), self.pattern
+        ports = [parameters, self.assumption.ports(heard), np.zeros(1)]
+        program.pin(slice(pattern.level + 1), np.concatenate(ports))
+        program.cost[pattern.slacks] = 1
+        return program
+
+    def settled(self, x: Array, margin: float) -> bool:
+        """Whether each slack is within the margin, so that the true inequalities all hold."""
+        slack = x[self.pattern.slack_of_row]
+        return bool((slack <= np.minimum(margin, self._room) * (1 + 1e-9) + 1e-14).all())
+
+    def aimed(self, aim: Aim) -> Program:
+        """The program with its ports free."""
+        program, pattern = self._base(aim.margin, aim.unit), self.pattern
+        inputs = pattern.slack_kind == Kind.INPUT_LIMIT  # inputs can always keep their limits
+        program.cost[pattern.slacks] = np.where(inputs, max(aim.penalty, _STEEPEST), aim.penalty)
+        program.upper[pattern.slacks][pattern.slack_kind >= Kind.PREDICATE] = 0  # the level gives
+        program.pin(pattern.idle_shares, 0)
+        if pattern.shape.centered:
+            program.pin(pattern.sizes, 0)
+        program.cost[pattern.level], program.upper[pattern.level] = -aim.reward, aim.ceiling
+        if not self.choice.leaves:
+            program.cost[pattern.level] = 0
+            program.pin(pattern.level, 0)
+        if aim.cost is not None:
+            self._add_cost(program, aim.cost, aim.weight)
+        return program
+
+    def joined(self, aim: Aim, promise: Array | None) -> Program:
+        """Its block of a joint program. A promise that outsiders rely on is kept as it is."""
+        program, pattern = self.aimed(aim), self.pattern
+        base, linked, _, _ = self.assumption.affine()
+        alone = np.setdiff1d(np.arange(len(base)), linked)
+        program.pin(pattern.own + alone, base[alone])
+        if promise is None:
+            program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
+        else:
+            program.pin(slice(pattern.promise), promise)
+        return program
+
+    def _add_cost(self, program: Program, cost: Cost, weight: float) -> None:
+        from scipy.sparse import csc_array
+
+        scale, columns = self.brief.scale, self.pattern.center_columns
+        weights, reference = weight * cost.weight * np.outer(scale, scale), cost.reference / scale
+        values, vectors = np.linalg.eigh(weights)
+        t, k = np.nonzero(values > 1e-14 * values.max())
+        roots = np.sqrt(values[t, k])[:, None] * vectors[t, :, k]
+        row, signal = np.nonzero((roots != 0) & (columns[t] >= 0))
+        entries = roots[row, signal], (row, columns[t[row], signal])
+        program.squares = csc_array(entries, shape=(len(t), len(program.cost)))
+        targets = (roots * reference[t]).sum(axis=1)
+        program.cost -= 2 * (program.squares.T @ targets)
+        program.offset = float(targets @ targets)
+
+    def sections(self, x: Array) -> list[Array]:
+        """The tube at a solution, in scaled units."""
+        return _signed(self.pattern.sections, x)
+
+    def multipliers(self, x: Array) -> list[Array]:
+        """With a template, the witnesses of containment at a solution."""
+        return _signed(self.pattern.witnesses, x)
+
+    def account(self, x: Array, row_duals: Array) -> Account:
+        """What the coordinator needs to know of a solution."""
+        pattern = self.pattern
+        pressed = np.abs(row_duals[: len(pattern.kind)]) > 1e-4
+        rows = np.flatnonzero(pressed & (pattern.kind <= Kind.INPUT_LIMIT))
+        return Account(
+            x=x,
+            centers=np.append(x, 0)[pattern.center_columns] * self.brief.scale,
+            breach=float(x[pattern.slacks].max(initial=0)),
+            binding=tuple(zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)),
+        )
+
+
+def _signed(entries: list[tuple[Indices, Indices]], x: Array) -> list[Array]:
+    padded = np.append(x, 0.0)  # an absent entry has column -1
+    return [padded[plus] - padded[minus] for plus, minus in entries]

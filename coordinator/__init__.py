@@ -1,0 +1,1 @@
+"""The network's side of the negotiation. Private: import `tubepact` instead."""

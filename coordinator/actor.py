@@ -1,0 +1,151 @@
+"""The coordinator as a Ray actor, and the driver's side of it.
+
+The actor runs the loop. The driver only relays: progress and checkpoints out, an interrupt in.
+Files are written by the driver, and if the actor dies a new one starts from the last checkpoint.
+"""
+
+import gc
+import pickle
+import queue
+import threading
+import time
+from typing import Any
+
+import ray
+from ray.exceptions import GetTimeoutError, RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from common.arrays import Table
+from common.errors import SetupError
+from common.problem.model import Network
+from common.record import Answer
+from coordinator.backends.actors import ActorBackend, first_line, missing_module
+from coordinator.backends.base import in_background
+from coordinator.backends.cluster import free_cpus
+from coordinator.options import Options
+from coordinator.pool import Pool
+from coordinator.state import Progress, Watcher
+from coordinator.synthesis import synthesize
+
+
+_Event = tuple[str, Any]
+
+
+class _Relay:
+    """The actor's watcher: a queue that the driver empties."""
+
+    def __init__(self, saving: bool) -> None:
+        self.saving = saving
+        self.events: queue.SimpleQueue[_Event] = queue.SimpleQueue()
+        self.stop = threading.Event()
+
+    def progress(self, progress: Progress) -> None:
+        self.events.put(("progress", progress))
+
+    def note(self, text: str) -> None:
+        self.events.put(("note", text))
+
+    def save(self, checkpoint: bytes) -> None:
+        self.events.put(("save", checkpoint))
+
+    def interrupted(self) -> bool:
+        return self.stop.is_set()
+
+
+class Coordinator:
+    """Runs one synthesis on a thread, so that it can answer the driver meanwhile."""
+
+    def start(self, job: bytes, backend: tuple[Any, ...], saving: bool, seconds: float) -> None:
+        """Begin. The workers start first, while the problem is unpacked."""
+        self._relay = relay = _Relay(saving)
+        gc.set_threshold(100_000)
+
+        def work() -> Answer:
+            began = time.monotonic()
+            options, problem = pickle.loads(job)
+            pool = Pool(ActorBackend(*backend), options.solver, options.worker_timeout, relay.note)
+            try:
+                pool.start()
+                network, saved = pickle.loads(problem)
+                return synthesize(network, options, pool, relay, saved, seconds + began - time.monotonic())
+            finally:
+                pool.close()
+
+        in_background(work).add_done_callback(
+            lambda done: relay.events.put(("error", e) if (e := done.exception()) else ("answer", done.result()))
+        )
+
+    def poll(self, interrupted: bool) -> bytes:
+        """What has happened since the last call, waiting briefly for something to."""
+        if interrupted:
+            self._relay.stop.set()
+        events: list[_Event] = []
+        try:
+            while True:
+                events.append(self._relay.events.get(block=not events, timeout=0.2))
+        except queue.Empty:
+            return pickle.dumps(events, pickle.HIGHEST_PROTOCOL)
+
+
+_Coordinator: Any = ray.remote(Coordinator)
+
+
+def plan_workers(options: Options, subsystems: int) -> tuple[int, dict[str, int]]:
+    """How many workers, and the CPUs for them. Actors that ask for too many would wait for ever."""
+    wanted = min(options.workers, subsystems) if isinstance(options.workers, int) else 1
+    end = time.monotonic() + 3  # a node that has just started, or just been freed, reports late
+    while sum((free := free_cpus()).values()) < wanted and time.monotonic() < end:
+        time.sleep(0.2)
+    if (cpus := sum(free.values())) < wanted:
+        raise SetupError(
+            f"the Ray cluster has {cpus} free CPUs, and {wanted} are needed. Add a node with "
+            f"`ray start --address`, wait for other jobs to end{', or lower --workers' * (cpus > 0)}"
+        )
+    return {None: min(cpus, subsystems), "each": subsystems}.get(options.workers, wanted), free  # type: ignore[arg-type]
+
+
+class CoordinatorLostError(SetupError):
+    """The actor died or fell silent."""
+
+
+def drive(
+    network: Network,
+    options: Options,
+    watcher: Watcher,
+    saved: Table | None,
+    seconds: float,
+    workers: tuple[int, dict[str, int]],
+) -> Answer:
+    """Run the synthesis in a coordinator actor on the driver's own node."""
+    modules: tuple[str, ...] = ("numpy", "scipy", "highspy", "clarabel", "msgspec")
+    modules += ("pyscipopt",) * (network.objective in ("cost", "nominal"))
+    modules += ("cvxpy",) * (options.solver not in ("highs", "clarabel"))
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    actor = _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
+    job = pickle.dumps((options, pickle.dumps((network, saved), pickle.HIGHEST_PROTOCOL)))
+    patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000
+    try:
+        _get(actor.start.remote(job, (*workers, modules), watcher.saving, seconds), patience, watcher)
+        while True:
+            for kind, value in pickle.loads(_get(actor.poll.remote(watcher.interrupted()), patience, watcher)):
+                if kind == "answer":
+                    answer: Answer = value
+                    return answer
+                if kind == "error":
+                    raise value
+                getattr(watcher, kind)(value)
+    except RayError as error:
+        lost = CoordinatorLostError(f"lost the coordinator: {first_line(error)}")
+        raise missing_module(error, ray.util.get_node_ip_address()) or lost from None
+    finally:
+        ray.kill(actor)
+
+
+def _get(call: Any, patience: float, watcher: Watcher) -> Any:
+    start = time.monotonic()
+    while True:
+        try:
+            return ray.get(call, timeout=1)
+        except GetTimeoutError:
+            if time.monotonic() - start > (10 if watcher.interrupted() else patience):
+                raise CoordinatorLostError("lost the coordinator: it stopped answering") from None

@@ -1,0 +1,70 @@
+"""Agents in worker processes on this machine.
+
+A worker is a fresh interpreter, not a fork or a `multiprocessing` child: those would import the
+user's script again, and would need it to guard its main code.
+"""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import Future
+from pathlib import Path
+
+from agents.host import Batch, Reply
+from agents.process import WORKER_ENVIRONMENT, receive, send
+from coordinator.backends.base import WorkerLostError, in_background
+
+_START = "import sys; sys.path[:] = sys.argv[1:]; from agents.process import main; main()"
+
+
+class ProcessWorker:
+    """A child process, in a session of its own so that Ctrl-C reaches only the coordinator."""
+
+    def __init__(self) -> None:
+        path = [entry for entry in sys.path if entry]
+        root = str(Path(__file__).resolve().parents[2])
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", _START, *[root] * (root not in path), *path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | WORKER_ENVIRONMENT,
+            start_new_session=True,
+        )
+
+    def _exchange(self, message: bytes) -> Reply:
+        assert self._process.stdin and self._process.stdout
+        try:
+            send(self._process.stdin, message)
+            reply: Reply = pickle.loads(receive(self._process.stdout))
+        except (EOFError, OSError, ValueError):
+            raise WorkerLostError(f"its process ended with status {self._process.wait()}") from None
+        return reply
+
+    def submit(self, batch: Batch, slow: bool) -> Future[Reply]:
+        message = pickle.dumps(batch, pickle.HIGHEST_PROTOCOL)
+        return in_background(lambda: self._exchange(message))
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        for stream in (self._process.stdin, self._process.stdout):
+            with contextlib.suppress(OSError):
+                assert stream is not None
+                stream.close()
+
+
+class ProcessBackend:
+    """As many workers as asked for."""
+
+    name = "processes"
+
+    def __init__(self, slots: int) -> None:
+        self.slots = slots
+
+    def start(self, slot: int) -> ProcessWorker | None:
+        try:
+            return ProcessWorker()
+        except OSError:
+            return None

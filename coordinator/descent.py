@@ -1,0 +1,61 @@
+"""Step 2, distributed: projected subgradient descent on the contracts.
+
+Every subsystem's potential must reach zero, so each subgradient cuts off the present contracts
+by itself. Each takes Polyak's step, which is the distance to its own cut and so needs no tuning
+and no sum over the network.
+"""
+
+import numpy as np
+
+from common.arrays import Array
+from coordinator import spans
+from coordinator.context import MARGIN, Run
+
+_RELAXATION = 1.7
+"""Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
+_PATIENCE = 8
+"""Rounds in which the potential must halve; otherwise the descent has stalled."""
+
+
+def descend(run: Run) -> bool:
+    """Step until every potential is zero. False when the steps stall; `run.slopes` says where."""
+    state, ledger, rows = run.state, run.ledger, spans.active_rows(run)
+    owner = np.repeat(np.arange(run.count), [own.stop - own.start for own in ledger.own])
+    spans.project(state.parameters, rows)
+    asked, lowest = list(range(run.count)), list[float]()
+    while True:
+        slopes = run.pool.ask("evaluate", run.views(asked, state.parameters), state.style, MARGIN)
+        latest = run.slopes | slopes
+        run.slopes = {k: latest[k] for k in sorted(latest) if latest[k].gradient is not None}
+        potential = sum(slope.value for slope in run.slopes.values())
+        run.report("contracts", potential, len(run.slopes))
+        if not run.slopes:
+            return True
+        lowest.append(min([potential, *lowest[-1:]]))
+        if len(lowest) > _PATIENCE and lowest[-1] > lowest[-1 - _PATIENCE] / 2:
+            return False
+        moved = state.parameters + _step(run)
+        moved[ledger.is_size] = np.maximum(moved[ledger.is_size], 0)
+        spans.project(moved, rows)
+        changed = np.unique(owner[moved != state.parameters]).tolist()
+        if not changed or not np.abs(moved).max() < 1e9:
+            return False
+        state.parameters = moved
+        run.save()
+        asked = sorted({*changed, *(j for k in changed for j in run.graph.listeners[k])})
+
+
+def _step(run: Run) -> Array:
+    ledger, step = run.ledger, np.zeros(run.ledger.size)
+    for k, (value, gradient, _) in run.slopes.items():
+        assert gradient is not None
+        own, heard = ledger.own[k], ledger.heard[k]
+        split = own.stop - own.start
+        # A size that is already zero cannot shrink, so it takes no part of the step.
+        stuck = ledger.is_size[heard] & (run.state.parameters[heard] <= 0)
+        mine, theirs = gradient[:split], np.where(stuck, 0, gradient[split:])
+        if (square := mine @ mine + theirs @ theirs) > 1e-18:
+            length = _RELAXATION * value / square
+            step[own] -= length * mine
+            step[heard] -= length * theirs
+    return step

@@ -1,0 +1,85 @@
+"""The search for contracts under which every formula and every hard limit holds."""
+
+from coordinator import styles
+from coordinator.context import MARGIN, Run
+from coordinator.goals import Goal, Outcome
+from coordinator.rechoosing import better_logics
+from coordinator.solving import FINE_MARGIN, NEAR, enforce, secure, solve
+
+_SMALL = 50
+"""Up to this many subsystems, a stalled descent goes straight to the whole network."""
+
+
+class InfeasibleError(Exception):
+    """No tubes keep the hard limits. The outcome, of the limits alone, proves it."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self.outcome = outcome
+
+
+def satisfy(run: Run) -> Outcome | None:
+    """Find a satisfying certificate and keep it; or else return the least shortfall found."""
+    while True:
+        try:
+            outcome = _least_shortfall(run)
+        except InfeasibleError:
+            if not _enrich(run):
+                raise
+            continue
+        if _certified(run, outcome):
+            return None
+        for outcome in better_logics(run, outcome):  # noqa: B020 - the last one is wanted
+            if _certified(run, outcome):
+                return None
+        if not _enrich(run):
+            return outcome
+
+
+def _enrich(run: Run) -> bool:
+    style = styles.richer(run.state.style, run.ledger.briefs, run.options)
+    if style is not None:
+        run.state.style, run.slopes = style, {}
+    return style is not None
+
+
+def _certified(run: Run, outcome: Outcome) -> bool:
+    if max(outcome.breach, -min(outcome.levels.values(), default=0)) > NEAR:
+        return False
+    certificate = secure(run, outcome, lambda found: found.guarantee.satisfied)
+    if certificate is not None:
+        run.keep(certificate)
+    return certificate is not None
+
+
+def _least_shortfall(run: Run) -> Outcome:
+    """Solve around the subsystems that stalled, ever wider until that stops helping."""
+    goal = Goal("contracts", run.state.style, MARGIN, dict.fromkeys(range(len(run.formulas)), 1.0))
+    stalled = list(run.slopes) if run.count > _SMALL else []
+    steps, previous = 2, None
+    while True:
+        members = run.graph.around(stalled, steps) if stalled else list(range(run.count))
+        if 2 * len(members) > run.count:
+            members = list(range(run.count))
+        closed = len(run.graph.around(members, 1)) == len(members)
+        outcome = solve(run, goal, members)
+        if outcome.breach > outcome.tolerance:
+            _check_limits(run, members)
+            outcome = enforce(run, outcome) if closed else outcome
+        kept = outcome.breach <= outcome.tolerance
+        if closed or (kept and (not outcome.short() or (previous and outcome.value > 0.999 * previous))):
+            return outcome
+        steps, previous = 2 * steps, outcome.value
+
+
+def limits_goal(run: Run) -> Goal:
+    """The least breach of the hard limits, for use with no logic."""
+    return Goal("hard limits", run.state.style, FINE_MARGIN, penalty=1.0)
+
+
+def _check_limits(run: Run, members: list[int]) -> None:
+    """Raise if the members cannot keep their limits, with no formula and any help from outside."""
+    outcome = solve(run, limits_goal(run), members, [()] * len(run.formulas), border="open")
+    if outcome.tolerance < outcome.breach <= NEAR:
+        outcome = solve(run, outcome.goal.but(margin=0.0), members, [()] * len(run.formulas), "open")
+    if outcome.breach > outcome.tolerance:
+        raise InfeasibleError(outcome)

@@ -1,0 +1,90 @@
+"""Where each subsystem's parameters lie in the one vector that the coordinator keeps."""
+
+import numpy as np
+
+from common.arrays import Array, Indices, over
+from common.messages import Brief, Terms
+from common.problem.model import Model, Network
+
+
+class Ledger:
+    """The briefs, and for each subsystem the positions of what it owns and of what it hears."""
+
+    def __init__(self, network: Network, scales: list[Array], uncoupled: dict[int, list[Array]]) -> None:
+        """`uncoupled` has the tubes behind that template; one that is missing counts as a box."""
+        h, models = network.horizon, network.models
+        terms = [
+            Terms(scale[model.seen], _template(model, scale[model.seen], uncoupled.get(k)))
+            for k, (model, scale) in enumerate(zip(models, scales, strict=True))
+        ]
+        self.briefs = [
+            Brief(model, scale, own, tuple([terms[j] for j in model.sources]), network.min_robustness)
+            for model, scale, own in zip(models, scales, terms, strict=True)
+        ]
+        self.own: list[slice] = []
+        self.centers: list[Indices] = []
+        self.sizes: list[Indices] = []
+        self.shares: list[Indices] = []
+        start = 0
+        for model, own in zip(models, terms, strict=True):
+            first = start
+            blocks = (self.centers, h, len(own.scale)), (self.sizes, h, own.sizes)
+            for listed, steps, width in (*blocks, (self.shares, h + 1, len(model.shares))):
+                listed.append(np.arange(start, start + steps * width).reshape(steps, width))
+                start += steps * width
+            self.own.append(slice(first, start))
+        self.size = start
+        self.is_size = np.zeros(start, bool)
+        self.is_size[np.concatenate(self.sizes, axis=None)] = True
+        self.heard = [self._heard(model.sources) for model in models]
+
+    def _heard(self, sources: tuple[int, ...]) -> Indices:
+        if not sources:
+            return np.zeros(0, np.intp)
+        parts = [np.concatenate([kind[j] for j in sources], axis=1) for kind in (self.centers, self.sizes)]
+        return np.concatenate(parts, axis=None)
+
+    def promise(self, k: int) -> slice:
+        """The positions of a subsystem's centres and sizes."""
+        return slice(self.own[k].start, self.own[k].stop - self.shares[k].size)
+
+
+def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Array | None:
+    """The contract's G over the seen signals, or None for a box.
+
+    Axes are added where the columns do not span the signals, since no tube with a disturbance
+    across them could keep such a contract. Columns have unit length in scaled units.
+    """
+    if all(isinstance(kind, str) and (kind == "box" or not uncoupled) for kind in model.templates):
+        return None
+    if not len(model.seen):
+        return None
+    h, blocks = model.horizon, []
+    is_state = model.seen < model.n
+    for kind, mine, offset in zip(model.templates, (is_state, ~is_state), (0, model.n), strict=True):
+        steps: list[Array] = [np.zeros((int(mine.sum()), 0))] * h
+        if not isinstance(kind, str):
+            steps = list(over(kind, h)[:, model.seen[mine] - offset])
+        elif kind == "uncoupled" and uncoupled:
+            steps = [generators[mine] for generators in uncoupled]
+        spanning = [_spanning(columns / scale[mine, None]) for columns in steps]
+        block = np.zeros((h, len(scale), max(columns.shape[1] for columns in spanning)))
+        for t, columns in enumerate(spanning):
+            block[t, mine, : columns.shape[1]] = columns * scale[mine, None]
+        blocks.append(block)
+    template = np.concatenate(blocks, axis=2)
+    return template[:1] if (template == template[0]).all() else template
+
+
+def _spanning(columns: Array) -> Array:
+    """Distinct unit columns along the given ones, and the axes if those leave a direction out."""
+    length = np.abs(columns).max(axis=0, initial=0)
+    real = length > 1e-12 * length.max(initial=0)
+    unit = columns[:, real] / length[real]
+    if not unit.size or np.linalg.matrix_rank(unit, tol=1e-6) < len(unit):
+        unit = np.hstack([unit, np.eye(len(unit))])
+    if not unit.size:
+        return unit
+    unit *= np.sign(unit[np.abs(unit).argmax(axis=0), np.arange(unit.shape[1])])
+    distinct: Array = unit[:, np.sort(np.unique(unit.round(9) + 0.0, axis=1, return_index=True)[1])]
+    return distinct

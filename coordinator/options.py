@@ -1,0 +1,49 @@
+"""How a run is carried out."""
+
+import math
+from dataclasses import dataclass
+
+from common.errors import InputError, brief
+from common.problem import values
+
+METHODS = ("distributed", "centralized")
+BACKENDS = ("auto", "ray", "processes", "serial")
+LOGICS = ("local", "network")
+COUPLINGS = ("auto", "boxed", "exact")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `tubepact.synthesize`, which documents them."""
+
+    method: str = "distributed"
+    backend: str = "auto"
+    workers: int | str | None = None
+    address: str | None = None
+    solver: str = "highs"
+    logic: str = "local"
+    couplings: str = "auto"
+    memory: int | None = None
+    time_limit: float | None = None
+    worker_timeout: float = 30.0
+
+    def __post_init__(self) -> None:
+        words = {"method": METHODS, "backend": BACKENDS, "logic": LOGICS, "couplings": COUPLINGS}
+        for key, known in words.items():
+            object.__setattr__(self, key, values.choice(getattr(self, key), key, known))
+        object.__setattr__(self, "solver", values.text(self.solver, "solver").lower())
+        if self.workers not in (None, "each") and (type(self.workers) is not int or self.workers < 1):
+            found = brief(self.workers)
+            raise InputError(f"workers: expected a whole number from 1 up, or 'each'; found {found}")
+        if self.memory is not None:
+            values.whole(self.memory, "memory", 0)
+        for key in ("time_limit", "worker_timeout"):
+            seconds = getattr(self, key)
+            if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
+                raise InputError(f"{key}: expected a positive number of seconds, found {brief(seconds)}")
+        if self.address is not None and self.backend not in ("auto", "ray"):
+            raise InputError(f"address: it names a Ray cluster, but the back end is {self.backend}")
+
+    @property
+    def seconds(self) -> float:
+        return math.inf if self.time_limit is None else self.time_limit

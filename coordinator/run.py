@@ -1,0 +1,141 @@
+"""`python -m coordinator.run` and `tubepact run`: from a problem file to a result file."""
+
+import argparse
+import contextlib
+import gc
+import os
+import signal
+import time
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from common.command import guarded, leave, single_threaded
+from common.errors import InputError
+
+if TYPE_CHECKING:
+    from coordinator.display import Terminal
+
+DESCRIPTION = """\
+Find a controller for each subsystem, and a certificate that the network meets its formula under
+every disturbance. With no problem given, solve the ring of 20 load-frequency areas.
+
+exit codes: 0 satisfied, 3 violated, 4 infeasible, 5 unfinished, 2 bad input, 1 broken environment"""
+
+
+def _workers(text: str) -> int | str:
+    if text != "each" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a number or 'each', found '{text}'")
+    return text if text == "each" else int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command's arguments."""
+    problem = parser.add_mutually_exclusive_group()
+    problem.add_argument("problem", nargs="?", metavar="PROBLEM", help="a TOML or JSON problem file")
+    problem.add_argument("--ring", type=int, metavar="N", help="solve the ring of N areas instead")
+    add = parser.add_argument
+    add("--out", metavar="RESULT.json", help="write the result here, whole or not at all")
+    add("--checkpoint", metavar="FILE", help="save here as the run goes, and resume from it")
+    add("--time-limit", type=float, metavar="SECONDS", help="then stop, with the best found so far")
+    add("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group("what to solve, and how").add_argument
+    add(
+        "--objective",
+        choices=["satisfy", "robustness", "cost", "nominal"],
+        help="overrides the problem's; nominal is the distance from the undisturbed plan",
+    )
+    add("--method", choices=["distributed", "centralized"], help="default: distributed")
+    add("--logic", choices=["local", "network"], help="by subsystem (default), or in one program")
+    add("--solver", metavar="NAME", help="highs (default), clarabel, ecos, or another of CVXPY's")
+    add(
+        "--couplings",
+        choices=["auto", "boxed", "exact"],
+        help="boxed is faster and exact is tighter; auto (default) boxes until that fails",
+    )
+    add("--memory", type=int, metavar="STEPS", help="box generators older than this; 0 keeps all")
+    add = parser.add_argument_group("where to run").add_argument
+    add(
+        "--backend",
+        choices=["auto", "ray", "processes", "serial"],
+        help="auto (default) joins a running Ray cluster, or else uses processes where they pay",
+    )
+    add("--address", metavar="HOST:PORT", help="the Ray cluster to join")
+    add("--workers", type=_workers, metavar="N|each", help="default: one for each core")
+    add("--worker-timeout", type=float, metavar="SECONDS", help="silence that counts as death (30)")
+
+
+@contextlib.contextmanager
+def _stopping_gently(terminal: "Terminal") -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into a request to stop, so that what was found is saved."""
+
+    def stop(*_: object) -> None:
+        terminal.stopping = True
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        terminal.close()
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _check_paths(arguments: argparse.Namespace) -> None:
+    from common.files import check_writable
+
+    paths = {"the problem": arguments.problem, "--out": arguments.out, "--checkpoint": arguments.checkpoint}
+    taken: dict[str, str] = {}
+    for role, path in paths.items():
+        if path is not None and (other := taken.setdefault(os.path.realpath(path), role)) != role:
+            raise InputError(f"{role}: {path} is also {other}; expected a file of its own")
+    if arguments.out is not None:
+        check_writable(arguments.out)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    """Run the command, and return its exit code."""
+    started = time.monotonic()
+    gc.set_threshold(100_000)  # a large problem is many small objects and no cycles
+    from common import examples, record
+    from common.files import write_whole
+    from common.problem.build import build, load, with_objective
+    from common.summary import summary
+    from coordinator.display import Terminal
+    from coordinator.launch import launch
+    from coordinator.options import Options
+
+    given = {key: getattr(arguments, key) for key in Options.__dataclass_fields__}
+    options = Options(**{key: value for key, value in given.items() if value is not None})
+    _check_paths(arguments)
+    terminal = Terminal(quiet=arguments.quiet)
+    with _stopping_gently(terminal):
+        if arguments.problem is not None:
+            network = load(arguments.problem)
+        else:
+            network = build(examples.ring(20 if arguments.ring is None else arguments.ring))
+        network, read = with_objective(network, arguments.objective), time.monotonic()
+        answer = launch(network, options, terminal, arguments.checkpoint, started)
+        answer.stats["seconds"]["reading"] = read - started
+        if arguments.out is not None:
+            write_whole(arguments.out, record.encode(network, answer))
+    print(summary(*answer[:3], answer.diagnosis, answer.stats, len(network.models)))
+    if arguments.out is not None:
+        print(f"wrote {arguments.out}")
+    return record.EXIT_CODES[answer.status]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Parse the arguments and run."""
+    parser = argparse.ArgumentParser(
+        "python -m coordinator.run",
+        description=DESCRIPTION,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add_arguments(parser)
+    arguments = parser.parse_args(argv)
+    return guarded(lambda: execute(arguments))
+
+
+if __name__ == "__main__":
+    single_threaded()
+    leave(main())

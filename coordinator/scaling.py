@@ -1,0 +1,116 @@
+"""A typical magnitude for every signal, by which all programs are scaled.
+
+Every rule here changes with the units as the signal does, so a problem in other units gives the
+solver the same numbers. A magnitude comes from what forces a signal away from zero (its start, its
+disturbance, a threshold that it must cross), then from the dynamics, and only then from a limit,
+which may be arbitrarily loose.
+"""
+
+import functools
+
+import numpy as np
+
+from common.arrays import Array, Indices
+from common.problem.model import Limits, Network, OwnFormula
+
+
+def signal_scales(network: Network) -> list[Array]:
+    """For each subsystem, the scale of each of its signals."""
+    models = network.models
+    starts = np.cumsum([0, *(model.dynamics.shape[2] for model in models)])
+    forced, loose, limit = np.zeros((3, starts[-1]))
+    is_input = np.ones(starts[-1], bool)
+    thresholds, extents = functools.cache(_thresholds), functools.cache(_extents)
+    for model, start, end in zip(models, starts.tolist(), starts[1:].tolist(), strict=False):
+        states = slice(start, start + model.n)
+        noise = np.abs(model.noise_center) + np.abs(model.noise_generators).sum(axis=2)
+        forced[states] = np.maximum(np.abs(model.start.center) + model.start.radius, noise.max(axis=0))
+        is_input[states] = False
+        own, nearest = slice(start, end), extents(model.limits)
+        limit[own], asked = nearest[1], nearest[0]
+        if model.formula:
+            crossing, loose[own] = thresholds(model.formula, network.min_robustness)
+            asked = np.maximum(asked, crossing)
+        if model.cost:
+            asked = np.maximum(asked, np.abs(model.cost.reference).max(axis=0))
+        forced[own] = np.maximum(forced[own], asked)
+    for span in network.spans:
+        for atom in span.atoms:
+            for (owner, position), weight in atom.terms.items():
+                size = abs(atom.constant / weight) / len(atom.terms)
+                target = forced if atom.constant < 0 else loose
+                target[starts[owner] + position] = max(target[starts[owner] + position], size)
+    influence = _Influence(network, starts, is_input, limit)
+    scale = influence.spread(np.maximum(forced, influence.forward(forced)))
+    for fallback in (loose, limit):
+        scale = influence.spread(np.where(scale > 0, scale, fallback))
+    scale = np.where(scale > 0, scale, 1.0)
+    return np.split(scale, starts[1:-1])
+
+
+def _thresholds(formula: OwnFormula, level: float) -> tuple[Array, Array]:
+    """For each signal, the largest threshold that zero fails, and the smallest that it meets."""
+    finite = np.isfinite(formula.constant)
+    return _sizes(formula.matrix[finite], formula.constant[finite] - level)
+
+
+def _extents(limits: Limits) -> tuple[Array, Array]:
+    """For each signal, how far its limits force it from zero, and the furthest that they allow."""
+    step, row = np.nonzero(limits.bound < np.inf)
+    forced, nearest = _sizes(-limits.matrix[row], limits.bound[step, row])
+    ends = np.abs(limits.box())
+    furthest = np.where(np.isfinite(ends), ends, 0).max(axis=(0, 1))
+    return forced, np.where(np.isfinite(ends).all(axis=0).any(axis=0), furthest, nearest)
+
+
+def _sizes(matrix: Array, constant: Array) -> tuple[Array, Array]:
+    terms = np.count_nonzero(matrix, axis=1)[:, None]
+    with np.errstate(all="ignore"):
+        sizes = np.where(matrix != 0, np.abs(constant[:, None] / matrix), 0)
+    forced = (sizes / np.maximum(terms, 1))[constant < 0]
+    forced = np.where(terms[constant < 0] == 1, forced, 0).max(axis=0, initial=0)
+    nearest = np.where(sizes > 0, sizes, np.inf).min(axis=0, initial=np.inf)
+    return forced, np.where(np.isfinite(nearest), nearest, 0)
+
+
+class _Influence:
+    """How strongly each signal moves each other state in one step, over the whole network."""
+
+    def __init__(self, network: Network, starts: Indices, is_input: np.ndarray, limit: Array) -> None:
+        seen = [model.seen + start for model, start in zip(network.models, starts, strict=False)]
+        targets, sources, gains = [], [], []
+        for model, start, end in zip(network.models, starts, starts[1:], strict=False):
+            columns = np.concatenate([np.arange(start, end), *(seen[j] for j in model.sources)])
+            gain = np.hstack([np.abs(m).max(axis=0) for m in (model.dynamics, model.inflow)])
+            row, column = gain.nonzero()
+            targets.append(row + start)
+            sources.append(columns[column])
+            gains.append(gain[row, column])
+        target, source = np.concatenate(targets), np.concatenate(sources)
+        other = target != source
+        self.target, self.source = target[other], source[other]
+        self.gain = np.concatenate(gains)[other]
+        self.cap = np.where(is_input & (limit > 0), limit, np.inf)
+        self.is_input = is_input
+
+    def forward(self, scale: Array) -> Array:
+        """How far the other signals, at their scales, move each state."""
+        moved = np.zeros(len(scale))
+        np.maximum.at(moved, self.target, self.gain * scale[self.source])
+        return moved
+
+    def backward(self, scale: Array) -> Array:
+        """How large each signal must be to move some state by that state's scale."""
+        needed, known = np.full(len(scale), np.inf), scale[self.target] > 0
+        np.minimum.at(needed, self.source[known], (scale[self.target] / self.gain)[known])
+        return np.where(np.isfinite(needed), np.minimum(needed, self.cap), 0)
+
+    def spread(self, scale: Array) -> Array:
+        """Fill in the scales that are still zero, from those that are not."""
+        for _ in range(50):
+            before = np.count_nonzero(scale)
+            scale = np.where(scale > 0, scale, self.backward(scale))
+            scale = np.where(scale > 0, scale, self.forward(scale))
+            if np.count_nonzero(scale) == before:
+                break
+        return scale

@@ -1,0 +1,150 @@
+"""The one loop: logic, contracts, certificate. It does not know its back end.
+
+The escalations are imported when first needed: most runs never use them.
+"""
+
+import math
+
+from common.arrays import Table
+from common.messages import Style
+from common.problem.model import Network
+from common.record import Answer
+from common.solvers.meter import METER
+from coordinator import diagnosis
+from coordinator.context import MARGIN, Run
+from coordinator.descent import descend
+from coordinator.goals import Goal
+from coordinator.options import Options
+from coordinator.planning import SEARCH_SECONDS, Planner
+from coordinator.pool import Pool
+from coordinator.state import StoppedError, Watcher
+
+
+def synthesize(
+    network: Network, options: Options, pool: Pool, watcher: Watcher, saved: Table | None, seconds: float
+) -> Answer:
+    """Solve a problem within some seconds, carrying on from a checkpoint's state if there is one."""
+    reading = METER.read()
+    run = Run(network, options, pool, watcher, saved, seconds)
+    status, findings = None, list[Table]()
+    try:
+        with run.timing("setup"):
+            run.prepare()
+        if run.state.stage == "logic":
+            with run.timing("logic"):
+                _choose_logic(run)
+            _reach(run, "contracts")
+        with run.timing("contracts"):
+            status, findings = _agree(run)
+    except StoppedError as stop:
+        run.stats["stopped"] = stop.args[0]
+    finally:
+        run.save(now=True)
+    pool.usage.update(METER.since(reading))
+    return _answer(run, status, findings)
+
+
+def _reach(run: Run, stage: str) -> None:
+    run.state.stage = stage
+    run.save(now=True)
+
+
+def _choose_logic(run: Run) -> None:
+    """Step 1: each subsystem alone, then each group that a formula with choices ties together."""
+    state, graph = run.state, run.graph
+    spans = range(run.count, len(run.formulas))
+    for r in range(len(run.formulas)):
+        if (r >= run.count or run.options.logic == "network") and (tree := run.tree(r)):
+            state.logic[r] = tree.select(range(len(tree.atom) + len(tree.gates)))
+    if run.options.logic == "network":
+        groups, seconds = [list(range(run.count))], math.inf
+    else:
+        Planner(run).plan()
+        seeds = (graph.owners[r][0] for r in spans if run.branches(r))
+        groups, seconds = graph.groups(seeds, coupled=False), SEARCH_SECONDS
+    for members in groups:
+        from coordinator.joint_logic import choose_jointly
+
+        run.report("logic")
+        if found := choose_jointly(run, _undisturbed_goal(run), sorted(members), seconds, 0.05):
+            state.logic, state.parameters = found
+
+
+def _undisturbed_goal(run: Run) -> Goal:
+    """The least cost among plans that satisfy, or else the most room for the tightest formula."""
+    style, requirements = Style(spread="none"), frozenset(range(len(run.formulas)))
+    costs = {k: model.cost for k, model in enumerate(run.network.models) if model.cost}
+    if costs and run.network.objective in ("cost", "nominal"):
+        typical = sum(cost.of(cost.reference + run.scales[k]) for k, cost in costs.items())
+        return Goal("logic", style, MARGIN, costs=costs, weight=len(costs) / (typical or 1))
+    return Goal("logic", style, MARGIN, tied=requirements, ceiling=1.0)
+
+
+def _agree(run: Run) -> tuple[str | None, list[Table]]:
+    """Step 2. Returns a status and its diagnosis, unless the certificate speaks for itself."""
+    state = run.state
+    if state.best is None or not state.best.guarantee.satisfied:
+        found = None
+        if run.options.method == "distributed" and descend(run):
+            found = run.certify(state.parameters, {})
+        if found is not None and found.guarantee.satisfied:
+            state.best = found
+        elif (failure := _escalate(run)) is not None:
+            return failure
+        state.stage = "optimize"
+    if run.network.objective != "satisfy" and state.stage != "done":
+        from coordinator.optimizing import optimize
+
+        _reach(run, "optimize")
+        optimize(run)
+    if not run.stats.get("stopped"):
+        state.stage = "done"
+    return None, []
+
+
+def _escalate(run: Run) -> tuple[str, list[Table]] | None:
+    from coordinator.feasibility import InfeasibleError, satisfy
+    from coordinator.optimizing import least_violation
+
+    try:
+        shortfall = satisfy(run)
+    except InfeasibleError as proof:
+        with run.timing("diagnosis"):
+            return "infeasible", diagnosis.infeasible(run, proof.outcome)
+    if shortfall is None:
+        return None
+    outcome = least_violation(run, shortfall)
+    assert run.state.best is not None
+    if run.state.best.guarantee.satisfied:
+        return None
+    with run.timing("diagnosis"):
+        return "violated", diagnosis.violated(run, outcome)
+
+
+def _answer(run: Run, status: str | None, findings: list[Table]) -> Answer:
+    best, options, pool = run.state.best, run.options, run.pool
+    if status is None and best is None:
+        status, findings = "unfinished", diagnosis.unfinished(run)
+    elif status is None and best is not None:
+        status = "satisfied" if best.guarantee.satisfied else "violated"
+        findings = diagnosis.violated(run, None)
+    assert status is not None
+    stats = {
+        "method": options.method,
+        "backend": pool.backend.name,
+        "workers": pool.backend.slots,
+        "solver": options.solver,
+        "rounds": len(run.state.potentials),
+        "potentials": run.state.potentials,
+        "seconds": {"logic": 0.0, "contracts": 0.0, **run.seconds},
+        "usage": dict(pool.usage),
+        "workers_lost": pool.lost,
+    } | {key: value for key, value in run.stats.items() if value is not None}
+    if best is None:
+        return Answer(status, None, None, [], findings, stats)
+    guarantee = best.guarantee
+    if math.isfinite(stats.get("bound", math.inf)):
+        reached = guarantee.robustness if run.network.objective == "robustness" else guarantee.cost
+        stats["gap"] = abs(stats["bound"] - reached)
+    entries = [piece.entry for piece in best.pieces]
+    return Answer(status, guarantee.robustness, guarantee.cost, entries, findings, stats)

@@ -1,8 +1,7 @@
 """The result file."""
 
-import json
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -53,10 +52,66 @@ def encode(network: Network, answer: Answer) -> Iterator[bytes]:
     yield b"\n]}\n"
 
 
-def plain(network: Network, answer: Answer) -> Table:
-    """The file's content as plain data."""
-    document: Table = json.loads(b"".join(encode(network, answer)))
-    return document
+class _Conflict(msgspec.Struct):
+    constraint: str
+    detail: str
+    steps: list[int]
+
+
+class _Shortfall(msgspec.Struct):
+    subsystem: str
+    constraint: str
+    detail: str
+    step: int
+    shortfall: float | None
+    deadline: bool
+    cause: Literal["formula", "limits", "disturbance", "contracts", "unknown"]
+    conflicts: list[_Conflict] = []
+    subsystems: list[str] = []
+
+
+class _Seconds(msgspec.Struct):
+    logic: float
+    contracts: float
+    total: float
+
+
+class _Stats(msgspec.Struct):
+    method: str
+    backend: str
+    rounds: int
+    seconds: _Seconds
+    potentials: list[float] = []
+    gap: float = 0.0
+
+
+class _Entry(msgspec.Struct):
+    robustness: float | None
+
+
+class _Claims(msgspec.Struct):
+    """The types of what is read back from a result besides its problem and its tubes."""
+
+    status: Literal["satisfied", "violated", "infeasible", "unfinished"]
+    robustness: float | None
+    cost: float | None
+    diagnosis: list[_Shortfall]
+    stats: _Stats
+    subsystems: list[_Entry]
+
+
+def decode(document: Table, network: Network) -> Answer:
+    """The answer in a result's plain data."""
+    try:
+        claims = msgspec.convert(document, _Claims)
+        entries = [msgspec.json.encode(entry) for entry in document["subsystems"]]
+    except (msgspec.ValidationError, UnicodeError, RecursionError) as error:
+        raise InputError(f"not a whole result: {error}") from None
+    wanted = len(network.models) if claims.status in ("satisfied", "violated") else 0
+    if len(entries) != wanted:
+        raise InputError(f"subsystems: expected {wanted} entries, found {len(entries)}")
+    figures = claims.status, claims.robustness, claims.cost
+    return Answer(*figures, entries, document["diagnosis"], document["stats"])
 
 
 def read_result(path: PathLike) -> Table:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from common.arrays import Table
+from common.record import Answer
 
 CAUSES = {
     "formula": "the formula itself: it cannot be met even without disturbances",
@@ -22,10 +23,9 @@ _HEADLINES = {
 _SHOWN = 4
 
 
-def summary(
-    status: str, robustness: float | None, cost: float | None, diagnosis: list[Table], stats: Table, count: int
-) -> str:
-    """The status, the figures, and what falls short."""
+def summary(answer: Answer, count: int) -> str:
+    """The status, the figures, and what falls short, for a network of `count` subsystems."""
+    status, robustness, cost, _, diagnosis, stats = answer
     lines = [f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")]
     if robustness is not None and math.isfinite(robustness):
         lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance")
@@ -52,7 +52,8 @@ def explain(diagnosis: list[Table]) -> list[str]:
     for (constraint, cause), entries in list(groups.items())[:_SHOWN]:
         worst = entries[0]
         names = list(dict.fromkeys(n for e in entries for n in e.get("subsystems", [e["subsystem"]])))
-        when = f"{'at its deadline, ' if worst['deadline'] else 'from ' * constraint.endswith('_set') or 'at '}"
+        when = "from " if constraint.endswith("_set") else "at "
+        when += "its deadline, " * worst["deadline"]
         amount = f"by {worst['shortfall']:.4g} " if worst["shortfall"] else ""
         lines.append(f"{_few(names)}: {constraint} falls short {amount}{when}step {worst['step']} ({worst['detail']})")
         reasons = [

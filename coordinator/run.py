@@ -118,7 +118,7 @@ def execute(arguments: argparse.Namespace) -> int:
         answer.stats["seconds"]["reading"] = read - started
         if arguments.out is not None:
             write_whole(arguments.out, record.encode(network, answer))
-    print(summary(*answer[:3], answer.diagnosis, answer.stats, len(network.models)))
+    print(summary(answer, len(network.models)))
     if arguments.out is not None:
         print(f"wrote {arguments.out}")
     return record.EXIT_CODES[answer.status]

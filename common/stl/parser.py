@@ -99,12 +99,14 @@ class _Lowering:
             outer, self.source = self.source, self.defines[name]
             self.open.append(name)
             try:
-                self.defined[name, positive] = self.formula(self.source.tree, positive, depth + 1)
+                node = self.formula(self.source.tree, positive, depth + 1)
             except InputError as error:
                 used = f"\n  used in {outer.place}" if len(self.open) == 1 else ""
                 raise InputError(f"{error}{used}") from None
             self.open.pop()
             self.source = outer
+            text = name if positive else f"not {name}"
+            self.defined[name, positive] = node if isinstance(node, Atom) else replace(node, text=text)
         return self.defined[name, positive]
 
     def _window(self, token: lark.Token | None) -> tuple[int, int | None]:

@@ -1,0 +1,5 @@
+"""`python -m tubepact` is the `tubepact` command."""
+
+from tubepact.cli import script
+
+script()

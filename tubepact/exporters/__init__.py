@@ -1,0 +1,47 @@
+"""One subsystem's controller, as source code that runs without tubepact."""
+
+from pathlib import Path
+from typing import Literal
+
+from common.errors import InputError
+from common.files import PathLike, check_writable, write_whole
+from common.problem import values
+from tubepact.exporters import c, python
+from tubepact.result import Result, as_result, verify
+
+_SUFFIXES = {".c": "c", ".py": "python"}
+
+
+def export(
+    result: Result | PathLike,
+    subsystem: str,
+    path: PathLike,
+    *,
+    language: Literal["c", "python"] | None = None,
+) -> list[Path]:
+    """Write a subsystem's controller, after verifying the result. Returns the files written.
+
+    `NAME.c` is C99, with `NAME.h` beside it; its function is `NAME_control`. `NAME.py` is a module
+    that needs only numpy; its function is `control`. The language follows the name unless given.
+    """
+    result, target = as_result(result), Path(path)
+    chosen = language or _SUFFIXES.get(target.suffix.lower())
+    if chosen is None:
+        raise InputError(f"{path}: expected a name that ends in .c or .py, or a language")
+    k = result._find(subsystem)
+    model, tube = result._network.models[k], result._tube(k)
+    if not model.inputs:
+        raise InputError(f"subsystem '{model.name}' has no inputs, and so no controller")
+    if failures := verify(result).failures:
+        raise InputError(f"the result does not verify, so nothing is exported: {failures[0]}")
+    claim = f"Status {result.status}; guaranteed robustness {result.robustness!r}."
+    if values.choice(chosen, "language", _SUFFIXES.values()) == "python":
+        files = {target: python.module(model, tube, claim)}
+    else:
+        header = target.with_suffix(".h")
+        files = dict(zip((header, target), c.sources(model, tube, claim, header), strict=True))
+    for file in files:
+        check_writable(file)
+    for file, text in files.items():
+        write_whole(file, text)
+    return list(files)

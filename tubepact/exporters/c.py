@@ -1,0 +1,66 @@
+"""A controller as C99. The templates beside this file hold the same algorithm as `common.law`."""
+
+import re
+import textwrap
+import unicodedata
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from common import law
+from common.certificate.tubes import Tube
+from common.controller import law_data
+from common.errors import InputError
+from common.problem.model import Model
+
+
+def sources(model: Model, tube: Tube, claim: str, header: Path) -> tuple[str, str]:
+    """The header's text and the source's. The user's names appear only inside string literals."""
+    if re.search(r"""["'\\]|\?\?""", header.name) or not header.name.isprintable():
+        raise InputError(f"{header}: C cannot include a file of this name; expected a plainer one")
+    sections = [law.Section(*arguments) for arguments in law_data(model, tube)]
+    counts = [len(section.bound) for section in sections]
+    prefix = _identifier(header.stem)
+    fields = {
+        "prefix": prefix,
+        "PREFIX": prefix.upper(),
+        "header": header.name,
+        "claim": claim,
+        "states": model.n,
+        "inputs": len(model.inputs),
+        "horizon": model.horizon,
+        "generators": max(*counts, 1),
+        "pivots": law.most_pivots(model.n, max(counts)),
+        "tolerance": law.TOLERANCE,
+        "exact": law.EXACT,
+        "pivot": law.PIVOT,
+        "name": _literal(model.name),
+        "state_names": ", ".join(map(_literal, model.states)),
+        "input_names": ", ".join(map(_literal, model.inputs)),
+        "first": _numbers(np.cumsum([0, *counts])),
+    }
+    for key in ("xbar", "ubar", "magnitude", "bound", "inverse", "matrix", "gain"):
+        arrays = [getattr(s, key).T if key in ("matrix", "gain") else getattr(s, key) for s in sections]
+        fields[key] = _numbers(np.concatenate(arrays, axis=None))
+    folder = resources.files(__package__)
+    text = [Template((folder / f"controller.{end}.in").read_text()).substitute(fields) for end in "hc"]
+    return text[0], text[1]
+
+
+def _identifier(stem: str) -> str:
+    letters = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode()
+    name = re.sub(r"\W+", "_", letters).strip("_")
+    return name if name[:1].isalpha() else f"tubepact_{name}".rstrip("_")
+
+
+def _literal(text: str) -> str:
+    """A string literal with nothing in it that a compiler could read as anything else."""
+    plain = re.compile(rb"[\w .-]")
+    return '"' + "".join(chr(b) if plain.match(bytes([b])) else f"\\{b:03o}" for b in text.encode()) + '"'
+
+
+def _numbers(array: np.ndarray) -> str:
+    text = ", ".join(map(repr, array.tolist())) or "0"
+    return textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)

@@ -1,0 +1,38 @@
+"""A controller as a Python module: the in-process law's own source, and the tube's numbers."""
+
+import inspect
+
+from common import law
+from common.certificate.tubes import Tube
+from common.controller import law_data
+from common.problem.model import Model
+
+_TAIL = '''
+
+class OutsideTubeError(ValueError):
+    """The state lies outside its tube, where the certificate says nothing."""
+
+
+# Written by tubepact. {claim}
+# Call `u = control(x, t)`. Each section is xbar, T, ubar, M and the states' magnitudes.
+Law._outside = OutsideTubeError
+control = Law(
+    {name!a},
+    {states!a},
+    {inputs!a},
+    [
+{sections}
+    ],
+)
+'''
+
+
+def module(model: Model, tube: Tube, claim: str) -> str:
+    """The module's text."""
+    sections = "\n".join(
+        f"        Section{tuple(array.tolist() for array in arguments)!r},"
+        for arguments in law_data(model, tube)
+    )
+    return inspect.getsource(law) + _TAIL.format(
+        claim=claim, name=model.name, states=model.states, inputs=model.inputs, sections=sections
+    )

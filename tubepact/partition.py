@@ -1,0 +1,115 @@
+"""Splitting one large linear system into subsystems."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from common.arrays import Array, Table
+from common.errors import InputError, brief, suggest
+from common.problem import values
+from tubepact.problem import Problem, plain
+
+
+def split(
+    system: Any,
+    partition: Mapping[str, Mapping[str, Any]],
+    *,
+    x0: ArrayLike | None = None,
+    **keys: Any,
+) -> Problem:
+    """A problem from one large system, cut into subsystems. Every nonzero between them is a coupling.
+
+    Args:
+        system: a pair `(A, B)`, or a python-control `StateSpace`. A pair is in discrete time unless
+            `discretize` is given. A continuous `StateSpace` needs `dt`, and is held exactly.
+        partition: for each subsystem's name, its `states` and `inputs`, and any other keys of a
+            subsystem. States and inputs are lists of positions or of the system's labels, or
+            tables from a new name to either. Each must be in exactly one subsystem.
+        x0: the whole system's initial state, for subsystems that give no start of their own.
+        keys: the problem's top-level keys, such as `dt`, `horizon`, `spec` and `discretize`.
+    """
+    A, B = _matrices(system)
+    keys = _timed(system, {key: value for key, value in keys.items() if value is not None})
+    labels = {
+        "states": list(getattr(system, "state_labels", None) or (f"x{k}" for k in range(A.shape[-1]))),
+        "inputs": list(getattr(system, "input_labels", None) or (f"u{k}" for k in range(B.shape[-1]))),
+    }
+    parts: Table = plain(partition)
+    if not isinstance(parts, dict) or not all(isinstance(part, dict) for part in parts.values()):
+        raise InputError("partition: expected a table of `states` and `inputs` for each subsystem")
+    states, inputs = (_places(parts, kind, labels[kind]) for kind in labels)
+    start = None if x0 is None else values.array(plain(x0), "x0", (A.shape[-1],))
+    subsystems, couplings = [], []
+    for name, part in parts.items():
+        rows = list(states[name].values())
+        own = {"name": name, "states": list(states[name]), "inputs": list(inputs[name])}
+        if start is not None and "x0" not in part and "initial_set" not in part:
+            own["x0"] = start[rows]
+        strips = A[..., rows, :], B[..., rows, :]
+        for source in parts:
+            blocks = {
+                key: strip[..., list(places[source].values())]
+                for key, strip, places in zip("AB", strips, (states, inputs), strict=True)
+            }
+            if source == name:
+                own |= {key: block for key, block in blocks.items() if block.size}
+            elif nonzero := {key: block for key, block in blocks.items() if block.any()}:
+                couplings.append({"to": name, "from": source} | nonzero)
+        subsystems.append(part | own)
+    return Problem.from_dict(keys | {"subsystem": subsystems, "coupling": couplings})
+
+
+def _matrices(system: Any) -> tuple[Array, Array]:
+    pair = (system.A, system.B) if hasattr(system, "A") and hasattr(system, "B") else system
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"system: expected a pair (A, B) or a StateSpace, found {brief(system)}")
+    A, B = map(plain, pair)
+    varying = [(None,) * _varies(matrix) for matrix in (A, B)]
+    n = values.array(A, "A", (*varying[0], None, None)).shape[-2]
+    return values.array(A, "A", (*varying[0], n, n)), values.array(B, "B", (*varying[1], n, None))
+
+
+def _varies(matrix: Any) -> bool:
+    try:
+        return np.ndim(matrix) == 3
+    except ValueError:  # ragged, which is reported with its place later
+        return False
+
+
+def _timed(system: Any, keys: Table) -> Table:
+    """The keys, with what a StateSpace says of its own time base."""
+    if not hasattr(system, "dt"):
+        return keys
+    if not system.dt:
+        return {"discretize": "zoh"} | keys
+    if "discretize" in keys:
+        raise InputError("discretize: the system is in discrete time already")
+    if system.dt is not True and not np.isclose(keys.setdefault("dt", system.dt), system.dt):
+        raise InputError(f"dt: the system's own is {system.dt:g}, not {keys['dt']:g}")
+    return keys
+
+
+def _places(parts: Table, kind: str, labels: list[str]) -> dict[str, dict[str, int]]:
+    """For each subsystem, the name and the position of each of its states or inputs."""
+    position = {label: k for k, label in enumerate(labels)}
+    result, used = {}, Counter[int]()
+    for name, part in parts.items():
+        given, place = part.get(kind, []), f"partition, '{name}', {kind}"
+        entries = list(given.values()) if isinstance(given, dict) else values.listed(given, place, kind)
+        for entry in entries:
+            if isinstance(entry, str) and entry not in position:
+                raise InputError(f"{place}: unknown label '{entry}'{suggest(entry, labels)}")
+            if not isinstance(entry, str) and values.whole(entry, place, 0) >= len(labels):
+                raise InputError(f"{place}: expected a position under {len(labels)}, found {entry}")
+        found = [position[entry] if isinstance(entry, str) else int(entry) for entry in entries]
+        names = given if isinstance(given, dict) else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
+        result[name] = dict(zip(names, found, strict=True))
+        used.update(found)
+    for k, label in enumerate(labels):
+        if used[k] != 1:
+            raise InputError(f"partition: '{label}' is in {used[k]} subsystems' {kind}; expected in one")
+    return result

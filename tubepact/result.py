@@ -1,0 +1,149 @@
+"""Results: the status, the tubes, the controllers and the check."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from common import record
+from common.arrays import Array, Table
+from common.certificate import verify as checker
+from common.certificate.entries import from_entry
+from common.certificate.tubes import Tube
+from common.controller import Controller, controller_of
+from common.errors import InputError, brief, suggest
+from common.files import PathLike, write_whole
+from common.problem import values
+from common.problem.model import Network
+from common.summary import summary
+
+if TYPE_CHECKING:
+    from tubepact.problem import Problem, Zonotope
+
+
+class Result:
+    """What `synthesize` found, or `load_result` read. `print(result)` gives a summary."""
+
+    def __init__(self, network: Network, answer: record.Answer, stored: Table | None = None) -> None:
+        self._network, self._answer, self._stored = network, answer, stored
+        self._tubes: dict[int, Tube] = {}
+
+    @property
+    def status(self) -> str:
+        """`satisfied`, `violated`, `infeasible` or `unfinished`."""
+        return self._answer.status
+
+    @property
+    def robustness(self) -> float | None:
+        """The robustness guaranteed under every disturbance, or None without a certificate."""
+        return self._answer.robustness
+
+    @property
+    def cost(self) -> float | None:
+        """The cost of the tubes' centres, or None where the problem has none."""
+        return self._answer.cost
+
+    @property
+    def diagnosis(self) -> list[dict[str, Any]]:
+        """Unless satisfied, what falls short, worst first."""
+        return self._answer.diagnosis
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """How the run went: the method, the back end, the rounds and the seconds."""
+        return self._answer.stats
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that was solved."""
+        from tubepact.problem import Problem
+
+        return Problem._of(self._network)
+
+    @functools.cached_property
+    def _index(self) -> dict[str, int]:
+        return {model.name: k for k, model in enumerate(self._network.models)}
+
+    def _find(self, subsystem: str) -> int:
+        name = values.text(subsystem, "subsystem")
+        if name not in self._index:
+            raise InputError(f"unknown subsystem {brief(name)}{suggest(name, self._index)}")
+        return self._index[name]
+
+    def _tube(self, k: int) -> Tube:
+        if self.status not in checker.CERTIFIED:
+            raise InputError(f"the result is {self.status}: it holds no tubes and no controllers")
+        if k not in self._tubes:
+            self._tubes[k] = from_entry(self._network.models[k], json.loads(self._answer.entries[k]))
+        return self._tubes[k]
+
+    def controller(self, subsystem: str) -> Controller:
+        """One subsystem's controller, `u = controller(x, t)`."""
+        k = self._find(subsystem)
+        return controller_of(self._network.models[k], self._tube(k))
+
+    def state_tube(self, subsystem: str) -> list[Zonotope]:
+        """The sets that a subsystem's state stays in, at steps 0 to h."""
+        k = self._find(subsystem)
+        return _zonotopes(self._tube(k).sections, slice(self._network.models[k].n))
+
+    def input_tube(self, subsystem: str) -> list[Zonotope]:
+        """The sets that its input stays in, at steps 0 to h - 1. Empty without inputs."""
+        k = self._find(subsystem)
+        model, sections = self._network.models[k], self._tube(k).sections
+        return _zonotopes(sections[:-1] if model.inputs else [], slice(model.n, None))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in its file's structure."""
+        document: Table = json.loads(b"".join(self._content()))
+        return document
+
+    def save(self, path: PathLike) -> None:
+        """Write the result file, whole or not at all."""
+        write_whole(path, self._content())
+
+    def _content(self) -> list[bytes]:
+        if self._stored is not None:
+            return [msgspec.json.encode(self._stored), b"\n"]
+        return list(record.encode(self._network, self._answer))
+
+    def __str__(self) -> str:
+        return summary(self._answer, len(self._network.models))
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.status}, robustness {self.robustness}>"
+
+
+def _zonotopes(sections: list[Array], rows: slice) -> list[Zonotope]:
+    from tubepact.problem import Zonotope
+
+    return [Zonotope(section[rows, 0].copy(), section[rows, 1:].copy()) for section in sections]
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result file. Its claims are not checked until `verify` is called."""
+    document = record.read_result(path)
+    try:
+        network = checker.stored_network(document)
+        answer = record.decode(document, network)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if answer.robustness is None and answer.entries:
+        answer = answer._replace(robustness=math.inf if answer.status == "satisfied" else -math.inf)
+    return Result(network, answer, document)
+
+
+def verify(result: Result | PathLike) -> checker.Verification:
+    """Check every claim of a result or a result file, with no solver. True when all of them hold."""
+    if isinstance(result, Result):
+        return checker.verify(result._stored or result.to_dict())
+    return checker.verify(record.read_result(result))
+
+
+def as_result(result: Result | PathLike) -> Result:
+    """A result, read from its file if need be."""
+    return result if isinstance(result, Result) else load_result(result)

@@ -1,0 +1,69 @@
+"""From a problem to a result."""
+
+import contextlib
+from typing import Literal
+
+from common.command import check_packages
+from common.files import PathLike
+from common.problem.build import with_objective
+from tubepact.problem import Problem, network_of
+from tubepact.result import Result
+
+
+def synthesize(
+    problem: Problem,
+    *,
+    objective: Literal["satisfy", "robustness", "cost", "nominal"] | None = None,
+    method: Literal["distributed", "centralized"] = "distributed",
+    logic: Literal["local", "network"] = "local",
+    solver: str = "highs",
+    couplings: Literal["auto", "boxed", "exact"] = "auto",
+    memory: int | None = None,
+    backend: Literal["auto", "ray", "processes", "serial"] = "auto",
+    address: str | None = None,
+    workers: int | Literal["each"] | None = None,
+    worker_timeout: float = 30.0,
+    time_limit: float | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a controller for each subsystem, and their certificate.
+
+    A problem that cannot be solved is no error: see the result's `status` and `diagnosis`.
+
+    Args:
+        objective: overrides the problem's.
+        method: negotiate the contracts, or solve for them in one program.
+        logic: choose the logic subsystem by subsystem, or in one program over the network.
+        solver: `highs`, `clarabel`, `ecos`, or another LP solver that CVXPY has installed.
+        couplings: box the neighbours' contracts, keep them exact, or box them until that fails.
+        memory: box the generators older than this many steps; 0 keeps them all.
+        backend: where the agents run. `auto` joins a running Ray cluster, or else uses processes
+            where they pay.
+        address: `HOST:PORT` of the Ray cluster to join.
+        workers: how many, by default one a core; `each` gives every subsystem its own.
+        worker_timeout: the seconds of silence after which a worker counts as dead.
+        time_limit: the seconds after which to return the best found so far.
+        checkpoint: a file to save to as the run goes, and to resume from.
+        progress: show progress on standard error.
+    """
+    check_packages()
+    from coordinator.display import Terminal
+    from coordinator.launch import launch
+    from coordinator.options import Options
+
+    network = with_objective(network_of(problem), objective)
+    options = Options(
+        method=method,
+        backend=backend,
+        workers=workers,
+        address=address,
+        solver=solver,
+        logic=logic,
+        couplings=couplings,
+        memory=memory,
+        time_limit=time_limit,
+        worker_timeout=worker_timeout,
+    )
+    with contextlib.closing(Terminal(quiet=not progress)) as terminal:
+        return Result(network, launch(network, options, terminal, checkpoint))

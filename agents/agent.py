@@ -14,7 +14,18 @@ from agents import certify
 from common import solvers
 from common.arrays import Array
 from common.certificate.tubes import least, stacked
-from common.messages import Account, Aim, Brief, Candidate, Choice, Finding, Offer, Piece, Slope, Style
+from common.messages import (
+    Account,
+    Aim,
+    Brief,
+    Candidate,
+    Choice,
+    Finding,
+    Offer,
+    Piece,
+    Slope,
+    Style,
+)
 from common.program import Program, Solution
 from common.solvers import highs
 from common.stl.tree import Logic
@@ -24,8 +35,6 @@ from common.tubes.local import TubeProgram
 if TYPE_CHECKING:
     from common.interior import Block
 
-_ROOM = 0.03
-"""The level past which an offer gains nothing."""
 _THRIFT = 0.01
 """What an offer pays for each unit of its contract's size, against 1 for each unit of level."""
 
@@ -77,6 +86,7 @@ class Agent:
         self,
         style: Style,
         margin: float,
+        room: float,
         teach: bool,
         candidates: tuple[Candidate, ...],
         shares: tuple[tuple[int, int], ...],
@@ -85,23 +95,31 @@ class Agent:
     ) -> Offer:
         """The first candidate whose tube has room, or else the one that comes nearest.
 
-        With an anchor, the tube also keeps near the centres offered before, on which the
+        A level past `room` gains nothing. With an anchor, the tube also keeps near the centres offered before, on which the
         neighbours have planned. With `teach`, the basis comes back too.
         """
         best: tuple[float, Logic, TubeProgram, Solution] | None = None
         for leaves, packed in candidates:
             tubes = self._program(Choice(leaves, shares), style)
             pattern = tubes.pattern
-            if self._basis is None and packed and tuple(map(len, packed)) == (pattern.width, pattern.height):
+            if (
+                self._basis is None
+                and packed
+                and tuple(map(len, packed)) == (pattern.width, pattern.height)
+            ):
                 self._basis = highs.unpack(packed)
-            program = tubes.aimed(Aim(margin, ceiling=_ROOM, penalty=10))
+            program = tubes.aimed(Aim(margin, ceiling=room, penalty=10))
             program.pin(pattern.assumed, tubes.assumption.ports(heard))
             program.cost[pattern.sizes] = _THRIFT
             if anchor is not None:
                 program.pin(pattern.centers, anchor[pattern.centers])
             solution = self._solve(program)
             breach = solution.x[pattern.slacks].max(initial=0)
-            level = solution.x[pattern.level] if breach <= margin else -breach + min(solution.x[pattern.level], 0)
+            level = (
+                solution.x[pattern.level]
+                if breach <= margin
+                else -breach + min(solution.x[pattern.level], 0)
+            )
             if best is None or level > best[0]:
                 best = level, leaves, tubes, solution
             if level >= 0:
@@ -119,7 +137,10 @@ class Agent:
         if self.brief.terms.template is None:
             centers = x[pattern.center_columns[:-1, model.seen]]
             slack = parameters[pattern.sizes] - np.abs(centers - parameters[pattern.centers])
-            parameters[pattern.centers], parameters[pattern.sizes] = centers, np.maximum(slack, margin)
+            parameters[pattern.centers], parameters[pattern.sizes] = (
+                centers,
+                np.maximum(slack, margin),
+            )
         if len(model.shares):
             rows = model.shares * self.brief.scale
             rows /= np.abs(rows).sum(axis=1, keepdims=True)

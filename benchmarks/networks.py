@@ -80,8 +80,12 @@ def thickened(document: Table, states: int) -> Table:
         for k in range(2, states):
             A[k, k], A[1, k] = 0.5, 0.02 / extra
             (B if k == 2 else A)[k, 0 if k == 2 else k - 1] = 0.5
-        noise = {key: [*value, *[value[1]] * extra] for key, value in area["disturbance_set"].items()}
-        area.update(A=A.tolist(), B=B.tolist(), x0=area["x0"] + [0.0] * extra, disturbance_set=noise)
+        noise = {
+            key: [*value, *[value[1]] * extra] for key, value in area["disturbance_set"].items()
+        }
+        area.update(
+            A=A.tolist(), B=B.tolist(), x0=area["x0"] + [0.0] * extra, disturbance_set=noise
+        )
     for coupling in result["coupling"]:
         coupling["A"] = np.pad(coupling["A"], (0, extra)).tolist()
     return result

@@ -22,7 +22,9 @@ class Controller(Law):
     _misused = InputError
 
     def __repr__(self) -> str:
-        return f"<Controller of {self.name!r}: {self.states} -> {self.inputs}, {self.horizon} steps>"
+        return (
+            f"<Controller of {self.name!r}: {self.states} -> {self.inputs}, {self.horizon} steps>"
+        )
 
 
 def law_data(model: Model, tube: Tube) -> list[tuple[Any, ...]]:

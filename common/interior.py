@@ -58,7 +58,9 @@ class Prediction(NamedTuple):
 class Block:
     """A program with rows that are equalities or lower bounds, and its first columns as ports."""
 
-    def __init__(self, program: Program, ports: int, watched: slice, diagonal: bool = False) -> None:
+    def __init__(
+        self, program: Program, ports: int, watched: slice, diagonal: bool = False
+    ) -> None:
         """`watched` are the slack columns, whose largest value is reported as the breach."""
         self.program, self.ports, self.watched, self.diagonal = program, ports, watched, diagonal
         fixed = program.lower == program.upper
@@ -173,7 +175,10 @@ class Block:
     def _solve(self, goal: Array, change: Array | None = None) -> tuple[Array, ...]:
         """The Newton direction that changes each product `s * z` by `goal`."""
         split, count = len(self.bounded), len(self.x)
-        top = self._spread((self.sign * ((goal - self.z * self._slack) / self.s)[:split])) - self._dual
+        top = (
+            self._spread(self.sign * ((goal - self.z * self._slack) / self.s)[:split])
+            - self._dual
+        )
         if change is not None:
             top[: self.open] -= change
         bottom = -self._primal
@@ -182,7 +187,9 @@ class Block:
         answer = self._factors.solve(right)
         answer += self._factors.solve(right - self.system @ answer)
         dx, dy = answer[:count], -answer[count:]
-        ds = self._slack + np.concatenate([self.sign * dx[self.bounded], (self.matrix @ dx)[self.loose]])
+        ds = self._slack + np.concatenate(
+            [self.sign * dx[self.bounded], (self.matrix @ dx)[self.loose]]
+        )
         dz = (goal - self.z * ds) / self.s
         dz[split:] = dy[self.loose]
         ds[split:] = ((goal - self.s * dz) / self.z)[split:]
@@ -199,7 +206,9 @@ class Block:
         step = self._solve(self._goal)[0]
         centering = self._solve(self._goal + 1)[0] - step
         products = np.array([ds @ self.z, self.s @ dz, ds @ dz])
-        return Prediction(self._lengths(ds, dz), products, self._at_ports(step), self._at_ports(centering))
+        return Prediction(
+            self._lengths(ds, dz), products, self._at_ports(step), self._at_ports(centering)
+        )
 
     def _correct(self, change: Array, target: float) -> tuple[float, float]:
         """Finish the corrector, and say how far the primal and the dual can go along it."""

@@ -21,7 +21,9 @@ def most_pivots(rows: int, columns: int) -> int:
     return 10 * (columns + 2 * rows)
 
 
-def fit(matrix: list[list[float]], bound: list[float], z: list[float], residual: list[float]) -> list[float]:
+def fit(
+    matrix: list[list[float]], bound: list[float], z: list[float], residual: list[float]
+) -> list[float]:
     """Move z within `abs(z) <= bound` until `matrix @ z` makes up the residual, as nearly as it can.
 
     This is the bounded simplex method on the sum of the residuals' sizes. It decides no rank, so a

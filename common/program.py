@@ -105,7 +105,9 @@ def stack(programs: list[Program]) -> Program:
 
     squares = None
     if any(program.squares is not None for program in programs):
-        blocks = [sparse.csc_array((0, len(p.cost))) if p.squares is None else p.squares for p in programs]
+        blocks = [
+            sparse.csc_array((0, len(p.cost))) if p.squares is None else p.squares for p in programs
+        ]
         squares = sparse.block_diag(blocks, format="csc")
     return Program(
         cost=joined("cost"),

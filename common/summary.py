@@ -26,7 +26,9 @@ _SHOWN = 4
 def summary(answer: Answer, count: int) -> str:
     """The status, the figures, and what falls short, for a network of `count` subsystems."""
     status, robustness, cost, _, diagnosis, stats = answer
-    lines = [f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")]
+    lines = [
+        f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")
+    ]
     if robustness is not None and math.isfinite(robustness):
         lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance")
     if cost is not None:
@@ -51,11 +53,15 @@ def explain(diagnosis: list[Table]) -> list[str]:
     said = None
     for (constraint, cause), entries in list(groups.items())[:_SHOWN]:
         worst = entries[0]
-        names = list(dict.fromkeys(n for e in entries for n in e.get("subsystems", [e["subsystem"]])))
+        names = list(
+            dict.fromkeys(n for e in entries for n in e.get("subsystems", [e["subsystem"]]))
+        )
         when = "from " if constraint.endswith("_set") else "at "
         when += "its deadline, " * worst["deadline"]
         amount = f"by {worst['shortfall']:.4g} " if worst["shortfall"] else ""
-        lines.append(f"{_few(names)}: {constraint} falls short {amount}{when}step {worst['step']} ({worst['detail']})")
+        lines.append(
+            f"{_few(names)}: {constraint} falls short {amount}{when}step {worst['step']} ({worst['detail']})"
+        )
         reasons = [
             f"  it conflicts with the {c['constraint'].replace('_set', ' limit')} {c['detail']} "
             f"({c['constraint']}) at {_steps(c['steps'])}"
@@ -75,4 +81,6 @@ def _few(names: Sequence[str]) -> str:
 def _steps(steps: list[int]) -> str:
     if len(steps) > 2 and steps[-1] - steps[0] == len(steps) - 1:
         return f"steps {steps[0]} to {steps[-1]}"
-    return f"step{'s' * (len(steps) > 1)} {', '.join(map(str, steps[:8]))}{', ...' * (len(steps) > 8)}"
+    return (
+        f"step{'s' * (len(steps) > 1)} {', '.join(map(str, steps[:8]))}{', ...' * (len(steps) > 8)}"
+    )

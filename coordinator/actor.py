@@ -27,7 +27,6 @@ from coordinator.pool import Pool
 from coordinator.state import Progress, Watcher
 from coordinator.synthesis import synthesize
 
-
 _Event = tuple[str, Any]
 
 
@@ -67,12 +66,16 @@ class Coordinator:
             try:
                 pool.start()
                 network, saved = pickle.loads(problem)
-                return synthesize(network, options, pool, relay, saved, seconds + began - time.monotonic())
+                return synthesize(
+                    network, options, pool, relay, saved, seconds + began - time.monotonic()
+                )
             finally:
                 pool.close()
 
         in_background(work).add_done_callback(
-            lambda done: relay.events.put(("error", e) if (e := done.exception()) else ("answer", done.result()))
+            lambda done: relay.events.put(
+                ("error", e) if (e := done.exception()) else ("answer", done.result())
+            )
         )
 
     def poll(self, interrupted: bool) -> bytes:
@@ -125,9 +128,13 @@ def drive(
     job = pickle.dumps((options, pickle.dumps((network, saved), pickle.HIGHEST_PROTOCOL)))
     patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000
     try:
-        _get(actor.start.remote(job, (*workers, modules), watcher.saving, seconds), patience, watcher)
+        _get(
+            actor.start.remote(job, (*workers, modules), watcher.saving, seconds), patience, watcher
+        )
         while True:
-            for kind, value in pickle.loads(_get(actor.poll.remote(watcher.interrupted()), patience, watcher)):
+            for kind, value in pickle.loads(
+                _get(actor.poll.remote(watcher.interrupted()), patience, watcher)
+            ):
                 if kind == "answer":
                     answer: Answer = value
                     return answer

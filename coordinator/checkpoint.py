@@ -49,16 +49,22 @@ def encode(state: State, problem: str) -> bytes:
         }
     )
     digest = hashlib.sha256(body).hexdigest()
-    return msgspec.json.encode({"kind": _KIND, "format": FORMAT, "sha256": digest, "state": msgspec.Raw(body)})
+    return msgspec.json.encode(
+        {"kind": _KIND, "format": FORMAT, "sha256": digest, "state": msgspec.Raw(body)}
+    )
 
 
 def unwrap(data: bytes, problem: str) -> Table:
     """The state's plain data, if the checkpoint is whole and belongs to this problem."""
     try:
         outer = msgspec.json.decode(data, type=dict[str, msgspec.Raw])
-        kind, version, digest = (json.loads(bytes(outer[key])) for key in ("kind", "format", "sha256"))
+        kind, version, digest = (
+            json.loads(bytes(outer[key])) for key in ("kind", "format", "sha256")
+        )
         if kind == _KIND and version != FORMAT:
-            raise InputError(f"it has format {brief(version)}; this version of tubepact reads format 1")
+            raise InputError(
+                f"it has format {brief(version)}; this version of tubepact reads format 1"
+            )
         whole = kind == _KIND and hashlib.sha256(outer["state"]).hexdigest() == digest
         body = json.loads(bytes(outer["state"]))
     except InputError:
@@ -79,11 +85,15 @@ def decode(body: Table, network: Network) -> State:
         tuple(values.whole(leaf, "logics", 0) for leaf in values.listed(logic, "logics", "leaves"))
         for logic in values.listed(body.get("logics"), "logics", "lists")
     ]
-    chosen = [values.whole(k, "logic", 0) for k in values.listed(body.get("logic"), "logic", "numbers")]
+    chosen = [
+        values.whole(k, "logic", 0) for k in values.listed(body.get("logic"), "logic", "numbers")
+    ]
     if len(chosen) != len(formulas) or max(chosen) >= len(logics):
         raise InputError("its logic does not fit the problem")
     for formula, k in set(zip(formulas, chosen, strict=True)):
-        if max(logics[k], default=-1) >= (len(tree_of(formula, network.horizon).atom) if formula else 0):
+        if max(logics[k], default=-1) >= (
+            len(tree_of(formula, network.horizon).atom) if formula else 0
+        ):
             raise InputError("its logic does not fit the problem")
     boxed = values.choice(body.get("couplings"), "couplings", ("boxed", "exact")) == "boxed"
     state = State(

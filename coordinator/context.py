@@ -35,7 +35,13 @@ class Run:
     """What every stage of the synthesis works on."""
 
     def __init__(
-        self, network: Network, options: Options, pool: Pool, watcher: Watcher, saved: Table | None, seconds: float
+        self,
+        network: Network,
+        options: Options,
+        pool: Pool,
+        watcher: Watcher,
+        saved: Table | None,
+        seconds: float,
     ) -> None:
         self.network, self.options, self.pool, self.watcher = network, options, pool, watcher
         self.deadline = time.monotonic() + seconds

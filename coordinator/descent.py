@@ -1,8 +1,7 @@
 """Step 2, distributed: projected subgradient descent on the contracts.
 
 Every subsystem's potential must reach zero, so each subgradient cuts off the present contracts
-by itself. Each takes Polyak's step, which is the distance to its own cut and so needs no tuning
-and no sum over the network.
+by itself. Each takes Polyak's step, which is the distance to its own cut and so needs no tuning.
 """
 
 import numpy as np
@@ -46,7 +45,7 @@ def descend(run: Run) -> bool:
 
 
 def _step(run: Run) -> Array:
-    ledger, step = run.ledger, np.zeros(run.ledger.size)
+    ledger, step, reach = run.ledger, np.zeros(run.ledger.size), 0.0
     for k, (value, gradient, _) in run.slopes.items():
         assert gradient is not None
         own, heard = ledger.own[k], ledger.heard[k]
@@ -55,7 +54,9 @@ def _step(run: Run) -> Array:
         stuck = ledger.is_size[heard] & (run.state.parameters[heard] <= 0)
         mine, theirs = gradient[:split], np.where(stuck, 0, gradient[split:])
         if (square := mine @ mine + theirs @ theirs) > 1e-18:
-            length = _RELAXATION * value / square
+            length = value / square
+            reach += length * value
             step[own] -= length * mine
             step[heard] -= length * theirs
-    return step
+    # The steps add up to a cut of their own. Where they overlap, stopping at it keeps them stable.
+    return step * (_RELAXATION * min(1.0, reach / max(step @ step, 1e-300)))

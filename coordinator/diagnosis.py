@@ -29,12 +29,16 @@ def violated(run: Run, outcome: Outcome | None) -> list[Table]:
     best = run.state.best
     assert best is not None
     short = [r for r, score in enumerate(best.guarantee.scores) if not score.satisfied]
-    causes = {} if outcome is None else _causes(run, short, "formula", lambda s: _short(run, outcome, s))
+    causes = (
+        {} if outcome is None else _causes(run, short, "formula", lambda s: _short(run, outcome, s))
+    )
     entries = []
     for r in short:
         conflicts = [] if outcome is None else _conflicts(run, outcome, r)
         cause = causes.get(r, "unknown") if run.state.logic[r] else "formula"
-        entries += [_entry(run, r, found, cause) | {"conflicts": conflicts} for found in _findings(run, r)]
+        entries += [
+            _entry(run, r, found, cause) | {"conflicts": conflicts} for found in _findings(run, r)
+        ]
     return _worst_first(entries)
 
 
@@ -47,14 +51,17 @@ def infeasible(run: Run, outcome: Outcome) -> list[Table]:
 
     def again(style: Style) -> list[int]:
         none = [()] * len(run.formulas)
-        return breaching(solve(run, outcome.goal.but(style=style), outcome.members, list(none), "open"))
+        return breaching(
+            solve(run, outcome.goal.but(style=style), outcome.members, list(none), "open")
+        )
 
     requests = {k: (Choice(), outcome.accounts[k].x) for k in breaching(outcome)}
     findings = run.pool.ask("breaches", requests, outcome.goal.style, outcome.tolerance)
     causes = _causes(run, list(findings), "limits", again)
     return _worst_first(
         [
-            _entry(run, k, found, causes.get(k, "unknown")) | {"conflicts": _conflicts(run, outcome, k, found)}
+            _entry(run, k, found, causes.get(k, "unknown"))
+            | {"conflicts": _conflicts(run, outcome, k, found)}
             for k, listed in findings.items()
             for found in listed
         ]
@@ -68,9 +75,13 @@ def unfinished(run: Run) -> list[Table]:
         kind, step, amount = slope.worst
         finding = Finding(_SLACKS[kind], "still being negotiated", step, amount)
         entries.append(_entry(run, k, finding, "unknown"))
-    waiting = next((r for r, leaves in enumerate(run.state.logic) if not leaves and run.branches(r)), None)
+    waiting = next(
+        (r for r, leaves in enumerate(run.state.logic) if not leaves and run.branches(r)), None
+    )
     stage = "spec" if waiting is not None else "contracts"
-    finding = Finding(stage, "its logic was not chosen yet" if waiting is not None else "not agreed yet", 0, 0.0)
+    finding = Finding(
+        stage, "its logic was not chosen yet" if waiting is not None else "not agreed yet", 0, 0.0
+    )
     return _worst_first(entries) or [_entry(run, waiting or 0, finding, "unknown")]
 
 
@@ -116,7 +127,9 @@ def _causes(
     return causes
 
 
-def _conflicts(run: Run, outcome: Outcome, requirement: int, itself: Finding | None = None) -> list[Table]:
+def _conflicts(
+    run: Run, outcome: Outcome, requirement: int, itself: Finding | None = None
+) -> list[Table]:
     """The hard limits of a requirement's owners that stand in its way, by the duals."""
     steps: dict[tuple[str, str, str], list[int]] = {}
     for k in run.graph.owners[requirement]:
@@ -136,4 +149,6 @@ def _entry(run: Run, requirement: int, finding: Finding, cause: str) -> Table:
 
 
 def _worst_first(entries: list[Table]) -> list[Table]:
-    return sorted(entries, key=lambda entry: (-float(f"{entry['shortfall']:.4g}"), not entry["deadline"]))
+    return sorted(
+        entries, key=lambda entry: (-float(f"{entry['shortfall']:.4g}"), not entry["deadline"])
+    )

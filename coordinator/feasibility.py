@@ -66,7 +66,9 @@ def _least_shortfall(run: Run) -> Outcome:
             _check_limits(run, members)
             outcome = enforce(run, outcome) if closed else outcome
         kept = outcome.breach <= outcome.tolerance
-        if closed or (kept and (not outcome.short() or (previous and outcome.value > 0.999 * previous))):
+        if closed or (
+            kept and (not outcome.short() or (previous and outcome.value > 0.999 * previous))
+        ):
             return outcome
         steps, previous = 2 * steps, outcome.value
 
@@ -80,6 +82,8 @@ def _check_limits(run: Run, members: list[int]) -> None:
     """Raise if the members cannot keep their limits, with no formula and any help from outside."""
     outcome = solve(run, limits_goal(run), members, [()] * len(run.formulas), border="open")
     if outcome.tolerance < outcome.breach <= NEAR:
-        outcome = solve(run, outcome.goal.but(margin=0.0), members, [()] * len(run.formulas), "open")
+        outcome = solve(
+            run, outcome.goal.but(margin=0.0), members, [()] * len(run.formulas), "open"
+        )
     if outcome.breach > outcome.tolerance:
         raise InfeasibleError(outcome)

@@ -41,7 +41,9 @@ class Goal:
             reward = 1e-4 * self.tie_weight / min(len(self.tied), 1000)
             return Aim(self.margin, reward, self.ceiling, self.unit, self.penalty)
         reward = self.rewards.get(requirement, self.penalty)
-        return Aim(self.margin, reward, 0.0, None, self.penalty, self.costs.get(requirement), self.weight)
+        return Aim(
+            self.margin, reward, 0.0, None, self.penalty, self.costs.get(requirement), self.weight
+        )
 
     def but(self, **changes: object) -> Self:
         """The same goal with some fields changed."""

@@ -14,8 +14,12 @@ class Graph:
         for k, model in enumerate(network.models):
             for source in model.sources:
                 self.listeners[source].append(k)
-        self._next = [[*m.sources, *heard] for m, heard in zip(network.models, self.listeners, strict=True)]
-        self.owners = [[k] for k in range(self.count)] + [sorted(s.root.owners) for s in network.spans]
+        self._next = [
+            [*m.sources, *heard] for m, heard in zip(network.models, self.listeners, strict=True)
+        ]
+        self.owners = [[k] for k in range(self.count)] + [
+            sorted(s.root.owners) for s in network.spans
+        ]
         self.spans: list[list[int]] = [[] for _ in network.models]
         for requirement in range(self.count, len(self.owners)):
             for owner in self.owners[requirement]:
@@ -27,7 +31,9 @@ class Graph:
         reached, crossed = set(ring), set[int]()
         while ring:
             yield ring
-            spans = [s for s in dict.fromkeys(s for k in ring for s in self.spans[k]) if s not in crossed]
+            spans = [
+                s for s in dict.fromkeys(s for k in ring for s in self.spans[k]) if s not in crossed
+            ]
             crossed.update(spans)
             near = [j for k in ring for j in self._next[k]] if coupled else []
             near += [j for span in spans for j in self.owners[span]]

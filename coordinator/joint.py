@@ -63,7 +63,9 @@ class Joint:
                 self._share(requirement, logic[requirement])
         self._tie()
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
-        self.links = sparse.csr_array((values.astype(float), (rows, columns)), (self.height, self.width))
+        self.links = sparse.csr_array(
+            (values.astype(float), (rows, columns)), (self.height, self.width)
+        )
         self.lower, self.upper = np.hstack(self._bounds)
         self.row_owner = np.concatenate(self._row_owners)
 
@@ -72,8 +74,12 @@ class Joint:
         self.width += 1
         return self.width - 1
 
-    def _rows(self, owner: int, rows: Any, columns: Any, values: Any, lower: Any, upper: Any) -> None:
-        self._entries.append((np.asarray(rows) + self.height, np.asarray(columns), np.asarray(values)))
+    def _rows(
+        self, owner: int, rows: Any, columns: Any, values: Any, lower: Any, upper: Any
+    ) -> None:
+        self._entries.append(
+            (np.asarray(rows) + self.height, np.asarray(columns), np.asarray(values))
+        )
         self._bounds.append(np.vstack([lower, upper]))
         self._row_owners.append(np.full(self._bounds[-1].shape[1], owner))
         self.height += self._bounds[-1].shape[1]
@@ -107,7 +113,9 @@ class Joint:
             inside = places >= 0
             bound = row.bound - (row.weights * run.state.parameters[row.positions])[~inside].sum()
             values = np.append(row.weights[inside], -level_weights(np.array([row.scale]), aim.unit))
-            self._rows(owner, [0] * len(values), np.append(places[inside], level), values, bound, np.inf)
+            self._rows(
+                owner, [0] * len(values), np.append(places[inside], level), values, bound, np.inf
+            )
 
     def _tie(self) -> None:
         goal = self.goal
@@ -130,7 +138,9 @@ class Joint:
             return self.run.state.parameters[self.run.ledger.promise(k)]
         return None
 
-    def outcome(self, ports: Array, accounts: dict[int, Account], value: float, gap: float) -> Outcome:
+    def outcome(
+        self, ports: Array, accounts: dict[int, Account], value: float, gap: float
+    ) -> Outcome:
         """From the values of all ports and hub columns."""
         parameters, inside = self.run.state.parameters.copy(), self.place >= 0
         parameters[inside] = ports[self.place[inside]]
@@ -150,9 +160,13 @@ class Whole:
             k: TubeProgram(briefs[k], joint.choices[k], goal.style, joint.assumptions[k])
             for k in joint.members
         }
-        blocks = stack([tubes.joined(goal.aim(k), joint.promise(k)) for k, tubes in self.tubes.items()])
+        blocks = stack(
+            [tubes.joined(goal.aim(k), joint.promise(k)) for k, tubes in self.tubes.items()]
+        )
         sizes = np.array([(t.pattern.height, t.pattern.width) for t in self.tubes.values()])
-        self.corner = dict(zip(self.tubes, (np.cumsum(sizes, axis=0) - sizes).tolist(), strict=True))
+        self.corner = dict(
+            zip(self.tubes, (np.cumsum(sizes, axis=0) - sizes).tolist(), strict=True)
+        )
         """The first row and the first column of each member's block."""
         self.first_link = len(blocks.row_lower)
         hub = len(blocks.cost) + np.arange(joint.width - joint.first_hub)
@@ -161,7 +175,9 @@ class Whole:
         """Of each port and hub column."""
         links = joint.links.tocoo()
         shape = joint.height, len(blocks.cost) + len(hub)
-        placed = Columns.of(sparse.csc_array((links.data, (links.row, self.column[links.col])), shape))
+        placed = Columns.of(
+            sparse.csc_array((links.data, (links.row, self.column[links.col])), shape)
+        )
         self.program = extend(blocks, Program(*joint.hub(), placed, joint.lower, joint.upper))
 
     def outcome(self, x: Array, row_duals: Array) -> Outcome:

@@ -32,7 +32,9 @@ def choose_jointly(
     whole = Whole(Joint(run, goal, members, every, border="free"))
     bounds = _reachable(whole)
     branching = Branching(whole.program, [_switch(whole, r, bounds) for r in trees])
-    found = run.patiently(lambda: solvers.search(branching.program, min(seconds, run.remaining), gap))
+    found = run.patiently(
+        lambda: solvers.search(branching.program, min(seconds, run.remaining), gap)
+    )
     if found is None:
         return None
     chosen = dict(zip(trees, branching.logic(found.x), strict=True))
@@ -56,7 +58,10 @@ def _reachable(whole: Whole) -> _Bounds:
             box = assumption.box(middle, assumption.split(play[ledger.heard[k]])[0], sizes)
             bounds[k] = reach(brief, *box)
             lower, upper = (bound[:-1, brief.model.seen] for bound in bounds[k])
-            centers[ledger.centers[k]], play[ledger.centers[k]] = (upper + lower) / 2, (upper - lower) / 2
+            centers[ledger.centers[k]], play[ledger.centers[k]] = (
+                (upper + lower) / 2,
+                (upper - lower) / 2,
+            )
     return bounds
 
 

@@ -48,7 +48,9 @@ class _Keeper:
                 f"{path}: cannot resume from this checkpoint: {error}. It is left as it is; "
                 "remove it or name another file"
             ) from None
-        self.note(f"resuming from {path}, at stage '{state.stage}' after {len(state.potentials)} rounds")
+        self.note(
+            f"resuming from {path}, at stage '{state.stage}' after {len(state.potentials)} rounds"
+        )
 
     def saved(self) -> Table | None:
         """The state to carry on from."""
@@ -121,16 +123,28 @@ def _local_backend(network: Network, options: Options) -> Backend:
     workers = _local_workers(network, options)
     entries = sum(model.n * len(model.signals) for model in network.models) * network.horizon**2 / 2
     small = options.workers is None and entries < _WORTH_PROCESSES
-    return SerialBackend() if options.backend == "auto" and (small or workers == 1) else ProcessBackend(workers)
+    return (
+        SerialBackend()
+        if options.backend == "auto" and (small or workers == 1)
+        else ProcessBackend(workers)
+    )
 
 
-def _here(network: Network, options: Options, keeper: _Keeper, backend: Backend, deadline: float) -> Answer:
-    with contextlib.closing(Pool(backend, options.solver, options.worker_timeout, keeper.note)) as pool:
+def _here(
+    network: Network, options: Options, keeper: _Keeper, backend: Backend, deadline: float
+) -> Answer:
+    with contextlib.closing(
+        Pool(backend, options.solver, options.worker_timeout, keeper.note)
+    ) as pool:
         pool.start()
-        return synthesize(network, options, pool, keeper, keeper.saved(), deadline - time.monotonic())
+        return synthesize(
+            network, options, pool, keeper, keeper.saved(), deadline - time.monotonic()
+        )
 
 
-def _on_ray(network: Network, options: Options, keeper: _Keeper, address: str | None, deadline: float) -> Answer:
+def _on_ray(
+    network: Network, options: Options, keeper: _Keeper, address: str | None, deadline: float
+) -> Answer:
     from coordinator.backends.cluster import connected
 
     began = time.monotonic()
@@ -140,18 +154,26 @@ def _on_ray(network: Network, options: Options, keeper: _Keeper, address: str | 
         from coordinator.actor import CoordinatorLostError, drive, plan_workers
 
         workers = plan_workers(options, len(network.models))
-        where = "a private Ray on loopback" if private else f"the cluster at {address or 'ray.init'}"
+        where = (
+            "a private Ray on loopback" if private else f"the cluster at {address or 'ray.init'}"
+        )
         keeper.note(f"back end: ray, {_count(workers[0])}, on {where}")
         joining = time.monotonic() - began
         for _ in range(_COORDINATOR_TRIES):
             try:
-                answer = drive(network, options, keeper, keeper.saved(), deadline - time.monotonic(), workers)
+                answer = drive(
+                    network, options, keeper, keeper.saved(), deadline - time.monotonic(), workers
+                )
                 break
             except CoordinatorLostError as error:
                 keeper.note(str(error))
-                if keeper.interrupted() or time.monotonic() > deadline:  # only the checkpoint is left
+                if (
+                    keeper.interrupted() or time.monotonic() > deadline
+                ):  # only the checkpoint is left
                     return _here(network, options, keeper, SerialBackend(), deadline)
         else:
-            raise SetupError("the coordinator was lost again and again; is the Ray cluster still up?")
+            raise SetupError(
+                "the coordinator was lost again and again; is the Ray cluster still up?"
+            )
     answer.stats["seconds"]["joining"] = joining
     return answer

@@ -10,7 +10,9 @@ from common.problem.model import Model, Network
 class Ledger:
     """The briefs, and for each subsystem the positions of what it owns and of what it hears."""
 
-    def __init__(self, network: Network, scales: list[Array], uncoupled: dict[int, list[Array]]) -> None:
+    def __init__(
+        self, network: Network, scales: list[Array], uncoupled: dict[int, list[Array]]
+    ) -> None:
         """`uncoupled` has the tubes behind that template; one that is missing counts as a box."""
         h, models = network.horizon, network.models
         terms = [
@@ -18,7 +20,9 @@ class Ledger:
             for k, (model, scale) in enumerate(zip(models, scales, strict=True))
         ]
         self.briefs = [
-            Brief(model, scale, own, tuple([terms[j] for j in model.sources]), network.min_robustness)
+            Brief(
+                model, scale, own, tuple([terms[j] for j in model.sources]), network.min_robustness
+            )
             for model, scale, own in zip(models, scales, terms, strict=True)
         ]
         self.own: list[slice] = []
@@ -41,7 +45,10 @@ class Ledger:
     def _heard(self, sources: tuple[int, ...]) -> Indices:
         if not sources:
             return np.zeros(0, np.intp)
-        parts = [np.concatenate([kind[j] for j in sources], axis=1) for kind in (self.centers, self.sizes)]
+        parts = [
+            np.concatenate([kind[j] for j in sources], axis=1)
+            for kind in (self.centers, self.sizes)
+        ]
         return np.concatenate(parts, axis=None)
 
     def promise(self, k: int) -> slice:
@@ -61,7 +68,9 @@ def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Arra
         return None
     h, blocks = model.horizon, []
     is_state = model.seen < model.n
-    for kind, mine, offset in zip(model.templates, (is_state, ~is_state), (0, model.n), strict=True):
+    for kind, mine, offset in zip(
+        model.templates, (is_state, ~is_state), (0, model.n), strict=True
+    ):
         steps: list[Array] = [np.zeros((int(mine.sum()), 0))] * h
         if not isinstance(kind, str):
             steps = list(over(kind, h)[:, model.seen[mine] - offset])

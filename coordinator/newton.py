@@ -54,26 +54,36 @@ class _Rounds:
 
         # A link that is an inequality gets a hub column for its slack.
         loose = np.flatnonzero(joint.lower != joint.upper)
-        slack = sparse.csr_array((-np.ones(len(loose)), (loose, np.arange(len(loose)))), (joint.height, len(loose)))
+        slack = sparse.csr_array(
+            (-np.ones(len(loose)), (loose, np.arange(len(loose)))), (joint.height, len(loose))
+        )
         self.links = sparse.hstack([joint.links, slack], format="csr")
         added = np.zeros(len(loose)), np.zeros(len(loose)), (joint.upper - joint.lower)[loose]
         cost, lower, upper = map(np.concatenate, zip(joint.hub(), added, strict=True))
         empty, none = Columns.of(sparse.csc_array((0, len(cost)))), np.zeros(0)
         self.hub = None
         if len(cost):
-            self.hub = Block(Program(cost, lower, upper, empty, none, none), len(cost), slice(0), diagonal=True)
+            self.hub = Block(
+                Program(cost, lower, upper, empty, none, none), len(cost), slice(0), diagonal=True
+            )
         rank = np.zeros(self.run.count, np.intp)
         rank[[k for k in self.run.graph.order() if k in joint.ports]] = range(len(joint.members))
         widths = [ports.stop - ports.start for ports in joint.ports.values()]
         self.system = PriceSystem(self.links, joint.first_hub, widths, rank[joint.row_owner])
 
-    def _all(self, stage: str, shared: tuple[float, ...] = (), change: Array | None = None) -> list[Any]:
+    def _all(
+        self, stage: str, shared: tuple[float, ...] = (), change: Array | None = None
+    ) -> list[Any]:
         """Every block's answer to one stage, the hub's last."""
         joint = self.joint
         prices = None if change is None else self.links.T @ change
-        own: Callable[[slice], tuple[Array, ...]] = lambda ports: () if prices is None else (prices[ports],)  # noqa: E731
+        own: Callable[[slice], tuple[Array, ...]] = lambda ports: (
+            () if prices is None else (prices[ports],)
+        )
         requests = {k: own(ports) for k, ports in joint.ports.items()}
-        answers = list(self.run.pool.ask("step_block", requests, self.token, stage, shared).values())
+        answers = list(
+            self.run.pool.ask("step_block", requests, self.token, stage, shared).values()
+        )
         if self.hub is not None:
             answers.append(self.hub.act(stage, shared, *own(slice(joint.first_hub, None))))
         if any(answer is None for answer in answers):
@@ -99,15 +109,18 @@ class _Rounds:
             under = np.maximum(-ports[watched], 0) if wanted else np.zeros(0)
             breaches = np.array([block.breach for block in blocks])
             short = int((under > goal.margin).sum() if wanted else 0)
-            self.run.report(goal.name, float(under.sum() + breaches.sum() + np.abs(residual).sum()), short)
-            if DEBUG: print(f"{value:.9g} gap {gap:.1e} err {error:.1e} dual {dual:.1e} len {lengths} t {pace:.3f}")
+            self.run.report(
+                goal.name, float(under.sum() + breaches.sum() + np.abs(residual).sum()), short
+            )
             feasible = error <= goal.margin / 10
             optimal = dual <= 1e-6 and gap <= 1e-6 * abs(value) + 1e-9 * len(blocks)
             met = wanted and max(under.max(initial=0), breaches.max()) <= goal.margin / 2
             nearly = dual <= 1e-4 and gap <= 1e-4 * abs(value) + 1e-7 * len(blocks)
             late = self.run.remaining < 4 * pace
             if (feasible and (met or optimal or late)) or (nearly and slow >= 3 and error <= 1e-6):
-                return self._finish(ports, value, gap if dual <= 1e-4 else np.inf, late and not (met or optimal))
+                return self._finish(
+                    ports, value, gap if dual <= 1e-4 else np.inf, late and not (met or optimal)
+                )
             pairs = sum(block.pairs for block in blocks)
             before = gap / max(pairs, 1)
             try:
@@ -147,12 +160,12 @@ class _Rounds:
         return (min(primal, dual),) * 2 if self.joint.goal.costs else (primal, dual)
 
     def _finish(self, ports: Array, value: float, gap: float, early: bool) -> Outcome:
-        accounts = self.run.pool.ask("close_block", dict.fromkeys(self.joint.members, ()), self.token)
+        accounts = self.run.pool.ask(
+            "close_block", dict.fromkeys(self.joint.members, ()), self.token
+        )
         if any(account is None for account in accounts.values()):
             raise BreakdownError
         if early and not (self.joint.goal.costs or self.joint.goal.ceiling):
             raise StoppedError("time limit")  # only an optimization has use for a point on the way
         self.run.stats["stopped"] = "time limit" if early else None
         return self.joint.outcome(ports, accounts, value, gap)
-import os
-DEBUG = os.environ.get("DBG")

@@ -61,7 +61,11 @@ def _keep_if_better(run: Run, outcome: Outcome) -> None:
 
 def _leaf_scales(run: Run, requirement: int) -> tuple[np.ndarray, np.ndarray]:
     """The scale of each predicate that a requirement's logic needs, and its value at zero."""
-    tree, formula, leaves = run.tree(requirement), run.formulas[requirement], run.state.logic[requirement]
+    tree, formula, leaves = (
+        run.tree(requirement),
+        run.formulas[requirement],
+        run.state.logic[requirement],
+    )
     assert tree is not None and formula is not None
     atoms = tree.atom[list(leaves)]
     if requirement < run.count:
@@ -95,18 +99,24 @@ def _follow_plan(run: Run, planning: Goal | None) -> None:
         return
     everyone, state = list(range(run.count)), run.state
     robust = list(state.logic)
-    plan = best_logic(run, enforce(run, solve(run, planning.but(style=Style(spread="none")), everyone)))
+    plan = best_logic(
+        run, enforce(run, solve(run, planning.but(style=Style(spread="none")), everyone))
+    )
     costs = {}
     for k, account in plan.accounts.items():
         steps, width = account.centers.shape
         costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), account.centers)
     weight = run.count / sum(float(scale @ scale) for scale in run.scales)
     goal = Goal("nominal", state.style, FINE_MARGIN, costs=costs, weight=weight)
-    for logic in dict.fromkeys([tuple(state.logic), tuple(robust)]):  # the plan's own may not be robust
+    for logic in dict.fromkeys(
+        [tuple(state.logic), tuple(robust)]
+    ):  # the plan's own may not be robust
         state.logic = list(logic)
         outcome = enforce(run, solve(run, goal, everyone))
         if found := secure(run, outcome, lambda certificate: certificate.guarantee.satisfied):
-            run.stats["plan_distance"] = sum(costs[k].of(a.centers) for k, a in outcome.accounts.items())
+            run.stats["plan_distance"] = sum(
+                costs[k].of(a.centers) for k, a in outcome.accounts.items()
+            )
             run.keep(found)
             return
 
@@ -121,7 +131,9 @@ def least_violation(run: Run, outcome: Outcome) -> Outcome:
 
     first = secure(run, outcome, spares_the_rest) or secure(run, outcome, lambda _: True)
     if first is None:
-        raise SolverError("the tubes that the solver found do not pass the check; try another --solver")
+        raise SolverError(
+            "the tubes that the solver found do not pass the check; try another --solver"
+        )
     run.keep(first)
     if not given_up:
         return outcome
@@ -130,7 +142,9 @@ def least_violation(run: Run, outcome: Outcome) -> Outcome:
     scales = _leaf_scales(run, worst)[0]
     seen = (level - scores[worst].robustness) / max(-outcome.levels[worst], FINE_MARGIN)
     unit = float(np.clip(seen, scales.min(), scales.max()))
-    goal = Goal("least violation", run.state.style, FINE_MARGIN, tied=frozenset(given_up), unit=unit)
+    goal = Goal(
+        "least violation", run.state.style, FINE_MARGIN, tied=frozenset(given_up), unit=unit
+    )
     start = enforce(run, solve(run, goal, outcome.members))
     for better in itertools.chain([start], better_logics(run, start)):
         found, best = secure(run, better, spares_the_rest), run.state.best
@@ -151,7 +165,9 @@ def _give_up(run: Run, outcome: Outcome) -> tuple[Outcome, set[int]]:
     while short := [r for r in outcome.short() if r not in given_up]:
         hopeless = [r for r in short if outcome.levels[r] < outcome.levels[short[0]] / 2]
         if 1 < len(short) <= _FEW:  # which fall short even with every other giving way?
-            hopeless = [r for r in short if r in rewarding(set(outcome.levels) - {r}).short()] or hopeless
+            hopeless = [
+                r for r in short if r in rewarding(set(outcome.levels) - {r}).short()
+            ] or hopeless
         given_up.update(hopeless)
         if len(hopeless) < len(short):
             outcome = rewarding(given_up)

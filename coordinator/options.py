@@ -32,15 +32,21 @@ class Options:
         for key, known in words.items():
             object.__setattr__(self, key, values.choice(getattr(self, key), key, known))
         object.__setattr__(self, "solver", values.text(self.solver, "solver").lower())
-        if self.workers not in (None, "each") and (type(self.workers) is not int or self.workers < 1):
+        if self.workers not in (None, "each") and (
+            type(self.workers) is not int or self.workers < 1
+        ):
             found = brief(self.workers)
-            raise InputError(f"workers: expected a whole number from 1 up, or 'each'; found {found}")
+            raise InputError(
+                f"workers: expected a whole number from 1 up, or 'each'; found {found}"
+            )
         if self.memory is not None:
             values.whole(self.memory, "memory", 0)
         for key in ("time_limit", "worker_timeout"):
             seconds = getattr(self, key)
             if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):
-                raise InputError(f"{key}: expected a positive number of seconds, found {brief(seconds)}")
+                raise InputError(
+                    f"{key}: expected a positive number of seconds, found {brief(seconds)}"
+                )
         if self.address is not None and self.backend not in ("auto", "ray"):
             raise InputError(f"address: it names a Ray cluster, but the back end is {self.backend}")
 

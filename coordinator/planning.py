@@ -10,17 +10,21 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from common.messages import Aim, Candidate, Offer, Style
+from common.messages import Aim, Candidate, Choice, Offer, Style
 from common.problem.model import Formula
 from common.stl.tree import Logic
 from common.tubes.local import tree_of
 from coordinator.context import MARGIN, Run
+from coordinator.goals import Goal
 
 SEARCH_SECONDS = 20.0
 """The most for one mixed-integer program, unless the user asked for the whole network's."""
 
 _SWEEPS = 2
+_ROOM = 0.03
+"""The level past which an offer gains nothing."""
 _WAVES = 6
+_FEW = 4
 _SMALL_TUBE = 1500
 """Up to this many entries, a first search carries the tube too, and so breaks ties toward logics
 that leave room for feedback."""
@@ -43,12 +47,14 @@ class Planner:
             for m in run.network.models
         ]
         self.known: dict[Hashable, list[Candidate]] = {kind: [] for kind in self.kind}
+        self.room = _ROOM
         self.levels = np.zeros(run.count)
-        self.choices = run.choices()
+        self.choices: list[Choice] = []
 
     def plan(self) -> None:
         """Sweep over the subsystems, then let those that are still short choose again."""
         run, everyone = self.run, list(range(self.run.count))
+        self.choices = run.choices()
         for k, brief in enumerate(run.ledger.briefs):  # a first guess: all stay where they start
             model = brief.model
             start = np.concatenate([model.start.center, np.zeros(len(model.inputs))]) / brief.scale
@@ -60,7 +66,9 @@ class Planner:
             self._sweep(everyone, anchored=sweep > 0)
         tried: set[int] = set()
         for wave in range(_WAVES):
-            short = [k for k in np.argsort(self.levels, kind="stable").tolist() if self.levels[k] < 0]
+            short = [
+                k for k in np.argsort(self.levels, kind="stable").tolist() if self.levels[k] < 0
+            ]
             pioneers = self._pick([k for k in short if k not in tried and run.branches(k)], 2**wave)
             tried.update(pioneers)
             before = list(run.state.logic)
@@ -70,6 +78,25 @@ class Planner:
             if not switched:
                 break
             self._sweep(run.graph.around(switched, 1), anchored=True)
+
+    def replan(self) -> None:
+        """If many are short, agree on an undisturbed plan together, and offer tubes around that.
+
+        Under strong coupling no subsystem can move unless its neighbours do, and offers made one at
+        a time go in circles. The undisturbed program is small, and Newton rounds end in the middle
+        of its solutions, which leaves room for feedback.
+        """
+        run, everyone = self.run, list(range(self.run.count))
+        if (self.levels < 0).sum() <= max(_FEW, run.count / 10):
+            return
+        from coordinator.solving import solve
+
+        rewards = dict.fromkeys(range(len(run.formulas)), 1.0)
+        plan = solve(run, Goal("plan", Style(spread="none"), MARGIN, rewards), everyone)
+        if not plan.short() and plan.breach <= plan.tolerance:
+            run.state.parameters, self.room, self.choices = plan.parameters, 0.0, run.choices()
+            for _ in range(_SWEEPS):
+                self._sweep(everyone, anchored=True)
 
     def _pick(self, subsystems: list[int], each: int) -> list[int]:
         """The first few of each kind."""
@@ -88,7 +115,9 @@ class Planner:
             logics[k] = tree.leaves if tree else ()
             if run.branches(k):
                 large = model.horizon**2 * model.n * len(model.signals) / 2 > _SMALL_TUBE
-                searching.setdefault(Style(spread="none") if first and large else state.style, []).append(k)
+                searching.setdefault(
+                    Style(spread="none") if first and large else state.style, []
+                ).append(k)
         seconds, aim = min(SEARCH_SECONDS, run.remaining), Aim(MARGIN, ceiling=1.0, penalty=10)
         for style, some in searching.items():
             views = run.views(some, state.parameters)
@@ -129,4 +158,4 @@ class Planner:
             )
             for k, listed in candidates.items()
         }
-        return run.pool.ask("offer", requests, run.state.style, MARGIN, teach)
+        return run.pool.ask("offer", requests, run.state.style, MARGIN, self.room, teach)

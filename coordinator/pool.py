@@ -113,7 +113,9 @@ class Pool:
         batch = Batch(request, shared, [(k, arguments[k]) for k in slot.sent], briefs, self.solver)
         patience = self.timeout * (2 if self._deaths[slot.sent[0]] else 1)
         slot.future = slot.worker.submit(batch, allowance > 0)
-        slot.deadline = time.monotonic() + (np.inf if self.backend.name == "serial" else patience + allowance)
+        slot.deadline = time.monotonic() + (
+            np.inf if self.backend.name == "serial" else patience + allowance
+        )
 
     def _collect(self, slot: _Slot, answers: dict[int, Any]) -> None:
         assert slot.future is not None

@@ -24,7 +24,10 @@ class PriceSystem:
         """`row_rank` gives each row's owner by its place in an order that keeps neighbours close."""
         self.agents, self.hub = links[:, :first_hub].tocsr(), links[:, first_hub:].tocsr()
         starts = np.cumsum([0, *widths])
-        columns = [np.tile(np.arange(a, b, dtype=np.int32), b - a) for a, b in zip(starts, starts[1:], strict=False)]
+        columns = [
+            np.tile(np.arange(a, b, dtype=np.int32), b - a)
+            for a, b in zip(starts, starts[1:], strict=False)
+        ]
         self._layout = np.concatenate(columns), np.cumsum([0, *np.repeat(widths, widths)])
         self._region = _regions(self.agents, np.repeat(np.arange(len(widths)), widths), row_rank)
 
@@ -40,15 +43,21 @@ class PriceSystem:
             matrix = entries.tocsr()
             matrix.eliminate_zeros()
         # The hub's columns can touch every row, so they border the matrix and do not fill it.
-        bordered = sparse.block_array([[matrix, self.hub], [self.hub.T, sparse.diags_array(-1 / hub)]])
+        bordered = sparse.block_array(
+            [[matrix, self.hub], [self.hub.T, sparse.diags_array(-1 / hub)]]
+        )
         self._factors = factorize(bordered.tocsc())
 
     def _times(self, change: Array) -> Array:
-        product: Array = self._matrix @ change + self.hub @ (self._hub_response * (self.hub.T @ change))
+        product: Array = self._matrix @ change + self.hub @ (
+            self._hub_response * (self.hub.T @ change)
+        )
         return product
 
     def _approximate(self, right: Array) -> Array:
-        change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))[: len(right)]
+        change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))[
+            : len(right)
+        ]
         return change
 
     def solve(self, right: Array) -> Array:
@@ -57,7 +66,10 @@ class PriceSystem:
         if self._region is None:
             refined: Array = change + self._approximate(right - self._times(change))
             return refined
-        whole, inverse = (LinearOperator(self._matrix.shape, f, dtype=float) for f in (self._times, self._approximate))
+        whole, inverse = (
+            LinearOperator(self._matrix.shape, f, dtype=float)
+            for f in (self._times, self._approximate)
+        )
         change = cg(whole, right, change, rtol=1e-8, atol=1e-11, maxiter=500, M=inverse)[0]
         return change
 
@@ -68,7 +80,9 @@ def _regions(links: Any, port_owner: Indices, row_rank: Indices) -> Indices | No
         return None
     entries = links.tocoo()
     count = int(max(row_rank.max(), port_owner.max())) + 1
-    touches = sparse.csr_array((np.ones(entries.nnz), (row_rank[entries.row], port_owner[entries.col])), (count, count))
+    touches = sparse.csr_array(
+        (np.ones(entries.nnz), (row_rank[entries.row], port_owner[entries.col])), (count, count)
+    )
     graph = touches @ touches.T
     graph = graph + sparse.diags_array(graph.sum(axis=1) + 1)
     lower = factorize(graph.tocsc()).L

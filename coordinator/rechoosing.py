@@ -64,7 +64,9 @@ def _proposals(run: Run, outcome: Outcome) -> Iterator[list[Logic]]:
         return
     run.report("other logic")
     with run.timing("logic"):
-        logic = _each_alone(run, outcome, [r for r in limiting if r < run.count and run.branches(r)])
+        logic = _each_alone(
+            run, outcome, [r for r in limiting if r < run.count and run.branches(r)]
+        )
     yield logic
     wanting = outcome.goal.name == "contracts"
     end = time.monotonic() + (SEARCH_SECONDS if wanting else _POLISH_SECONDS)
@@ -85,7 +87,9 @@ def _each_alone(run: Run, outcome: Outcome, subsystems: list[int]) -> list[Logic
     while start < len(subsystems):
         wave = subsystems[start : 2 * start + 8]
         views = run.views(wave, outcome.parameters)
-        requests = {k: (choice, heard, goal.aim(k).alone()) for k, (choice, _, heard) in views.items()}
+        requests = {
+            k: (choice, heard, goal.aim(k).alone()) for k, (choice, _, heard) in views.items()
+        }
         seconds = min(SEARCH_SECONDS, run.remaining)
         found = run.pool.ask("choose", requests, goal.style, seconds, _GAP, allowance=seconds)
         if all(logic[k] == leaves for k, leaves in found.items()):
@@ -96,7 +100,9 @@ def _each_alone(run: Run, outcome: Outcome, subsystems: list[int]) -> list[Logic
     return logic
 
 
-def _neighbourhoods(run: Run, outcome: Outcome, limiting: list[int]) -> Iterator[tuple[list[int], bool]]:
+def _neighbourhoods(
+    run: Run, outcome: Outcome, limiting: list[int]
+) -> Iterator[tuple[list[int], bool]]:
     """Small sets of subsystems around the limiting requirements, and whether tubes fit the search."""
     graph, covered, count = run.graph, set[int](), 0
     limited = {k for r in limiting for k in graph.owners[r]}

@@ -31,7 +31,9 @@ def _workers(text: str) -> int | str:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The command's arguments."""
     problem = parser.add_mutually_exclusive_group()
-    problem.add_argument("problem", nargs="?", metavar="PROBLEM", help="a TOML or JSON problem file")
+    problem.add_argument(
+        "problem", nargs="?", metavar="PROBLEM", help="a TOML or JSON problem file"
+    )
     problem.add_argument("--ring", type=int, metavar="N", help="solve the ring of N areas instead")
     add = parser.add_argument
     add("--out", metavar="RESULT.json", help="write the result here, whole or not at all")
@@ -83,7 +85,11 @@ def _stopping_gently(terminal: "Terminal") -> Iterator[None]:
 def _check_paths(arguments: argparse.Namespace) -> None:
     from common.files import check_writable
 
-    paths = {"the problem": arguments.problem, "--out": arguments.out, "--checkpoint": arguments.checkpoint}
+    paths = {
+        "the problem": arguments.problem,
+        "--out": arguments.out,
+        "--checkpoint": arguments.checkpoint,
+    }
     taken: dict[str, str] = {}
     for role, path in paths.items():
         if path is not None and (other := taken.setdefault(os.path.realpath(path), role)) != role:

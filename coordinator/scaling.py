@@ -24,7 +24,9 @@ def signal_scales(network: Network) -> list[Array]:
     for model, start, end in zip(models, starts.tolist(), starts[1:].tolist(), strict=False):
         states = slice(start, start + model.n)
         noise = np.abs(model.noise_center) + np.abs(model.noise_generators).sum(axis=2)
-        forced[states] = np.maximum(np.abs(model.start.center) + model.start.radius, noise.max(axis=0))
+        forced[states] = np.maximum(
+            np.abs(model.start.center) + model.start.radius, noise.max(axis=0)
+        )
         is_input[states] = False
         own, nearest = slice(start, end), extents(model.limits)
         limit[own], asked = nearest[1], nearest[0]
@@ -76,7 +78,9 @@ def _sizes(matrix: Array, constant: Array) -> tuple[Array, Array]:
 class _Influence:
     """How strongly each signal moves each other state in one step, over the whole network."""
 
-    def __init__(self, network: Network, starts: Indices, is_input: np.ndarray, limit: Array) -> None:
+    def __init__(
+        self, network: Network, starts: Indices, is_input: np.ndarray, limit: Array
+    ) -> None:
         seen = [model.seen + start for model, start in zip(network.models, starts, strict=False)]
         targets, sources, gains = [], [], []
         for model, start, end in zip(network.models, starts, starts[1:], strict=False):

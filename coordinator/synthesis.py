@@ -6,22 +6,25 @@ The escalations are imported when first needed: most runs never use them.
 import math
 
 from common.arrays import Table
-from common.messages import Style
 from common.problem.model import Network
 from common.record import Answer
 from common.solvers.meter import METER
 from coordinator import diagnosis
-from coordinator.context import MARGIN, Run
+from coordinator.context import Run
 from coordinator.descent import descend
-from coordinator.goals import Goal
+from coordinator.logic import choose_logic
 from coordinator.options import Options
-from coordinator.planning import SEARCH_SECONDS, Planner
 from coordinator.pool import Pool
 from coordinator.state import StoppedError, Watcher
 
 
 def synthesize(
-    network: Network, options: Options, pool: Pool, watcher: Watcher, saved: Table | None, seconds: float
+    network: Network,
+    options: Options,
+    pool: Pool,
+    watcher: Watcher,
+    saved: Table | None,
+    seconds: float,
 ) -> Answer:
     """Solve a problem within some seconds, carrying on from a checkpoint's state if there is one."""
     reading = METER.read()
@@ -32,7 +35,7 @@ def synthesize(
             run.prepare()
         if run.state.stage == "logic":
             with run.timing("logic"):
-                _choose_logic(run)
+                choose_logic(run)
             _reach(run, "contracts")
         with run.timing("contracts"):
             status, findings = _agree(run)
@@ -47,37 +50,6 @@ def synthesize(
 def _reach(run: Run, stage: str) -> None:
     run.state.stage = stage
     run.save(now=True)
-
-
-def _choose_logic(run: Run) -> None:
-    """Step 1: each subsystem alone, then each group that a formula with choices ties together."""
-    state, graph = run.state, run.graph
-    spans = range(run.count, len(run.formulas))
-    for r in range(len(run.formulas)):
-        if (r >= run.count or run.options.logic == "network") and (tree := run.tree(r)):
-            state.logic[r] = tree.select(range(len(tree.atom) + len(tree.gates)))
-    if run.options.logic == "network":
-        groups, seconds = [list(range(run.count))], math.inf
-    else:
-        Planner(run).plan()
-        seeds = (graph.owners[r][0] for r in spans if run.branches(r))
-        groups, seconds = graph.groups(seeds, coupled=False), SEARCH_SECONDS
-    for members in groups:
-        from coordinator.joint_logic import choose_jointly
-
-        run.report("logic")
-        if found := choose_jointly(run, _undisturbed_goal(run), sorted(members), seconds, 0.05):
-            state.logic, state.parameters = found
-
-
-def _undisturbed_goal(run: Run) -> Goal:
-    """The least cost among plans that satisfy, or else the most room for the tightest formula."""
-    style, requirements = Style(spread="none"), frozenset(range(len(run.formulas)))
-    costs = {k: model.cost for k, model in enumerate(run.network.models) if model.cost}
-    if costs and run.network.objective in ("cost", "nominal"):
-        typical = sum(cost.of(cost.reference + run.scales[k]) for k, cost in costs.items())
-        return Goal("logic", style, MARGIN, costs=costs, weight=len(costs) / (typical or 1))
-    return Goal("logic", style, MARGIN, tied=requirements, ceiling=1.0)
 
 
 def _agree(run: Run) -> tuple[str | None, list[Table]]:

@@ -32,7 +32,9 @@ def _new(out: str, force: bool) -> None:
 def verify(arguments: Namespace) -> int:
     checked = tubepact.verify(arguments.result)
     if checked:
-        print(f"verified: every claim holds; the tubes guarantee a robustness of {checked.robustness:.6g}")
+        print(
+            f"verified: every claim holds; the tubes guarantee a robustness of {checked.robustness:.6g}"
+        )
         return 0
     print("NOT verified:", *checked.failures[:10], sep="\n  ")
     if len(checked.failures) > 10:
@@ -46,13 +48,19 @@ def monitor(arguments: Namespace) -> int:
         formula = tubepact.load_problem(formula)
     if any("=" not in entry for entry in arguments.define):
         raise InputError("--define: expected NAME=FORMULA")
-    define = {name.strip(): text for name, text in (entry.split("=", 1) for entry in arguments.define)}
-    score = tubepact.monitor(formula, arguments.trace, dt=arguments.dt, define=define, decimal=arguments.decimal)
+    define = {
+        name.strip(): text for name, text in (entry.split("=", 1) for entry in arguments.define)
+    }
+    score = tubepact.monitor(
+        formula, arguments.trace, dt=arguments.dt, define=define, decimal=arguments.decimal
+    )
     if arguments.json:
         robustness = score.robustness if math.isfinite(score.robustness) else None
         print(json.dumps({"robustness": robustness, "satisfied": score.satisfied}))
     else:
-        print(f"{'satisfied' if score.satisfied else 'not satisfied'}: robustness {score.robustness:.9g}")
+        print(
+            f"{'satisfied' if score.satisfied else 'not satisfied'}: robustness {score.robustness:.9g}"
+        )
     return 3 if arguments.check and not score.satisfied else 0
 
 
@@ -61,11 +69,17 @@ def simulate(arguments: Namespace) -> int:
 
     kind = arguments.disturbance
     if kind not in KINDS and not os.path.exists(kind):
-        raise InputError(f"--disturbance: expected {', '.join(KINDS)} or a CSV file; found '{kind}'")
+        raise InputError(
+            f"--disturbance: expected {', '.join(KINDS)} or a CSV file; found '{kind}'"
+        )
     _apart(arguments.out, arguments.result, kind)
-    done = tubepact.simulate(arguments.result, kind, runs=arguments.runs, seed=arguments.seed, decimal=arguments.decimal)
+    done = tubepact.simulate(
+        arguments.result, kind, runs=arguments.runs, seed=arguments.seed, decimal=arguments.decimal
+    )
     _warn(done.notes)
-    print(f"runs               {len(done.traces)}, under {kind if kind in KINDS else 'recorded'} disturbances")
+    print(
+        f"runs               {len(done.traces)}, under {kind if kind in KINDS else 'recorded'} disturbances"
+    )
     print(f"lowest robustness  {done.robustness:.9g}\nguaranteed         {done.guarantee:.9g}")
     if arguments.out is not None:
         done.save(arguments.out)
@@ -74,7 +88,9 @@ def simulate(arguments: Namespace) -> int:
         try:
             os.makedirs(arguments.all, exist_ok=True)
         except OSError as error:
-            raise InputError(f"{arguments.all}: cannot make this folder: {error.strerror}") from None
+            raise InputError(
+                f"{arguments.all}: cannot make this folder: {error.strerror}"
+            ) from None
         for run in range(len(done.traces)):
             done.save(Path(arguments.all, f"run{run + 1}.csv"), run)
         print(f"wrote every trace to {arguments.all}, worst first")
@@ -84,9 +100,15 @@ def simulate(arguments: Namespace) -> int:
 def report(arguments: Namespace) -> int:
     out = arguments.out or Path(arguments.result).with_suffix(".html")
     _apart(out, arguments.result)
-    folder = arguments.figures or (arguments.format and Path(out).with_name(f"{Path(out).stem}-figures"))
+    folder = arguments.figures or (
+        arguments.format and Path(out).with_name(f"{Path(out).stem}-figures")
+    )
     written = tubepact.report(
-        arguments.result, out, subsystems=arguments.subsystem, figures=folder, format=arguments.format or "png"
+        arguments.result,
+        out,
+        subsystems=arguments.subsystem,
+        figures=folder,
+        format=arguments.format or "png",
     )
     print("wrote", *written)
     return 0
@@ -97,7 +119,9 @@ def export(arguments: Namespace) -> int:
     if name is None:
         names = [model.name for model in result._network.models if model.inputs]
         if len(names) != 1:
-            raise InputError(f"--subsystem: expected the name of one with inputs: {', '.join(names[:8])}")
+            raise InputError(
+                f"--subsystem: expected the name of one with inputs: {', '.join(names[:8])}"
+            )
         name = names[0]
     stem = re.sub(r"\W+", "_", name).strip("_") or "controller"
     out = arguments.out or f"{stem}.{'py' if arguments.language == 'python' else 'c'}"
@@ -135,7 +159,9 @@ def import_matpower(arguments: Namespace) -> int:
     out = arguments.out or f"{Path(arguments.case).stem}.toml"
     _apart(out, arguments.case)
     _new(out, arguments.force)
-    settings = (getattr(arguments, key) for key in ("dt", "inertia", "damping", "frequency", "load_noise"))
+    settings = (
+        getattr(arguments, key) for key in ("dt", "inertia", "damping", "frequency", "load_noise")
+    )
     document, notes = grid_document(arguments.case, *settings)
     tubepact.Problem.from_dict(document)
     _warn(notes)

@@ -63,9 +63,17 @@ def grid_document(
     path: PathLike, dt: float, inertia: float, damping: float, frequency: float, load_noise: float
 ) -> tuple[Table, list[str]]:
     """The problem's plain data, and the warnings."""
-    settings = {"dt": dt, "inertia": inertia, "frequency": frequency, "damping": damping, "load_noise": load_noise}
+    settings = {
+        "dt": dt,
+        "inertia": inertia,
+        "frequency": frequency,
+        "damping": damping,
+        "load_noise": load_noise,
+    }
     for key, value in settings.items():
-        if values.number(plain(value), key) < 0 or (value == 0 and key not in ("damping", "load_noise")):
+        if values.number(plain(value), key) < 0 or (
+            value == 0 and key not in ("damping", "load_noise")
+        ):
             raise InputError(f"{key}: expected a positive number, found {value:g}")
     case = read_case(path)
     notes = list(case.warnings)
@@ -139,7 +147,9 @@ def _grid(case: Case, notes: list[str]) -> tuple[Array, sparse.csr_array, np.nda
         notes.append(f"{shorted} branches have no reactance, and get {_LEAST_REACTANCE:g} per unit")
     if negative := int((reactance < 0).sum()):
         notes.append(f"{negative} branches have a negative reactance, and keep its sign")
-    susceptance = 1 / (np.where(reactance == 0, _LEAST_REACTANCE, reactance) * np.where(tap == 0, 1, tap))
+    susceptance = 1 / (
+        np.where(reactance == 0, _LEAST_REACTANCE, reactance) * np.where(tap == 0, 1, tap)
+    )
     lines = sparse.csr_array((susceptance, (start[used], end[used])), (count, count))
     lines = (lines + lines.T).tocsr()
     island = sparse.csgraph.connected_components(lines, directed=False)[1]
@@ -147,7 +157,9 @@ def _grid(case: Case, notes: list[str]) -> tuple[Array, sparse.csr_array, np.nda
     if not live.any():
         raise InputError(f"{case.name}, mpc.gen: expected a generator in service")
     if not live.all():
-        notes.append(f"{(~live).sum()} buses are isolated or reach no generator in service, and are left out")
+        notes.append(
+            f"{(~live).sum()} buses are isolated or reach no generator in service, and are left out"
+        )
     if (islands := len(set(island[live]))) > 1:
         notes.append(f"the grid is {islands} islands, which are not coupled")
     return rating, lines, live

@@ -13,9 +13,12 @@ from common.arrays import Array
 from common.errors import InputError
 from common.files import PathLike, read_text
 
-_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*\n.*?\n[ \t]*%\}[ \t]*$|'[^'\n]*'|%[^\n]*", re.DOTALL | re.MULTILINE)
+_COMMENT = re.compile(
+    r"^[ \t]*%\{[ \t]*\n.*?\n[ \t]*%\}[ \t]*$|'[^'\n]*'|%[^\n]*", re.DOTALL | re.MULTILINE
+)
 _TABLE = re.compile(
-    r"\bmpc\.([\w.]+)[ \t]*=[ \t]*(\[[^\[\]]*\]|\{[^{}]*\}|''|[-+\d.eE]+)[ \t]*(?:;|$)", re.MULTILINE
+    r"\bmpc\.([\w.]+)[ \t]*=[ \t]*(\[[^\[\]]*\]|\{[^{}]*\}|''|[-+\d.eE]+)[ \t]*(?:;|$)",
+    re.MULTILINE,
 )
 _COLUMNS = {
     "bus": ("BUS_I", "BUS_TYPE", "PD"),
@@ -48,7 +51,9 @@ def _locate(case: PathLike) -> Path:
 def read_case(case: PathLike) -> Case:
     """Read a case, with a warning for MATLAB statements, which may change the tables when run."""
     path = _locate(case)
-    text = _COMMENT.sub(lambda m: "''" if m[0][0] == "'" else "\n" * m[0].count("\n"), read_text(path))
+    text = _COMMENT.sub(
+        lambda m: "''" if m[0][0] == "'" else "\n" * m[0].count("\n"), read_text(path)
+    )
     tables: dict[str, str] = {}
 
     def take(match: re.Match[str]) -> str:
@@ -58,7 +63,11 @@ def read_case(case: PathLike) -> Case:
         return "\n" * match[0].count("\n")
 
     rest = [line.strip() for line in _TABLE.sub(take, text).split("\n")]
-    ignored = [(n, s) for n, s in enumerate(rest, 1) if s and not re.match(r"function\b|(end|return);?$", s)]
+    ignored = [
+        (n, s)
+        for n, s in enumerate(rest, 1)
+        if s and not re.match(r"function\b|(end|return);?$", s)
+    ]
     notes = [
         f"{path.name}, line {line}: this MATLAB statement and {len(ignored) - 1} more lines are "
         f"ignored, and the tables are read as written, whatever their units: {statement[:60]}"
@@ -92,20 +101,28 @@ def _frames(path: Path, tables: dict[str, str]) -> tuple[Array, Array, Array]:
             raise InputError(f"{path}, mpc.{key}: expected at least one row")
         for number, row in enumerate(rows, 1):
             if len(row) != len(rows[0]):
-                raise InputError(f"{path}, mpc.{key}, row {number}: expected {len(rows[0])} columns, found {len(row)}")
+                raise InputError(
+                    f"{path}, mpc.{key}, row {number}: expected {len(rows[0])} columns, found {len(row)}"
+                )
         lines += [f"mpc.{key} = [", *(" ".join(row) + ";" for row in rows), "];"]
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         copy = Path(folder, "tidy.m")
         copy.write_text("\n".join(lines) + "\n", encoding="ascii", errors="replace")
         try:
             frames = CaseFrames(str(copy), update_index=False)
-            cells = [getattr(frames, key)[list(names)].to_numpy() for key, names in _COLUMNS.items()]
+            cells = [
+                getattr(frames, key)[list(names)].to_numpy() for key, names in _COLUMNS.items()
+            ]
         except (KeyError, IndexError, ValueError, OverflowError) as error:
-            raise InputError(f"{path}: its tables do not have MATPOWER's columns: {error}") from None
+            raise InputError(
+                f"{path}: its tables do not have MATPOWER's columns: {error}"
+            ) from None
     bus, gen, branch = (np.vectorize(_number, otypes=[float])(table) for table in cells)
     gen[gen[:, 3] == np.inf, 3] = 0  # an unlimited unit is rated by its MVA base
     for (key, names), table in zip(_COLUMNS.items(), (bus, gen, branch), strict=True):
         if not np.isfinite(table).all():
             row, column = np.argwhere(~np.isfinite(table))[0]
-            raise InputError(f"{path}, mpc.{key}, row {row + 1}, {names[column]}: expected a finite number")
+            raise InputError(
+                f"{path}, mpc.{key}, row {row + 1}, {names[column]}: expected a finite number"
+            )
     return bus, gen, branch

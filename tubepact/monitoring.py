@@ -50,14 +50,18 @@ class _Columns:
         if found not in self._found:
             series = self.read(found)
             if len(series) < self.steps - 1:
-                raise InputError(f"trace, '{found}': expected {self.steps} samples, found {len(series)}")
+                raise InputError(
+                    f"trace, '{found}': expected {self.steps} samples, found {len(series)}"
+                )
             self._found[found] = (0, len(self.used)), len(series) < self.steps
             self.used.append(np.append(series, np.zeros(self.steps - len(series))))
         return self._found[found]
 
     def require(self, need: int) -> None:
         if self.steps <= need:
-            raise InputError(f"the formula needs {need + 1} samples, and the trace has {self.steps}")
+            raise InputError(
+                f"the formula needs {need + 1} samples, and the trace has {self.steps}"
+            )
 
 
 def monitor(
@@ -81,13 +85,21 @@ def monitor(
         raise InputError(f"dt: expected a positive number of seconds, found {dt:g}")
     if isinstance(trace, Mapping):
         given = {values.text(name, "trace"): plain(series) for name, series in trace.items()}
-        steps = max((len(values.listed(s, f"trace, '{n}'", "numbers")) for n, s in given.items()), default=0)
-        columns = _Columns(given, lambda name: values.array(given[name], f"trace, '{name}'", (None,)), steps)
+        steps = max(
+            (len(values.listed(s, f"trace, '{n}'", "numbers")) for n, s in given.items()), default=0
+        )
+        columns = _Columns(
+            given, lambda name: values.array(given[name], f"trace, '{name}'", (None,)), steps
+        )
     else:
         sheet = Sheet(trace, decimal)
         columns = _Columns(sheet.names, sheet.column, sheet.steps)
         sheet.spacing("step")
-        if dt is None and isinstance(formula, str) and _UNIT.search(" ".join([formula, *(define or {}).values()])):
+        if (
+            dt is None
+            and isinstance(formula, str)
+            and _UNIT.search(" ".join([formula, *(define or {}).values()]))
+        ):
             dt = next(filter(None, map(sheet.spacing, CLOCKS)), None)
     if isinstance(formula, Problem):
         return _against_problem(network_of(formula), columns)
@@ -134,4 +146,6 @@ def _against_problem(network: Network, columns: _Columns) -> Score:
         return columns.used[position][: network.horizon + 1]
 
     scores = network_scores(network, series)
-    return Score(min((s.robustness for s in scores), default=np.inf), all(s.satisfied for s in scores))
+    return Score(
+        min((s.robustness for s in scores), default=np.inf), all(s.satisfied for s in scores)
+    )

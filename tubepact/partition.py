@@ -35,8 +35,12 @@ def split(
     A, B = _matrices(system)
     keys = _timed(system, {key: value for key, value in keys.items() if value is not None})
     labels = {
-        "states": list(getattr(system, "state_labels", None) or (f"x{k}" for k in range(A.shape[-1]))),
-        "inputs": list(getattr(system, "input_labels", None) or (f"u{k}" for k in range(B.shape[-1]))),
+        "states": list(
+            getattr(system, "state_labels", None) or (f"x{k}" for k in range(A.shape[-1]))
+        ),
+        "inputs": list(
+            getattr(system, "input_labels", None) or (f"u{k}" for k in range(B.shape[-1]))
+        ),
     }
     parts: Table = plain(partition)
     if not isinstance(parts, dict) or not all(isinstance(part, dict) for part in parts.values()):
@@ -99,17 +103,25 @@ def _places(parts: Table, kind: str, labels: list[str]) -> dict[str, dict[str, i
     result, used = {}, Counter[int]()
     for name, part in parts.items():
         given, place = part.get(kind, []), f"partition, '{name}', {kind}"
-        entries = list(given.values()) if isinstance(given, dict) else values.listed(given, place, kind)
+        entries = (
+            list(given.values()) if isinstance(given, dict) else values.listed(given, place, kind)
+        )
         for entry in entries:
             if isinstance(entry, str) and entry not in position:
                 raise InputError(f"{place}: unknown label '{entry}'{suggest(entry, labels)}")
             if not isinstance(entry, str) and values.whole(entry, place, 0) >= len(labels):
                 raise InputError(f"{place}: expected a position under {len(labels)}, found {entry}")
         found = [position[entry] if isinstance(entry, str) else int(entry) for entry in entries]
-        names = given if isinstance(given, dict) else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
+        names = (
+            given
+            if isinstance(given, dict)
+            else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
+        )
         result[name] = dict(zip(names, found, strict=True))
         used.update(found)
     for k, label in enumerate(labels):
         if used[k] != 1:
-            raise InputError(f"partition: '{label}' is in {used[k]} subsystems' {kind}; expected in one")
+            raise InputError(
+                f"partition: '{label}' is in {used[k]} subsystems' {kind}; expected in one"
+            )
     return result

@@ -24,8 +24,15 @@ class Plant:
         entries = []
         for k, model in enumerate(models):
             own = np.arange(self.first[k], self.first[k + 1])
-            columns = np.concatenate([own, *(self.first[j] + models[j].seen for j in model.sources)])
-            entries.append((np.repeat(self.rows[k] + np.arange(model.n), len(columns)), np.tile(columns, model.n)))
+            columns = np.concatenate(
+                [own, *(self.first[j] + models[j].seen for j in model.sources)]
+            )
+            entries.append(
+                (
+                    np.repeat(self.rows[k] + np.arange(model.n), len(columns)),
+                    np.tile(columns, model.n),
+                )
+            )
         where, shape = tuple(np.hstack(entries)), (self.rows[-1], self.first[-1])
         varies = any(len(m.dynamics) > 1 or len(m.inflow) > 1 for m in models)
         matrices = []
@@ -44,11 +51,18 @@ class Uncertainty:
         self.corners: dict[tuple[int, int], Array] = {}
         known: dict[bytes, Array] = {}
         blocks, centers = [], []
-        for k, (part, model) in enumerate(zip(outline(network.document).parts, network.models, strict=True)):
+        for k, (part, model) in enumerate(
+            zip(outline(network.document).parts, network.models, strict=True)
+        ):
             mine: list[Zonotope | Polytope] = [model.start]
-            mine += [Zonotope(at(model.noise_center, t), at(model.noise_generators, t)) for t in range(h)]
+            mine += [
+                Zonotope(at(model.noise_center, t), at(model.noise_generators, t)) for t in range(h)
+            ]
             noise = part.entries.get("disturbance_set")
-            given = [part.entries.get("initial_set"), *(noise if isinstance(noise, list) else [noise] * h)]
+            given = [
+                part.entries.get("initial_set"),
+                *(noise if isinstance(noise, list) else [noise] * h),
+            ]
             for row, entries in enumerate(given):
                 if entries is not None and "H" in entries:
                     mine[row] = polytope = _polytope(entries, model.n)
@@ -91,7 +105,9 @@ class Uncertainty:
         """Whether a point is in one subsystem's set for one row of a draw."""
         region = self.sets[k][row]
         if isinstance(region, Polytope):
-            return bool((region.H @ point - region.h <= TOLERANCE * np.abs(region.H) @ np.abs(point)).all())
+            return bool(
+                (region.H @ point - region.h <= TOLERANCE * np.abs(region.H) @ np.abs(point)).all()
+            )
         size = np.maximum(np.abs(region.center) + region.radius, np.abs(point)) + 1e-300
         section = Section(region.center, region.generators, [], [], size)
         return max(map(abs, section.locate(point)[1])) <= TOLERANCE
@@ -106,7 +122,9 @@ def _polytope(entries: Table, n: int) -> Polytope:
 def _corners(polytope: Polytope) -> Array:
     """The corners that lie furthest along the axes, the faces, and some seeded directions."""
     n = polytope.H.shape[1]
-    directions = np.vstack([np.eye(n), -np.eye(n), -polytope.H, np.random.default_rng(0).normal(size=(8 * n, n))])
+    directions = np.vstack(
+        [np.eye(n), -np.eye(n), -polytope.H, np.random.default_rng(0).normal(size=(8 * n, n))]
+    )
     return np.unique([extreme_point(polytope, direction) for direction in directions], axis=0)
 
 
@@ -116,4 +134,6 @@ def _diagonal(blocks: list[Array]) -> sparse.csr_array:
     starts = np.concatenate([[0], np.cumsum(lengths)])
     offsets = np.repeat(np.cumsum(widths) - widths, heights) - starts[:-1]
     columns = np.arange(starts[-1]) + np.repeat(offsets, lengths)
-    return sparse.csr_array((np.concatenate(blocks, axis=None), columns, starts), (heights.sum(), widths.sum()))
+    return sparse.csr_array(
+        (np.concatenate(blocks, axis=None), columns, starts), (heights.sum(), widths.sum())
+    )

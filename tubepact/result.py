@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 class Result:
     """What `synthesize` found, or `load_result` read. `print(result)` gives a summary."""
 
-    def __init__(self, network: Network, answer: record.Answer, stored: Table | None = None) -> None:
+    def __init__(
+        self, network: Network, answer: record.Answer, stored: Table | None = None
+    ) -> None:
         self._network, self._answer, self._stored = network, answer, stored
         self._tubes: dict[int, Tube] = {}
 
@@ -78,7 +80,9 @@ class Result:
         if self.status not in checker.CERTIFIED:
             raise InputError(f"the result is {self.status}: it holds no tubes and no controllers")
         if k not in self._tubes:
-            self._tubes[k] = from_entry(self._network.models[k], json.loads(self._answer.entries[k]))
+            self._tubes[k] = from_entry(
+                self._network.models[k], json.loads(self._answer.entries[k])
+            )
         return self._tubes[k]
 
     def controller(self, subsystem: str) -> Controller:

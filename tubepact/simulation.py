@@ -46,7 +46,9 @@ class Simulation:
 
 def simulate(
     result: Result | PathLike,
-    disturbance: Literal["random", "extreme", "worst"] | Mapping[str, ArrayLike] | PathLike = "random",
+    disturbance: Literal["random", "extreme", "worst"]
+    | Mapping[str, ArrayLike]
+    | PathLike = "random",
     *,
     runs: int | None = None,
     seed: int = 0,
@@ -74,7 +76,9 @@ def simulate(
     if disturbance == "random":
         done = [loop.run(loop.uncertainty.random(random)) for _ in range(count)]
     elif disturbance == "extreme":
-        done = [loop.run(loop.uncertainty.furthest(random.normal(size=shape))) for _ in range(count)]
+        done = [
+            loop.run(loop.uncertainty.furthest(random.normal(size=shape))) for _ in range(count)
+        ]
     elif disturbance == "worst":
         done = _search(loop, count, random)
     else:
@@ -86,7 +90,9 @@ def simulate(
     done.sort(key=lambda run: run[0])
     assert loop.result.robustness is not None
     traces = [loop.trace(signals) for _, signals in done]
-    return Simulation(done[0][0], loop.result.robustness, traces, tuple(notes), network.document.get("dt"))
+    return Simulation(
+        done[0][0], loop.result.robustness, traces, tuple(notes), network.document.get("dt")
+    )
 
 
 class _Loop:
@@ -94,7 +100,9 @@ class _Loop:
 
     def __init__(self, result: Result) -> None:
         self.result, self.network = result, result._network
-        self.controllers = [controller_of(m, result._tube(k)) for k, m in enumerate(self.network.models)]
+        self.controllers = [
+            controller_of(m, result._tube(k)) for k, m in enumerate(self.network.models)
+        ]
         self.plant = Plant(self.network)
         self.uncertainty = Uncertainty(self.network, self.plant)
         ends = self.plant.first.tolist()
@@ -112,7 +120,9 @@ class _Loop:
             for controller, (states, inputs) in zip(self.controllers, self.blocks, strict=True):
                 now[inputs] = controller(now[states], t)
             signals[t + 1, plant.states] = plant.matrix[t] @ now + draw[t + 1]
-        scores = network_scores(self.network, lambda signal: signals[:, plant.first[signal[0]] + signal[1]])
+        scores = network_scores(
+            self.network, lambda signal: signals[:, plant.first[signal[0]] + signal[1]]
+        )
         return min((score.robustness for score in scores), default=np.inf), signals
 
     def trace(self, signals: Array) -> Trace:
@@ -132,7 +142,9 @@ class _Loop:
             if t < self.network.horizon:
                 for k in np.unique(np.searchsorted(plant.first, weights.nonzero()[0], "right") - 1):
                     section, (states, inputs) = self.controllers[k]._sections[t], self.blocks[k]
-                    weights[states] += weights[inputs] @ section.gain @ section.inverse / section.magnitude
+                    weights[states] += (
+                        weights[inputs] @ section.gain @ section.inverse / section.magnitude
+                    )
             direction[t] = weights[plant.states]
             weights = plant.matrix[t - 1].T @ direction[t] if t else weights
         return direction
@@ -143,8 +155,12 @@ def _targets(loop: _Loop) -> Iterator[tuple[dict[Signal, float], int]]:
     result, network = loop.result, loop.network
     stack = functools.cache(lambda k: stacked(result._tube(k).sections))
     own = [json.loads(entry)["robustness"] for entry in result._answer.entries]
-    tightest = sorted((k for k, value in enumerate(own) if value is not None), key=own.__getitem__)[:20]
-    predicates: list[tuple[Atom, dict[Signal, float]]] = [(a, a.terms) for s in network.spans for a in s.atoms]
+    tightest = sorted((k for k, value in enumerate(own) if value is not None), key=own.__getitem__)[
+        :20
+    ]
+    predicates: list[tuple[Atom, dict[Signal, float]]] = [
+        (a, a.terms) for s in network.spans for a in s.atoms
+    ]
     for k in tightest:
         if formula := network.models[k].formula:
             predicates += [(a, {(k, p): w for (_, p), w in a.terms.items()}) for a in formula.atoms]
@@ -155,7 +171,10 @@ def _targets(loop: _Loop) -> Iterator[tuple[dict[Signal, float], int]]:
             row = [terms.get((k, position), 0.0) for position in range(stack(k).shape[1])]
             lowest += least(np.array([row]), stack(k))[:, 0]
         if terms and np.isfinite(result.robustness or 0):
-            found += [(abs(v - (result.robustness or 0)), terms, t) for t, v in enumerate(lowest[: len(lowest) - atom.need])]
+            found += [
+                (abs(v - (result.robustness or 0)), terms, t)
+                for t, v in enumerate(lowest[: len(lowest) - atom.need])
+            ]
     return ((terms, t) for _, terms, t in sorted(found, key=lambda entry: entry[0]))
 
 
@@ -182,20 +201,38 @@ def _recorded(
     network, rows, h = loop.network, loop.plant.rows, loop.network.horizon
     if isinstance(recording, Mapping):
         place = "disturbance"
-        series = {name: values.array(plain(s), f"{place}, '{name}'", (None,)) for name, s in recording.items()}
+        series = {
+            name: values.array(plain(s), f"{place}, '{name}'", (None,))
+            for name, s in recording.items()
+        }
     else:
         sheet, place = Sheet(recording, decimal), str(recording)
         sheet.spacing("step")
         named = [name for name in sheet.names if name and name.casefold() not in ("step", *CLOCKS)]
         series = {name: sheet.column(name) for name in named}
-    states = {f"{m.name}.{s}": (k, i) for k, m in enumerate(network.models) for i, s in enumerate(m.states)}
+    states = {
+        f"{m.name}.{s}": (k, i)
+        for k, m in enumerate(network.models)
+        for i, s in enumerate(m.states)
+    }
     draw, touched = loop.uncertainty.center.copy(), set()
     for name, samples in series.items():
-        found = name if name in states else matching(name, states) or matching(f"{network.models[0].name}.{name}", states if len(network.models) == 1 else ())
+        found = (
+            name
+            if name in states
+            else matching(name, states)
+            or matching(
+                f"{network.models[0].name}.{name}", states if len(network.models) == 1 else ()
+            )
+        )
         if found is None:
-            raise InputError(f"{place}: the column '{name}' is no subsystem.state{suggest(name, states)}")
+            raise InputError(
+                f"{place}: the column '{name}' is no subsystem.state{suggest(name, states)}"
+            )
         if len(samples) < h:
-            raise InputError(f"{place}, '{name}': expected {h} samples, one a step; found {len(samples)}")
+            raise InputError(
+                f"{place}, '{name}': expected {h} samples, one a step; found {len(samples)}"
+            )
         k, i = states[found]
         draw[1:, rows[k] + i] = samples[:h]
         touched.add(k)

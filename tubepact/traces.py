@@ -53,10 +53,15 @@ class Sheet:
         if not readings[self._delimiter]:
             raise InputError(f"{path}: expected a row of names, and rows of numbers under it")
         (self._header_line, header), *self._rows = readings[self._delimiter]
-        self.names = [cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell for cell in header]
+        self.names = [
+            cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+            for cell in header
+        ]
         for line, cells in self._rows:
             if any(cells[len(header) :]):
-                raise InputError(f"{path}, line {line}: {len(cells)} cells under {len(header)} names")
+                raise InputError(
+                    f"{path}, line {line}: {len(cells)} cells under {len(header)} names"
+                )
         self.steps = len(self._rows)
         if decimal not in (None, ".", ","):
             raise InputError(f"decimal: expected '.' or ',', found {brief(decimal)}")
@@ -69,8 +74,17 @@ class Sheet:
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error:
             return []
-        rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
-        first = next((k for k in range(1, len(rows)) if _is_data(rows[k][1]) and not _is_data(rows[k - 1][1])), None)
+        rows = [
+            (line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")
+        ]
+        first = next(
+            (
+                k
+                for k in range(1, len(rows))
+                if _is_data(rows[k][1]) and not _is_data(rows[k - 1][1])
+            ),
+            None,
+        )
         return [] if first is None else rows[first - 1 :]
 
     def _find_decimal(self) -> str:
@@ -91,7 +105,9 @@ class Sheet:
     def column(self, name: str) -> Array:
         """A column's numbers. Its last cell may be empty, as an input's is."""
         if self.names.count(name) > 1:
-            raise InputError(f"{self.path}, line {self._header_line}: two columns are named '{name}'")
+            raise InputError(
+                f"{self.path}, line {self._header_line}: two columns are named '{name}'"
+            )
         k = self.names.index(name)
         cells = [(line, row[k] if k < len(row) else "") for line, row in self._rows]
         if len(cells) > 1 and not cells[-1][1]:
@@ -126,8 +142,12 @@ class Sheet:
 
 def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() in ("nan", "inf", "-inf") for cell in filled)
-    return numbers > 0 and (2 * numbers > len(filled) or len(filled) == len(cells) > 1 or numbers > 1)
+    numbers = sum(
+        bool(_NUMBER.fullmatch(cell)) or cell.lower() in ("nan", "inf", "-inf") for cell in filled
+    )
+    return numbers > 0 and (
+        2 * numbers > len(filled) or len(filled) == len(cells) > 1 or numbers > 1
+    )
 
 
 def _fitness(rows: list[_Row]) -> tuple[int, int]:

@@ -58,7 +58,9 @@ def from_entry(model: Model, entry: Any) -> Tube:
     reduction = values.table(entry.get("reduction"), f"{place}, reduction", ("couplings", "memory"))
     couplings = values.choice(reduction.get("couplings"), f"{place}, couplings", ("boxed", "exact"))
     memory = values.whole(reduction.get("memory"), f"{place}, memory", 0)
-    contract, multipliers = _contract(model, entry.get("contracts"), f"{place}, contracts", sections)
+    contract, multipliers = _contract(
+        model, entry.get("contracts"), f"{place}, contracts", sections
+    )
     return Tube(sections, contract, Reduction(couplings == "boxed", memory), multipliers)
 
 

@@ -89,7 +89,9 @@ class Dynamics:
         self.model, self.reduction = model, reduction
         promised = np.concatenate([np.zeros((h, 0)), *(c.center for c in sources)], axis=1)
         self.offset = model.noise_center + apply(model.inflow, promised)
-        self.offset_scale = np.abs(model.noise_center) + apply(np.abs(model.inflow), np.abs(promised))
+        self.offset_scale = np.abs(model.noise_center) + apply(
+            np.abs(model.inflow), np.abs(promised)
+        )
         shapes = [c.center.shape[1] if c.template is None else c.template for c in sources]
         inflow = Inflow(model, shapes, reduction.boxed)
         sizes = np.concatenate([np.ones((h, inflow.own)), *(c.size for c in sources)], axis=1)

@@ -38,4 +38,6 @@ def with_objective(network: Network, objective: str | None) -> Network:
     if objective is None:
         return network
     objective = read_objective(objective, network.models)
-    return replace(network, objective=objective, document=network.document | {"objective": objective})
+    return replace(
+        network, objective=objective, document=network.document | {"objective": objective}
+    )

@@ -42,7 +42,9 @@ def discretize(outline: Outline) -> tuple[Table, list[str]]:
     writer = _Writer(outline.parts, Regions(SolvedGeometry(), h), negligible)
     defaults = top.get("defaults", {})
     top["defaults"] = {k: v for k, v in defaults.items() if k not in ("A", "B", "disturbance_set")}
-    top["subsystem"] = [own | writer.subsystem(k, blocks[k]) for k, own in enumerate(top["subsystem"])]
+    top["subsystem"] = [
+        own | writer.subsystem(k, blocks[k]) for k, own in enumerate(top["subsystem"])
+    ]
     top["coupling"] = writer.couplings
     notes = writer.regions.notes
     if writer.dropped:
@@ -88,7 +90,9 @@ def _hold(blocks: _Blocks, parts: tuple[Part, ...], dt: float) -> _Blocks:
         with np.errstate(all="ignore"):
             held = expm(whole * dt)
         if not np.isfinite(held).all():
-            raise InputError("discretize: the system overflows within one step; expected a smaller dt")
+            raise InputError(
+                "discretize: the system overflows within one step; expected a smaller dt"
+            )
         for k in members:
             result[k] = {source: held[:, rows[k], columns[source]] for source in members}
     return result
@@ -104,7 +108,9 @@ class _Writer:
     def __init__(self, parts: tuple[Part, ...], regions: Regions, negligible: float) -> None:
         self.parts, self.regions, self.negligible = parts, regions, negligible
         self.noise = [
-            regions.noise(p.entries.get("disturbance_set"), f"{p.place}, disturbance_set", len(p.states))
+            regions.noise(
+                p.entries.get("disturbance_set"), f"{p.place}, disturbance_set", len(p.states)
+            )
             for p in parts
         ]
         self.couplings: list[Table] = []
@@ -126,7 +132,9 @@ class _Writer:
             if np.abs(gain).max() > self.negligible:
                 names = {"to": part.name, "from": self.parts[source].name}
                 halves = {"A": gain[:, :, :split], "B": gain[:, :, split:]}
-                self.couplings.append(names | {key: _plain(v) for key, v in halves.items() if v.any()})
+                self.couplings.append(
+                    names | {key: _plain(v) for key, v in halves.items() if v.any()}
+                )
             elif gain.any():
                 middle, reach = self._bounded(source, gain, part)
                 center += (gain @ middle[..., None])[..., 0]

@@ -72,7 +72,9 @@ def outline(document: Any) -> Outline:
         if index.setdefault(part.name, k) != k:
             raise InputError(f"{part.place}, name: used twice; expected a name of its own")
     tables = values.listed(top.get("coupling", []), "coupling", "[[coupling]] tables")
-    couplings = tuple(_coupling(entry, f"coupling {k + 1}", index) for k, entry in enumerate(tables))
+    couplings = tuple(
+        _coupling(entry, f"coupling {k + 1}", index) for k, entry in enumerate(tables)
+    )
     if tables:
         top["coupling"] = [entries for _, _, entries in couplings]
     return Outline({"format": FORMAT} | top, parts, index, couplings, dt)
@@ -126,7 +128,9 @@ def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, 
     for key in ("to", "from"):
         name = values.text(values.required(entries, key, place, "a subsystem's name"), place)
         if name not in index:
-            raise InputError(f"{place}, {key}: unknown subsystem {brief(name)}{suggest(name, index)}")
+            raise InputError(
+                f"{place}, {key}: unknown subsystem {brief(name)}{suggest(name, index)}"
+            )
         ends.append(index[name])
     if ends[0] == ends[1]:
         raise InputError(f"{place}: '{name}' is coupled to itself; add that to its own A or B")

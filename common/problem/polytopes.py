@@ -55,7 +55,9 @@ def _along(polytope: Polytope, normals: Array, place: str) -> Enclosure:
     for normal in np.vstack([normals, -normals]):
         status, _, row = _maximize(polytope, normal)
         if status != 0:
-            raise InputError(f"{place}: the set is unbounded; expected H x <= h to bound every entry")
+            raise InputError(
+                f"{place}: the set is unbounded; expected H x <= h to bound every entry"
+            )
         multipliers.append(row)
     return Enclosure(np.linalg.inv(normals), np.array(multipliers))
 

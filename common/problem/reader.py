@@ -112,7 +112,9 @@ def _gain(target: Part, source: Part, entries: Table, steps: int) -> Array:
 def _start(part: Part, regions: Regions) -> Zonotope:
     n = len(part.states)
     if "x0" in part.entries:
-        return Zonotope(values.array(part.entries["x0"], f"{part.place}, x0", (n,)), np.zeros((n, 0)))
+        return Zonotope(
+            values.array(part.entries["x0"], f"{part.place}, x0", (n,)), np.zeros((n, 0))
+        )
     return regions.bounded(part.entries["initial_set"], f"{part.place}, initial_set", n)
 
 

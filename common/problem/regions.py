@@ -149,7 +149,9 @@ class Regions:
             return Polytope(region.H[used], region.h[used])
         polytope, exact = facets(region)
         if not exact:
-            self.notes.append(f"{place}: the zonotope has too many facets; a smaller one is kept to")
+            self.notes.append(
+                f"{place}: the zonotope has too many facets; a smaller one is kept to"
+            )
         return polytope
 
 

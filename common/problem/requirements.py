@@ -46,7 +46,9 @@ class _Scope:
         signals = parts[home].states + parts[home].inputs
         if name not in signals:
             known = [*signals, *self.outline.document.get("define", ())]
-            raise LookupError(f"unknown signal '{name}' in '{parts[home].name}'{suggest(name, known)}")
+            raise LookupError(
+                f"unknown signal '{name}' in '{parts[home].name}'{suggest(name, known)}"
+            )
         return (home, signals.index(name)), signals.index(name) >= len(parts[home].states)
 
 
@@ -96,7 +98,9 @@ def read(outline: Outline) -> Requirements:
 
     horizon = _horizon(outline, written)
     gather = functools.cache(_own_formula)
-    formulas = [gather(tuple(pieces), _width(part)) for pieces, part in zip(own, parts, strict=True)]
+    formulas = [
+        gather(tuple(pieces), _width(part)) for pieces, part in zip(own, parts, strict=True)
+    ]
     return Requirements(formulas, *_spans(spanning, parts), horizon)
 
 
@@ -112,7 +116,9 @@ def _horizon(outline: Outline, written: list[tuple[Node, str]]) -> int:
     horizon = values.whole(outline.document.get("horizon", need), "horizon", 1)
     limits.HORIZON.check(horizon, "horizon")
     if horizon < need:
-        raise InputError(f"horizon: {horizon} is too short; expected at least {need} for {neediest}")
+        raise InputError(
+            f"horizon: {horizon} is too short; expected at least {need} for {neediest}"
+        )
     limits.NETWORK_SIZE.check((horizon + 1) * sum(map(_width, outline.parts)), "the problem")
     for root, place in written:
         limits.UNROLLED.check(unrolled_size(root, horizon), place)
@@ -143,8 +149,11 @@ def _spans(roots: list[Node], parts: tuple[Part, ...]) -> tuple[tuple[Span, ...]
             shares.append(tuple((owner, len(rows[owner])) for owner in mine))
             for owner, row in mine.items():
                 rows[owner].append(row)
-        spans.append(Span(root, predicates, np.array([a.constant for a in predicates]), tuple(shares)))
+        spans.append(
+            Span(root, predicates, np.array([a.constant for a in predicates]), tuple(shares))
+        )
     none = functools.cache(lambda width: np.zeros((0, width)))
     return tuple(spans), [
-        np.array(mine) if mine else none(_width(part)) for mine, part in zip(rows, parts, strict=True)
+        np.array(mine) if mine else none(_width(part))
+        for mine, part in zip(rows, parts, strict=True)
     ]

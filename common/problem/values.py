@@ -164,4 +164,6 @@ def _describe(shape: Shape) -> str:
     if len(sizes) < 2:
         return f"a list of {sizes[0]} number{'s' * (sizes[0] != '1')}" if sizes else "a number"
     matrix = f"{sizes[-2]} x {sizes[-1]}"
-    return f"a {matrix} matrix" if len(sizes) == 2 else f"{' x '.join(sizes[:-2])} matrices, {matrix}"
+    return (
+        f"a {matrix} matrix" if len(sizes) == 2 else f"{' x '.join(sizes[:-2])} matrices, {matrix}"
+    )

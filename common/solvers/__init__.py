@@ -43,7 +43,9 @@ def solve(program: Program, solver: str, basis: Any = None, seconds: float = mat
     raise SolverError(f"every solver failed ({'; '.join(failures)})")
 
 
-def attempt(program: Program, solver: str, basis: Any = None, seconds: float = math.inf) -> Solution:
+def attempt(
+    program: Program, solver: str, basis: Any = None, seconds: float = math.inf
+) -> Solution:
     """One try on one solver."""
     if solver == "highs":
         return highs.solve(program, basis, seconds)

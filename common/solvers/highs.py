@@ -60,7 +60,9 @@ def _load(highs: Any, program: Program) -> None:
 def solve(program: Program, basis: Any, seconds: float) -> Solution:
     """Solve a linear program, from a basis if one is given."""
     if basis is None:
-        highs = _new(_TOLERANCES | ({"time_limit": max(seconds, 0.0)} if seconds < math.inf else {}))
+        highs = _new(
+            _TOLERANCES | ({"time_limit": max(seconds, 0.0)} if seconds < math.inf else {})
+        )
     elif (highs := getattr(_local, "warm", None)) is None:
         highs = _local.warm = _new(_TOLERANCES | _WARM)
     with METER:

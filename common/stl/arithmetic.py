@@ -51,5 +51,7 @@ def total(parts: list[tuple[float, Expression]]) -> Expression:
     return Expression(
         sum(weight * part.constant for weight, part in parts),
         {signal: coefficient for signal, coefficient in terms.items() if coefficient},
-        tuple((weight * w, inner) for weight, part in parts for w, inner in part.absolutes if weight),
+        tuple(
+            (weight * w, inner) for weight, part in parts for w, inner in part.absolutes if weight
+        ),
     )

@@ -28,9 +28,7 @@ class Scope(Protocol):
         """The signal and whether it is an input, or a LookupError that says why there is none."""
 
 
-def parse(
-    source: Source, scope: Scope, defines: Mapping[str, Source], dt: float | None
-) -> Node:
+def parse(source: Source, scope: Scope, defines: Mapping[str, Source], dt: float | None) -> Node:
     """The formula, with negations pushed onto its predicates."""
     return _Lowering(source, scope, defines, dt).formula(source.tree, True, 0)
 
@@ -106,7 +104,9 @@ class _Lowering:
             self.open.pop()
             self.source = outer
             text = name if positive else f"not {name}"
-            self.defined[name, positive] = node if isinstance(node, Atom) else replace(node, text=text)
+            self.defined[name, positive] = (
+                node if isinstance(node, Atom) else replace(node, text=text)
+            )
         return self.defined[name, positive]
 
     def _window(self, token: lark.Token | None) -> tuple[int, int | None]:

@@ -47,7 +47,11 @@ def reach(brief: Brief, center: Array, radius: Array) -> tuple[Array, Array]:
         high = np.minimum(middle + spread, box[0] + box[1])
         lower[t, :n], upper[t, :n] = np.clip([lower[t, :n], upper[t, :n]], low, high)
         if t < model.horizon:
-            matrix, mid, half = at(dynamics, t), (upper[t] + lower[t]) / 2, (upper[t] - lower[t]) / 2
+            matrix, mid, half = (
+                at(dynamics, t),
+                (upper[t] + lower[t]) / 2,
+                (upper[t] - lower[t]) / 2,
+            )
             box = matrix @ mid + center[t], np.abs(matrix) @ half + radius[t]
             middle = matrix[:, :n] @ middle + matrix[:, n:] @ mid[n:] + center[t]
             parts = [matrix[:, :n] @ generators, matrix[:, n:] * half[n:], np.diag(radius[t])]
@@ -110,7 +114,9 @@ class Branching:
         self.program.columns = Columns.of(matrix - sparse.csc_array((size, where), matrix.shape))
         self.program.row_lower[where[0]] -= size
         self.program.upper[: self._width] = upper
-        self.program.integer = np.concatenate([np.zeros(self._width, bool), np.array(self._integer, bool)])
+        self.program.integer = np.concatenate(
+            [np.zeros(self._width, bool), np.array(self._integer, bool)]
+        )
 
     def _encode(self, tree: Tree) -> list[int]:
         """Each vertex's indicator column, or -1 for one that must hold whatever is chosen."""

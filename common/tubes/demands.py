@@ -43,7 +43,12 @@ class Demands:
         """The limits and then the predicates come first: only they have bounds of their own."""
         listed += [(Kind.SHARE, step, slot, hard + atoms + slot) for step, slot in shares]
         listed += [
-            (Kind.STATE_PROMISE if signal < n else Kind.INPUT_PROMISE, step, k, len(given) + side + k)
+            (
+                Kind.STATE_PROMISE if signal < n else Kind.INPUT_PROMISE,
+                step,
+                k,
+                len(given) + side + k,
+            )
             for step in range(h)
             for k, signal in enumerate(seen)
             for side in (0, len(seen))
@@ -55,7 +60,9 @@ class Demands:
         self.form_mask = (self.matrix[self.general] != 0).tobytes()
         self.general_sign = sign[self.general, None]
         side = (self.step * (len(form) + width + 1) + form[self.row] + 1)[: self.bounded]
-        self.slab = np.unique(side, return_inverse=True)[1] * 2 + (sign[self.row[: self.bounded]] > 0)
+        self.slab = np.unique(side, return_inverse=True)[1] * 2 + (
+            sign[self.row[: self.bounded]] > 0
+        )
         """Bounded demands on opposite sides of one slab differ in the last bit of this."""
 
 
@@ -81,7 +88,8 @@ def demands_of(model: Model, boxed: bool, predicates: Leaves, shares: Leaves) ->
     """A subsystem's demands. With `boxed`, its contract is a box and so among them."""
     limits, formula = model.limits, model.formula
     matrix = b"".join(
-        rows.tobytes() for rows in (limits.matrix, *([formula.matrix] if formula else []), model.shares)
+        rows.tobytes()
+        for rows in (limits.matrix, *([formula.matrix] if formula else []), model.shares)
     )
     sizes = model.horizon, model.n, limits.matrix.shape[1], limits.state_rows, len(limits.matrix)
     return _shared(

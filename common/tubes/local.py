@@ -92,7 +92,9 @@ class TubeProgram:
             constants = model.formula.constant[demands.item[hard:bounded]]
             bounds[hard:bounded] = brief.min_robustness - constants
         bounds[:bounded] /= norms[demands.row[:bounded]]
-        bounds[pattern.first_rows] = -np.column_stack([model.start.center, initial]) / scale[:n, None]
+        bounds[pattern.first_rows] = (
+            -np.column_stack([model.start.center, initial]) / scale[:n, None]
+        )
         # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
         tightest = np.full(2 * bounded, -np.inf)
         np.maximum.at(tightest, demands.slab, bounds[:bounded])
@@ -192,7 +194,9 @@ class TubeProgram:
             x=x,
             centers=np.append(x, 0)[pattern.center_columns] * self.brief.scale,
             breach=float(x[pattern.slacks].max(initial=0)),
-            binding=tuple(zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)),
+            binding=tuple(
+                zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
+            ),
         )
 
 

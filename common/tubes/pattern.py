@@ -87,7 +87,9 @@ class Pattern:
         self._a = self._sources(h, *self._dynamics.shape)
         self._d = self._sources(h, *self._directions.shape)
         self._f = self._sources(*self._forms.shape)
-        self._g = self._sources(h, *(self._template.shape if self._template is not None else (0, 0)))
+        self._g = self._sources(
+            h, *(self._template.shape if self._template is not None else (0, 0))
+        )
         self._w = self._sources(shape.predicates)
 
         self.centers = self._columns(np.ones((h, seen), bool), -np.inf)
@@ -188,7 +190,9 @@ class Pattern:
         count, turned = where.shape[1], self._directions.shape[1]
         carried = self.shape.reduction.carried(t + 1, self._radii.shape[1])
         young = 1 if carried is None else count - carried
-        rows, image = self._defined(where, (needed | (np.arange(count) < young)) & (np.arange(count) > 0))
+        rows, image = self._defined(
+            where, (needed | (np.arange(count) < young)) & (np.arange(count) > 0)
+        )
         self._product(rows, self._dynamics, self._a[t], section)
         self._add(rows[:, 0], self._offsets[t])
         parts = [image]
@@ -201,7 +205,9 @@ class Pattern:
             kept = np.r_[0, young:count]
             parts = [(image[0][:, kept], image[1][:, kept]), (box, np.full(box.shape, -1))]
         if turned:
-            rows, entries = self._defined(self._directions, np.broadcast_to(needed, self._directions.shape))
+            rows, entries = self._defined(
+                self._directions, np.broadcast_to(needed, self._directions.shape)
+            )
             self._add(rows, self._radii[t, :turned], 1.0, self._d[t])
             parts.append(entries)
         box = np.full((len(where), len(self._axes)), -1)

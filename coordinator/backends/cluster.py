@@ -56,7 +56,9 @@ def _init(*, loopback: bool, **arguments: Any) -> None:
         raise _explained(error, arguments["address"]) from None
     finally:
         ray_constants.ENABLE_RAY_CLUSTER = lookup
-        if threading.current_thread() is threading.main_thread():  # Ray installs a handler of its own
+        if (
+            threading.current_thread() is threading.main_thread()
+        ):  # Ray installs a handler of its own
             signal.signal(signal.SIGTERM, handler)
 
 
@@ -101,7 +103,9 @@ def connected(address: str | None, cpus: int) -> Iterator[None]:
 
         if address is None:
             short = "/tmp" if os.access("/tmp", os.W_OK) else None  # a socket's path must be short
-            home = stack.enter_context(tempfile.TemporaryDirectory("", "tp", short, ignore_cleanup_errors=True))
+            home = stack.enter_context(
+                tempfile.TemporaryDirectory("", "tp", short, ignore_cleanup_errors=True)
+            )
             Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
             stack.enter_context(_environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}))
             stack.callback(_forget_token)
@@ -118,8 +122,15 @@ def connected(address: str | None, cpus: int) -> Iterator[None]:
                 )
         else:
             _greet(address)
-            shipped = {"py_modules": [str(_ROOT / name) for name in _PACKAGES], "excludes": ["__pycache__"]}
-            _init(loopback=loopback, address=address, runtime_env=shipped | {"env_vars": WORKER_ENVIRONMENT})
+            shipped = {
+                "py_modules": [str(_ROOT / name) for name in _PACKAGES],
+                "excludes": ["__pycache__"],
+            }
+            _init(
+                loopback=loopback,
+                address=address,
+                runtime_env=shipped | {"env_vars": WORKER_ENVIRONMENT},
+            )
         stack.callback(ray.shutdown)
         yield
 
@@ -139,5 +150,7 @@ def free_cpus() -> dict[str, int]:
     """The unused CPUs of each node that has some."""
     from ray._private.state import available_resources_per_node
 
-    counts = {node: int(free.get("CPU", 0)) for node, free in available_resources_per_node().items()}
+    counts = {
+        node: int(free.get("CPU", 0)) for node, free in available_resources_per_node().items()
+    }
     return {node: count for node, count in counts.items() if count}

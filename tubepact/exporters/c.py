@@ -42,10 +42,14 @@ def sources(model: Model, tube: Tube, claim: str, header: Path) -> tuple[str, st
         "first": _numbers(np.cumsum([0, *counts])),
     }
     for key in ("xbar", "ubar", "magnitude", "bound", "inverse", "matrix", "gain"):
-        arrays = [getattr(s, key).T if key in ("matrix", "gain") else getattr(s, key) for s in sections]
+        arrays = [
+            getattr(s, key).T if key in ("matrix", "gain") else getattr(s, key) for s in sections
+        ]
         fields[key] = _numbers(np.concatenate(arrays, axis=None))
     folder = resources.files(__package__)
-    text = [Template((folder / f"controller.{end}.in").read_text()).substitute(fields) for end in "hc"]
+    text = [
+        Template((folder / f"controller.{end}.in").read_text()).substitute(fields) for end in "hc"
+    ]
     return text[0], text[1]
 
 
@@ -58,9 +62,15 @@ def _identifier(stem: str) -> str:
 def _literal(text: str) -> str:
     """A string literal with nothing in it that a compiler could read as anything else."""
     plain = re.compile(rb"[\w .-]")
-    return '"' + "".join(chr(b) if plain.match(bytes([b])) else f"\\{b:03o}" for b in text.encode()) + '"'
+    return (
+        '"'
+        + "".join(chr(b) if plain.match(bytes([b])) else f"\\{b:03o}" for b in text.encode())
+        + '"'
+    )
 
 
 def _numbers(array: np.ndarray) -> str:
     text = ", ".join(map(repr, array.tolist())) or "0"
-    return textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
+    return textwrap.fill(
+        text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+    )

@@ -10,7 +10,9 @@ from tubepact.pictures.view import View
 from tubepact.result import Result, as_result
 
 
-def plot(result: Result | PathLike, *, subsystems: Sequence[str] | None = None) -> dict[str, Figure]:
+def plot(
+    result: Result | PathLike, *, subsystems: Sequence[str] | None = None
+) -> dict[str, Figure]:
     """Matplotlib figures by name: `phase`, `signals`, `potential` and `network`.
 
     The first two show the given subsystems, by default the three tightest, and need a certificate.

@@ -66,7 +66,9 @@ def report(
             Path(figures).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{figures}: cannot make this folder: {error.strerror}") from None
-        files |= {Path(figures, f"{name}.{kind}"): _image(figure, kind) for name, figure in drawn.items()}
+        files |= {
+            Path(figures, f"{name}.{kind}"): _image(figure, kind) for name, figure in drawn.items()
+        }
     for file, content in files.items():
         write_whole(file, content)
     return list(files)
@@ -75,7 +77,9 @@ def report(
 def _image(figure: Figure, kind: str) -> bytes:
     stream = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing"
+        )  # a name in a script that the font lacks
         figure.savefig(stream, format=kind, dpi=130)
     return stream.getvalue()
 
@@ -108,7 +112,10 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
     ]
     if result.diagnosis:
         keys = ("subsystem", "constraint", "detail", "step", "shortfall")
-        rows = [[*(e[key] for key in keys), CAUSES[e["cause"]].split(":")[0]] for e in result.diagnosis[:_ROWS]]
+        rows = [
+            [*(e[key] for key in keys), CAUSES[e["cause"]].split(":")[0]]
+            for e in result.diagnosis[:_ROWS]
+        ]
         words = escape("\n".join(explain(result.diagnosis)))
         parts += ["<h2>Diagnosis</h2>", f"<pre>{words}</pre>", _table((*keys, "cause"), rows)]
     for name, figure in figures.items():
@@ -116,10 +123,19 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
         source = "data:image/svg+xml;base64," + base64.b64encode(_image(figure, "svg")).decode()
         parts += [f"<h2>{heading}</h2><p>{caption}</p>", f'<img alt="{heading}" src="{source}">']
     tightest = [(network.models[k], float(view.margins[k])) for k in view.order[:_ROWS]]
-    if rows := [[m.name, margin, m.formula.root.text if m.formula else ""] for m, margin in tightest if math.isfinite(margin) and view.certified]:
-        parts += ["<h2>The tightest subsystems</h2>", _table(("subsystem", "margin", "own formula"), rows)]
+    if rows := [
+        [m.name, margin, m.formula.root.text if m.formula else ""]
+        for m, margin in tightest
+        if math.isfinite(margin) and view.certified
+    ]:
+        parts += [
+            "<h2>The tightest subsystems</h2>",
+            _table(("subsystem", "margin", "own formula"), rows),
+        ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{title}</title><style>{_STYLE}</style></head>\n<body>\n" + "\n".join(parts) + "\n</body></html>\n"
+        f"<title>{title}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
     )

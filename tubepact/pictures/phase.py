@@ -26,7 +26,9 @@ def draw(view: View) -> Figure:
 
 def outline(center: Array, generators: Array) -> Array:
     """The corners of a zonotope in the plane, in order."""
-    upward = generators * np.where((generators[1] < 0) | ((generators[1] == 0) & (generators[0] < 0)), -1, 1)
+    upward = generators * np.where(
+        (generators[1] < 0) | ((generators[1] == 0) & (generators[0] < 0)), -1, 1
+    )
     edges = upward.T[np.argsort(np.arctan2(upward[1], upward[0]))]
     half = np.vstack([np.zeros(2), 2 * np.cumsum(edges, axis=0)]) - edges.sum(axis=0)
     corners: Array = center + np.vstack([half, -half])
@@ -49,14 +51,24 @@ def _panel(axes: Any, view: View, k: int) -> None:
     low, high = points.min(axis=0) - pad, points.max(axis=0) + pad
     colours = cycle(REGIONS)
     for text, avoided, corners in list(_regions(model, plane, low, high))[:6]:
-        style = {"hatch": "//", "fill": False, "alpha": 0.6} if avoided else {"alpha": 0.22, "lw": 0}
+        style = (
+            {"hatch": "//", "fill": False, "alpha": 0.6} if avoided else {"alpha": 0.22, "lw": 0}
+        )
         axes.add_patch(Polygon(corners, color=next(colours), label=" " + label(text, 28), **style))
     for step, corners in enumerate(_contracts(view, k, plane, sections)):
-        axes.add_patch(Polygon(corners, fill=False, color=CONTRACT, lw=0.7, label=None if step else "contract"))
+        axes.add_patch(
+            Polygon(corners, fill=False, color=CONTRACT, lw=0.7, label=None if step else "contract")
+        )
     for step, corners in enumerate(shapes):
-        axes.add_patch(Polygon(corners, color=TUBE, alpha=0.7, lw=1.5, zorder=3, label=None if step else "tube"))
+        axes.add_patch(
+            Polygon(
+                corners, color=TUBE, alpha=0.7, lw=1.5, zorder=3, label=None if step else "tube"
+            )
+        )
         if step % -(-len(shapes) // 13) == 0:
-            axes.annotate(str(step), sections[step, :, 0], (4, 4), textcoords="offset points", size=7)
+            axes.annotate(
+                str(step), sections[step, :, 0], (4, 4), textcoords="offset points", size=7
+            )
     axes.plot(*sections[:, :, 0].T, color=PATH, lw=0.7, marker=".", ms=2, zorder=4, label="centre")
     names = ["step", *(label(model.states[i]) for i in plane)][-2:]
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=names[0], ylabel=names[1])
@@ -66,7 +78,9 @@ def _panel(axes: Any, view: View, k: int) -> None:
 
 def _plane(model: Model) -> list[int]:
     """The two states that the formula speaks of most."""
-    mentions = np.count_nonzero(model.formula.matrix, axis=0) if model.formula else np.zeros(model.n)
+    mentions = (
+        np.count_nonzero(model.formula.matrix, axis=0) if model.formula else np.zeros(model.n)
+    )
     return sorted(np.argsort(-mentions[: model.n], kind="stable")[:2].tolist())
 
 
@@ -77,15 +91,23 @@ def _contracts(view: View, k: int, plane: list[int], sections: Array) -> Iterato
     overhang = 0.02 * np.ptp(sections[:, :, 0], axis=0)
     for step in range(len(contract.center) if axes else 0):
         template = np.eye(len(seen)) if contract.template is None else at(contract.template, step)
-        center, free = sections[step, :, 0].copy(), np.abs(sections[step, :, 1:]).sum(axis=1) + overhang
+        center, free = (
+            sections[step, :, 0].copy(),
+            np.abs(sections[step, :, 1:]).sum(axis=1) + overhang,
+        )
         generators = np.zeros((2, template.shape[1]))
         for axis, row in axes:
-            center[axis], generators[axis] = contract.center[step, row], template[row] * contract.size[step]
+            center[axis], generators[axis] = (
+                contract.center[step, row],
+                template[row] * contract.size[step],
+            )
             free[axis] = 0
         yield outline(center, np.hstack([generators, np.diag(free)]))
 
 
-def _regions(model: Model, plane: list[int], low: Array, high: Array) -> Iterator[tuple[str, bool, Array]]:
+def _regions(
+    model: Model, plane: list[int], low: Array, high: Array
+) -> Iterator[tuple[str, bool, Array]]:
     """Each sub-formula that is a convex region of the plane, or the outside of one."""
     pending: list[Node] = [model.formula.root] if model.formula else []
     drawn: set[Node | str] = set()
@@ -97,13 +119,17 @@ def _regions(model: Model, plane: list[int], low: Array, high: Array) -> Iterato
         atoms = _flat(node, not avoided)
         if atoms is None:
             pending += node.children
-        elif node.text not in drawn and all(a.terms and {p for _, p in a.terms} <= set(plane) for a in atoms):
+        elif node.text not in drawn and all(
+            a.terms and {p for _, p in a.terms} <= set(plane) for a in atoms
+        ):
             drawn.add(node.text)
             corners = np.array([low, [high[0], low[1]], high, [low[0], high[1]]])
             for atom in atoms:
                 weights = {position: weight for (_, position), weight in atom.terms.items()}
                 normal = np.array([0.0, *(weights.get(s, 0.0) for s in plane)][-2:])
-                corners = _clipped(corners, (corners @ normal + atom.constant) * (-1 if avoided else 1))
+                corners = _clipped(
+                    corners, (corners @ normal + atom.constant) * (-1 if avoided else 1)
+                )
             if len(corners):
                 yield node.text, avoided, corners
 

@@ -12,7 +12,9 @@ _MOST_STATES, _MOST_INPUTS = 6, 3
 def draw(view: View) -> Figure:
     """A column for each subsystem shown, and a row for each of its signals."""
     models = [view.network.models[k] for k in view.shown]
-    picks = [[*range(m.n)[:_MOST_STATES], *range(m.n, len(m.signals))[:_MOST_INPUTS]] for m in models]
+    picks = [
+        [*range(m.n)[:_MOST_STATES], *range(m.n, len(m.signals))[:_MOST_INPUTS]] for m in models
+    ]
     rows = max(map(len, picks))
     figure = Figure((max(4.2 * len(models), 6.4), 1.6 * rows + 0.8), layout="constrained")
     for column, (k, model, signals) in enumerate(zip(view.shown, models, picks, strict=True)):
@@ -24,15 +26,27 @@ def draw(view: View) -> Figure:
             index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
             center, radius = stack[index, signal, 0], np.abs(stack[index, signal, 1:]).sum(axis=1)
             held = "post" if is_input else None
-            axes.fill_between(steps, center - radius, center + radius, color=TUBE, alpha=0.5, step=held, label="tube")
+            axes.fill_between(
+                steps,
+                center - radius,
+                center + radius,
+                color=TUBE,
+                alpha=0.5,
+                step=held,
+                label="tube",
+            )
             line = "steps-post" if is_input else "default"
             axes.plot(steps, center, color=PATH, lw=0.8, drawstyle=line, label="centre")
             low, high = axes.get_ylim()
             for bound in (side[index, signal] for side in bounds):
                 near = np.where(np.abs(bound - center) < 20 * (high - low), bound, np.nan)
-                axes.plot(steps, near, color=LIMIT, ls="--", lw=1, drawstyle=line, label="hard limit")
+                axes.plot(
+                    steps, near, color=LIMIT, ls="--", lw=1, drawstyle=line, label="hard limit"
+                )
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-            axes.set(ylabel=label(model.signals[signal], 18), title="" if row else label(model.name))
+            axes.set(
+                ylabel=label(model.signals[signal], 18), title="" if row else label(model.name)
+            )
         axes.set_xlabel("step")
     handles, names = axes.get_legend_handles_labels()
     figure.legend(handles[:3], names[:3], loc="outside lower center", ncols=3, frameon=False)
@@ -44,7 +58,14 @@ def draw_potential(view: View) -> Figure:
     potentials = np.array(view.result.stats["potentials"], float)
     figure = Figure((6.4, 3), layout="constrained")
     axes = figure.add_subplot()
-    axes.plot(np.arange(1, len(potentials) + 1), potentials, color=REGIONS[0], marker="o", ms=3, clip_on=False)
+    axes.plot(
+        np.arange(1, len(potentials) + 1),
+        potentials,
+        color=REGIONS[0],
+        marker="o",
+        ms=3,
+        clip_on=False,
+    )
     smallest = max(potentials[potentials > 0].min(initial=1.0), 1e-9)
     axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -44,8 +44,12 @@ class View:
         if network.spans:
             verdicts = check_tubes(network, [result._tube(k) for k in range(len(own))])
             if any(verdict.faults for verdict in verdicts):
-                raise InputError("the result's tubes are no certificate; `tubepact verify` says why")
-            for span, score in zip(network.spans, combine(network, verdicts).scores[len(own) :], strict=True):
+                raise InputError(
+                    "the result's tubes are no certificate; `tubepact verify` says why"
+                )
+            for span, score in zip(
+                network.spans, combine(network, verdicts).scores[len(own) :], strict=True
+            ):
                 owners = list(span.root.owners)
                 margins[owners] = np.minimum(margins[owners], score.robustness)
         return margins - network.min_robustness

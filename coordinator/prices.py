@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from common.arrays import Array, Indices
 from common.interior import DUAL_PROXIMAL, factorize
 
+_REGION_ROWS = 2000
 _AFFORDABLE = 1e10
 """Multiplications for one factorization. Past this, the network is factored in regions."""
 
@@ -89,5 +90,5 @@ def _regions(links: Any, port_owner: Indices, row_rank: Indices) -> Indices | No
     rows = len(row_rank) / count
     if (np.diff(lower.indptr).astype(float) ** 2).sum() * rows**3 <= _AFFORDABLE:
         return None
-    regions: Indices = row_rank // max(1, int(2000 / rows))
+    regions: Indices = row_rank // max(1, int(_REGION_ROWS / rows))
     return regions

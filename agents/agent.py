@@ -75,12 +75,19 @@ class Agent:
         return [(s * scale)[model.seen, 1:] for s in tubes.sections(self._solve(program).x)[:-1]]
 
     def choose(
-        self, style: Style, seconds: float, gap: float, choice: Choice, heard: Array, aim: Aim
+        self,
+        style: Style,
+        seconds: float,
+        gap: float,
+        choice: Choice,
+        heard: Array,
+        aim: Aim,
+        barred: tuple[Logic, ...] = (),
     ) -> Logic:
-        """The best logic against these contracts. The present one, if any, wins a tie."""
+        """The best logic against these contracts that is not barred. The present one wins a tie."""
         from agents.logic import choose
 
-        return choose(self.brief, style, choice, heard, aim, self.solver, seconds, gap)
+        return choose(self.brief, style, choice, heard, aim, self.solver, seconds, gap, barred)
 
     def offer(
         self,

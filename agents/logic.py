@@ -21,6 +21,7 @@ def choose(
     solver: str,
     seconds: float,
     gap: float,
+    barred: tuple[Logic, ...],
 ) -> Logic:
     """The logic that serves the aim best, with the tube's own constraints in the search."""
     assert brief.model.formula is not None
@@ -36,13 +37,13 @@ def choose(
     centers, sizes = assumption.split(heard)
     lower, upper = reach(brief, *assumption.box(centers, np.zeros_like(centers), sizes))
     switch = own_switch(tubes, aim.unit, lower, upper)
-    branching = Branching(program, [switch])
+    branching = Branching(program, [switch], barred)
     found = solvers.search(branching.program, seconds, gap)
     if found is None:  # fall back on the branches that look easiest to reach
         easiest = tree.select(tree.evaluate(switch.highest - program.row_lower[switch.rows]))
         return present.leaves or easiest
     (leaves,) = branching.logic(found.x)
-    if not present.leaves or leaves == present.leaves:
+    if barred or not present.leaves or leaves == present.leaves:
         return leaves
     old, new = (solvers.solve(under(logic)[1], solver).value for logic in (present.leaves, leaves))
     return leaves if new < old - 1e-6 * abs(old) - 1e-9 else present.leaves

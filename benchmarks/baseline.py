@@ -25,13 +25,19 @@ class _Silent(Terminal):
         raise NotImplementedError("it asked for no checkpoints")
 
 
-def after_step_one(network: Network, options: Options) -> Run:
-    """A serial run whose logic and first contracts are chosen."""
+def serial_run(network: Network, options: Options) -> Run:
+    """A run in this process, at its start."""
     watcher = _Silent(quiet=True)
     pool = Pool(SerialBackend(), options.solver, options.worker_timeout, watcher.note)
     pool.start()
     run = Run(network, options, pool, watcher, None, options.seconds)
     run.prepare()
+    return run
+
+
+def after_step_one(network: Network, options: Options) -> Run:
+    """A serial run whose logic and first contracts are chosen."""
+    run = serial_run(network, options)
     choose_logic(run)
     return run
 
@@ -39,7 +45,11 @@ def after_step_one(network: Network, options: Options) -> Run:
 def active(run: Run, k: int) -> Leaves:
     """A subsystem's logic, as steps and atoms."""
     tree = run.tree(k)
-    return [(int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in run.state.logic[k]] if tree else []
+    return (
+        [(int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in run.state.logic[k]]
+        if tree
+        else []
+    )
 
 
 def contracts_of(run: Run) -> list[np.ndarray]:
@@ -55,7 +65,9 @@ def contract_step(run: Run, solver: str, cap: float) -> tuple[float, int, bool]:
     """The seconds and the rounds to a zero potential, and whether it got there within the cap."""
     start, h = time.perf_counter(), run.network.horizon
     contracts, rounds = contracts_of(run), 0
-    potentials = [Potential(run.network, k, active(run, k), run.scales[k], MARGIN) for k in range(run.count)]
+    potentials = [
+        Potential(run.network, k, active(run, k), run.scales[k], MARGIN) for k in range(run.count)
+    ]
     units = [brief.terms.scale for brief in run.ledger.briefs]
     while time.perf_counter() - start < cap:
         rounds += 1

@@ -5,30 +5,47 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import tubepact
-from benchmarks.baseline import after_step_one
+from benchmarks.baseline import serial_run
 from benchmarks.networks import random_network
 from common.arrays import Table
 from common.problem.build import build
+from common.stl.tree import Logic
+from coordinator.context import MARGIN, Run
 from coordinator.feasibility import InfeasibleError, satisfy
+from coordinator.goals import Goal
+from coordinator.logic import choose_logic
 from coordinator.options import Options
+from coordinator.solving import solve
 
 
-def allowed(seed: int, disturbance: float) -> bool:
-    """Whether the centralized method certifies a network, under any logic that it finds."""
+def _run(seed: int, disturbance: float) -> Run:
     options = Options(method="centralized", couplings="boxed")
+    return serial_run(build(random_network(seed, disturbance)), options)
+
+
+def _lp_allows(seed: int, disturbance: float, logic: list[Logic]) -> bool:
+    run = _run(seed, disturbance)
+    goal = Goal("contracts", run.state.style, MARGIN, dict.fromkeys(range(run.count), 1.0))
+    return solve(run, goal, list(range(run.count)), logic).value < MARGIN
+
+
+def _working_logic(seed: int, disturbance: float) -> list[Logic] | None:
+    run = _run(seed, disturbance)
+    choose_logic(run)
     try:
-        return satisfy(after_step_one(build(random_network(seed, disturbance)), options)) is None
+        return run.state.logic if satisfy(run) is None else None
     except InfeasibleError:
-        return False
+        return None
 
 
 def largest_disturbance(seed: int) -> float:
-    """By bisection, to within 1%."""
-    low, high = 1e-3, 256.0
-    middle = 8.0
-    while high > 1.01 * low:
-        low, high = (middle, high) if allowed(seed, middle) else (low, middle)
-        middle = max((low * high) ** 0.5, high / 2)
+    """To within 1%: by bisection under one logic, again for as long as another logic allows more."""
+    low = high = 0.01
+    while logic := _working_logic(seed, high):
+        low, high = high, 1000.0
+        while high > 1.01 * low:
+            middle = (low * high) ** 0.5
+            low, high = (middle, high) if _lp_allows(seed, middle, logic) else (low, middle)
     return low
 
 
@@ -62,7 +79,9 @@ def measure(networks: int) -> Table:
         "missed_seeds": [row["seed"] for row in rows if row["90"]["status"] != "satisfied"],
         "fell_back_at_90": sum(row["90"]["centralized_solves"] > 0 for row in rows),
         "certified_at_110": sum(row["110"]["status"] == "satisfied" for row in rows),
-        "false_certificates": sum(not row[share]["sound"] for row in rows for share in ("90", "110")),
+        "false_certificates": sum(
+            not row[share]["sound"] for row in rows for share in ("90", "110")
+        ),
         "median_rounds": statistics.median(rounds),
         "worst_rounds": max(rounds),
     }

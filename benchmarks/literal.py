@@ -34,7 +34,9 @@ def tube(model: Model, heard: Sequence[tuple[Any, Any]]) -> tuple[list[Any], lis
             offset = offset + gain @ cp.hstack([c[t] for c, _ in heard if c.size])
             radius = radius + np.abs(gain) @ cp.hstack([a[t] for _, a in heard if a.size])
         touched = np.flatnonzero(np.c_[W[:, along], gain].any(axis=1))
-        fresh = [W[:, ~along]] * bool((~along).any()) + [cp.diag(radius)[:, touched]] * bool(len(touched))
+        fresh = [W[:, ~along]] * bool((~along).any()) + [cp.diag(radius)[:, touched]] * bool(
+            len(touched)
+        )
         image = cp.hstack([AB @ generators[t], *fresh])
         x, T = cp.Variable(n), cp.Variable(image.shape)
         constraints += [x == AB @ centers[t] + offset, image == T]
@@ -61,13 +63,17 @@ def requirements(
             if mine.any() and t < model.horizon:
                 rows, columns = np.eye(len(model.signals))[model.seen[mine]], np.flatnonzero(mine)
                 reach = cp.abs(rows @ centers[t] - promise[0][t][columns]) + width(rows, t)
-                constraints.append(reach <= promise[1][t][columns] + slack(f"promise {kind}", t, rows))
+                constraints.append(
+                    reach <= promise[1][t][columns] + slack(f"promise {kind}", t, rows)
+                )
         limits = model.limits
         is_state = np.arange(len(limits.matrix)) < limits.state_rows
         for kind, mine in (("x", is_state), ("u", ~is_state)):
             if (held := mine & np.isfinite(limits.bound[t])).any():
                 rows, bound = limits.matrix[held], limits.bound[t, held]
-                constraints.append(rows @ centers[t] + width(rows, t) <= bound + slack(f"limit {kind}", t, rows))
+                constraints.append(
+                    rows @ centers[t] + width(rows, t) <= bound + slack(f"limit {kind}", t, rows)
+                )
         if model.formula and (atoms := [atom for step, atom in leaves if step == t]):
             rows = model.formula.matrix[atoms]
             least = rows @ centers[t] - width(rows, t) + model.formula.constant[atoms]
@@ -82,7 +88,9 @@ class Potential:
     and the pins' duals are the subgradient.
     """
 
-    def __init__(self, network: Network, k: int, leaves: Leaves, scale: Array, margin: float = 0.0) -> None:
+    def __init__(
+        self, network: Network, k: int, leaves: Leaves, scale: Array, margin: float = 0.0
+    ) -> None:
         model, h = network.models[k], network.horizon
         self.parties = [k, *model.sources]
         widths = [len(network.models[j].seen) for j in self.parties]
@@ -91,33 +99,48 @@ class Potential:
         self.given, variable = cp.Parameter(shape), cp.Variable(shape)
         self.columns = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
         nothing = np.zeros((h, 0))
-        own, *heard = [(variable[:h, c], variable[h:, c]) if c.stop > c.start else (nothing, nothing) for c in self.columns]
+        own, *heard = [
+            (variable[:h, c], variable[h:, c]) if c.stop > c.start else (nothing, nothing)
+            for c in self.columns
+        ]
         slacks: dict[tuple[str, int], Any] = {}
 
         def slack(kind: str, t: int, rows: Array) -> Any:
-            return (slacks.setdefault((kind, t), cp.Variable(nonneg=True)) - margin) * (np.abs(rows) @ scale)
+            return (slacks.setdefault((kind, t), cp.Variable(nonneg=True)) - margin) * (
+                np.abs(rows) @ scale
+            )
 
         centers, generators, constraints = tube(model, heard)
-        constraints += requirements(model, (centers, generators), own, leaves, network.min_robustness, slack)
+        constraints += requirements(
+            model, (centers, generators), own, leaves, network.min_robustness, slack
+        )
         self.pin = variable - self.given == 0
-        self.problem = cp.Problem(cp.Minimize(cp.sum(cp.hstack(list(slacks.values())))), [self.pin, *constraints])
+        self.problem = cp.Problem(
+            cp.Minimize(cp.sum(cp.hstack(list(slacks.values())))), [self.pin, *constraints]
+        )
 
     def __call__(self, contracts: Sequence[Array], solver: str) -> tuple[float, list[Array]]:
         """The value, and its gradient in each party's contract: centres above sizes."""
         given = np.hstack([contracts[j] for j in self.parties])
         self.given.value = given if given.size else np.zeros(self.given.shape)
         self.problem.solve(solver=solver)
-        return float(self.problem.value), [-self.pin.dual_value[:, columns] for columns in self.columns]
+        return float(self.problem.value), [
+            -self.pin.dual_value[:, columns] for columns in self.columns
+        ]
 
 
 def greatest_robustness(network: Network, leaves: Sequence[Leaves]) -> float:
     """The centralized LP, for separable formulas under a fixed logic. -inf if it is infeasible."""
     h, level, constraints = network.horizon, cp.Variable(), []
     contracts = [
-        (cp.Variable((h, len(m.seen))), cp.Variable((h, len(m.seen)))) if len(m.seen) else (np.zeros((h, 0)),) * 2
+        (cp.Variable((h, len(m.seen))), cp.Variable((h, len(m.seen))))
+        if len(m.seen)
+        else (np.zeros((h, 0)),) * 2
         for m in network.models
     ]
     for model, promise, active in zip(network.models, contracts, leaves, strict=True):
         centers, generators, dynamics = tube(model, [contracts[j] for j in model.sources])
-        constraints += dynamics + requirements(model, (centers, generators), promise, active, level, lambda *_: 0)
+        constraints += dynamics + requirements(
+            model, (centers, generators), promise, active, level, lambda *_: 0
+        )
     return float(cp.Problem(cp.Maximize(level), constraints).solve(solver=cp.HIGHS))

@@ -176,8 +176,7 @@ class Block:
         """The Newton direction that changes each product `s * z` by `goal`."""
         split, count = len(self.bounded), len(self.x)
         top = (
-            self._spread(self.sign * ((goal - self.z * self._slack) / self.s)[:split])
-            - self._dual
+            self._spread(self.sign * ((goal - self.z * self._slack) / self.s)[:split]) - self._dual
         )
         if change is not None:
             top[: self.open] -= change

@@ -6,7 +6,7 @@ centres and sizes at each step, then its shares. What it *hears* is its sources'
 side at each step, then their sizes.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from common.arrays import Array
@@ -85,10 +85,6 @@ class Aim:
     """On each breach of a hard limit or of a fixed contract."""
     cost: Cost | None = None
     weight: float = 0.0
-
-    def alone(self) -> "Aim":
-        """The aim outside a joint program, where no other reward lifts the level."""
-        return replace(self, reward=max(self.reward, 1.0))
 
 
 class Candidate(NamedTuple):

@@ -59,6 +59,7 @@ class Run:
         self.seconds: Counter[str] = Counter()
         self._fingerprint = checkpoint.fingerprint(network) if watcher.saving else ""
         self._next_save = 0.0
+        self._shapes: dict[object, int] = {}
         pool.check = self.check
         pool.deal(self.ledger.briefs, self.graph.order())
 
@@ -124,6 +125,15 @@ class Run:
         """A requirement's and/or graph, if it has a formula."""
         formula = self.formulas[requirement]
         return tree_of(formula, self.network.horizon) if formula else None
+
+    def shape(self, requirement: int) -> int:
+        """A number that is the same for requirements whose logics mean the same."""
+        formula = self.formulas[requirement]
+        if formula not in self._shapes:
+            tree = self.tree(requirement)
+            key = tree and (tree.gates, tree.step.tobytes())
+            self._shapes[formula] = self._shapes.setdefault(key, len(self._shapes))
+        return self._shapes[formula]
 
     def branches(self, requirement: int) -> int:
         """How many branches a requirement chooses among."""

@@ -16,11 +16,12 @@ _Bounds = dict[int, tuple[Array, Array]]
 
 
 def choose_jointly(
-    run: Run, goal: Goal, members: list[int], seconds: float, gap: float
+    run: Run, goal: Goal, members: list[int], seconds: float, gap: float, floor: float = -np.inf
 ) -> tuple[list[Logic], Array] | None:
     """The logic with the members' part chosen anew, and the parameters of the plan behind it.
 
-    A span with an owner outside the members keeps its logic.
+    A span with an owner outside the members keeps its logic. With a `floor`, the search is for an
+    improvement: promises to outsiders are kept, and most branches are discarded unseen.
     """
     inside = set(members)
     spans = {span for k in members for span in run.graph.spans[k]}
@@ -29,7 +30,9 @@ def choose_jointly(
     if not trees:
         return None
     every = [trees[r].leaves if r in trees else leaves for r, leaves in enumerate(run.state.logic)]
-    whole = Whole(Joint(run, goal, members, every, border="free"))
+    whole = Whole(Joint(run, goal, members, every, border="kept" if floor > -np.inf else "free"))
+    if floor > -np.inf:
+        _demand(whole, list(trees), floor)
     bounds = _reachable(whole)
     branching = Branching(whole.program, [_switch(whole, r, bounds) for r in trees])
     found = run.patiently(
@@ -41,6 +44,18 @@ def choose_jointly(
     x = found.x[: len(whole.program.cost)]
     plan = whole.outcome(x, np.zeros(len(whole.program.row_lower))).parameters
     return [chosen.get(r, leaves) for r, leaves in enumerate(run.state.logic)], plan
+
+
+def _demand(whole: Whole, requirements: list[int], floor: float) -> None:
+    """Allow no breach, no tied level under the floor, and no other under zero."""
+    program, goal = whole.program, whole.joint.goal
+    for k, tubes in whole.tubes.items():
+        slacks = program.upper[whole.corner[k][1] :][tubes.pattern.slacks]
+        np.minimum(slacks, goal.margin, out=slacks)
+    for r in requirements:
+        program.lower[whole.column[whole.joint.level[r]]] = (
+            floor if r in goal.tied else -goal.margin
+        )
 
 
 def _reachable(whole: Whole) -> _Bounds:

@@ -54,7 +54,7 @@ def _keep_if_better(run: Run, outcome: Outcome) -> None:
         if level > 0.99 * goal.ceiling and math.isfinite(level):
             run.watcher.note("nothing bounds the robustness; give the inputs limits")
             bound = math.inf
-    run.stats["bound"] = bound if math.isfinite(outcome.gap) else None
+    run.stats["bound"] = bound if math.isfinite(bound + outcome.gap) else None
     if found is not None and better:
         run.keep(found)
 

@@ -11,9 +11,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from common.messages import Aim, Candidate, Choice, Offer, Style
-from common.problem.model import Formula
 from common.stl.tree import Logic
-from common.tubes.local import tree_of
 from coordinator.context import MARGIN, Run
 from coordinator.goals import Goal
 
@@ -35,16 +33,9 @@ class Planner:
 
     def __init__(self, run: Run) -> None:
         self.run = run
-        shapes: dict[Hashable, int] = {}
-
-        @functools.cache
-        def shape(formula: Formula | None) -> int:
-            tree = tree_of(formula, run.network.horizon) if formula else None
-            return shapes.setdefault(tree and (tree.gates, tree.step.tobytes()), len(shapes))
-
         self.kind = [
-            (shape(m.formula), m.dynamics.shape[1:], m.seen.tobytes(), m.limits.matrix.shape)
-            for m in run.network.models
+            (run.shape(k), m.dynamics.shape[1:], m.seen.tobytes(), m.limits.matrix.shape)
+            for k, m in enumerate(run.network.models)
         ]
         self.known: dict[Hashable, list[Candidate]] = {kind: [] for kind in self.kind}
         self.room = _ROOM

@@ -6,10 +6,12 @@ not. A search only proposes: a logic is taken when the joint program says that i
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
-from common.messages import Style
+from common.arrays import Array
+from common.messages import Candidate, Style
 from common.stl.tree import Logic
-from coordinator.context import Run
+from coordinator.context import MARGIN, Run
 from coordinator.goals import Outcome
 from coordinator.joint_logic import choose_jointly
 from coordinator.planning import SEARCH_SECONDS
@@ -18,17 +20,18 @@ from coordinator.solving import solve
 _MOST_BRANCHES, _MOST_ENTRIES = 100, 8000
 """The largest neighbourhood that is searched jointly, in branches and in entries of its tubes."""
 _MOST_NEIGHBOURHOODS = 8
+_RUNNERS_UP = 3
 _GAP = 1e-4
-_POLISH_SECONDS = 4.0
-"""For the joint searches of one pass, when they can change a figure but not the status."""
+_POLISH_SECONDS = 3.0
+"""For all joint searches toward a goal, when they can change a figure but not the status."""
 
 
 def better_logics(run: Run, outcome: Outcome) -> Iterator[Outcome]:
     """Ever better outcomes for the same goal. The run's logic and parameters follow them."""
-    tried = {tuple(run.state.logic)}
+    tried, proposer = {tuple(run.state.logic)}, _Proposer(run, outcome.goal.name == "contracts")
     while not run.stats.get("stopped"):
         run.state.parameters = outcome.parameters
-        for logic in _proposals(run, outcome):
+        for logic in proposer.proposals(outcome):
             if tuple(logic) in tried:
                 continue
             tried.add(tuple(logic))
@@ -58,46 +61,98 @@ def _limiting(outcome: Outcome) -> list[int]:
     return [r for r in ordered if levels[r] < levels[ordered[0]] + 1e-4]
 
 
-def _proposals(run: Run, outcome: Outcome) -> Iterator[list[Logic]]:
-    limiting = _limiting(outcome)
-    if not limiting or not any(map(run.branches, outcome.levels)):
-        return
-    run.report("other logic")
-    with run.timing("logic"):
-        logic = _each_alone(
-            run, outcome, [r for r in limiting if r < run.count and run.branches(r)]
-        )
-    yield logic
-    wanting = outcome.goal.name == "contracts"
-    end = time.monotonic() + (SEARCH_SECONDS if wanting else _POLISH_SECONDS)
-    for members, carries_tubes in _neighbourhoods(run, outcome, limiting):
-        goal, seconds = outcome.goal, end - time.monotonic()
-        if seconds <= 0:
-            return
-        goal = goal if carries_tubes else goal.but(style=Style(spread="none"))
-        with run.timing("logic"):
-            found = choose_jointly(run, goal, members, seconds, _GAP)
-        if found:
-            yield found[0]
+def _tightened(run: Run, outcome: Outcome) -> Array:
+    """The outcome's contracts, shrunk onto their tubes.
 
-
-def _each_alone(run: Run, outcome: Outcome, subsystems: list[int]) -> list[Logic]:
-    """Each searches by itself, worst first, in growing waves for as long as that finds anything."""
-    logic, goal, start = list(run.state.logic), outcome.goal, 0
-    while start < len(subsystems):
-        wave = subsystems[start : 2 * start + 8]
-        views = run.views(wave, outcome.parameters)
+    An optimum leaves a contract loose wherever the present logic does not care, and that is just
+    where another logic may need it tight.
+    """
+    parameters, style = outcome.parameters.copy(), outcome.goal.style
+    for _ in range(2 if style.spread == "all" else 0):
         requests = {
-            k: (choice, heard, goal.aim(k).alone()) for k, (choice, _, heard) in views.items()
+            k: ((Candidate(choice.leaves),), choice.shares, heard, own)
+            for k, (choice, own, heard) in run.views(outcome.members, parameters).items()
         }
+        for k, offer in run.pool.ask("offer", requests, style, MARGIN, 0.0, False).items():
+            parameters[run.ledger.own[k]] = offer.parameters
+    return parameters
+
+
+class _Proposer:
+    """Logics to try, the cheapest to find first. `wanting` is when the status depends on them."""
+
+    def __init__(self, run: Run, wanting: bool) -> None:
+        self.run, self.wanting, self.contracts = run, wanting, run.state.parameters
+        self.seconds = SEARCH_SECONDS if wanting else _POLISH_SECONDS
+
+    def proposals(self, outcome: Outcome) -> Iterator[list[Logic]]:
+        run, limiting = self.run, _limiting(outcome)
+        if not limiting or not any(map(run.branches, outcome.levels)):
+            return
+        run.report("other logic")
+        self.contracts = _tightened(run, outcome)
+        own = [r for r in limiting if r < run.count and run.branches(r)]
+        yield self._each_alone(outcome, own)
+        if self.wanting:  # a neighbour with more room to spare can promise more
+            near = run.graph.around([k for r in limiting for k in run.graph.owners[r]], 1)
+            helpers = set(near).intersection(outcome.accounts) - set(own)
+            yield self._each_alone(outcome, sorted(filter(run.branches, helpers)))
+        if own and (self.wanting or outcome.goal.tied):
+            yield from self._in_step(outcome, own[0])
+        goal = outcome.goal
+        floor = min((outcome.levels[r] for r in goal.tied if r in outcome.levels), default=0)
+        for members, carries_tubes in _neighbourhoods(run, outcome, limiting):
+            if self.seconds <= 0:
+                return
+            searched = goal if carries_tubes else goal.but(style=Style(spread="none"))
+            start = time.monotonic()
+            with run.timing("logic"):
+                found = choose_jointly(run, searched, members, self.seconds, _GAP, floor)
+            self.seconds -= time.monotonic() - start
+            if found:
+                yield found[0]
+
+    def _search(
+        self, outcome: Outcome, subsystems: list[int], barred: tuple[Logic, ...] = ()
+    ) -> dict[int, Logic]:
+        run, goal, requests = self.run, outcome.goal, {}
+        for k, (choice, _, heard) in run.views(subsystems, self.contracts).items():
+            aim = goal.aim(k)  # alone, no other reward lifts its level
+            aim = replace(
+                aim, reward=max(aim.reward, 1), ceiling=1.0 if self.wanting else aim.ceiling
+            )
+            requests[k] = choice, heard, aim, barred
         seconds = min(SEARCH_SECONDS, run.remaining)
-        found = run.pool.ask("choose", requests, goal.style, seconds, _GAP, allowance=seconds)
-        if all(logic[k] == leaves for k, leaves in found.items()):
-            break
-        for k, leaves in found.items():
-            logic[k] = leaves
-        start += len(wave)
-    return logic
+        with run.timing("logic"):
+            return run.pool.ask("choose", requests, goal.style, seconds, _GAP, allowance=seconds)
+
+    def _each_alone(self, outcome: Outcome, subsystems: list[int]) -> list[Logic]:
+        """Each searches by itself: when there are many, in growing waves while that finds anything."""
+        present, start = self.run.state.logic, 0
+        logic = list(present)
+        while start < len(subsystems):
+            found = self._search(outcome, subsystems[start : 2 * start + 8])
+            for k, leaves in found.items():
+                logic[k] = leaves
+            start += len(found)
+            if len(subsystems) > 16 and all(present[k] == logic[k] for k in found):
+                break
+        return logic
+
+    def _in_step(self, outcome: Outcome, leader: int) -> Iterator[list[Logic]]:
+        """All with the leader's kind of formula take its logic, and then each of its next best.
+
+        Neighbours that move together disturb each other least, so a logic can be better for all of
+        them at once although it is worse for any one that takes it alone.
+        """
+        run = self.run
+        alike = {k for k in outcome.members if run.shape(k) == run.shape(leader)}
+        leaves, barred = run.state.logic[leader], tuple[Logic, ...]()
+        while len(alike) > 1 and leaves not in barred:
+            yield [leaves if r in alike else own for r, own in enumerate(run.state.logic)]
+            barred += (leaves,)
+            if len(barred) <= (_RUNNERS_UP if self.wanting else 1):
+                leaves = self._search(outcome, [leader], barred)[leader]
 
 
 def _neighbourhoods(

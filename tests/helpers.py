@@ -112,4 +112,6 @@ def assert_sound(problem, result, runs=10):
     for run in range(runs):
         trace = closed_loop(problem, result.problem.horizon, controllers, random, run % 2 == 0)
         lowest = tubepact.monitor(result.problem, trace).robustness
-        assert lowest >= result.robustness - 1e-9 * max(1, abs(result.robustness)) or lowest == np.inf
+        assert (
+            lowest >= result.robustness - 1e-9 * max(1, abs(result.robustness)) or lowest == np.inf
+        )

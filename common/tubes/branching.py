@@ -85,19 +85,27 @@ class Branching:
     without negations does not need. Each leaf has its own big-M, from the reachable bounds.
     """
 
-    def __init__(self, program: Program, switches: list[Switch]) -> None:
+    def __init__(
+        self, program: Program, switches: list[Switch], barred: tuple[Logic, ...] = ()
+    ) -> None:
+        """The first formula may not choose a logic that is `barred`."""
         self.switches = switches
         self._width = len(program.cost)
         self._integer: list[bool] = []
         self._entries: list[tuple[int, int, float]] = []
         self._bounds: list[float] = []
         self._indicators = [self._encode(switch.tree) for switch in switches]
+        for logic in barred:
+            needed = sorted({self._indicators[0][leaf] for leaf in logic} - {-1})
+            self._entries += [(len(self._bounds), column, -1.0) for column in needed]
+            self._bounds.append(1.0 - len(needed))
         count, upper = len(self._integer), program.upper.copy()
         rows, columns, big = [], [], []
         for switch, indicators in zip(switches, self._indicators, strict=True):
             bound = program.row_lower[switch.rows]
             best = switch.tree.evaluate((switch.highest - bound) / switch.weights)[-1]
             upper[switch.level] = ceiling = min(upper[switch.level], best + 1e-6 * (1 + abs(best)))
+            ceiling = upper[switch.level] = max(ceiling, program.lower[switch.level])
             leaves = np.array(indicators[: len(switch.rows)])
             need = np.maximum(bound + switch.weights * ceiling - switch.lowest, 0)
             rows.append(switch.rows[leaves >= 0])

@@ -36,7 +36,9 @@ def shaken(run, random, size):
     return np.where(run.ledger.is_size, np.abs(parameters), parameters)
 
 
-@pytest.mark.parametrize("solver", ["highs", "clarabel", *["ecos"] * bool(importlib.util.find_spec("ecos"))])
+@pytest.mark.parametrize(
+    "solver", ["highs", "clarabel", *["ecos"] * bool(importlib.util.find_spec("ecos"))]
+)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_subgradient_inequality(name, solver):
     given, style = PROBLEMS[name]
@@ -45,31 +47,38 @@ def test_the_subgradient_inequality(name, solver):
     for k, brief in enumerate(ledger.briefs[:3]):
         agent = Agent(brief, solver)
         positions = np.r_[ledger.own[k], ledger.heard[k]]
-        here = shaken(run, random, 0.1)
+        here = shaken(run, random, 0.4)
         value, gradient, _ = agent.evaluate(style, 0.0, *run.views([k], here)[k])
         for sizes, distance in itertools.product((True, False), (1e-3, 0.3)):
             moved = ledger.is_size == sizes
             there = np.where(moved, here + distance * random.normal(size=len(here)), here)
             there[ledger.is_size] = np.abs(there[ledger.is_size])
             rise = gradient @ (there - here)[positions]
-            assert agent.evaluate(style, 0.0, *run.views([k], there)[k]).value >= value + rise - 1e-6
+            assert (
+                agent.evaluate(style, 0.0, *run.views([k], there)[k]).value >= value + rise - 1e-6
+            )
             slopes[sizes] += abs(rise)
     assert min(slopes.values()) > 0.01, "centres and sizes must both move the potential"
 
 
-@pytest.mark.parametrize("given", [document("time_varying"), document("quadruple_tank"), *map(random_network, range(3))])
+@pytest.mark.parametrize(
+    "given", [document("time_varying"), document("quadruple_tank"), *map(random_network, range(3))]
+)
 def test_the_potential_is_the_papers(given):
     run, random = after_step_one(build(given), Options()), np.random.default_rng(1)
     for k, brief in enumerate(run.ledger.briefs[:3]):
-        literal, agent = Potential(run.network, k, active(run, k), run.scales[k]), Agent(brief, "highs")
+        literal, agent = (
+            Potential(run.network, k, active(run, k), run.scales[k]),
+            Agent(brief, "highs"),
+        )
         for _ in range(2):
-            run.state.parameters = shaken(run, random, 0.05)
+            run.state.parameters = shaken(run, random, 0.4)
             ours = agent.evaluate(Style(), 0.0, *run.views([k], run.state.parameters)[k]).value
             assert ours > 0.01
             assert ours == pytest.approx(literal(contracts_of(run), "HIGHS")[0], rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", [2, 11, 14])
+@pytest.mark.parametrize("seed", [11, 14, 27])
 def test_the_greatest_robustness_is_the_literal_programs_over_every_logic(seed):
     given = random_network(seed, 3)
     run = after_step_one(build(given), Options())

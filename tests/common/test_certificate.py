@@ -41,7 +41,10 @@ def changed(result, path, change):
         ("problem/defaults/disturbance_set", box(0.0, 0.00045)),
         ("problem/defaults/input_set", box(0.09)),
         ("problem/coupling/7/A/1/0", 0.036),
-        ("problem/coupling", lambda v: [*v, {"to": "area1", "from": "area9", "A": [[0, 0], [0.01, 0]]}]),
+        (
+            "problem/coupling",
+            lambda v: [*v, {"to": "area1", "from": "area9", "A": [[0, 0], [0.01, 0]]}],
+        ),
         ("problem/define/psi2", "abs(delta) <= 0.001"),
         ("problem/min_robustness", 0.5),
         ("robustness", lambda v: v * 1.000001),
@@ -59,7 +62,10 @@ def test_verify_rejects_any_one_corruption(path, change):
 
 
 def test_verify_rejects_a_false_cost_and_a_false_status():
-    assert "cost claimed" in verify(changed(solved("quadruple_tank"), "cost", lambda v: v * 0.999)).failures[0]
+    assert (
+        "cost claimed"
+        in verify(changed(solved("quadruple_tank"), "cost", lambda v: v * 0.999)).failures[0]
+    )
     violated = solve(scalar("F[0,2] x >= 3"))
     assert verify(violated.to_dict())
     assert "the status is" in verify(changed(violated, "status", "satisfied")).failures[0]
@@ -84,7 +90,11 @@ def test_verify_checks_the_witnesses():
     }
     result = solve(given)
     assert_sound(given, result)
-    for path in ("subsystems/0/contracts/multipliers/3/0/0", "subsystems/0/contracts/template/0/0", "enclosures/0/multipliers/0/0"):
+    for path in (
+        "subsystems/0/contracts/multipliers/3/0/0",
+        "subsystems/0/contracts/template/0/0",
+        "enclosures/0/multipliers/0/0",
+    ):
         assert verify(changed(result, path, lambda v: v - 0.25)).failures
 
 
@@ -106,7 +116,9 @@ def test_a_solvers_tolerance_certifies_nothing(method, spec, x0, status):
 
 
 def test_the_command_loads_no_solver(tmp_path):
-    given = scalar("G[0,2] x <= 1", disturbance_set={"H": [[1.0], [-1.0], [2.0]], "h": [0.1, 0.1, 1.0]})
+    given = scalar(
+        "G[0,2] x <= 1", disturbance_set={"H": [[1.0], [-1.0], [2.0]], "h": [0.1, 0.1, 1.0]}
+    )
     solve(given).save(tmp_path / "r.json")
     script = (
         "import sys, json; from tubepact.cli import main; code = main(['verify', sys.argv[1]]);"
@@ -115,4 +127,12 @@ def test_the_command_loads_no_solver(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "r.json"], cwd=ROOT)
     code, modules = json.loads(output.splitlines()[-1])
     assert code == 0
-    assert not {"highspy", "clarabel", "cvxpy", "scipy", "ray", "common.tubes", "common.solvers"} & set(modules)
+    assert not {
+        "highspy",
+        "clarabel",
+        "cvxpy",
+        "scipy",
+        "ray",
+        "common.tubes",
+        "common.solvers",
+    } & set(modules)

@@ -34,8 +34,16 @@ def test_every_corner_is_found_and_a_step_beyond_it_is_not():
     for _ in range(400):
         n, q = random.integers(1, 8), random.integers(1, 30)
         rank = random.integers(1, n + 1)
-        T = random.normal(size=(n, rank)) @ random.normal(size=(rank, q)) * 10.0 ** random.uniform(-7, 0, q)
-        T = np.round(T / np.abs(T).max() * 2) if random.random() < 0.3 else T * 10.0 ** random.uniform(-3, 3, (n, 1))
+        T = (
+            random.normal(size=(n, rank))
+            @ random.normal(size=(rank, q))
+            * 10.0 ** random.uniform(-7, 0, q)
+        )
+        T = (
+            np.round(T / np.abs(T).max() * 2)
+            if random.random() < 0.3
+            else T * 10.0 ** random.uniform(-3, 3, (n, 1))
+        )
         law, scale = identity_law(T), np.abs(T).sum(axis=1)
         corner = T @ np.sign(random.normal(size=n) @ T)
         for x in (corner, T @ random.choice([-1, 1], q), T @ random.uniform(-1, 1, q)):
@@ -48,7 +56,9 @@ def test_every_corner_is_found_and_a_step_beyond_it_is_not():
 
 def test_errors_name_the_subsystem_and_the_step():
     controller = solved("ring20").controller("area2")
-    with pytest.raises(OutsideTubeError, match=r"'area2'.*outside its tube at step 0.*'f' is off by 0.1"):
+    with pytest.raises(
+        OutsideTubeError, match=r"'area2'.*outside its tube at step 0.*'f' is off by 0.1"
+    ):
         controller([0.1, 0.2], 0)
     with pytest.raises(OutsideTubeError, match="not finite"):
         controller([0.1, np.nan], 0)

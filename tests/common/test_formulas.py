@@ -52,7 +52,13 @@ def test_robustness(formula, trace, expected):
 
 @pytest.mark.parametrize(
     ("formula", "satisfied"),
-    [("(x >= 1) -> (y >= 0)", False), ("x >= 1", True), ("x > 1", False), ("not x > 1", True), ("x == 1", True)],
+    [
+        ("(x >= 1) -> (y >= 0)", False),
+        ("x >= 1", True),
+        ("x > 1", False),
+        ("not x > 1", True),
+        ("x == 1", True),
+    ],
 )
 def test_boolean_semantics_decide_at_zero(formula, satisfied):
     score = monitor(formula, {"x": [1], "y": [-4]})
@@ -93,8 +99,15 @@ def random_formula(random, depth):
     """The same formula in our language and, fully parenthesized, in RTAMT's."""
     if depth == 0:
         a, b = random.choice(list("xyz"), 2, replace=False)
-        weight, bound, relation = random.integers(1, 4), random.integers(0, 3), random.choice([">=", "<="])
-        return f"{weight}*{a} - {b} {relation} {bound}", f"((({weight} * {a}) - {b}) {relation} {bound})"
+        weight, bound, relation = (
+            random.integers(1, 4),
+            random.integers(0, 3),
+            random.choice([">=", "<="]),
+        )
+        return (
+            f"{weight}*{a} - {b} {relation} {bound}",
+            f"((({weight} * {a}) - {b}) {relation} {bound})",
+        )
     (p, P), (q, Q) = (random_formula(random, int(random.integers(depth))) for _ in range(2))
     a = int(random.integers(3))
     b = a + int(random.integers(3))
@@ -130,11 +143,19 @@ def test_the_unrolled_graph_agrees_with_the_monitor_and_selects_what_suffices():
     for _ in range(200):
         text = random_formula(random, 4)[0]
         text = re.sub(r"\[0,\d]", "", text)  # some operators reach to the end
-        entry = {"name": "a", "states": list("xyz"), "A": np.eye(3).tolist(), "x0": [0, 0, 0], "spec": text}
+        entry = {
+            "name": "a",
+            "states": list("xyz"),
+            "A": np.eye(3).tolist(),
+            "x0": [0, 0, 0],
+            "spec": text,
+        }
         formula = build({"horizon": 17, "subsystem": [entry]}).models[0].formula
         tree, signals = tree_of(formula, 17), random.normal(size=(3, 18))
         leaves = (formula.matrix @ signals + formula.constant[:, None])[tree.atom, tree.step]
         values = tree.evaluate(leaves)
-        assert values[-1] == pytest.approx(monitor(text, dict(zip("xyz", signals, strict=True))).robustness)
+        assert values[-1] == pytest.approx(
+            monitor(text, dict(zip("xyz", signals, strict=True))).robustness
+        )
         assert leaves[list(tree.select(values))].min() == values[-1]
         assert sum(len(below) for _, below in tree.gates) <= unrolled_size(formula.root, 17)

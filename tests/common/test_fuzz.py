@@ -14,13 +14,37 @@ from coordinator import checkpoint
 from tests.helpers import CASES, ROOT, document, solved
 
 WORDS = [
-    *"x y u G F U not and or -> abs true false always ( ) [ ] , : <= >= == < > + - * / . ` 0 1 2.5 1e400 s".split(),
+    *["x", "y", "u", "G", "F", "U", "not", "and", "or", "->", "abs", "true", "false", "always", "(", ")", "[", "]", ",", ":", "<=", ">=", "==", "<", ">", "+", "-", "*", "/", ".", "`", "0", "1", "2.5", "1e400", "s"],
     *["[0,2]", "[1s,2s]", "a.x", " ", "\n", "x >= 0", "²", "٣"],
 ]
 VALUES = st.recursive(
-    st.sampled_from([None, True, 0, 1, -1, 2.5, 1e99, 1e308, 10**400, float("nan"), float("inf"), "", "x", "zoh", "\ud800"]),
-    lambda inner: st.lists(inner, max_size=3)
-    | st.dictionaries(st.sampled_from(["lower", "upper", "H", "h", "center", "generators", "name"]), inner, max_size=2),
+    st.sampled_from(
+        [
+            None,
+            True,
+            0,
+            1,
+            -1,
+            2.5,
+            1e99,
+            1e308,
+            10**400,
+            float("nan"),
+            float("inf"),
+            "",
+            "x",
+            "zoh",
+            "\ud800",
+        ]
+    ),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(
+            st.sampled_from(["lower", "upper", "H", "h", "center", "generators", "name"]),
+            inner,
+            max_size=2,
+        )
+    ),
     max_leaves=6,
 )
 FILES = settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -30,8 +54,12 @@ def mutated(original, data):
     """A copy with one value, anywhere in it, replaced or removed."""
     result = place = copy.deepcopy(original)
     while True:
-        key = data.draw(st.sampled_from(list(place) if isinstance(place, dict) else range(len(place))))
-        if not (isinstance(place[key], dict | list) and place[key] and data.draw(st.integers(0, 4))):
+        key = data.draw(
+            st.sampled_from(list(place) if isinstance(place, dict) else range(len(place)))
+        )
+        if not (
+            isinstance(place[key], dict | list) and place[key] and data.draw(st.integers(0, 4))
+        ):
             break
         place = place[key]
     if data.draw(st.integers(0, 5)):
@@ -43,7 +71,9 @@ def mutated(original, data):
 
 def spliced(content, data):
     start = data.draw(st.integers(0, len(content)))
-    insert = data.draw(st.binary(max_size=4) | st.sampled_from([b"[", b'"', b";", b",", b"\n", b"nan"]))
+    insert = data.draw(
+        st.binary(max_size=4) | st.sampled_from([b"[", b'"', b";", b",", b"\n", b"nan"])
+    )
     return content[:start] + insert + content[start + data.draw(st.integers(0, 12)) :]
 
 
@@ -51,7 +81,10 @@ def spliced(content, data):
 @given(st.lists(st.sampled_from(WORDS), max_size=12).map(" ".join) | st.text(max_size=20))
 def test_formulas(text):
     with contextlib.suppress(tubepact.InputError):
-        assert tubepact.monitor(text, {"x": [1, 2, 3], "y": [0, 0, 0], "u": [1, 1]}, dt=1).robustness is not None
+        assert (
+            tubepact.monitor(text, {"x": [1, 2, 3], "y": [0, 0, 0], "u": [1, 1]}, dt=1).robustness
+            is not None
+        )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -88,7 +121,10 @@ def test_result_files(tmp_path, data):
 @given(st.data())
 def test_checkpoints(data):
     network = build(document("time_varying"))
-    content, mark = (ROOT / "tests/formats/checkpoint-1.json").read_bytes(), checkpoint.fingerprint(network)
+    content, mark = (
+        (ROOT / "tests/formats/checkpoint-1.json").read_bytes(),
+        checkpoint.fingerprint(network),
+    )
     body = checkpoint.unwrap(content, mark)
     with contextlib.suppress(tubepact.InputError):
         assert checkpoint.unwrap(spliced(content, data), mark) == body

@@ -20,32 +20,68 @@ TEXT = (CASES / "time_varying.toml").read_text()
     [
         ("A = [[0.8]]", "A = [[0.8, 1]]", "subsystem 'brake', A: expected a 1 x 1 matrix"),
         ("A = [[0.8]]", "A = [[nan]]", "subsystem 'brake', A: expected finite numbers, found NaN"),
-        ("A = [[0.8]]", "A = [['0.8']]", "subsystem 'brake', A: expected a 1 x 1 matrix, found '0.8'"),
+        (
+            "A = [[0.8]]",
+            "A = [['0.8']]",
+            "subsystem 'brake', A: expected a 1 x 1 matrix, found '0.8'",
+        ),
         ("A = [[0.8]]", "A = [[true]]", "found True"),
         ("A = [[0.8]]", "", "subsystem 'brake': 'A' is missing"),
         ("A = [[0.8]]", "A = [[0.8]]\na = [[1]]", "'A' is given twice"),
         ("B = [[0.1], [0.5]]", "B = [[0.1], [0.5, 1]]", "rows of unequal lengths"),
         ("x0 = [0.2]", "x0 = [0.2, 0]", "subsystem 'brake', x0: expected a list of 1 number"),
         ("x0 = [0.2]", "", "expected either 'x0' or 'initial_set'"),
-        ("x0 = [0.2]", "initial_set = { H = [[1.0]], h = [1.0] }", "initial_set: the set is unbounded"),
+        (
+            "x0 = [0.2]",
+            "initial_set = { H = [[1.0]], h = [1.0] }",
+            "initial_set: the set is unbounded",
+        ),
         ("x0 = [0.2]", "x0 = [0.2]\nB = [[1.0]]", "subsystem 'brake', B: there are no inputs"),
         ("x0 = [0.2]", "x0 = [0.2]\nQ = [[-1.0]]", "Q: expected a positive semidefinite matrix"),
-        ("x0 = [0.2]", "x0 = [0.2]\nstate_sett = 1", "unknown key 'state_sett'; did you mean 'state_set'?"),
+        (
+            "x0 = [0.2]",
+            "x0 = [0.2]\nstate_sett = 1",
+            "unknown key 'state_sett'; did you mean 'state_set'?",
+        ),
         ("upper = [0.01]", "upper = [inf]", "'brake', disturbance_set: the set is unbounded"),
         ("upper = [0.01]", "upper = [-1]", "'brake', disturbance_set: the set is empty"),
-        ("h = [3.0, 3.0, 3.0, 3.0]", "h = [-3.0, 3.0, 3.0, -3.0]", "'cart', state_set: the set is empty"),
-        ("horizon = 6", "horizon = 5", "horizon: 5 is too short; expected at least 6 for subsystem"),
+        (
+            "h = [3.0, 3.0, 3.0, 3.0]",
+            "h = [-3.0, 3.0, 3.0, -3.0]",
+            "'cart', state_set: the set is empty",
+        ),
+        (
+            "horizon = 6",
+            "horizon = 5",
+            "horizon: 5 is too short; expected at least 6 for subsystem",
+        ),
         ("horizon = 6", "horizon = 7", "a list of 7 with one for each step"),
-        ("horizon = 6", "horizon = 6\nobjective = 'cost'", "expected some subsystem to give a Q or an R"),
+        (
+            "horizon = 6",
+            "horizon = 6\nobjective = 'cost'",
+            "expected some subsystem to give a Q or an R",
+        ),
         ("horizon = 6", "horizon = 6\nspec = 'p >= 0'", "name its subsystem, as in cart.p"),
-        ("horizon = 6", "horizon = 6\nspec = 'car.p >= 0'", "unknown subsystem 'car'; did you mean 'cart'?"),
+        (
+            "horizon = 6",
+            "horizon = 6\nspec = 'car.p >= 0'",
+            "unknown subsystem 'car'; did you mean 'cart'?",
+        ),
         ("format = 1", "format = 2", "reads format 1, not 2"),
         ("heat >= 0.9", "heet >= 0.9", "subsystem 'brake', spec, column 13: unknown signal 'heet'"),
         ("heat >= 0.9", "heat*heat >= 0.9", "column 17: a product of signals is not linear"),
-        ('to = "brake"', 'to = "break"', "coupling 1, to: unknown subsystem 'break'; did you mean 'brake'?"),
+        (
+            'to = "brake"',
+            'to = "break"',
+            "coupling 1, to: unknown subsystem 'break'; did you mean 'brake'?",
+        ),
         ('to = "brake"', 'to = "cart"', "coupled to itself"),
         ('name = "brake"', 'name = "cart"', "used twice"),
-        ("A = [[0.0], [-0.1]]", "A = [[0.0]]", "coupling to 'cart' from 'brake', A: expected a 2 x 1 matrix"),
+        (
+            "A = [[0.0], [-0.1]]",
+            "A = [[0.0]]",
+            "coupling to 'cart' from 'brake', A: expected a 2 x 1 matrix",
+        ),
         ("horizon = 6", "horizon = ", "not valid TOML"),
         ("horizon = 6", "horizon = 1000000000", "past the limit on horizon"),
         ("G[0,6] not", "G[0,99999] not", "past the limit on horizon"),
@@ -78,7 +114,9 @@ def test_doubling_definitions_stay_small():
 
 
 def shouted(text):
-    return re.sub(r"\b(horizon|states|x0|lower|center|subsystem|to|spec)\b", lambda m: m[0].upper(), text)
+    return re.sub(
+        r"\b(horizon|states|x0|lower|center|subsystem|to|spec)\b", lambda m: m[0].upper(), text
+    )
 
 
 @pytest.mark.parametrize(
@@ -101,7 +139,9 @@ def test_files_as_people_save_them(tmp_path, content):
 
 @pytest.mark.parametrize("suffix", [".toml", ".json"])
 def test_saving_keeps_infinite_bounds_and_odd_names(tmp_path, suffix):
-    given = scalar("G[0,2] x >= -1", name='Zürich "1"\\', state_set={"lower": [-np.inf], "upper": [2.0]})
+    given = scalar(
+        "G[0,2] x >= -1", name='Zürich "1"\\', state_set={"lower": [-np.inf], "upper": [2.0]}
+    )
     path = tmp_path / f"p{suffix}"
     tubepact.Problem.from_dict(given).save(path)
     loaded = tubepact.load_problem(path)
@@ -146,7 +186,12 @@ def test_a_flat_zonotope_holds_no_box():
 
 
 def test_a_zero_generator_is_harmless():
-    assert facets(Zonotope(np.zeros(2), np.array([[1.0, 0, 0], [0, 0, 2]])))[0].h.tolist() == [1, 2, 1, 2]
+    assert facets(Zonotope(np.zeros(2), np.array([[1.0, 0, 0], [0, 0, 2]])))[0].h.tolist() == [
+        1,
+        2,
+        1,
+        2,
+    ]
 
 
 @pytest.mark.parametrize(("n", "count", "exact"), [(2, 4, True), (3, 5, True), (5, 16, False)])
@@ -169,4 +214,6 @@ def test_a_polytope_is_enclosed_and_the_user_is_told():
     entry = {"name": "a", "states": ["p", "q"], "A": [[1, 0], [0, 1]], "initial_set": diamond}
     network = build({"horizon": 1, "subsystem": [entry | {"disturbance_set": triangle}]})
     assert abs(np.linalg.det(network.models[0].start.generators)) == pytest.approx(0.5)
-    assert network.notes == ("subsystem 'a', disturbance_set: the polytope is enlarged to a parallelotope around it",)
+    assert network.notes == (
+        "subsystem 'a', disturbance_set: the polytope is enlarged to a parallelotope around it",
+    )

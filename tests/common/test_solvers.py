@@ -9,12 +9,16 @@ from common.errors import SetupError, SolverError
 from common.program import Columns, Program
 from common.solvers import highs
 
-ECOS = pytest.param("ecos", marks=pytest.mark.skipif(not importlib.util.find_spec("ecos"), reason="no ECOS"))
+ECOS = pytest.param(
+    "ecos", marks=pytest.mark.skipif(not importlib.util.find_spec("ecos"), reason="no ECOS")
+)
 SOLVERS = ["highs", "clarabel", ECOS]
 
 
 def program(cost, lower, upper, rows, row_lower, row_upper):
-    cost, lower, upper, rows, *bounds = (np.array(a, float) for a in (cost, lower, upper, rows, row_lower, row_upper))
+    cost, lower, upper, rows, *bounds = (
+        np.array(a, float) for a in (cost, lower, upper, rows, row_lower, row_upper)
+    )
     return Program(cost, lower, upper, Columns.of(sparse.csc_array(rows)), *bounds)
 
 
@@ -30,7 +34,9 @@ def test_a_pinned_columns_dual_is_the_sensitivity(solver, sign):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_constraint_stated_twice_still_gives_a_subgradient(solver):
     def at(a):
-        return solvers.attempt(program([1, 0], [0, a], [np.inf, a], [[1, -1]] * 2, [0, 0], [np.inf] * 2), solver)
+        return solvers.attempt(
+            program([1, 0], [0, a], [np.inf, a], [[1, -1]] * 2, [0, 0], [np.inf] * 2), solver
+        )
 
     for a in (-1.0, 0.0, 1.0):
         for b in (-2.0, 0.5, 3.0):

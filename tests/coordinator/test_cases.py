@@ -52,11 +52,18 @@ def test_no_controller(method):
     result = solve("no_controller", method=method)
     assert (result.status, result.robustness) == ("infeasible", None)
     worst = result.diagnosis[0]
-    assert [worst[key] for key in ("subsystem", "constraint", "step", "cause")] == ["area2", "state_set", 2, "limits"]
+    assert [worst[key] for key in ("subsystem", "constraint", "step", "cause")] == [
+        "area2",
+        "state_set",
+        2,
+        "limits",
+    ]
     assert "even without disturbances" in str(result)
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "scipy", *["ecos"] * bool(importlib.util.find_spec("ecos"))])
+@pytest.mark.parametrize(
+    "solver", ["clarabel", "scipy", *["ecos"] * bool(importlib.util.find_spec("ecos"))]
+)
 @pytest.mark.parametrize("method", METHODS)
 def test_other_solvers(method, solver):
     result = solve("time_varying", method=method, solver=solver, objective="robustness")
@@ -78,7 +85,10 @@ def test_one_program_for_the_whole_networks_logic(name, method):
     [
         ("ring20", {"state_template": "uncoupled"}),
         ("platoon3", {"state_template": "uncoupled", "input_template": "uncoupled"}),
-        ("platoon3", {"state_template": [[1, 0, 1], [0, 1, 1], [0, 0, 0]], "input_template": [[2]]}),
+        (
+            "platoon3",
+            {"state_template": [[1, 0, 1], [0, 1, 1], [0, 0, 0]], "input_template": [[2]]},
+        ),
     ],
 )
 def test_templates(name, templates, method):

@@ -32,7 +32,11 @@ def test_hard_negotiations(seed):
 def pair(spec_a, spec_b, gain=0.5, **keys):
     """Two integrators, the first pushing the second."""
     first, second = scalar(spec_a)["subsystem"][0], scalar(spec_b, name="b", **keys)["subsystem"][0]
-    return {"horizon": 4, "subsystem": [first, second], "coupling": [{"to": "b", "from": "a", "A": [[gain]]}]}
+    return {
+        "horizon": 4,
+        "subsystem": [first, second],
+        "coupling": [{"to": "b", "from": "a", "A": [[gain]]}],
+    }
 
 
 NO_INPUT = {"inputs": None, "B": None, "input_set": None}
@@ -65,11 +69,15 @@ def test_corner_cases(given, robustness, method):
 
 @both
 def test_formulas_that_say_nothing_or_everything(method):
-    assert solve(scalar(None, horizon=2), method=method, objective="robustness").robustness == np.inf
+    assert (
+        solve(scalar(None, horizon=2), method=method, objective="robustness").robustness == np.inf
+    )
     never = solve(scalar("false", horizon=2), method=method)
     assert (never.status, never.diagnosis[0]["cause"]) == ("violated", "formula")
     assert_sound(scalar("false", horizon=2), never, runs=0)
-    unbounded = solve(scalar("F[1,1] x >= 1", input_set=None), method=method, objective="robustness")
+    unbounded = solve(
+        scalar("F[1,1] x >= 1", input_set=None), method=method, objective="robustness"
+    )
     assert unbounded.robustness > 100
     assert "bound" not in unbounded.stats
 
@@ -95,7 +103,7 @@ def test_a_spanning_formula_with_choices(method):
 
 
 @both
-@pytest.mark.parametrize(("count", "threshold"), [(6, 5.0), (6, 0.6), (80, 5.0)])
+@pytest.mark.parametrize(("count", "threshold"), [(6, 5.0), (6, 0.85), (80, 5.0)])
 def test_one_hopeless_subsystem_costs_the_others_nothing(method, count, threshold):
     given = examples.ring(count)
     given["subsystem"][2]["spec"] = f"F[0,5] delta >= {threshold}"
@@ -120,7 +128,11 @@ def test_no_sacrifice_even_when_it_would_pay_well(method):
     [
         (scalar("F[0,2] x >= 3"), "violated", "formula"),
         (scalar("G[0,2] abs(x) <= 0.1", disturbance_set=box(0.2)), "violated", "disturbance"),
-        (scalar("true", horizon=2, state_set=box(0.1), disturbance_set=box(0.2)), "infeasible", "disturbance"),
+        (
+            scalar("true", horizon=2, state_set=box(0.1), disturbance_set=box(0.2)),
+            "infeasible",
+            "disturbance",
+        ),
         (pair("true", "G abs(x) <= 0.1"), "violated", "contracts"),
         (pair("true", "true", state_set=box(0.1)), "infeasible", "contracts"),
     ],
@@ -129,7 +141,9 @@ def test_the_cause(given, status, cause, method):
     given["subsystem"][0].setdefault("disturbance_set", box(0.4 * (cause == "contracts")))
     result = solve(given, method=method)
     assert (result.status, result.diagnosis[0]["cause"]) == (status, cause)
-    assert result.diagnosis[0]["shortfall"] == pytest.approx(1 if cause == "formula" else 0.1, abs=1e-5)
+    assert result.diagnosis[0]["shortfall"] == pytest.approx(
+        1 if cause == "formula" else 0.1, abs=1e-5
+    )
 
 
 def test_the_printed_ring_is_explained_in_a_few_lines():
@@ -142,7 +156,9 @@ def test_the_printed_ring_is_explained_in_a_few_lines():
 
 @both
 def test_cost_tracks_a_reference_and_keeps_the_margin(method):
-    given = scalar("G[1,3] x <= 1", min_robustness=0.25, Q=[[1.0]], x_ref=[2.0], disturbance_set=box(0.05))
+    given = scalar(
+        "G[1,3] x <= 1", min_robustness=0.25, Q=[[1.0]], x_ref=[2.0], disturbance_set=box(0.05)
+    )
     result = solve(given, method=method)
     assert result.robustness == pytest.approx(0.25, abs=1e-5)
     assert result.cost == pytest.approx(4 + 3 * 1.3**2, rel=1e-5)
@@ -158,7 +174,13 @@ def test_the_papers_objective_stays_near_the_undisturbed_plan(method):
 
 
 def test_couplings_become_exact_when_boxes_are_too_coarse():
-    plain = {"name": "b", "states": ["p", "q"], "A": [[0, 0], [0, 0]], "x0": [0, 0], "spec": "G abs(p - q) <= 0.1"}
+    plain = {
+        "name": "b",
+        "states": ["p", "q"],
+        "A": [[0, 0], [0, 0]],
+        "x0": [0, 0],
+        "spec": "G abs(p - q) <= 0.1",
+    }
     given = scalar("true", horizon=3, disturbance_set=box(1.0))
     given["subsystem"].append(plain)
     given["coupling"] = [{"to": "b", "from": "a", "A": [[1.0], [1.0]]}]
@@ -185,18 +207,26 @@ def rescaled(given, random):
         for key, body in given.get("define", {}).items():
             formula = formula.replace(key, f"({body})")
         for state, unit in zip(parts[name]["states"], units[name], strict=True):
-            formula = re.sub(rf"\b{state}\b", f"({state}/{unit:.17g})" if random.random() < 0.5 else f"@{state}", formula)
+            formula = re.sub(
+                rf"\b{state}\b",
+                f"({state}/{unit:.17g})" if random.random() < 0.5 else f"@{state}",
+                formula,
+            )
             number = r"(-?[\d.]+)"
             formula = re.sub(
                 rf"{number} <= @{state} <= {number}",
-                lambda m, s=state, k=unit: f"{float(m[1]) * k:.17g} <= {s} <= {float(m[2]) * k:.17g}",
+                lambda m, s=state, k=unit: (
+                    f"{float(m[1]) * k:.17g} <= {s} <= {float(m[2]) * k:.17g}"
+                ),
                 formula,
             ).replace(f"@{state}", f"({state}/{unit:.17g})")
         return formula
 
     def matrices(entry, to, source):
         factors = {"A": units[to][:, None] / units[source], "B": units[to][:, None]}
-        return {key: (entry[key] * factor).tolist() for key, factor in factors.items() if key in entry}
+        return {
+            key: (entry[key] * factor).tolist() for key, factor in factors.items() if key in entry
+        }
 
     for name, part in parts.items():
         part |= matrices(part, name, name) | {"x0": (part["x0"] * units[name]).tolist()}
@@ -228,7 +258,9 @@ def test_other_units_give_the_same_status(given, status, method):
 
 def test_a_stall_in_a_large_network_is_settled_around_it():
     given = examples.mesh(150)
-    given["subsystem"][7]["spec"] = "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00055"
+    given["subsystem"][7]["spec"] = (
+        "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00055"
+    )
     result = solve(given)
     assert result.status == "satisfied"
     assert_sound(given, result, runs=2)

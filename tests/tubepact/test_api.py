@@ -1,0 +1,118 @@
+import inspect
+
+import control
+import numpy as np
+import pytest
+from scipy.signal import cont2discrete
+
+import tubepact
+from tests.helpers import ROOT, assert_sound, closed_loop, solved
+from tubepact import Box, Coupling, InputError, Problem, Subsystem
+
+A = np.array([[-0.5, 0.2, 0.0], [0.2, -0.6, 0.1], [0.0, 0.1, -0.4]])
+B = np.eye(3)
+ROOMS = {
+    f"room{k}": {
+        "states": {"T": k},
+        "inputs": {"q": k},
+        "state_set": Box([-1.0], [3.0]),
+        "input_set": Box([-2.0], [2.0]),
+        "disturbance_set": Box([-0.05], [0.1]),
+        "spec": "F[0,4] G[0,2] (1 <= T <= 1.5)",
+    }
+    for k in range(3)
+}
+
+
+def whole(problem, key):
+    document = problem.to_dict()
+    matrix = np.diag([s[key][0][0] for s in document["subsystem"]])
+    for link in document["coupling"]:
+        matrix[int(link["to"][-1]), int(link["from"][-1])] = link.get(key, [[0]])[0][0]
+    return matrix
+
+
+def test_every_public_name_loads_and_is_documented():
+    page = (ROOT / "docs/api.md").read_text()
+    for name in tubepact.__all__:
+        assert inspect.getdoc(getattr(tubepact, name))
+        assert f"`{name}" in page
+
+
+def test_a_problem_from_arrays_is_a_copy_of_them(tmp_path):
+    gain = np.array([[0.1]])
+    keys = {"states": ["x"], "inputs": ["u"], "A": np.eye(1), "B": np.eye(1), "x0": np.zeros(1)}
+    parts = [Subsystem(name, input_set=Box([-1], [1]), **keys) for name in "ab"]
+    problem = Problem(parts, [Coupling(to="b", source="a", A=gain)], spec="F[0,3] a.x - b.x >= 2")
+    gain[:] = 99
+    assert problem.to_dict()["coupling"] == [{"to": "b", "from": "a", "A": [[0.1]]}]
+    result = tubepact.synthesize(problem)
+    result.save(tmp_path / "r.json")
+    loaded = tubepact.load_result(tmp_path / "r.json")
+    assert (loaded.to_dict(), str(loaded)) == (result.to_dict(), str(result))
+    assert (len(loaded.state_tube("a")), len(loaded.input_tube("a"))) == (4, 3)
+    assert_sound(problem.to_dict(), loaded)
+    assert problem.replace(horizon=5).horizon == 5
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: solved("ring20").controller("area"), "unknown subsystem 'area'; did you mean"),
+        (lambda: solved("no_controller").controller("area1"), "infeasible: it holds no tubes"),
+        (lambda: tubepact.synthesize("ring.toml"), "expected a Problem"),
+        (lambda: tubepact.synthesize(tubepact.example("tank"), workers=0), "workers: expected"),
+        (lambda: tubepact.synthesize(tubepact.example("tank"), method="central"), "did you mean 'centralized'"),
+        (lambda: tubepact.split((A, B), {"a": {"states": [0, 1], "inputs": [0, 1, 2]}}), "'x2' is in 0 subsystems"),
+        (lambda: tubepact.split((A, B[:2]), ROOMS), "B: expected a 3 x k matrix, found a 2 x 3"),
+        (lambda: tubepact.split(control.ss(A, B, B, 0), ROOMS, x0=np.zeros(3)), "dt: missing"),
+    ],
+)
+def test_misuse_is_named(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("method", ["zoh", "euler"])
+def test_discretizing_the_whole_network(method):
+    problem = tubepact.split(control.ss(A, B, B, 0), ROOMS, x0=np.zeros(3), dt=0.5, discretize=method)
+    Ad, Bd, *_ = cont2discrete((A, B, B, 0 * B), 0.5, method)
+    assert whole(problem, "A") == pytest.approx(Ad)
+    assert whole(problem, "B") == pytest.approx(Bd)
+    for row, part in zip(Bd, problem.to_dict()["subsystem"], strict=True):  # w enters as u does
+        noise = part["disturbance_set"]
+        assert noise["center"] == pytest.approx([0.025 * row.sum()])
+        assert np.abs(noise["generators"]).sum() == pytest.approx(0.075 * np.abs(row).sum())
+
+
+def test_a_negligible_coupling_goes_into_the_disturbance():
+    keys = {"x0": np.zeros(3), "dt": 0.5, "discretize": "zoh"}
+    exact, sparse = (tubepact.split((A, B), ROOMS, negligible=small, **keys) for small in (0, 0.01))
+    assert (len(exact.to_dict()["coupling"]), len(sparse.to_dict()["coupling"])) == (6, 4)
+    assert sparse.notes == ("2 negligible couplings were moved into the disturbance sets",)
+    result = tubepact.synthesize(sparse, objective="robustness")
+    controllers, random = {name: result.controller(name) for name in ROOMS}, np.random.default_rng(0)
+    for _ in range(30):  # on the network that still has those couplings
+        trace = closed_loop(exact.to_dict(), 6, controllers, random, extreme=True)
+        assert tubepact.monitor(exact, trace).robustness >= result.robustness > 0
+    unbounded = {name: room | {"state_set": None} for name, room in ROOMS.items()}
+    with pytest.raises(InputError, match=r"to 'room0' from 'room2'.*nothing bounds 'T'"):
+        tubepact.split((A, B), unbounded, negligible=0.01, **keys)
+
+
+def test_a_discrete_state_space_keeps_its_labels_and_its_step():
+    system = control.ss(A, B, B, 0, dt=0.25, states=["p", "q", "r"])
+    parts = {"a": {"states": ["r", "p"], "inputs": range(3)}, "b": {"states": [1]}}
+    document = tubepact.split(system, parts, x0=[1, 2, 3], spec="G[0s,1s] a.u0 <= b.q").to_dict()
+    first = document["subsystem"][0]
+    assert (document["dt"], first["states"], first["x0"]) == (0.25, ["r", "p"], [3, 1])
+    assert first["A"] == [[-0.4, 0], [0, -0.5]]
+
+
+def test_a_continuous_file(tmp_path):
+    (tmp_path / "p.toml").write_text(
+        'dt = 0.5\nhorizon = 2\ndiscretize = "zoh"\n[[subsystem]]\nname = "a"\nstates = ["p", "v"]\n'
+        'inputs = ["u"]\nA = [[0, 1], [0, 0]]\nB = [[0], [1]]\nx0 = [0, 0]\n'
+    )
+    part = tubepact.load_problem(tmp_path / "p.toml").to_dict()["subsystem"][0]
+    assert np.c_[part["A"], part["B"]] == pytest.approx(np.array([[1, 0.5, 0.125], [0, 1, 0.5]]))

@@ -133,9 +133,14 @@ class Agent:
                 break
         assert best is not None
         level, leaves, self._tubes, solution = best
+        parameters = self._promise(self._tubes, solution.x, margin)
         self._basis, self._settled = solution.basis, None
+        if (
+            level >= 0 and not heard.size and self._tubes.settled(solution.x, margin)
+        ):  # no neighbour can upset this tube, so keep its room
+            self._settled = parameters.tobytes(), solution.x
         candidate = Candidate(leaves, highs.pack(solution.basis) if teach else None)
-        return Offer(candidate, self._promise(self._tubes, solution.x, margin), float(level))
+        return Offer(candidate, parameters, float(level))
 
     def _promise(self, tubes: TubeProgram, x: Array, margin: float) -> Array:
         """The tightest parameters that a tube keeps."""
@@ -159,9 +164,12 @@ class Agent:
     ) -> Slope:
         """The potential at these contracts, and its subgradient from the duals."""
         tubes = self._program(choice, style)
+        key = parameters.tobytes() + heard.tobytes()
+        if self._settled is not None and self._settled[0] == key:
+            return Slope(0.0, None)
         solution = self._solve(tubes.potential(parameters, heard, margin))
-        self._settled = parameters.tobytes() + heard.tobytes(), solution.x
         if tubes.settled(solution.x, margin):
+            self._settled = key, solution.x
             return Slope(0.0, None)
         duals, pattern = solution.column_duals, tubes.pattern
         theirs = tubes.assumption.pull_back(duals[pattern.assumed])
@@ -182,10 +190,10 @@ class Agent:
         """Its part of the result: from a joint solution, or else from its potential's."""
         tubes = self._program(choice, style)
         if x is None:
-            if self._settled is None or self._settled[0] != parameters.tobytes() + heard.tobytes():
-                self.evaluate(style, margin, choice, parameters, heard)
-            assert self._settled is not None
-            x = self._settled[1]
+            if self._settled and self._settled[0] == parameters.tobytes() + heard.tobytes():
+                x = self._settled[1]
+            else:
+                x = self._solve(tubes.potential(parameters, heard, margin)).x
         return certify.certify(tubes, x, parameters, heard)
 
     def breaches(self, style: Style, tolerance: float, choice: Choice, x: Array) -> list[Finding]:

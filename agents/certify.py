@@ -23,7 +23,7 @@ def certify(tubes: TubeProgram, x: Array, parameters: Array, heard: Array) -> Pi
     solved = [section * scale for section in tubes.sections(x)]
     for steer in (False, True):
         sections = _steered(dynamics, solved, scale) if steer else solved
-        sections = dynamics.propagate([section[model.n :] for section in sections[:-1]])
+        sections = dynamics.propagate(sections)
         tube = Tube(sections, contract, reduction, _multipliers(tubes, x, sections, contract))
         verdict = check(dynamics, tube, brief.min_robustness)
         drift = np.abs(sections[-1][:, 0] - solved[-1][:, 0]) / brief.scale
@@ -69,7 +69,7 @@ def _steered(dynamics: Dynamics, solved: list[Array], scale: Array) -> list[Arra
     for step, gain in enumerate(reversed(gains)):
         inputs = solved[step][n:] - gain @ (states - solved[step][:n])
         sections.append(np.concatenate([states, inputs]))
-        states = dynamics.advance(step, sections[-1])[0]
+        states = dynamics.advance(step, sections[-1])
     return [*sections, solved[-1]]
 
 

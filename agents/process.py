@@ -42,6 +42,7 @@ def main() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints must not reach the pipe
     threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
+    import agents.logic  # noqa: F401 - loaded now, while the coordinator is busy
     from agents.host import Host
 
     host = Host()

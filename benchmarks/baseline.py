@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.literal import Leaves, Potential
 from common.problem.model import Network
+from coordinator.backends.base import Backend
 from coordinator.backends.serial import SerialBackend
 from coordinator.context import MARGIN, Run
 from coordinator.display import Terminal
@@ -25,10 +26,10 @@ class _Silent(Terminal):
         raise NotImplementedError("it asked for no checkpoints")
 
 
-def serial_run(network: Network, options: Options) -> Run:
-    """A run in this process, at its start."""
+def serial_run(network: Network, options: Options, backend: Backend | None = None) -> Run:
+    """A run at its start, with its agents in this process unless a back end is given."""
     watcher = _Silent(quiet=True)
-    pool = Pool(SerialBackend(), options.solver, options.worker_timeout, watcher.note)
+    pool = Pool(backend or SerialBackend(), options.solver, options.worker_timeout, watcher.note)
     pool.start()
     run = Run(network, options, pool, watcher, None, options.seconds)
     run.prepare()

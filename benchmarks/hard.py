@@ -72,13 +72,15 @@ def measure(networks: int) -> Table:
     """The counts over the first seeds."""
     with ProcessPoolExecutor() as pool:
         rows = list(pool.map(trial, range(networks)))
+    for row in rows:
+        if row["90"]["status"] != "satisfied" or row["90"]["centralized_solves"]:
+            print(row)
     rounds = [row["90"]["rounds"] for row in rows]
     return {
         "networks": networks,
-        "certified_at_90": sum(row["90"]["status"] == "satisfied" for row in rows),
-        "missed_seeds": [row["seed"] for row in rows if row["90"]["status"] != "satisfied"],
-        "fell_back_at_90": sum(row["90"]["centralized_solves"] > 0 for row in rows),
-        "certified_at_110": sum(row["110"]["status"] == "satisfied" for row in rows),
+        "certified_at_90%": sum(row["90"]["status"] == "satisfied" for row in rows),
+        "of_those_by_a_centralized_solve": sum(row["90"]["centralized_solves"] > 0 for row in rows),
+        "certified_at_110%": sum(row["110"]["status"] == "satisfied" for row in rows),
         "false_certificates": sum(
             not row[share]["sound"] for row in rows for share in ("90", "110")
         ),

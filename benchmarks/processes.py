@@ -17,12 +17,21 @@ ROOT = Path(__file__).resolve().parent.parent
 class Command:
     """`python -m coordinator.run` in a child process. Its descendants carry a mark of its own."""
 
-    def __init__(self, *arguments: object, env: dict[str, str] | None = None, cwd: Any = ROOT) -> None:
+    def __init__(
+        self, *arguments: object, env: dict[str, str] | None = None, cwd: Any = ROOT
+    ) -> None:
         self.mark = secrets.token_hex(8)
-        environment = (os.environ | {"RAY_ADDRESS": "local"} if env is None else env) | {"RUN_MARK": self.mark}
+        environment = (os.environ | {"RAY_ADDRESS": "local"} if env is None else env) | {
+            "RUN_MARK": self.mark
+        }
         line = [sys.executable, "-m", "coordinator.run", *map(str, arguments)]
         self.process = subprocess.Popen(
-            line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=environment, cwd=cwd
+            line,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=environment,
+            cwd=cwd,
         )
         self.log = ""
         self._seen: set[psutil.Process] = set()
@@ -59,14 +68,18 @@ class Command:
     def strays(self, seconds: float = 10) -> list[psutil.Process]:
         """The processes that it started and that still live, after a little grace."""
         end = time.monotonic() + seconds
-        while (left := [p for p in psutil.process_iter() if self._is_ours(p)]) and time.monotonic() < end:
+        while (
+            left := [p for p in psutil.process_iter() if self._is_ours(p)]
+        ) and time.monotonic() < end:
             time.sleep(0.2)
         return left
 
     def _is_ours(self, process: psutil.Process) -> bool:
         with contextlib.suppress(psutil.Error):
             alive = process.status() != psutil.STATUS_ZOMBIE
-            return alive and (process in self._seen or process.environ().get("RUN_MARK") == self.mark)
+            return alive and (
+                process in self._seen or process.environ().get("RUN_MARK") == self.mark
+            )
         return False
 
 

@@ -29,7 +29,17 @@ def _one(folder: Path, victim: str, delay: float) -> tuple[bool, bool, int]:
     result, saved = folder / "soak.json", folder / "soak.checkpoint"
     for path in (result, saved):
         path.unlink(missing_ok=True)
-    arguments = folder / "soak.toml", "--backend", backend, "--workers", 2, "--checkpoint", saved, "--out", result
+    arguments = (
+        folder / "soak.toml",
+        "--backend",
+        backend,
+        "--workers",
+        2,
+        "--checkpoint",
+        saved,
+        "--out",
+        result,
+    )
     runs = [Command(*arguments)]
     runs[0].until("logic")
     time.sleep(delay)
@@ -51,7 +61,11 @@ def measure(folder: Path, runs: int, areas: int) -> Table:
     random, kills = np.random.default_rng(0), Counter[str]()
     verified = strays = 0
     for run in range(runs):
-        victim, delay, landed = _TURNS[run % len(_TURNS)], random.uniform(0, 0.3 + areas / 1000), False
+        victim, delay, landed = (
+            _TURNS[run % len(_TURNS)],
+            random.uniform(0, 0.3 + areas / 1000),
+            False,
+        )
         while not landed:
             landed, good, left = _one(folder, victim, delay)
             delay, strays = delay / 2 + random.uniform(0, 0.1), strays + left
@@ -59,4 +73,10 @@ def measure(folder: Path, runs: int, areas: int) -> Table:
                 break
         kills[victim] += landed
         verified += good
-    return {"runs": runs, "areas": areas, "kills": dict(kills), "verified": verified, "strays": strays}
+    return {
+        "runs": runs,
+        "areas": areas,
+        "kills": ", ".join(f"{n} of a {who}" for who, n in kills.items()),
+        "verified": verified,
+        "stray_processes": strays,
+    }

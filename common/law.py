@@ -14,10 +14,12 @@ TOLERANCE = 1e-9
 """How far outside its tube a state may lie, as a share of that state's magnitude: rounding."""
 EXACT = 1e-14
 PIVOT = 1e-11
+PASSES = 4
+"""A small pivot costs accuracy, which a further pass from the true residual wins back."""
 
 
 def most_pivots(rows: int, columns: int) -> int:
-    """The bound on the simplex's iterations, and so on the running time."""
+    """The bound on the iterations of one pass of the simplex, and so on the running time."""
     return 10 * (columns + 2 * rows)
 
 
@@ -98,7 +100,9 @@ class Section:
         offset = (x - self.xbar) / self.magnitude
         z = np.minimum(np.maximum(self.inverse @ offset, self._floor), self.bound)
         residual = (offset - self.matrix @ z).tolist()
-        if sum(map(abs, residual)) > EXACT:
+        for _ in range(PASSES):
+            if sum(map(abs, residual)) <= 10 * EXACT:
+                break
             z = np.array(fit(*self._lists, z.tolist(), residual))
             residual = (offset - self.matrix @ z).tolist()
         return z, residual

@@ -106,13 +106,13 @@ def _count(workers: int) -> str:
     return f"{workers} worker{'s' * (workers != 1)}"
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _local_workers(network: Network, options: Options) -> int:
     count = len(network.models)
-    workers = count if options.workers == "each" else min(int(options.workers or _cores()), count)
+    workers = count if options.workers == "each" else min(int(options.workers or cores()), count)
     limits.LOCAL_WORKERS.check(workers, "workers")
     return workers
 
@@ -150,7 +150,7 @@ def _on_ray(
     began = time.monotonic()
     private = address is None and not already_joined()
     cpus = _local_workers(network, options) if private else 0
-    with connected(address, _cores() if options.workers == "each" else cpus):
+    with connected(address, cores() if options.workers == "each" else cpus):
         from coordinator.actor import CoordinatorLostError, drive, plan_workers
 
         workers = plan_workers(options, len(network.models))

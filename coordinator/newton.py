@@ -108,7 +108,7 @@ class _Rounds:
                 break
             under = np.maximum(-ports[watched], 0) if wanted else np.zeros(0)
             breaches = np.array([block.breach for block in blocks])
-            short = int((under > goal.margin).sum() if wanted else 0)
+            short = int((under > goal.margin).sum()) if wanted else None
             self.run.report(
                 goal.name, float(under.sum() + breaches.sum() + np.abs(residual).sum()), short
             )

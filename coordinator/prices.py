@@ -1,5 +1,6 @@
 """The coordinator's part of a Newton round: one sparse linear system in the links' prices."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from common.arrays import Array, Indices
 from common.interior import DUAL_PROXIMAL, factorize
 
-_REGION_ROWS = 2000
+_REGION_ROWS = 800
 _AFFORDABLE = 1e10
 """Multiplications for one factorization. Past this, the network is factored in regions."""
 
@@ -23,37 +24,40 @@ class PriceSystem:
 
     def __init__(self, links: Any, first_hub: int, widths: list[int], row_rank: Indices) -> None:
         """`row_rank` gives each row's owner by its place in an order that keeps neighbours close."""
+        owners = np.repeat(np.arange(len(widths)), widths)
+        self._order = np.argsort(row_rank, kind="stable")
+        links = links[self._order]
         self.agents, self.hub = links[:, :first_hub].tocsr(), links[:, first_hub:].tocsr()
+        rows = len(row_rank)
+        size = (
+            max(rows, 1)
+            if _affordable(self.agents, owners, row_rank[self._order])
+            else _REGION_ROWS
+        )
+        self._parts = [self.agents[start : start + size] for start in range(0, rows, size)]
         starts = np.cumsum([0, *widths])
-        columns = [
-            np.tile(np.arange(a, b, dtype=np.int32), b - a)
-            for a, b in zip(starts, starts[1:], strict=False)
-        ]
+        columns = [np.tile(np.arange(a, b, dtype=np.int32), b - a) for a, b in pairwise(starts)]
         self._layout = np.concatenate(columns), np.cumsum([0, *np.repeat(widths, widths)])
-        self._region = _regions(self.agents, np.repeat(np.arange(len(widths)), widths), row_rank)
 
     def factor(self, responses: list[Array], hub: Array) -> None:
         """Take a round's responses: a matrix for each agent, and the hub's diagonal."""
-        blocks = sparse.csr_array((np.concatenate(responses, axis=None), *self._layout))
-        matrix = self.agents @ blocks @ self.agents.T
-        matrix = matrix + sparse.diags_array(DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal()))
-        self._matrix, self._hub_response = matrix.tocsr(), hub
-        if self._region is not None:
-            entries = matrix.tocoo()
-            entries.data = entries.data * (self._region[entries.row] == self._region[entries.col])
-            matrix = entries.tocsr()
-            matrix.eliminate_zeros()
-        # The hub's columns can touch every row, so they border the matrix and do not fill it.
-        bordered = sparse.block_array(
-            [[matrix, self.hub], [self.hub.T, sparse.diags_array(-1 / hub)]]
-        )
-        self._factors = factorize(bordered.tocsc())
+        arrays = np.concatenate(responses, axis=None), *self._layout
+        self._response = sparse.csr_array(arrays, copy=True)
+        self._response.eliminate_zeros()
+        matrix = sparse.block_diag([part @ self._response @ part.T for part in self._parts], "csc")
+        self._shift, self._hub_response = DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal()), hub
+        matrix += sparse.diags_array(self._shift, format="csc")
+        if len(
+            hub
+        ):  # its columns can touch every row, so they border the matrix and do not fill it
+            corner = sparse.diags_array(-1 / hub)
+            matrix = sparse.block_array([[matrix, self.hub], [self.hub.T, corner]], format="csc")
+        self._factors = factorize(matrix)
 
     def _times(self, change: Array) -> Array:
-        product: Array = self._matrix @ change + self.hub @ (
-            self._hub_response * (self.hub.T @ change)
-        )
-        return product
+        product: Array = self.agents @ (self._response @ (self.agents.T @ change))
+        product += self.hub @ (self._hub_response * (self.hub.T @ change))
+        return product + self._shift * change
 
     def _approximate(self, right: Array) -> Array:
         change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))[
@@ -63,22 +67,24 @@ class PriceSystem:
 
     def solve(self, right: Array) -> Array:
         """The change in the prices."""
+        right, result = right[self._order], np.zeros(len(right))
         change = self._approximate(right)
-        if self._region is None:
-            refined: Array = change + self._approximate(right - self._times(change))
-            return refined
-        whole, inverse = (
-            LinearOperator(self._matrix.shape, f, dtype=float)
-            for f in (self._times, self._approximate)
-        )
-        change = cg(whole, right, change, rtol=1e-8, atol=1e-11, maxiter=500, M=inverse)[0]
-        return change
+        if len(self._parts) == 1:
+            change += self._approximate(right - self._times(change))
+        else:
+            shape = len(right), len(right)
+            whole, inverse = (
+                LinearOperator(shape, f, dtype=float) for f in (self._times, self._approximate)
+            )
+            change = cg(whole, right, change, rtol=1e-8, atol=1e-11, maxiter=500, M=inverse)[0]
+        result[self._order] = change
+        return result
 
 
-def _regions(links: Any, port_owner: Indices, row_rank: Indices) -> Indices | None:
-    """Each row's region, or None if factoring the whole is affordable."""
+def _affordable(links: Any, port_owner: Indices, row_rank: Indices) -> bool:
+    """Whether the whole can be factored, judged by the fill in the graph of subsystems."""
     if not len(row_rank):
-        return None
+        return True
     entries = links.tocoo()
     count = int(max(row_rank.max(), port_owner.max())) + 1
     touches = sparse.csr_array(
@@ -88,7 +94,4 @@ def _regions(links: Any, port_owner: Indices, row_rank: Indices) -> Indices | No
     graph = graph + sparse.diags_array(graph.sum(axis=1) + 1)
     lower = factorize(graph.tocsc()).L
     rows = len(row_rank) / count
-    if (np.diff(lower.indptr).astype(float) ** 2).sum() * rows**3 <= _AFFORDABLE:
-        return None
-    regions: Indices = row_rank // max(1, int(_REGION_ROWS / rows))
-    return regions
+    return bool((np.diff(lower.indptr).astype(float) ** 2).sum() * rows**3 <= _AFFORDABLE)

@@ -106,15 +106,17 @@ def execute(arguments: argparse.Namespace) -> int:
     from common.files import write_whole
     from common.problem.build import build, load, with_objective
     from common.summary import summary
+    from coordinator.backends.processes import head_start
     from coordinator.display import Terminal
-    from coordinator.launch import launch
+    from coordinator.launch import cores, launch
     from coordinator.options import Options
 
     given = {key: getattr(arguments, key) for key in Options.__dataclass_fields__}
     options = Options(**{key: value for key, value in given.items() if value is not None})
     _check_paths(arguments)
     terminal = Terminal(quiet=arguments.quiet)
-    with _stopping_gently(terminal):
+    early = min(cores(), options.workers if isinstance(options.workers, int) else cores())
+    with _stopping_gently(terminal), head_start(early * (options.backend == "processes")):
         if arguments.problem is not None:
             network = load(arguments.problem)
         else:

@@ -1,8 +1,7 @@
 """The built-in problems, as commented files to start from."""
 
+import tomllib
 from importlib import resources
-
-import tomli
 
 from common.examples import ring
 from common.problem import values
@@ -54,4 +53,4 @@ def text(name: str) -> str:
 
 def example(name: str) -> Problem:
     """A built-in problem: `ring`, `ring-as-printed`, `hycon2`, `platoon`, `tank` or `reach-avoid`."""
-    return Problem.from_dict(tomli.loads(text(name)))
+    return Problem.from_dict(tomllib.loads(text(name)))

@@ -62,12 +62,12 @@ def _follows(dynamics: Dynamics, sections: list[Array], stack: Array, magnitude:
     expected, states = np.zeros_like(stack[:, :n]), dynamics.first()
     for step, section in enumerate(sections):
         if step:
-            states, scale = dynamics.advance(step - 1, sections[step - 1])
-            magnitude[step, :n] = np.maximum(magnitude[step, :n], scale)
+            states = dynamics.advance(step - 1, sections[step - 1])
         if states.shape[1] != section.shape[1]:
             found, wanted = section.shape[1] - 1, states.shape[1] - 1
             return f"the tube has {found} generators at step {step}; the dynamics give {wanted}"
         expected[step, :, : states.shape[1]] = states
+    magnitude[1:, :n] = np.maximum(magnitude[1:, :n], dynamics.terms(magnitude))
     error = np.abs(expected - stack[:, :n]).sum(axis=2)
     follows = ((error <= ROUNDING * magnitude[:, :n]) & np.isfinite(magnitude[:, :n])).all(axis=1)
     if follows.all():

@@ -104,31 +104,34 @@ class Dynamics:
         """The state rows at step 0."""
         return np.column_stack([self.model.start.center, self.model.start.generators])
 
-    def advance(self, step: int, section: Array) -> tuple[Array, Array]:
-        """The state rows after `section`, and for each the magnitude of the terms that it sums."""
-        matrix, fresh = at(self.model.dynamics, step), self.fresh[step]
-        image = matrix @ section
+    def advance(self, step: int, section: Array) -> Array:
+        """The state rows after `section`."""
+        image, fresh = at(self.model.dynamics, step) @ section, self.fresh[step]
         image[:, 0] += self.offset[step]
-        scale = np.abs(matrix) @ np.abs(section).sum(axis=1) + self.offset_scale[step]
         parts = [image, fresh]
         if (carried := self.reduction.carried(step + 1, fresh.shape[1])) is not None:
             young = image.shape[1] - carried
             box = np.diag(np.abs(image[:, 1:young]).sum(axis=1))
             parts = [image[:, :1], image[:, young:], box, fresh]
-        return np.concatenate(parts, axis=1), scale
+        return np.concatenate(parts, axis=1)
 
-    def propagate(self, inputs: list[Array]) -> list[Array]:
-        """The sections that follow from the input rows of each, in plain arithmetic.
+    def terms(self, magnitude: Array) -> Array:
+        """For each state at steps 1 to h, the size of what it sums, from the signals' magnitudes."""
+        return apply(np.abs(self.model.dynamics), magnitude[:-1]) + self.offset_scale
+
+    def propagate(self, drafts: list[Array]) -> list[Array]:
+        """The sections that follow from the drafts' input rows, in plain arithmetic.
 
         An entry that is nothing but rounding becomes zero, so that a tube which should be flat is.
         """
-        sections, states = [], self.first()
-        for step, rows in enumerate(inputs):
-            sections.append(np.concatenate([states, rows]))
-            states, scale = self.advance(step, sections[-1])
-            states[np.abs(states) < (ROUNDING / 2 / states.shape[1]) * scale[:, None]] = 0
-        unused = np.zeros((len(self.model.inputs), states.shape[1]))
-        return [*sections, np.concatenate([states, unused])]
+        n, stack = self.model.n, stacked(drafts)
+        noise = self.terms(np.abs(stack).sum(axis=2))[..., None] * (ROUNDING / 4 / stack.shape[2])
+        sections = [np.concatenate([self.first(), drafts[0][n:]])]
+        for step, draft in enumerate(drafts[1:]):
+            states = self.advance(step, sections[-1])
+            states[np.abs(states) < noise[step]] = 0
+            sections.append(np.concatenate([states, draft[n:]]))
+        return sections
 
 
 def stacked(sections: list[Array]) -> Array:

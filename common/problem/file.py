@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-import tomli
+import rtoml
 
 from common.arrays import Table
 from common.errors import InputError
@@ -21,7 +21,7 @@ def read_document(path: PathLike) -> Table:
             raise InputError(f"{path}: this is a result file; expected a problem file")
         return document
     try:
-        return tomli.loads(text)
+        return rtoml.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 

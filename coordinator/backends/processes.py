@@ -9,6 +9,7 @@ import os
 import pickle
 import subprocess
 import sys
+from collections.abc import Iterator
 from concurrent.futures import Future
 from pathlib import Path
 
@@ -55,6 +56,21 @@ class ProcessWorker:
                 stream.close()
 
 
+_early: list[ProcessWorker] = []
+
+
+@contextlib.contextmanager
+def head_start(count: int) -> Iterator[None]:
+    """Start some workers now, so that they load their libraries while the problem is read."""
+    try:
+        with contextlib.suppress(OSError):
+            _early.extend(ProcessWorker() for _ in range(count))
+        yield
+    finally:
+        while _early:
+            _early.pop().kill()
+
+
 class ProcessBackend:
     """As many workers as asked for."""
 
@@ -62,9 +78,11 @@ class ProcessBackend:
 
     def __init__(self, slots: int) -> None:
         self.slots = slots
+        while len(_early) > slots:
+            _early.pop().kill()
 
     def start(self, slot: int) -> ProcessWorker | None:
         try:
-            return ProcessWorker()
+            return _early.pop() if _early else ProcessWorker()
         except OSError:
             return None

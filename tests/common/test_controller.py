@@ -44,6 +44,9 @@ def test_every_corner_is_found_and_a_step_beyond_it_is_not():
             if random.random() < 0.3
             else T * 10.0 ** random.uniform(-3, 3, (n, 1))
         )
+        T *= np.where(
+            random.random(T.shape) < 0.3 * (n < 5), 10.0 ** random.uniform(-12, -7, T.shape), 1
+        )
         law, scale = identity_law(T), np.abs(T).sum(axis=1)
         corner = T @ np.sign(random.normal(size=n) @ T)
         for x in (corner, T @ random.choice([-1, 1], q), T @ random.uniform(-1, 1, q)):

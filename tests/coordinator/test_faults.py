@@ -42,7 +42,9 @@ def test_processes_give_the_serial_answer(name):
 
 def test_processes_never_import_ray(tmp_path):
     (tmp_path / "ray.py").write_text("raise SystemExit('Ray was imported')")
-    run = Command(*TWO, "--out", tmp_path / "r.json", env=os.environ | {"PYTHONPATH": str(tmp_path)})
+    run = Command(
+        *TWO, "--out", tmp_path / "r.json", env=os.environ | {"PYTHONPATH": str(tmp_path)}
+    )
     assert run.finish()[0] == 0
     assert verified(tmp_path / "r.json")["stats"]["rounds"] <= 10
 
@@ -138,7 +140,17 @@ def test_the_same_command_resumes_after_the_coordinator_is_killed(mesh, tmp_path
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_keeps_the_certificate_found(tmp_path, number):
-    arguments = "--ring", 30, "--objective", "robustness", *TWO, "--checkpoint", tmp_path / "c", "--out", tmp_path / "r.json"
+    arguments = (
+        "--ring",
+        30,
+        "--objective",
+        "robustness",
+        *TWO,
+        "--checkpoint",
+        tmp_path / "c",
+        "--out",
+        tmp_path / "r.json",
+    )
     run = Command(*arguments)
     run.until("robustness  round")
     run.process.send_signal(number)

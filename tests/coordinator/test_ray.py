@@ -24,7 +24,7 @@ import tubepact
 from benchmarks.processes import Command, titled
 from common import examples
 from common.problem.file import to_toml
-from tests.helpers import ROOT, solved
+from tests.helpers import ROOT, solve, solved
 
 pytestmark = pytest.mark.xdist_group("ray")
 
@@ -73,7 +73,9 @@ def loopback_only():
 @contextlib.contextmanager
 def owned(line, env):
     """A child process, ended afterwards with everything under it."""
-    process = subprocess.Popen(line, env=env, cwd=env["HOME"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        line, env=env, cwd=env["HOME"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
     try:
         yield process
     finally:
@@ -98,11 +100,25 @@ def refused(*arguments, env):
 
 def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
     with loopback_only() as env:
-        run = Command("tests/cases/platoon3.toml", "--backend", "ray", "--workers", "each", "--out", tmp_path / "r.json", env=env)
+        run = Command(
+            "tests/cases/platoon3.toml",
+            "--backend",
+            "ray",
+            "--workers",
+            "each",
+            "--out",
+            tmp_path / "r.json",
+            env=env,
+        )
         run.until("round 1")
-        counts = [len(titled(run.descendants(), f"ray::{kind}")) for kind in ("HostActor", "Coordinator")]
+        counts = [
+            len(titled(run.descendants(), f"ray::{kind}")) for kind in ("HostActor", "Coordinator")
+        ]
         assert (run.finish()[0], counts) == (0, [3, 1])
-        assert verified(tmp_path / "r.json")["subsystems"] == solved("platoon3").to_dict()["subsystems"]
+        assert (
+            verified(tmp_path / "r.json")["subsystems"]
+            == solved("platoon3").to_dict()["subsystems"]
+        )
         assert run.strays() == []
 
 
@@ -120,13 +136,22 @@ def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):
     before = os.environ["HOME"]
     with cluster.connected(None, 1):
         assert os.environ["HOME"] == before != seen["HOME"]
-    assert (seen["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"], seen["RAY_USAGE_STATS_ENABLED"]) == ("0", "0")
-    assert (seen["bootstrap"].strip(), seen["loopback"], len(seen["RAY_AUTH_TOKEN"])) == ("{}", True, 64)
+    assert (seen["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"], seen["RAY_USAGE_STATS_ENABLED"]) == (
+        "0",
+        "0",
+    )
+    assert (seen["bootstrap"].strip(), seen["loopback"], len(seen["RAY_AUTH_TOKEN"])) == (
+        "{}",
+        True,
+        64,
+    )
 
 
 def test_an_interrupt_on_ray_keeps_the_certificate(tmp_path):
     with loopback_only() as env:
-        run = Command("--objective", "robustness", "--backend", "ray", "--out", tmp_path / "r.json", env=env)
+        run = Command(
+            "--objective", "robustness", "--backend", "ray", "--out", tmp_path / "r.json", env=env
+        )
         run.until("robustness  round")
         run.process.terminate()
         assert run.finish()[0] == 0
@@ -143,19 +168,25 @@ def test_a_dead_address_and_one_that_is_not_rays():
 def test_a_head_started_from_the_command_line(tmp_path):
     with loopback_only() as env:
         line = [Path(sys.executable).with_name("ray"), "start", "--head", "--block", "--num-cpus=2"]
-        line += [f"--port={free_port()}", "--include-dashboard=false", "--object-store-memory=100000000"]
+        line += [
+            f"--port={free_port()}",
+            "--include-dashboard=false",
+            "--object-store-memory=100000000",
+        ]
         with owned(line, env | {"PYTHONUNBUFFERED": "1"}) as head:
             assert any("block forever" in line for line in head.stdout)
             run = Command("--out", tmp_path / "r.json", env=env)
             assert run.finish()[0] == 0, run.log
             assert "back end: ray, 2 workers, on the cluster at 127.0.0.1" in run.log
             result = verified(tmp_path / "r.json")
-            assert result["subsystems"] == solved("ring20").to_dict()["subsystems"]
+            assert result["subsystems"] == solve(examples.ring(20)).to_dict()["subsystems"]
             assert result["stats"]["rounds"] <= 10
 
             assert "has 2 free CPUs, and 8 are needed" in refused("--workers", 8, env=env)
             assert "RAY_AUTH_TOKEN" in refused(env=env | {"RAY_AUTH_TOKEN": "0" * 64})
-            assert "RAY_AUTH_TOKEN" in refused(env={k: v for k, v in env.items() if k != "RAY_AUTH_TOKEN"})
+            assert "RAY_AUTH_TOKEN" in refused(
+                env={k: v for k, v in env.items() if k != "RAY_AUTH_TOKEN"}
+            )
 
 
 class TestTwoNodes:
@@ -176,7 +207,18 @@ class TestTwoNodes:
         """A run that is under way on both nodes, and must end in a certificate."""
         order, env, problem, root = cluster
         order("add")
-        run = Command(problem, "--workers", 2, "--worker-timeout", 5, "--checkpoint", tmp_path / "c", "--out", tmp_path / "r.json", env=env)
+        run = Command(
+            problem,
+            "--workers",
+            2,
+            "--worker-timeout",
+            5,
+            "--checkpoint",
+            tmp_path / "c",
+            "--out",
+            tmp_path / "r.json",
+            env=env,
+        )
         run.until("subsystems short")
         yield run, root.children(recursive=True)
         assert run.finish()[0] == 0, run.log
@@ -205,9 +247,13 @@ class TestTwoNodes:
         running[0].until("subsystems move to the other workers")
 
     def test_a_node_lacks_a_dependency(self, cluster, tmp_path):
-        (tmp_path / "highspy.py").write_text("raise ModuleNotFoundError(\"No module named 'highspy'\")")
+        (tmp_path / "highspy.py").write_text(
+            "raise ModuleNotFoundError(\"No module named 'highspy'\")"
+        )
         cluster[0]("add", tmp_path)
-        assert "cannot run tubepact: No module named 'highspy'" in refused("--workers", 2, env=cluster[1])
+        assert "cannot run tubepact: No module named 'highspy'" in refused(
+            "--workers", 2, env=cluster[1]
+        )
 
     def test_the_code_is_shipped_to_a_node_that_lacks_it(self, cluster, tmp_path):
         for name in ("common", "agents", "coordinator"):  # these hide any installed copy

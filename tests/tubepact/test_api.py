@@ -62,8 +62,14 @@ def test_a_problem_from_arrays_is_a_copy_of_them(tmp_path):
         (lambda: solved("no_controller").controller("area1"), "infeasible: it holds no tubes"),
         (lambda: tubepact.synthesize("ring.toml"), "expected a Problem"),
         (lambda: tubepact.synthesize(tubepact.example("tank"), workers=0), "workers: expected"),
-        (lambda: tubepact.synthesize(tubepact.example("tank"), method="central"), "did you mean 'centralized'"),
-        (lambda: tubepact.split((A, B), {"a": {"states": [0, 1], "inputs": [0, 1, 2]}}), "'x2' is in 0 subsystems"),
+        (
+            lambda: tubepact.synthesize(tubepact.example("tank"), method="central"),
+            "did you mean 'centralized'",
+        ),
+        (
+            lambda: tubepact.split((A, B), {"a": {"states": [0, 1], "inputs": [0, 1, 2]}}),
+            "'x2' is in 0 subsystems",
+        ),
         (lambda: tubepact.split((A, B[:2]), ROOMS), "B: expected a 3 x k matrix, found a 2 x 3"),
         (lambda: tubepact.split(control.ss(A, B, B, 0), ROOMS, x0=np.zeros(3)), "dt: missing"),
     ],
@@ -75,7 +81,9 @@ def test_misuse_is_named(call, message):
 
 @pytest.mark.parametrize("method", ["zoh", "euler"])
 def test_discretizing_the_whole_network(method):
-    problem = tubepact.split(control.ss(A, B, B, 0), ROOMS, x0=np.zeros(3), dt=0.5, discretize=method)
+    problem = tubepact.split(
+        control.ss(A, B, B, 0), ROOMS, x0=np.zeros(3), dt=0.5, discretize=method
+    )
     Ad, Bd, *_ = cont2discrete((A, B, B, 0 * B), 0.5, method)
     assert whole(problem, "A") == pytest.approx(Ad)
     assert whole(problem, "B") == pytest.approx(Bd)
@@ -91,7 +99,10 @@ def test_a_negligible_coupling_goes_into_the_disturbance():
     assert (len(exact.to_dict()["coupling"]), len(sparse.to_dict()["coupling"])) == (6, 4)
     assert sparse.notes == ("2 negligible couplings were moved into the disturbance sets",)
     result = tubepact.synthesize(sparse, objective="robustness")
-    controllers, random = {name: result.controller(name) for name in ROOMS}, np.random.default_rng(0)
+    controllers, random = (
+        {name: result.controller(name) for name in ROOMS},
+        np.random.default_rng(0),
+    )
     for _ in range(30):  # on the network that still has those couplings
         trace = closed_loop(exact.to_dict(), 6, controllers, random, extreme=True)
         assert tubepact.monitor(exact, trace).robustness >= result.robustness > 0

@@ -14,7 +14,10 @@ from tubepact import catalog
 HOSTILE = '=<script>alert("é")</script> */ $x^{$ ??/ \\'
 
 
-@pytest.mark.parametrize("command", ["run", "verify", "monitor", "simulate", "report", "export", "example", "import matpower"])
+@pytest.mark.parametrize(
+    "command",
+    ["run", "verify", "monitor", "simulate", "report", "export", "example", "import matpower"],
+)
 def test_help(cli, command):
     code, out, _ = cli(*command.split(), "--help")
     assert code == 0
@@ -42,7 +45,13 @@ def test_exit_codes(cli, tmp_path):
     assert cli("run", CASES / "no_controller.toml")[0] == 4
     assert cli("run", "--time-limit", 1e-4)[0] == 5
     assert cli("run", "--solver", "nonesuch")[0] == 1
-    for bad in (["missing.toml"], ["--out", "no/r.json"], ["p.toml", "--out", "p.toml"], ["--ring", 0], ["--address", "x"]):
+    for bad in (
+        ["missing.toml"],
+        ["--out", "no/r.json"],
+        ["p.toml", "--out", "p.toml"],
+        ["--ring", 0],
+        ["--address", "x"],
+    ):
         assert cli("run", *bad)[0] == 2
     assert cli("verify", "p.toml")[0] == 2
 
@@ -55,7 +64,12 @@ def test_another_agents_package_is_named(cli, monkeypatch):
 
 def test_examples(cli, tmp_path):
     assert [line.split()[0] for line in cli("example")[1].splitlines()] == list(catalog.NAMES)
-    for name, case in {"hycon2": "hycon2_four_areas", "platoon": "platoon3", "tank": "quadruple_tank", "reach-avoid": "reach_avoid"}.items():
+    for name, case in {
+        "hycon2": "hycon2_four_areas",
+        "platoon": "platoon3",
+        "tank": "quadruple_tank",
+        "reach-avoid": "reach_avoid",
+    }.items():
         assert cli("example", name, "--out", f"{name}.toml")[0] == 0
         assert tubepact.load_problem(tmp_path / f"{name}.toml").to_dict() == document(case)
     assert "F[0,8] psi2" in cli("example", "ring-as-printed")[1]
@@ -64,23 +78,41 @@ def test_examples(cli, tmp_path):
 
 @pytest.mark.parametrize("name", ["ring20", "time_varying", "platoon3"])
 def test_simulation_keeps_the_guarantee_and_the_search_comes_closest(name):
-    lowest = {kind: tubepact.simulate(solved(name), kind, runs=30).robustness for kind in ("random", "extreme", "worst")}
+    lowest = {
+        kind: tubepact.simulate(solved(name), kind, runs=30).robustness
+        for kind in ("random", "extreme", "worst")
+    }
     assert solved(name).robustness - 1e-12 <= lowest["worst"] <= min(lowest.values()) + 1e-9
     assert lowest["worst"] < lowest["random"]
 
 
 def test_simulated_traces_are_scored_alike_by_the_monitor(cli, tmp_path):
     solved("quadruple_tank").save(tmp_path / "r.json")
-    out = cli("simulate", "r.json", "--disturbance", "extreme", "--runs", 3, "--out", "t.csv", "--all", "runs")[1]
+    out = cli(
+        "simulate",
+        "r.json",
+        "--disturbance",
+        "extreme",
+        "--runs",
+        3,
+        "--out",
+        "t.csv",
+        "--all",
+        "runs",
+    )[1]
     score = json.loads(cli("monitor", CASES / "quadruple_tank.toml", "t.csv", "--json")[1])
     assert f"lowest robustness  {score['robustness']:.9g}" in out
     assert len(list((tmp_path / "runs").iterdir())) == 3
-    assert json.loads(cli("monitor", "G (left.pump <= 3) and G[0s,20s] left.lower <= 9", "t.csv", "--json")[1])["satisfied"]
+    assert json.loads(
+        cli("monitor", "G (left.pump <= 3) and G[0s,20s] left.lower <= 9", "t.csv", "--json")[1]
+    )["satisfied"]
     assert cli("monitor", "G left.lower <= 0", "t.csv", "--check")[0] == 3
 
 
 def test_a_recorded_disturbance(cli, tmp_path):
-    solve(scalar("G[0,2] abs(x) <= 1", inputs=None, B=None, input_set=None, disturbance_set=box(0.25))).save(tmp_path / "r.json")
+    solve(
+        scalar("G[0,2] abs(x) <= 1", inputs=None, B=None, input_set=None, disturbance_set=box(0.25))
+    ).save(tmp_path / "r.json")
     for samples, code, text in (
         ("0,25\n0,125", 0, "lowest robustness  0.625"),
         ("0\n0,5", 0, "leaves the disturbance_set of 'a' at step 1"),
@@ -94,7 +126,13 @@ def test_a_recorded_disturbance(cli, tmp_path):
 
 def test_a_polytopic_disturbance_is_drawn_from_the_polytope_itself():
     triangle = {"H": [[-1, 0], [0, -1], [1, 1]], "h": [0, 0, 1]}
-    part = {"name": "a", "states": ["p", "q"], "A": [[0, 0], [0, 0]], "x0": [0, 0], "disturbance_set": triangle}
+    part = {
+        "name": "a",
+        "states": ["p", "q"],
+        "A": [[0, 0], [0, 0]],
+        "x0": [0, 0],
+        "disturbance_set": triangle,
+    }
     result = solve({"subsystem": [part | {"spec": "G[0,2] p + q <= 3"}]})
     assert tubepact.simulate(result, "worst", runs=10).robustness == pytest.approx(2)
 
@@ -102,7 +140,8 @@ def test_a_polytopic_disturbance_is_drawn_from_the_polytope_itself():
 @pytest.mark.parametrize(
     "content",
     [
-        "time,é,y\n0,1.5,9\n0.5,-0.25,9\n".encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252")
+        "time,é,y\n0,1.5,9\n0.5,-0.25,9\n".encode(encoding)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252")
     ]
     + [
         text.encode()
@@ -128,7 +167,10 @@ def test_csv_as_people_save_it(tmp_path, content):
         ("x;y\n1.234;2\n5.678;3\n", "line 2: cannot tell whether '1.234'"),
         ("x;y\n1,5;2.5\n", "cannot tell"),
         ("x,x\n1,2\n", "two columns are named 'x'"),
-        ("step,x\n0,1\n1,1\n3,1\n4,1\n", "line 4, column 'step': expected it to rise in equal steps"),
+        (
+            "step,x\n0,1\n1,1\n3,1\n4,1\n",
+            "line 4, column 'step': expected it to rise in equal steps",
+        ),
         ("1,2\n3,4\n", "expected a row of names"),
     ],
 )
@@ -154,19 +196,27 @@ class Page(HTMLParser):
 
 @pytest.mark.parametrize(
     ("name", "kind", "magic", "figures"),
-    [("ring20", "png", b"\x89PNG", 4), ("time_varying", "svg", b"<?xml", 4), ("no_controller", "pdf", b"%PDF", 2)],
+    [
+        ("ring20", "png", b"\x89PNG", 4),
+        ("time_varying", "svg", b"<?xml", 4),
+        ("no_controller", "pdf", b"%PDF", 2),
+    ],
 )
 def test_report(cli, tmp_path, name, kind, magic, figures):
     solved(name).save(tmp_path / "r.json")
     assert cli("report", "r.json", "--format", kind)[0] == 0
     page = Page(tmp_path / "r.html")
     assert [source[:11] for source in page.sources] == ["data:image/"] * figures
-    assert [path.read_bytes()[: len(magic)] for path in (tmp_path / "r-figures").iterdir()] == [magic] * figures
+    assert [path.read_bytes()[: len(magic)] for path in (tmp_path / "r-figures").iterdir()] == [
+        magic
+    ] * figures
     assert ("delta <= 0.18" in page.text) == (name == "no_controller")
 
 
 def test_names_stay_text(tmp_path):
-    result = solve(scalar(f"F[0,2] `{HOSTILE}` >= 3", name=HOSTILE, states=[HOSTILE]) | {"name": HOSTILE})
+    result = solve(
+        scalar(f"F[0,2] `{HOSTILE}` >= 3", name=HOSTILE, states=[HOSTILE]) | {"name": HOSTILE}
+    )
     tubepact.report(result, tmp_path / "r.html")
     page = Page(tmp_path / "r.html")
     assert "script" not in page.tags
@@ -174,4 +224,6 @@ def test_names_stay_text(tmp_path):
     tubepact.simulate(result, runs=1).save(tmp_path / "t.csv")
     header = next(csv.reader((tmp_path / "t.csv").read_text("utf-8-sig").splitlines()))
     assert header[1] == f"'{HOSTILE}.{HOSTILE}"
-    assert tubepact.monitor(result.problem, tmp_path / "t.csv").robustness == pytest.approx(-1, abs=1e-5)
+    assert tubepact.monitor(result.problem, tmp_path / "t.csv").robustness == pytest.approx(
+        -1, abs=1e-5
+    )

@@ -16,7 +16,10 @@ STRICT = "-std=c99", "-Wall", "-Wextra", "-Wvla", "-pedantic", "-Werror", "-O2"
 
 def compiled(result, name, folder, stem="unit"):
     header, source = tubepact.export(result, name, folder / f"{stem}.c")
-    subprocess.run(["cc", *STRICT, "-fPIC", "-shared", "-nostdlib", source, "-o", folder / f"{stem}.so"], check=True)
+    subprocess.run(
+        ["cc", *STRICT, "-fPIC", "-shared", "-nostdlib", source, "-o", folder / f"{stem}.so"],
+        check=True,
+    )
     library, count = ctypes.CDLL(str(folder / f"{stem}.so")), len(result.controller(name).inputs)
     assert "#include <" not in header.read_text()
 
@@ -31,7 +34,9 @@ def compiled(result, name, folder, stem="unit"):
 
 
 @needs_compiler
-@pytest.mark.parametrize("case", ["ring20", "hycon2_four_areas", "platoon3", "reach_avoid", "time_varying"])
+@pytest.mark.parametrize(
+    "case", ["ring20", "hycon2_four_areas", "platoon3", "reach_avoid", "time_varying"]
+)
 def test_the_exports_agree_with_the_controller(tmp_path, case):
     """In closed loop, at every tube's corners, and just outside. Early tubes are flat."""
     result, random = solved(case), np.random.default_rng(0)
@@ -47,7 +52,9 @@ def test_the_exports_agree_with_the_controller(tmp_path, case):
         return in_c(x, t)
 
     for run in range(20):
-        trace = closed_loop(document(case), ours.horizon, controllers | {name: compared}, random, run % 2)
+        trace = closed_loop(
+            document(case), ours.horizon, controllers | {name: compared}, random, run % 2
+        )
         assert tubepact.monitor(result.problem, trace).robustness >= result.robustness - 1e-9
     for t, section in enumerate(result.state_tube(name)[:-1]):
         for direction in random.normal(size=(20, len(section.center))):
@@ -66,12 +73,17 @@ def test_names_stay_text(tmp_path):
     name = '"; int é */ ??/ \\ {0} $x'
     result = solve(scalar("true", horizon=2, name=name, states=[name]))
     assert compiled(result, name, tmp_path).name == name
-    assert runpy.run_path(tubepact.export(result, name, tmp_path / "unit.py")[0])["control"].name == name
+    assert (
+        runpy.run_path(tubepact.export(result, name, tmp_path / "unit.py")[0])["control"].name
+        == name
+    )
 
 
 def test_the_python_module_needs_only_numpy(cli, tmp_path):
     solved("reach_avoid").save(tmp_path / "r.json")
     assert cli("export", "r.json", "--language", "python")[1] == "wrote robot.py\n"
     script = "import sys, robot; robot.control([1, 2, 0, 0], 0); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).split()
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, text=True
+    ).split()
     assert not {"tubepact", "common", "scipy"} & set(loaded)

@@ -20,14 +20,18 @@ def test_taps_negative_reactances_islands_and_units_out_of_service(tmp_path):
     document, warned = imported(tmp_path, TEXT)
     parts = {part["name"]: part for part in document["subsystem"]}
     assert list(parts) == ["bus10", "bus20", "bus30", "bus50"]
-    lines = {(c["to"], c["from"]): c["A"][1][0] / parts[c["to"]]["B"][1][0] for c in document["coupling"]}
+    lines = {
+        (c["to"], c["from"]): c["A"][1][0] / parts[c["to"]]["B"][1][0] for c in document["coupling"]
+    }
     expected = {("bus10", "bus20"): 2, ("bus10", "bus30"): 2, ("bus20", "bus30"): -0.5}
     assert lines == pytest.approx(expected | {pair[::-1]: b for pair, b in expected.items()})
     assert 0.01 / parts["bus30"]["B"][1][0] == pytest.approx(2 * (5 * 3 + 0.6) / 60)
     for name, part in parts.items():  # turning every angle alike moves no power
         pulls = [part["A"][1][0], *(c["A"][1][0] for c in document["coupling"] if c["to"] == name)]
         assert sum(pulls) == pytest.approx(0, abs=1e-15)
-    assert all(text in warned for text in ("negative reactance", "1 buses are isolated", "2 islands"))
+    assert all(
+        text in warned for text in ("negative reactance", "1 buses are isolated", "2 islands")
+    )
     assert "MATLAB" not in warned
 
 

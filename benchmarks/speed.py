@@ -1,0 +1,266 @@
+"""The speed study: every comparison is made side by side, in one run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import tubepact
+from benchmarks import timing
+from benchmarks.networks import stretched, thickened
+from benchmarks.page import plot_scaling, table
+from common.arrays import Table
+from common.examples import mesh, ring
+
+ONE, TWO = (("--backend", "processes", "--workers", count) for count in (1, 2))
+FAMILIES: dict[str, Callable[[int], Table]] = {
+    "ring, input 0.1": ring,
+    "ring, input 10": lambda areas: ring(areas, input_limit=10.0),
+    "mesh": mesh,
+}
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The study's sizes. The quick ones only show that it runs."""
+
+    areas: tuple[int, ...] = (10, 100, 1000, 10_000)
+    pipeline: int = 20
+    baseline: int = 200
+    centralized: int = 500
+    workers: int = 2000
+    horizons: tuple[int, ...] = (9, 18, 45, 90)
+    states: tuple[int, ...] = (2, 4, 8, 12)
+    repeats: int = 3
+    cap: float = 60.0
+
+
+QUICK = Sizes((3, 6), 3, 3, 3, 4, (9, 14), (3,), 1, 20.0)
+
+
+def measure(folder: Path, figure: Path, sizes: Sizes) -> dict[str, str]:
+    """The sections of the page, by name."""
+    scaling, growth = _scaling(folder, sizes)
+    plot_scaling(growth, figure)
+    back_ends, runs = _back_ends(folder, sizes)
+    local, horizon = _local(folder, sizes)
+    targets = _targets(folder, sizes, growth["mesh", "distributed"], runs, horizon)
+    return {
+        "targets": targets,
+        "scaling": scaling,
+        "backends": back_ends,
+        "local": local,
+        "model": _model(sizes),
+    }
+
+
+def _scaling(folder: Path, sizes: Sizes) -> tuple[str, dict[tuple[str, str], dict[int, Table]]]:
+    rows, growth = [], {}
+    for name, make in FAMILIES.items():
+        done = growth[name, "distributed"], growth[name, "centralized"] = {}, {}
+        for areas in sizes.areas:
+            ours = done[0][areas] = timing.whole_run(folder, make(areas), *TWO)
+            theirs = "not run"
+            if all(run["wall"] < sizes.cap / 8 for run in done[1].values()):
+                run = timing.whole_run(
+                    folder, make(areas), *TWO, "--method", "centralized", cap=sizes.cap
+                )
+                done[1][areas] = run
+                theirs = run["step two"] if run["finished"] else f"capped at {sizes.cap:.0f}"
+            stages = (ours[key] for key in ("reading", "logic", "contracts", "certificate", "wall"))
+            rows.append([name, areas, ours["rounds"], *stages, ours["gib"], theirs])
+    header = (
+        "network",
+        "areas",
+        "rounds",
+        "reading",
+        "logic",
+        "contracts",
+        "certificate",
+        "whole run",
+        "GiB",
+    )
+    return table((*header, "centralized step 2"), rows), growth
+
+
+def _back_ends(folder: Path, sizes: Sizes) -> tuple[str, dict[str, Table]]:
+    ways = {
+        "serial": ("--backend", "serial"),
+        "1 process": ONE,
+        "2 processes": TWO,
+        "2 Ray actors": ("--backend", "ray", "--workers", 2),
+    }
+    document, done = mesh(sizes.workers), {name: list[Table]() for name in ways}
+    for _ in range(sizes.repeats):
+        for name, options in ways.items():
+            done[name].append(timing.whole_run(folder, document, *options))
+    runs = {name: timing.medians(listed) for name, listed in done.items()}
+    for run in runs.values():
+        run["stages"] = run["logic"] + run["step two"]
+        run["share"] = run["usage"]["solver"] / (run["usage"]["cpu"] + run["reading"])
+    rows = [
+        [name, run["wall"], run["stages"], f"{run['share']:.0%}", run["gib"]]
+        for name, run in runs.items()
+    ]
+    return table(
+        ("back end", "whole run", "logic to certificate", "CPU in the solver", "GiB"), rows
+    ), runs
+
+
+def _local(folder: Path, sizes: Sizes) -> tuple[str, float]:
+    base = mesh(sizes.pipeline)
+    variants = {f"horizon {h}": stretched(base, h) for h in sizes.horizons}
+    variants |= {f"{n} states": thickened(base, n) for n in sizes.states}
+    rows = []
+    for name, document in variants.items():
+        solve, run = (
+            timing.local_solve(document),
+            timing.whole_run(folder, document, *TWO, cap=sizes.cap),
+        )
+        rows.append(
+            [
+                name,
+                solve["columns"],
+                solve["ms"],
+                run["rounds"],
+                run["wall"] if run["finished"] else "capped",
+            ]
+        )
+    problem = tubepact.Problem.from_dict(stretched(mesh(min(6, sizes.pipeline)), sizes.horizons[1]))
+    losses = [
+        [memory or "all", f"{result.robustness:.7f}"]
+        for memory in (1, 2, 3, 0)
+        for result in [
+            tubepact.synthesize(
+                problem,
+                objective="robustness",
+                method="centralized",
+                backend="serial",
+                memory=memory,
+            )
+        ]
+    ]
+    text = table(
+        (f"mesh of {sizes.pipeline}", "LP columns", "local solve, ms", "rounds", "whole run"), rows
+    )
+    text += "\n\n" + table(
+        ("memory", f"greatest robustness, {len(problem.names)} areas, horizon {problem.horizon}"),
+        losses,
+    )
+    return text, rows[len(sizes.horizons) - 1][2] / rows[0][2]
+
+
+def _targets(
+    folder: Path, sizes: Sizes, meshes: dict[int, Table], runs: dict[str, Table], horizon: float
+) -> str:
+    rows: list[list[object]] = []
+
+    def add(
+        what: str,
+        value: float,
+        target: float,
+        at_least: bool,
+        detail: str = "",
+        unit: str = " times",
+    ) -> None:
+        met = value >= target if at_least else value <= target
+        wanted = f"at {'least' if at_least else 'most'} {target:g}{unit}"
+        rows.append([what, wanted, f"{value:.3g}{unit}", "yes" if met else "**no**", detail])
+
+    def pair(
+        what: str, theirs: float, ours: float, target: float, at_least: bool, finished: bool = True
+    ) -> None:
+        add(
+            what,
+            theirs / ours,
+            target,
+            at_least,
+            f"{theirs:.3g} s{' (capped)' * (not finished)} / {ours:.3g} s",
+        )
+
+    solver = timing.faster_baseline(mesh(sizes.areas[0]), sizes.cap)
+    ours, theirs, finished = timing.contract_steps(mesh(sizes.baseline), solver, 3 * sizes.cap)
+    pair(
+        f"CVXPY baseline ({solver}) over our contract step, {sizes.baseline} areas",
+        theirs,
+        ours,
+        15,
+        True,
+        finished,
+    )
+    ours, whole = (
+        timing.whole_run(folder, mesh(sizes.centralized), *TWO, "--method", m)
+        for m in ("distributed", "centralized")
+    )
+    pair(
+        f"centralized LP over the contract step on 2 workers, {sizes.centralized} areas",
+        whole["step two"],
+        ours["step two"],
+        8,
+        True,
+    )
+    theirs, finished = timing.papers_pipeline(mesh(sizes.pipeline), solver, sizes.cap)
+    ours = timing.whole_run(folder, mesh(sizes.pipeline))["wall"]
+    pair(
+        f"the paper's pipeline over our whole run, {sizes.pipeline} areas",
+        theirs,
+        ours,
+        8,
+        True,
+        finished,
+    )
+    small, large = sizes.areas[-2:]
+    pair(
+        f"whole run, {large:,} areas over {small:,}",
+        meshes[large]["wall"],
+        meshes[small]["wall"],
+        12,
+        False,
+    )
+    one, two, ray = (runs[name] for name in ("1 process", "2 processes", "2 Ray actors"))
+    pair(
+        f"1 worker over 2, whole run, {sizes.workers:,} areas", one["wall"], two["wall"], 1.7, True
+    )
+    pair("Ray over processes, start-up aside", ray["stages"], two["stages"], 1.15, False)
+    add("share of CPU time inside the solver", 100 * two["share"], 60, True, unit="%")
+    add(f"peak memory, {large:,} areas", meshes[large]["gib"], 3, False, unit=" GiB")
+    add(f"local solve, horizon {sizes.horizons[-1]} over {sizes.horizons[0]}", horizon, 30, False)
+    for kind, (ours, theirs) in timing.controller_calls(10 * sizes.repeats).items():
+        add(
+            f"`linprog` over the controller, {kind} disturbances",
+            theirs / ours,
+            10,
+            True,
+            f"{theirs:.0f} µs / {ours:.0f} µs",
+        )
+    return table(("measure", "target", "measured", "met", "from"), rows)
+
+
+def _model(sizes: Sizes) -> str:
+    runs = [timing.round_costs(mesh(sizes.workers * factor // 2)) for factor in (1, 2, 4)]
+
+    def slope(key: str, over: str) -> float:
+        return float(np.polyfit([run[over] for run in runs], [run[key] for run in runs], 1)[0])
+
+    solve, serial, size = (slope(key, "solves") for key in ("worker", "coordinator", "bytes"))
+    parallel, alone = slope("run workers", "areas"), slope("run coordinator", "areas")
+    areas, cores, link = 1e6, 1000, 10e9 / 8
+    parts = areas * solve / cores, areas * serial, areas * size / link
+    whole = areas * parallel / cores, areas * alone
+    rows = [
+        ["a worker's time in a round, `a`", f"{1e3 * solve:.3f} ms", f"{parts[0]:.2g} s"],
+        ["the coordinator's time in a round, `c`", f"{1e3 * serial:.3f} ms", f"{parts[1]:.2g} s"],
+        ["bytes in a round, `b`", f"{size:.0f} B", f"{parts[2]:.2g} s at 10 Gbit/s"],
+        ["**a round**", f"serial share {serial / (serial + solve):.0%}", f"**{sum(parts):.0f} s**"],
+        ["workers' time in a whole run", f"{1e3 * parallel:.2f} ms", f"{whole[0]:.2g} s"],
+        ["the coordinator's, from parsed data on", f"{1e3 * alone:.2f} ms", f"{whole[1]:.0f} s"],
+        [
+            "**a whole run**",
+            f"serial share {alone / (alone + parallel):.0%}",
+            f"**{sum(whole):.0f} s**",
+        ],
+    ]
+    return table(
+        ("term", "fitted, for one subsystem", "predicted: a million subsystems, 1,000 cores"), rows
+    )

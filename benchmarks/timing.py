@@ -1,0 +1,166 @@
+"""Single timed measurements."""
+
+import contextlib
+import json
+import pickle
+import statistics
+import time
+from concurrent.futures import Future
+from pathlib import Path
+
+import numpy as np
+import psutil
+from scipy.optimize import linprog
+
+import tubepact
+from agents.host import Batch, Reply
+from benchmarks.baseline import after_step_one, contract_step, serial_run
+from benchmarks.processes import Command
+from common.arrays import Table
+from common.problem.build import build
+from common.problem.file import to_toml
+from common.solvers.meter import METER
+from coordinator.backends.processes import ProcessBackend, ProcessWorker
+from coordinator.context import MARGIN
+from coordinator.descent import descend
+from coordinator.logic import choose_logic
+from coordinator.options import Options
+
+
+def whole_run(folder: Path, document: Table, *options: object, cap: float = 600) -> Table:
+    """The command, from its start to its written result: seconds, CPU time and peak memory."""
+    problem, result = folder / "problem.toml", folder / "result.json"
+    problem.write_text(to_toml(document))
+    start, peak = time.perf_counter(), 0
+    run = Command(problem, "--out", result, "--quiet", "--time-limit", cap, *options)
+    while run.process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            family = [psutil.Process(run.process.pid), *run.descendants()]
+            peak = max(peak, sum(process.memory_info().rss for process in family))
+        with contextlib.suppress(Exception):
+            run.process.wait(0.25)
+    wall = time.perf_counter() - start
+    if run.finish()[0] not in (0, 5):
+        raise RuntimeError(f"the run failed:\n{run.log}")
+    with result.open() as file:
+        stats = json.loads(next(line for line in file if line.startswith('"stats"'))[9:-2])
+    seconds = stats["seconds"]
+    return seconds | {
+        "wall": wall,
+        "step two": seconds["contracts"] + seconds.get("certificate", 0),
+        "finished": "stopped" not in stats,
+        "rounds": stats["rounds"],
+        "usage": stats["usage"],
+        "gib": peak / 2**30,
+    }
+
+
+def medians(runs: list[Table]) -> Table:
+    """The run of median wall time."""
+    return sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
+
+
+def faster_baseline(document: Table, cap: float) -> str:
+    """ECOS or Clarabel, whichever does this problem sooner."""
+    import cvxpy
+
+    run = after_step_one(build(document), Options())
+    solvers = sorted({"ECOS", "CLARABEL"} & set(cvxpy.installed_solvers()))
+    return min(solvers, key=lambda solver: contract_step(run, solver, cap)[0])
+
+
+def contract_steps(document: Table, solver: str, cap: float) -> tuple[float, float, bool]:
+    """Our contract step with its certificate, then the baseline's, from the same start on one core."""
+    run = after_step_one(build(document), Options())
+    theirs, _, finished = contract_step(run, solver, cap)
+    start = time.perf_counter()
+    assert descend(run) and run.certify(run.state.parameters, {})
+    return time.perf_counter() - start, theirs, finished
+
+
+def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bool]:
+    """One MILP over the whole network, then the baseline. Start-up and imports are not counted."""
+    from coordinator.state import StoppedError
+
+    start = time.perf_counter()
+    try:
+        run = after_step_one(
+            build(document), Options(method="centralized", logic="network", time_limit=cap)
+        )
+    except StoppedError:
+        return cap, False
+    finished = contract_step(run, solver, cap)[2]
+    return time.perf_counter() - start, finished
+
+
+def local_solve(document: Table) -> Table:
+    """Milliseconds for one local solve in the first round, with its assembly and its subgradient."""
+    run = after_step_one(build(document), Options())
+    views, times = run.views(range(run.count), run.state.parameters), []
+    agents = run.pool._slots[0].worker._host.agents  # type: ignore[union-attr]
+    for k, view in views.items():
+        start = time.perf_counter()
+        agents[k].evaluate(run.state.style, MARGIN, *view)
+        times.append(time.perf_counter() - start)
+    return {"ms": 1e3 * statistics.mean(times), "columns": agents[0]._tubes.pattern.width}
+
+
+def round_costs(document: Table) -> Table:
+    """Totals over the subgradient rounds on two workers, and the coordinator's share of a run."""
+
+    class Counted(ProcessWorker):
+        def submit(self, batch: Batch, slow: bool) -> Future[Reply]:
+            future = super().submit(batch, slow)
+            kept.append((batch, future))
+            return future
+
+    class Backend(ProcessBackend):
+        def start(self, slot: int) -> ProcessWorker:
+            return Counted()
+
+    kept: list[tuple[Batch, Future[Reply]]] = []
+    began = time.process_time()
+    run = serial_run(build(document), Options(), Backend(2))
+    with contextlib.closing(run.pool):
+        choose_logic(run)
+        kept.clear()
+        before, reading = run.pool.usage.copy(), METER.read()
+        assert descend(run)
+        serial, used, sent = METER.since(reading)["cpu"], run.pool.usage - before, list(kept)
+        assert run.certify(run.state.parameters, {})
+    whole = time.process_time() - began
+    traffic = sum(len(pickle.dumps((batch, future.result()), 5)) for batch, future in sent)
+    return {
+        "areas": run.count,
+        "solves": used["solves"],
+        "worker": used["cpu"],
+        "coordinator": serial,
+        "bytes": traffic,
+        "run workers": run.pool.usage["cpu"],
+        "run coordinator": whole,
+    }
+
+
+def controller_calls(runs: int) -> Table:
+    """Microseconds for the ring's controller and for `linprog`, on the same closed-loop states."""
+    result = tubepact.synthesize(tubepact.example("ring"), backend="serial")
+    controller, tube, row = result.controller("area1"), result.state_tube("area1"), {}
+    for kind in ("random", "extreme"):
+        traces = tubepact.simulate(result, kind, runs=runs).traces  # type: ignore[arg-type]
+        states = [
+            (np.array([trace["area1.delta"][t], trace["area1.f"][t]]), t)
+            for trace in traces
+            for t in range(1, 9)
+        ]
+        start = time.perf_counter()
+        for x, t in states:
+            controller(x, t)
+        middle = time.perf_counter()
+        for x, t in states:
+            T = np.asarray(tube[t].generators)
+            linprog(np.zeros(T.shape[1]), A_eq=T, b_eq=x - tube[t].center, bounds=(-1, 1))
+        row[kind] = (
+            1e6 * (middle - start) / len(states),
+            1e6 * (time.perf_counter() - middle) / len(states),
+        )
+    return row

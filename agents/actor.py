@@ -3,6 +3,7 @@
 import gc
 import importlib.util
 import os
+from collections.abc import Callable
 
 from agents.process import WORKER_ENVIRONMENT
 
@@ -19,7 +20,7 @@ class HostActor:
 
     def __init__(self, modules: tuple[str, ...]) -> None:
         self._modules = modules
-        self._handle = None
+        self._handle: Callable[[bytes], bytes] | None = None
 
     def handle(self, message: bytes) -> bytes:
         """Answer one batch."""

@@ -4,6 +4,7 @@ It shares no code with the product's constraints. Contracts are boxes and coupli
 """
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -97,7 +98,7 @@ class Potential:
         ends = np.cumsum([0, *widths])
         shape = 2 * h, max(ends[-1], 1)
         self.given, variable = cp.Parameter(shape), cp.Variable(shape)
-        self.columns = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        self.columns = [slice(a, b) for a, b in pairwise(ends)]
         nothing = np.zeros((h, 0))
         own, *heard = [
             (variable[:h, c], variable[h:, c]) if c.stop > c.start else (nothing, nothing)

@@ -1,5 +1,6 @@
 """What every command shares: one clear message and an exit code, never a traceback."""
 
+import importlib
 import os
 import sys
 import threading
@@ -11,8 +12,7 @@ from common.errors import SetupError, TubepactError
 
 def check_packages() -> None:
     """Refuse to run with another project's `agents` package in place of ours."""
-    import agents
-
+    agents = importlib.import_module("agents")  # by name: it may not be the layer above at all
     if not getattr(agents, "TUBEPACT", False):
         raise SetupError(
             f"the package 'agents' at {getattr(agents, '__file__', None)} is not tubepact's. The "

@@ -36,6 +36,9 @@ def summary(answer: Answer, count: int) -> str:
     if stopped := stats.get("stopped"):
         gap = f"; within {stats['gap']:.3g} of the best for this logic" if "gap" in stats else ""
         lines.append(f"  stopped     by the {stopped}{gap}")
+    if "shortfall_bound" in stats and status != "satisfied":
+        scope = "the hard limits alone" if status == "infeasible" else "the best logic found"
+        lines.append(f"  proved      no contracts of this template exist for {scope}")
     seconds = stats["seconds"]
     lines.append(
         f"  time        {seconds['total']:.2f} s (logic {seconds['logic']:.2f}, contracts "

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import wait
 from dataclasses import replace
@@ -56,7 +56,7 @@ class Run:
         self.slopes: dict[int, Slope] = {}
         """Of the subsystems that the last subgradient round left short."""
         self.stats: Table = {}
-        self.seconds: Counter[str] = Counter()
+        self.seconds: defaultdict[str, float] = defaultdict(float)
         self._fingerprint = checkpoint.fingerprint(network) if watcher.saving else ""
         self._next_save = 0.0
         self._shapes: dict[object, int] = {}
@@ -102,11 +102,13 @@ class Run:
     @contextlib.contextmanager
     def timing(self, stage: str) -> Iterator[None]:
         """Charge the time spent to a stage, and not to the stage around it."""
-        start, before = time.perf_counter(), self.seconds.total()
+        start, before = time.perf_counter(), sum(self.seconds.values())
         try:
             yield
         finally:
-            self.seconds[stage] += time.perf_counter() - start - (self.seconds.total() - before)
+            self.seconds[stage] += (
+                time.perf_counter() - start - (sum(self.seconds.values()) - before)
+            )
 
     def report(self, stage: str, potential: float | None = None, short: int | None = None) -> None:
         """Show progress. A potential counts as a round."""

@@ -59,4 +59,4 @@ def _step(run: Run) -> Array:
             step[own] -= length * mine
             step[heard] -= length * theirs
     # The steps add up to a cut of their own. Where they overlap, stopping at it keeps them stable.
-    return step * (_RELAXATION * min(1.0, reach / max(step @ step, 1e-300)))
+    return step * (_RELAXATION * min(1.0, reach / max(float(step @ step), 1e-300)))

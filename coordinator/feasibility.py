@@ -22,8 +22,9 @@ def satisfy(run: Run) -> Outcome | None:
     while True:
         try:
             outcome = _least_shortfall(run)
-        except InfeasibleError:
+        except InfeasibleError as proof:
             if not _enrich(run):
+                _record_proof(run, proof.outcome)
                 raise
             continue
         if _certified(run, outcome):
@@ -32,7 +33,15 @@ def satisfy(run: Run) -> Outcome | None:
             if _certified(run, outcome):
                 return None
         if not _enrich(run):
+            if len(run.graph.around(outcome.members, 1)) == len(outcome.members):
+                _record_proof(run, outcome)
             return outcome
+
+
+def _record_proof(run: Run, outcome: Outcome) -> None:
+    """The dual bound on the least shortfall. Above zero, it proves that no contracts exist."""
+    if (bound := outcome.value - outcome.gap) > outcome.tolerance:
+        run.stats["shortfall_bound"] = bound
 
 
 def _enrich(run: Run) -> bool:

@@ -89,7 +89,7 @@ def _spanning(columns: Array) -> Array:
     """Distinct unit columns along the given ones, and the axes if those leave a direction out."""
     length = np.abs(columns).max(axis=0, initial=0)
     real = length > 1e-12 * length.max(initial=0)
-    unit = columns[:, real] / length[real]
+    unit: Array = columns[:, real] / length[real]
     if not unit.size or np.linalg.matrix_rank(unit, tol=1e-6) < len(unit):
         unit = np.hstack([unit, np.eye(len(unit))])
     if not unit.size:

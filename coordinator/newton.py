@@ -8,7 +8,6 @@ positive bound on the shortfall proves that no contracts exist for this logic.
 
 import itertools
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -77,9 +76,10 @@ class _Rounds:
         """Every block's answer to one stage, the hub's last."""
         joint = self.joint
         prices = None if change is None else self.links.T @ change
-        own: Callable[[slice], tuple[Array, ...]] = lambda ports: (
-            () if prices is None else (prices[ports],)
-        )
+
+        def own(ports: slice) -> tuple[Array, ...]:
+            return () if prices is None else (prices[ports],)
+
         requests = {k: own(ports) for k, ports in joint.ports.items()}
         answers = list(
             self.run.pool.ask("step_block", requests, self.token, stage, shared).values()

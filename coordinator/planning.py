@@ -6,7 +6,7 @@ picked by the problem alone, so the outcome does not depend on how subsystems ar
 """
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from common.stl.tree import Logic
 from coordinator.context import MARGIN, Run
 from coordinator.goals import Goal
 
-SEARCH_SECONDS = 20.0
-"""The most for one mixed-integer program, unless the user asked for the whole network's."""
+SEARCH_SECONDS = 10.0
+"""The most for one mixed-integer program whose best point so far will do."""
 
 _SWEEPS = 2
-_ROOM = 0.03
+ROOM = 0.03
 """The level past which an offer gains nothing."""
 _WAVES = 6
 _FEW = 4
@@ -38,7 +38,7 @@ class Planner:
             for k, m in enumerate(run.network.models)
         ]
         self.known: dict[Hashable, list[Candidate]] = {kind: [] for kind in self.kind}
-        self.room = _ROOM
+        self.room = ROOM
         self.levels = np.zeros(run.count)
         self.choices: list[Choice] = []
 
@@ -137,7 +137,7 @@ class Planner:
         self.run.report("logic", short=int((self.levels < 0).sum()))
 
     def _offers(
-        self, candidates: dict[int, tuple[Candidate, ...]], *, anchored: bool, teach: bool
+        self, candidates: Mapping[int, tuple[Candidate, ...]], *, anchored: bool, teach: bool
     ) -> dict[int, Offer]:
         run, parameters = self.run, self.run.state.parameters
         requests = {

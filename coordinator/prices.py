@@ -57,7 +57,8 @@ class PriceSystem:
     def _times(self, change: Array) -> Array:
         product: Array = self.agents @ (self._response @ (self.agents.T @ change))
         product += self.hub @ (self._hub_response * (self.hub.T @ change))
-        return product + self._shift * change
+        product += self._shift * change
+        return product
 
     def _approximate(self, right: Array) -> Array:
         change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))[

@@ -14,7 +14,7 @@ from common.stl.tree import Logic
 from coordinator.context import MARGIN, Run
 from coordinator.goals import Outcome
 from coordinator.joint_logic import choose_jointly
-from coordinator.planning import SEARCH_SECONDS
+from coordinator.planning import ROOM, SEARCH_SECONDS
 from coordinator.solving import solve
 
 _MOST_BRANCHES, _MOST_ENTRIES = 100, 8000
@@ -22,6 +22,8 @@ _MOST_BRANCHES, _MOST_ENTRIES = 100, 8000
 _MOST_NEIGHBOURHOODS = 8
 _RUNNERS_UP = 3
 _GAP = 1e-4
+_PATIENCE = 60.0
+"""Seconds for one subsystem's own search, when the status depends on it."""
 _POLISH_SECONDS = 3.0
 """For all joint searches toward a goal, when they can change a figure but not the status."""
 
@@ -83,7 +85,10 @@ class _Proposer:
 
     def __init__(self, run: Run, wanting: bool) -> None:
         self.run, self.wanting, self.contracts = run, wanting, run.state.parameters
-        self.seconds = SEARCH_SECONDS if wanting else _POLISH_SECONDS
+        self.seconds = 2 * SEARCH_SECONDS if wanting else _POLISH_SECONDS
+        self.patience = SEARCH_SECONDS
+        if wanting:  # a user who gives a long time limit wants it used
+            self.patience = max(_PATIENCE, (run.options.time_limit or 0) / 3)
 
     def proposals(self, outcome: Outcome) -> Iterator[list[Logic]]:
         run, limiting = self.run, _limiting(outcome)
@@ -119,10 +124,10 @@ class _Proposer:
         for k, (choice, _, heard) in run.views(subsystems, self.contracts).items():
             aim = goal.aim(k)  # alone, no other reward lifts its level
             aim = replace(
-                aim, reward=max(aim.reward, 1), ceiling=1.0 if self.wanting else aim.ceiling
+                aim, reward=max(aim.reward, 1), ceiling=ROOM if self.wanting else aim.ceiling
             )
             requests[k] = choice, heard, aim, barred
-        seconds = min(SEARCH_SECONDS, run.remaining)
+        seconds = min(self.patience, run.remaining)
         with run.timing("logic"):
             return run.pool.ask("choose", requests, goal.style, seconds, _GAP, allowance=seconds)
 

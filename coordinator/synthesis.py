@@ -6,6 +6,7 @@ The escalations are imported when first needed: most runs never use them.
 import math
 
 from common.arrays import Table
+from common.errors import SolverError
 from common.problem.model import Network
 from common.record import Answer
 from common.solvers.meter import METER
@@ -41,6 +42,11 @@ def synthesize(
             status, findings = _agree(run)
     except StoppedError as stop:
         run.stats["stopped"] = stop.args[0]
+    except SolverError as error:
+        if run.state.best is None:
+            raise
+        watcher.note(str(error))
+        run.stats["stopped"] = "solver's failure"
     finally:
         run.save(now=True)
     pool.usage.update(METER.since(reading))
@@ -101,7 +107,7 @@ def _answer(run: Run, status: str | None, findings: list[Table]) -> Answer:
         status = "satisfied" if best.guarantee.satisfied else "violated"
         findings = diagnosis.violated(run, None)
     assert status is not None
-    stats = {
+    stats: Table = {
         "method": options.method,
         "backend": pool.backend.name,
         "workers": pool.backend.slots,

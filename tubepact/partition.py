@@ -50,7 +50,7 @@ def split(
     subsystems, couplings = [], []
     for name, part in parts.items():
         rows = list(states[name].values())
-        own = {"name": name, "states": list(states[name]), "inputs": list(inputs[name])}
+        own: Table = {"name": name, "states": list(states[name]), "inputs": list(inputs[name])}
         if start is not None and "x0" not in part and "initial_set" not in part:
             own["x0"] = start[rows]
         strips = A[..., rows, :], B[..., rows, :]
@@ -92,7 +92,9 @@ def _timed(system: Any, keys: Table) -> Table:
         return {"discretize": "zoh"} | keys
     if "discretize" in keys:
         raise InputError("discretize: the system is in discrete time already")
-    if system.dt is not True and not np.isclose(keys.setdefault("dt", system.dt), system.dt):
+    if system.dt is not True and not np.isclose(
+        values.number(keys.setdefault("dt", system.dt), "dt"), system.dt
+    ):
         raise InputError(f"dt: the system's own is {system.dt:g}, not {keys['dt']:g}")
     return keys
 

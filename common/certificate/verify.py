@@ -96,7 +96,12 @@ def _false_claims(result: Table, network: Network, guarantee: Guarantee) -> list
             failures.append(
                 f"{owner} claims a robustness of {brief(claimed)}; the tubes guarantee {actual:.9g}"
             )
-    if not failures and guarantee.satisfied and math.isfinite(proved) and claims[0][1] < level:
+    if (
+        not failures
+        and guarantee.satisfied
+        and math.isfinite(proved)
+        and result["robustness"] < level
+    ):
         failures.append(f"the status is 'satisfied', but the robustness claimed is under {level:g}")
     cost = result.get("cost")
     if not (cost is None if guarantee.cost is None else _close(cost, guarantee.cost)):

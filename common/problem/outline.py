@@ -16,11 +16,8 @@ _TOP_KEYS = (
     *("discretize", "negligible", "define", "defaults", "subsystem", "coupling"),
 )
 _INPUT_KEYS = ("B", "input_set", "R", "u_ref", "input_template")
-_SUBSYSTEM_KEYS = frozenset(
-    ("name", "states", "inputs", "A", "x0", "spec", "Q", "x_ref", "state_template")
-    + SET_KEYS
-    + _INPUT_KEYS
-)
+_OWN_KEYS = ("name", "states", "inputs", "A", "x0", "spec", "Q", "x_ref", "state_template")
+_SUBSYSTEM_KEYS = dict.fromkeys(_OWN_KEYS + SET_KEYS + _INPUT_KEYS)
 _COUPLING_KEYS = ("to", "from", "A", "B")
 
 

@@ -59,7 +59,7 @@ def _along(polytope: Polytope, normals: Array, place: str) -> Enclosure:
                 f"{place}: the set is unbounded; expected H x <= h to bound every entry"
             )
         multipliers.append(row)
-    return Enclosure(np.linalg.inv(normals), np.array(multipliers))
+    return Enclosure(np.linalg.inv(normals).astype(float), np.array(multipliers))
 
 
 def _maximize(polytope: Polytope, direction: Array) -> tuple[int, Array, Array]:

@@ -22,10 +22,9 @@ ONE_THREAD = "TUBEPACT_WORKER"
 
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
 _WARM = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
-_SEARCH = {
-    "mip_feasibility_tolerance": 1e-8,
-    "mip_abs_gap": 1e-7,
-    # On these small programs the heuristics cost more than the search that they shorten.
+_SEARCH = {"mip_feasibility_tolerance": 1e-8, "mip_abs_gap": 1e-7}
+_FEW_BINARIES = 120
+_SMALL_SEARCH = {  # with few binaries, the heuristics cost more than the search that they shorten
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
@@ -84,7 +83,12 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
 
 def search(program: Program, seconds: float, gap: float) -> Solution | None:
     """The best point of a mixed-integer linear program found in time."""
-    highs = _new(_SEARCH | {"time_limit": max(seconds, 0.0), "mip_rel_gap": gap})
+    small = program.integer is None or program.integer.sum() <= _FEW_BINARIES
+    highs = _new(
+        _SEARCH
+        | (_SMALL_SEARCH if small else {})
+        | {"time_limit": max(seconds, 0.0), "mip_rel_gap": gap}
+    )
     with METER:
         _load(highs, program)
         highs.run()

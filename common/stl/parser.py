@@ -181,7 +181,7 @@ class _Lowering:
             return self.expression(parts[0], depth + 1).absolute()
         if part.data == "product":
             return self._product(parts, depth + 1)
-        signed = parts if part.data == "signed" else ["+", *parts]
+        signed: list[Any] = parts if part.data == "signed" else ["+", *parts]
         return total(
             [
                 (1.0 if sign == "+" else -1.0, self.expression(operand, depth + 1))

@@ -51,7 +51,7 @@ def _init(*, loopback: bool, **arguments: Any) -> None:
     ray_constants.ENABLE_RAY_CLUSTER = lookup and not loopback  # Ray may have been imported before
     try:
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **arguments)
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001 - Ray raises many kinds
         ray.shutdown()
         raise _explained(error, arguments["address"]) from None
     finally:
@@ -76,7 +76,7 @@ def _explained(error: BaseException, address: str) -> SetupError:
 
 def _greet(address: str) -> None:
     """Make one call to the head under a deadline, since `ray.init` has none."""
-    from ray._raylet import GcsClient
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
 
     greeting = in_background(lambda: GcsClient(address=address).get_all_node_info(timeout=5))
     try:
@@ -86,7 +86,7 @@ def _greet(address: str) -> None:
             f"{address} accepts connections but does not answer as a Ray head. Give the address "
             "that `ray start --head` printed, and set RAY_AUTH_TOKEN to its token"
         ) from None
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001 - Ray raises many kinds
         raise _explained(error, address) from None
 
 
@@ -141,7 +141,7 @@ def _python_path() -> str:
 
 
 def _forget_token() -> None:
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     AuthenticationTokenLoader.instance().reset_cache()
 

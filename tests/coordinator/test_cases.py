@@ -58,6 +58,7 @@ def test_no_controller(method):
         2,
         "limits",
     ]
+    assert result.stats["shortfall_bound"] > 0.1
     assert "even without disturbances" in str(result)
 
 

@@ -279,6 +279,7 @@ def test_a_time_limit_is_unfinished_and_never_infeasible():
     result = solve("no_controller", time_limit=1e-3)
     assert (result.status, result.stats["stopped"]) == ("unfinished", "time limit")
     assert result.diagnosis
+    assert "shortfall_bound" not in result.stats
 
 
 def test_a_time_limit_returns_the_best_certificate_so_far(monkeypatch):

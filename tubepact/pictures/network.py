@@ -32,9 +32,17 @@ def draw(view: View) -> Figure:
     axes.add_collection(LineCollection(list(points[edges]), color="#bbbbbb", lw=0.8, zorder=1))
     scale = Normalize(finite.min(initial=0), finite.max(initial=0) if finite.any() else 1)
     known, size = np.isfinite(margins[drawn]), 160 if len(drawn) <= _MOST_NAMED else 45
-    axes.scatter(*points[~known].T, s=size, color="#dddddd", ec="#555555", lw=0.5)
+    axes.scatter(
+        points[~known, 0], points[~known, 1], s=size, color="#dddddd", ec="#555555", lw=0.5
+    )
     dots = axes.scatter(
-        *points[known].T, s=size, c=margins[drawn][known], norm=scale, ec="#555555", lw=0.5
+        points[known, 0],
+        points[known, 1],
+        s=size,
+        c=margins[drawn][known],
+        norm=scale,
+        ec="#555555",
+        lw=0.5,
     )
     for k in drawn if len(drawn) <= _MOST_NAMED else [k for k in view.order[:4] if k in place]:
         axes.annotate(

@@ -1,5 +1,7 @@
 """States and inputs over time, against their limits (the paper's figure b), and the potential."""
 
+from typing import Literal
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -25,7 +27,7 @@ def draw(view: View) -> Figure:
             steps = np.arange(model.horizon + 1)
             index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
             center, radius = stack[index, signal, 0], np.abs(stack[index, signal, 1:]).sum(axis=1)
-            held = "post" if is_input else None
+            held: Literal["post"] | None = "post" if is_input else None
             axes.fill_between(
                 steps,
                 center - radius,

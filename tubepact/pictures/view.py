@@ -34,7 +34,7 @@ class View:
     def _margins(self) -> Array:
         """Each subsystem's least robustness over `min_robustness`; or else its shortfall, negated."""
         network, result = self.network, self.result
-        margins = np.full(len(network.models), np.inf)
+        margins: Array = np.full(len(network.models), np.inf)
         if not self.certified:
             for entry in reversed(result.diagnosis):
                 margins[result._find(entry["subsystem"])] = -(entry["shortfall"] or 0)
@@ -52,7 +52,8 @@ class View:
             ):
                 owners = list(span.root.owners)
                 margins[owners] = np.minimum(margins[owners], score.robustness)
-        return margins - network.min_robustness
+        margins -= network.min_robustness
+        return margins
 
 
 def label(text: str, most: int = 40) -> str:

@@ -102,8 +102,8 @@ class Agent:
     ) -> Offer:
         """The first candidate whose tube has room, or else the one that comes nearest.
 
-        A level past `room` gains nothing. With an anchor, the tube also keeps near the centres offered before, on which the
-        neighbours have planned. With `teach`, the basis comes back too.
+        A level past `room` gains nothing. With an anchor, the tube also keeps near the centres
+        offered before, on which the neighbours have planned. With `teach`, the basis comes back.
         """
         best: tuple[float, Logic, TubeProgram, Solution] | None = None
         for leaves, packed in candidates:

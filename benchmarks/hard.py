@@ -1,4 +1,4 @@
-"""Hard negotiations: random networks near the largest disturbance that the centralized LP allows."""
+"""Hard negotiations: random networks near the largest disturbance that the LP allows."""
 
 import statistics
 from concurrent.futures import ProcessPoolExecutor
@@ -39,7 +39,7 @@ def _working_logic(seed: int, disturbance: float) -> list[Logic] | None:
 
 
 def largest_disturbance(seed: int) -> float:
-    """To within 1%: by bisection under one logic, again for as long as another logic allows more."""
+    """To within 1%: by bisection under one logic, and again while another allows more."""
     low = high = 0.01
     while logic := _working_logic(seed, high):
         low, high = high, 1000.0

@@ -1,4 +1,4 @@
-"""The paper's programs as it writes them, in CVXPY: the oracle for ours, and the baseline for speed.
+"""The paper's programs as it writes them, in CVXPY: our oracle, and the baseline for speed.
 
 It shares no code with the product's constraints. Contracts are boxes and couplings are boxed.
 """

@@ -63,7 +63,7 @@ def random_network(seed: int, disturbance: float = 1.0) -> Table:
 
 
 def stretched(document: Table, horizon: int) -> Table:
-    """A load-frequency network over a longer horizon, through which it must then hold its region."""
+    """A load-frequency network that must then hold its region, to a longer horizon."""
     result = copy.deepcopy(document)
     result["horizon"] = horizon
     result["defaults"]["spec"] = f"F[0,6] G[0,2] psi1 and G[9,{horizon}] psi2"
@@ -71,7 +71,7 @@ def stretched(document: Table, horizon: int) -> Table:
 
 
 def thickened(document: Table, states: int) -> Table:
-    """A mesh whose areas have more states: a chain of lags that the input excites, and that act on f."""
+    """A mesh with more states: a chain of lags that the input excites, and that act on f."""
     result = copy.deepcopy(document)
     extra = states - 2
     result["defaults"]["states"] = ["delta", "f", *(f"lag{k}" for k in range(extra))]

@@ -32,7 +32,8 @@ def machine() -> str:
         f"{name} {version(name)}" for name in ("highspy", "ray", "cvxpy", "numpy")
     )
     processor = model[1] if model else platform.machine()
-    return f"Measured on {os.cpu_count()} cores ({processor}), with Python {platform.python_version()}, {libraries}."
+    python = platform.python_version()
+    return f"Measured on {os.cpu_count()} cores ({processor}), with Python {python}, {libraries}."
 
 
 def fill(page: Path, sections: dict[str, str]) -> None:

@@ -70,7 +70,7 @@ def faster_baseline(document: Table, cap: float) -> str:
 
 
 def contract_steps(document: Table, solver: str, cap: float) -> tuple[float, float, bool]:
-    """Our contract step with its certificate, then the baseline's, from the same start on one core."""
+    """Our contract step with its certificate, and the baseline's, from one start on one core."""
     run = after_step_one(build(document), Options())
     theirs, _, finished = contract_step(run, solver, cap)
     start = time.perf_counter()
@@ -94,7 +94,7 @@ def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bo
 
 
 def local_solve(document: Table) -> Table:
-    """Milliseconds for one local solve in the first round, with its assembly and its subgradient."""
+    """Milliseconds for a local solve in the first round, with its assembly and subgradient."""
     run = after_step_one(build(document), Options())
     views, times = run.views(range(run.count), run.state.parameters), []
     agents = run.pool._slots[0].worker._host.agents  # type: ignore[union-attr]

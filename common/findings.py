@@ -25,7 +25,7 @@ def limit_text(model: Model, step: int, row: int) -> tuple[str, str]:
 
 
 def broken_limits(model: Model, stack: Array, slop: Array) -> list[Finding]:
-    """Each limit that the tube leaves by more than `slop` in each signal: from when, and how far."""
+    """Each limit that the tube leaves by more than the signals' `slop`: from when, and how far."""
     limits = model.limits
     excess = -least(-limits.matrix, stack) - limits.bound
     broken = excess > np.abs(limits.matrix) @ slop

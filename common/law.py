@@ -26,7 +26,7 @@ def most_pivots(rows: int, columns: int) -> int:
 def fit(
     matrix: list[list[float]], bound: list[float], z: list[float], residual: list[float]
 ) -> list[float]:
-    """Move z within `abs(z) <= bound` until `matrix @ z` makes up the residual, as nearly as it can.
+    """Move z within `abs(z) <= bound` until `matrix @ z` makes up the residual, or all it can.
 
     This is the bounded simplex method on the sum of the residuals' sizes. It decides no rank, so a
     flat tube is no special case. Bland's rule takes over halfway, against cycling.
@@ -81,7 +81,7 @@ def fit(
 
 
 class Section:
-    """One step of the law, in units where each state's magnitude and each generator's length is 1."""
+    """One step of the law, scaled so that each state's magnitude and generator's length is 1."""
 
     def __init__(self, xbar: Any, T: Any, ubar: Any, M: Any, magnitude: Any) -> None:
         self.xbar, self.ubar = np.array(xbar, float), np.array(ubar, float)

@@ -42,7 +42,8 @@ def summary(answer: Answer, count: int) -> str:
     seconds = stats["seconds"]
     lines.append(
         f"  time        {seconds['total']:.2f} s (logic {seconds['logic']:.2f}, contracts "
-        f"{seconds['contracts']:.2f}); {stats['rounds']} rounds, {stats['method']}, {stats['backend']}"
+        f"{seconds['contracts']:.2f}); {stats['rounds']} rounds, "
+        f"{stats['method']}, {stats['backend']}"
     )
     return "\n".join(lines + explain(diagnosis))
 
@@ -63,7 +64,8 @@ def explain(diagnosis: list[Table]) -> list[str]:
         when += "its deadline, " * worst["deadline"]
         amount = f"by {worst['shortfall']:.4g} " if worst["shortfall"] else ""
         lines.append(
-            f"{_few(names)}: {constraint} falls short {amount}{when}step {worst['step']} ({worst['detail']})"
+            f"{_few(names)}: {constraint} falls short {amount}{when}"
+            f"step {worst['step']} ({worst['detail']})"
         )
         reasons = [
             f"  it conflicts with the {c['constraint'].replace('_set', ' limit')} {c['detail']} "

@@ -102,7 +102,9 @@ def plan_workers(options: Options, subsystems: int) -> tuple[int, dict[str, int]
     if (cpus := sum(free.values())) < wanted:
         raise SetupError(
             f"the Ray cluster has {cpus} free CPUs, and {wanted} are needed. Add a node with "
-            f"`ray start --address`, wait for other jobs to end{', or lower --workers' * (cpus > 0)}"
+            "`ray start --address`, wait for other jobs to end"
+            + ", or lower --workers"
+            * (cpus > 0)
         )
     return {None: min(cpus, subsystems), "each": subsystems}.get(options.workers, wanted), free  # type: ignore[arg-type]
 

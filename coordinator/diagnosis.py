@@ -25,7 +25,7 @@ _SLACKS = ("state_set", "input_set", "state contract", "input contract", "spec",
 
 
 def violated(run: Run, outcome: Outcome | None) -> list[Table]:
-    """What the run's certificate falls short of. Without the outcome behind it, no cause is sought."""
+    """What the run's certificate falls short of. The cause needs the outcome behind it."""
     best = run.state.best
     assert best is not None
     short = [r for r, score in enumerate(best.guarantee.scores) if not score.satisfied]

@@ -26,7 +26,7 @@ class Graph:
                 self.spans[owner].append(requirement)
 
     def rings(self, seeds: Iterable[int], *, coupled: bool = True) -> Iterator[list[int]]:
-        """The seeds, then those one step from them, and so on. Without `coupled`, by spans alone."""
+        """The seeds, then those one step away, and so on. Without `coupled`, by spans alone."""
         ring = list(dict.fromkeys(seeds))
         reached, crossed = set(ring), set[int]()
         while ring:
@@ -55,7 +55,7 @@ class Graph:
         return groups
 
     def order(self) -> list[int]:
-        """Every subsystem, with neighbours near each other. Depth first, so that any run is connected."""
+        """Every subsystem, depth first, so that neighbours stay near each other."""
         order: dict[int, None] = {}
         pending = list(reversed(range(self.count)))
         while pending:

@@ -1,4 +1,4 @@
-"""Step 1, subsystem by subsystem: each picks its logic and offers a tube against the others' offers.
+"""Step 1 by subsystem: each picks its logic and offers a tube against the others' offers.
 
 A mixed-integer program is the last resort. One *pioneer* of each kind of subsystem solves it, and
 the rest of that kind try the pioneers' logics by LP, starting from their bases. Pioneers are
@@ -97,7 +97,7 @@ class Planner:
         return [k for same in picked.values() for k in same[:each]]
 
     def _pioneer(self, pioneers: list[int], *, first: bool) -> set[Hashable]:
-        """Have the pioneers search, and add their logics to their kinds'. Returns those that grew."""
+        """Have the pioneers search, and add their logics to their kinds'. Says which grew."""
         run, state = self.run, self.run.state
         logics: dict[int, Logic] = {}
         searching: dict[Style, list[int]] = {}

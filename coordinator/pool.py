@@ -144,7 +144,8 @@ class Pool:
             self._alone[k] += 1
             if self._alone[k] >= _TRIES:
                 raise SetupError(
-                    f"subsystem '{self._briefs[k].model.name}' ended every worker that it was given "
+                    f"subsystem '{self._briefs[k].model.name}' ended every worker "
+                    "that it was given "
                     f"({self._deaths[k]} in all). The last: {cause}"
                 )
         elif slot.sent and self._deaths[slot.sent[0]] > 1:

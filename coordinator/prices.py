@@ -23,7 +23,7 @@ class PriceSystem:
     """
 
     def __init__(self, links: Any, first_hub: int, widths: list[int], row_rank: Indices) -> None:
-        """`row_rank` gives each row's owner by its place in an order that keeps neighbours close."""
+        """`row_rank` places each row's owner in an order that keeps neighbours close."""
         owners = np.repeat(np.arange(len(widths)), widths)
         self._order = np.argsort(row_rank, kind="stable")
         links = links[self._order]

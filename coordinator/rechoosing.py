@@ -132,7 +132,7 @@ class _Proposer:
             return run.pool.ask("choose", requests, goal.style, seconds, _GAP, allowance=seconds)
 
     def _each_alone(self, outcome: Outcome, subsystems: list[int]) -> list[Logic]:
-        """Each searches by itself: when there are many, in growing waves while that finds anything."""
+        """Each searches by itself; if they are many, in growing waves while that finds anything."""
         present, start = self.run.state.logic, 0
         logic = list(present)
         while start < len(subsystems):
@@ -163,7 +163,7 @@ class _Proposer:
 def _neighbourhoods(
     run: Run, outcome: Outcome, limiting: list[int]
 ) -> Iterator[tuple[list[int], bool]]:
-    """Small sets of subsystems around the limiting requirements, and whether tubes fit the search."""
+    """Small sets around the limiting requirements, and whether tubes fit in their search."""
     graph, covered, count = run.graph, set[int](), 0
     limited = {k for r in limiting for k in graph.owners[r]}
     for requirement in limiting:

@@ -19,7 +19,8 @@ DESCRIPTION = """\
 Find a controller for each subsystem, and a certificate that the network meets its formula under
 every disturbance. With no problem given, solve the ring of 20 load-frequency areas.
 
-exit codes: 0 satisfied, 3 violated, 4 infeasible, 5 unfinished, 2 bad input, 1 broken environment"""
+exit codes: 0 satisfied, 3 violated, 4 infeasible, 5 unfinished,
+            2 bad input, 1 broken environment"""
 
 
 def _workers(text: str) -> int | str:

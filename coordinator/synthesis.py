@@ -27,7 +27,7 @@ def synthesize(
     saved: Table | None,
     seconds: float,
 ) -> Answer:
-    """Solve a problem within some seconds, carrying on from a checkpoint's state if there is one."""
+    """Solve a problem within some seconds, from a checkpoint's state if there is one."""
     reading = METER.read()
     run = Run(network, options, pool, watcher, saved, seconds)
     status, findings = None, list[Table]()

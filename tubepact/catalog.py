@@ -12,7 +12,7 @@ _RINGS = {
     "ring": (
         9,
         "Load-frequency control on a ring of 20 areas: the paper's case study, corrected.\n"
-        "After Ghasemi, Sadraddini and Belta (2022). The deadline of psi2 is step 9, their horizon.",
+        "After Ghasemi, Sadraddini and Belta (2022). The deadline of psi2 is their horizon, 9.",
     ),
     "ring-as-printed": (
         8,
@@ -29,7 +29,7 @@ _HINTS = {
     "[[subsystem]]": "x+ = A x + B u + couplings + w",
     "[[coupling]]": "A x + B u of `from` enters the next state of `to`",
     "spec": "G is always, F is eventually and U is until; windows count steps from now",
-    "input_set": "a hard limit: a box {lower, upper}, polytope {H, h} or zonotope {center, generators}",
+    "input_set": "a hard limit; a set is {lower, upper}, {H, h} or {center, generators}",
     "disturbance_set": "w is anywhere in this set, at every step",
     "initial_set": "the start is anywhere in this set",
     "Q": "with Q or R, the objective is the least cost of the tubes' centres",
@@ -52,5 +52,5 @@ def text(name: str) -> str:
 
 
 def example(name: str) -> Problem:
-    """A built-in problem: `ring`, `ring-as-printed`, `hycon2`, `platoon`, `tank` or `reach-avoid`."""
+    """A built-in problem: ring, ring-as-printed, hycon2, platoon, tank or reach-avoid."""
     return Problem.from_dict(tomllib.loads(text(name)))

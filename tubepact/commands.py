@@ -33,7 +33,8 @@ def verify(arguments: Namespace) -> int:
     checked = tubepact.verify(arguments.result)
     if checked:
         print(
-            f"verified: every claim holds; the tubes guarantee a robustness of {checked.robustness:.6g}"
+            "verified: every claim holds; "
+            f"the tubes guarantee a robustness of {checked.robustness:.6g}"
         )
         return 0
     print("NOT verified:", *checked.failures[:10], sep="\n  ")
@@ -58,9 +59,7 @@ def monitor(arguments: Namespace) -> int:
         robustness = score.robustness if math.isfinite(score.robustness) else None
         print(json.dumps({"robustness": robustness, "satisfied": score.satisfied}))
     else:
-        print(
-            f"{'satisfied' if score.satisfied else 'not satisfied'}: robustness {score.robustness:.9g}"
-        )
+        print(f"{'not ' * (not score.satisfied)}satisfied: robustness {score.robustness:.9g}")
     return 3 if arguments.check and not score.satisfied else 0
 
 
@@ -78,7 +77,8 @@ def simulate(arguments: Namespace) -> int:
     )
     _warn(done.notes)
     print(
-        f"runs               {len(done.traces)}, under {kind if kind in KINDS else 'recorded'} disturbances"
+        f"runs               {len(done.traces)}, "
+        f"under {kind if kind in KINDS else 'recorded'} disturbances"
     )
     print(f"lowest robustness  {done.robustness:.9g}\nguaranteed         {done.guarantee:.9g}")
     if arguments.out is not None:

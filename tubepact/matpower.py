@@ -23,7 +23,7 @@ _LOAD_INERTIA = 1.0
 _FASTEST_SWING = 0.35
 """Radians a step. A bus whose own swing would be faster gets the inertia that slows it to this."""
 _RESERVE = 0.5
-"""The input limit can change a bus's frequency by this many hertz a second, beyond its disturbance."""
+"""Hertz a second by which the input can move a bus's frequency, beyond its disturbance."""
 _LEAST_REACTANCE = 1e-4
 _ISOLATED = 4
 
@@ -84,7 +84,8 @@ def grid_document(
     if (raised := int((mass > physical)[live].sum())) > 0:
         notes.append(
             f"{raised} of {live.sum()} buses swing too fast for steps of {dt:g} s and get more "
-            f"inertia; the grid's total is {mass[live].sum() / physical[live].sum():.2f} times its machines'"
+            f"inertia; the grid's total is {mass[live].sum() / physical[live].sum():.2f} "
+            "times its machines'"
         )
     drag, noise, pull = damping * (rating + load) / frequency, load_noise * load, lines.sum(axis=1)
     names = [f"bus{number:.0f}" for number in case.bus[:, 0]]
@@ -125,7 +126,7 @@ def grid_document(
 
 
 def _grid(case: Case, notes: list[str]) -> tuple[Array, sparse.csr_array, np.ndarray]:
-    """Each bus's generation in service, the susceptances between buses, and which buses are live."""
+    """Each bus's generation in service, the susceptances, and which buses are live."""
     position = {number: k for k, number in enumerate(case.bus[:, 0].tolist())}
     if len(position) < len(case.bus):
         raise InputError(f"{case.name}, mpc.bus: expected each bus to have a number of its own")

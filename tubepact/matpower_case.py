@@ -102,7 +102,8 @@ def _frames(path: Path, tables: dict[str, str]) -> tuple[Array, Array, Array]:
         for number, row in enumerate(rows, 1):
             if len(row) != len(rows[0]):
                 raise InputError(
-                    f"{path}, mpc.{key}, row {number}: expected {len(rows[0])} columns, found {len(row)}"
+                    f"{path}, mpc.{key}, row {number}: "
+                    f"expected {len(rows[0])} columns, found {len(row)}"
                 )
         lines += [f"mpc.{key} = [", *(" ".join(row) + ";" for row in rows), "];"]
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):

@@ -21,7 +21,7 @@ def split(
     x0: ArrayLike | None = None,
     **keys: Any,
 ) -> Problem:
-    """A problem from one large system, cut into subsystems. Every nonzero between them is a coupling.
+    """A problem from one large system, cut up. Every nonzero between subsystems is a coupling.
 
     Args:
         system: a pair `(A, B)`, or a python-control `StateSpace`. A pair is in discrete time unless

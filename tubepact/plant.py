@@ -43,7 +43,7 @@ class Plant:
 
 
 class Uncertainty:
-    """A *draw* has a row for the start, then one for each step's disturbance, and a column a state."""
+    """A *draw* has a row for the start, then one for each disturbance, and a column a state."""
 
     def __init__(self, network: Network, plant: Plant) -> None:
         h, self.rows = network.horizon, plant.rows

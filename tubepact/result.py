@@ -142,7 +142,7 @@ def load_result(path: PathLike) -> Result:
 
 
 def verify(result: Result | PathLike) -> checker.Verification:
-    """Check every claim of a result or a result file, with no solver. True when all of them hold."""
+    """Check every claim of a result or its file, with no solver. True when all of them hold."""
     if isinstance(result, Result):
         return checker.verify(result._stored or result.to_dict())
     return checker.verify(record.read_result(result))

@@ -28,7 +28,7 @@ Trace = dict[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Closed-loop runs. A trace has a series for each `subsystem.signal`: h + 1 states, h inputs."""
+    """Closed-loop runs. A trace maps each `subsystem.signal` to h + 1 states or h inputs."""
 
     robustness: float
     """The lowest of any run."""
@@ -57,7 +57,7 @@ def simulate(
     """Run the true coupled system under its controllers.
 
     Args:
-        disturbance: `random` draws from the sets, `extreme` from their corners, and `worst` searches
+        disturbance: `random` draws from the sets, `extreme` from their corners; `worst` searches
             the corners for the lowest robustness. A recording is a CSV file, or a table, with h
             samples of the additive disturbance on each `subsystem.state` that it names; the other
             disturbances, and the start, are their sets' centres.
@@ -65,7 +65,7 @@ def simulate(
         decimal: a CSV file's decimal mark, where the file leaves it in doubt.
 
     Raises:
-        OutsideTubeError: a recording that leaves the disturbance sets drove a state out of its tube.
+        OutsideTubeError: a recording outside the disturbance sets drove a state from its tube.
     """
     loop = _Loop(as_result(result))
     network = loop.network
@@ -151,7 +151,7 @@ class _Loop:
 
 
 def _targets(loop: _Loop) -> Iterator[tuple[dict[Signal, float], int]]:
-    """Predicates and steps, first those whose least value over the tubes is nearest the guarantee."""
+    """Predicates and steps, first those whose least value in the tubes is near the guarantee."""
     result, network = loop.result, loop.network
     stack = functools.cache(lambda k: stacked(result._tube(k).sections))
     own = [json.loads(entry)["robustness"] for entry in result._answer.entries]

@@ -19,7 +19,7 @@ from common.sets import ROUNDING
 
 @dataclass(frozen=True, eq=False)
 class Contract:
-    """The promise that at step t the seen signals lie in `Z(center[t], template[t] diag(size[t]))`."""
+    """The promise that at each step the seen signals lie in `Z(center, template diag(size))`."""
 
     center: Array
     size: Array
@@ -116,7 +116,7 @@ class Dynamics:
         return np.concatenate(parts, axis=1)
 
     def terms(self, magnitude: Array) -> Array:
-        """For each state at steps 1 to h, the size of what it sums, from the signals' magnitudes."""
+        """For each state at steps 1 to h, the size of the terms that it sums."""
         return apply(np.abs(self.model.dynamics), magnitude[:-1]) + self.offset_scale
 
     def propagate(self, drafts: list[Array]) -> list[Array]:

@@ -159,7 +159,7 @@ class Branching:
         self._bounds.append(float(other < 0))
 
     def logic(self, x: Array) -> list[Logic]:
-        """Each formula's chosen leaves. Only the choice is trusted: its value is found again by LP."""
+        """Each formula's chosen leaves. Only the choice is trusted: an LP finds its value again."""
         values = np.append(x, 1.0)
         return [
             switch.tree.select(values[indicators].tolist())

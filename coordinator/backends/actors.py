@@ -60,7 +60,7 @@ class ActorWorker:
 
 
 class ActorBackend:
-    """Fills the nodes evenly. Slots that follow each other, and so hold neighbours, share a node."""
+    """Fills the nodes evenly. Consecutive slots, which hold neighbours, share a node."""
 
     name = "ray"
 

@@ -59,7 +59,8 @@ def find_cluster(given: str | None) -> str | None:
         assert address is not None
         if cause := _refusal(address):
             raise SetupError(
-                f"no Ray cluster answers at {address} ({cause}). Start one with `ray start --head`, "
+                f"no Ray cluster answers at {address} ({cause}). "
+                "Start one with `ray start --head`, "
                 f"or correct {'--address' if given else 'RAY_ADDRESS'}"
             )
         return address

@@ -35,7 +35,7 @@ class Backend(Protocol):
 
 
 def in_background(task: Callable[[], _T]) -> Future[_T]:
-    """Run a task on a thread that does not keep the process alive, so that a wait can be cut short."""
+    """Run a task on a thread that does not keep the process alive, so a wait can be cut short."""
     future: Future[_T] = Future()
 
     def run() -> None:

@@ -72,7 +72,7 @@ def test_verify_rejects_a_false_cost_and_a_false_status():
 
 
 def test_verify_rejects_a_tube_that_only_its_neighbours_believe_in():
-    """A source that breaks its promise changes nothing in its own dynamics: only the promise shows it."""
+    """A broken promise changes nothing in a source's own dynamics: only the promise shows it."""
     given = scalar("F[0,1] x >= 0.5", horizon=2)
     given["subsystem"].append({"name": "b", "states": ["y"], "A": [[0.0]], "x0": [0.0]})
     given["coupling"] = [{"to": "b", "from": "a", "A": [[1.0]]}]

@@ -37,9 +37,11 @@ for line in sys.stdin:
     order, argument = line.split()
     if order == "add":
         extra = {} if nodes else {"include_dashboard": False, "_system_config": {
-            "health_check_initial_delay_ms": 0, "health_check_period_ms": 1000, "health_check_failure_threshold": 3}}
+            "health_check_initial_delay_ms": 0, "health_check_period_ms": 1000,
+            "health_check_failure_threshold": 3}}
         path = {} if argument == "-" else {"PYTHONPATH": argument}
-        nodes.append(cluster.add_node(num_cpus=1, object_store_memory=10**8, env_vars=path, **extra))
+        extra |= {"object_store_memory": 10**8, "env_vars": path}
+        nodes.append(cluster.add_node(num_cpus=1, **extra))
     else:
         cluster.remove_node(nodes.pop(), allow_graceful=order == "remove")
     print(cluster.address, flush=True)

@@ -122,7 +122,8 @@ def test_a_discrete_state_space_keeps_its_labels_and_its_step():
 
 def test_a_continuous_file(tmp_path):
     (tmp_path / "p.toml").write_text(
-        'dt = 0.5\nhorizon = 2\ndiscretize = "zoh"\n[[subsystem]]\nname = "a"\nstates = ["p", "v"]\n'
+        'dt = 0.5\nhorizon = 2\ndiscretize = "zoh"\n'
+        '[[subsystem]]\nname = "a"\nstates = ["p", "v"]\n'
         'inputs = ["u"]\nA = [[0, 1], [0, 0]]\nB = [[0], [1]]\nx0 = [0, 0]\n'
     )
     part = tubepact.load_problem(tmp_path / "p.toml").to_dict()["subsystem"][0]

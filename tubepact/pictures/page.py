@@ -24,7 +24,8 @@ _ROWS = 12
 _CAPTIONS = {
     "phase": ("Tubes in the phase plane", "The state is inside the tube at each numbered step. "
               "Shaded regions are the formula's; hatched ones are to be avoided."),
-    "signals": ("States and inputs over time", "Each band holds every value that any disturbance can cause."),
+    "signals": ("States and inputs over time",
+                "Each band holds every value that any disturbance can cause."),
     "potential": ("The negotiation", "How far the contracts were from agreeing after each round. "
                   "It starts again with each further program that was solved."),
     "network": ("The network", "A subsystem's margin is its guaranteed robustness over the least "
@@ -37,7 +38,8 @@ h2 { margin: 2.2rem 0 .2rem; font-size: 1.2rem } img { max-width: 100% } p { mar
 table { border-collapse: collapse } th, td { text-align: left; padding: .25rem 1.4rem .25rem 0;
        border-bottom: 1px solid #e3e3e3; vertical-align: top }
 pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap }
-.status { color: #fff; background: #b3401a; border-radius: 4px; padding: .1rem .6rem; font-size: 1.1rem;
+.status { color: #fff; background: #b3401a; border-radius: 4px; padding: .1rem .6rem;
+       font-size: 1.1rem;
        vertical-align: middle } .good { background: #007a59 }
 """
 
@@ -89,7 +91,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
         shown = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row)
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in shown) + "</tr>"
 
-    return f"<table>{cells('th', header) if header else ''}{''.join(cells('td', row) for row in rows)}</table>"
+    head = cells("th", header) if header else ""
+    return f"<table>{head}{''.join(cells('td', row) for row in rows)}</table>"
 
 
 def _page(view: View, figures: dict[str, Figure]) -> str:
@@ -102,11 +105,13 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
         "Cost": result.cost,
         "Certificate": checked if view.certified else None,
         "Network": f"{len(network.models):,} subsystems over {network.horizon} steps",
-        "Run": f"{stats['method']}, {stats['backend']}, {stats['rounds']} rounds, {stats['seconds']['total']:.2f} s",
+        "Run": f"{stats['method']}, {stats['backend']}, {stats['rounds']} rounds, "
+        f"{stats['seconds']['total']:.2f} s",
     }
     good = " good" * (result.status == "satisfied" and not failures)
     parts = [
-        f'<h1>{title} <span class="status{good}">{"unverified" if failures else escape(result.status)}</span></h1>',
+        f'<h1>{title} <span class="status{good}">'
+        f"{'unverified' if failures else escape(result.status)}</span></h1>",
         _table((), [(key, value) for key, value in facts.items() if value is not None]),
         *(f"<p>{escape(note)}</p>" for note in network.notes[:_ROWS]),
     ]

@@ -85,7 +85,7 @@ def _plane(model: Model) -> list[int]:
 
 
 def _contracts(view: View, k: int, plane: list[int], sections: Array) -> Iterator[Array]:
-    """Each step's contract. Along a state that no neighbour sees, it is drawn a little past the tube."""
+    """Each step's contract. Along a state that no neighbour sees, it just overhangs the tube."""
     contract, seen = view.result._tube(k).contract, view.network.models[k].seen.tolist()
     axes = [(axis, seen.index(s)) for axis, s in enumerate(plane, 2 - len(plane)) if s in seen]
     overhang = 0.02 * np.ptp(sections[:, :, 0], axis=0)
@@ -145,7 +145,7 @@ def _flat(node: Node, every: bool, depth: int = 4) -> list[Atom] | None:
 
 
 def _clipped(corners: Array, values: Array) -> Array:
-    """The part of a convex polygon where an affine function, given at its corners, is not negative."""
+    """The part of a convex polygon where an affine function, given at the corners, is >= 0."""
     kept = []
     for k in range(len(corners)):
         before, here = values[k - 1], values[k]

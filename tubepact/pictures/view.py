@@ -32,7 +32,7 @@ class View:
         self.stack = functools.cache(lambda k: stacked(result._tube(k).sections))
 
     def _margins(self) -> Array:
-        """Each subsystem's least robustness over `min_robustness`; or else its shortfall, negated."""
+        """Each subsystem's robustness over `min_robustness`; or else its shortfall, negated."""
         network, result = self.network, self.result
         margins: Array = np.full(len(network.models), np.inf)
         if not self.certified:

@@ -1,0 +1,36 @@
+"""Files that a release wrote open in every later one. The samples are never regenerated."""
+
+import shutil
+
+import pytest
+
+import tubepact
+from tests.helpers import CASES, ROOT, assert_sound
+
+SAMPLES = ROOT / "tests" / "formats"
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json"])
+def test_problem_format_1(suffix):
+    problem = tubepact.load_problem(SAMPLES / f"problem-1.{suffix}")
+    assert (problem.names, problem.horizon) == (("cart", "brake"), 6)
+    assert tubepact.synthesize(problem, objective="satisfy").status == "satisfied"
+
+
+def test_result_format_1():
+    result = tubepact.load_result(SAMPLES / "result-1.json")
+    assert result.status == "satisfied"
+    assert_sound(result.problem.to_dict(), result)
+
+
+def test_result_format_1_with_a_diagnosis():
+    result = tubepact.load_result(SAMPLES / "result-1-violated.json")
+    assert tubepact.verify(result)
+    assert "falls short by 1 at its deadline, step 2" in str(result)
+
+
+def test_checkpoint_format_1(cli):
+    shutil.copy(SAMPLES / "checkpoint-1.json", "c")
+    code, _, err = cli("run", CASES / "time_varying.toml", "--checkpoint", "c", "--out", "r.json")
+    assert (code, "resuming from c, at stage 'done'" in err, "round 1 " in err) == (0, True, False)
+    assert cli("verify", "r.json")[0] == 0

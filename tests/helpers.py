@@ -64,8 +64,8 @@ def _assert_inside(point, region):
     if "H" in region:
         assert (np.array(region["H"]) @ point <= region["h"] + np.abs(region["H"]) @ slop).all()
     elif "lower" in region:
-        assert (region["lower"] - slop <= point).all()
-        assert (point <= region["upper"] + slop).all()
+        lower, upper = (np.array(region[side], float) for side in ("lower", "upper"))
+        assert not ((point < lower - slop) | (point > upper + slop)).any()  # null is no bound
     else:
         offset, G = point - region["center"], np.array(region["generators"])
         assert linprog(np.zeros(G.shape[1]), A_eq=G, b_eq=offset, bounds=(-1, 1)).status == 0

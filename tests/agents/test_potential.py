@@ -33,7 +33,7 @@ PROBLEMS = {
 
 def shaken(run, random, size):
     parameters = run.state.parameters + size * random.normal(size=run.ledger.size)
-    return np.where(run.ledger.is_size, np.abs(parameters), parameters)
+    return np.where(run.ledger.is_size, np.abs(parameters) / 10, parameters)
 
 
 @pytest.mark.parametrize(

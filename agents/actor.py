@@ -1,11 +1,10 @@
 """A host as a Ray actor. It imports its dependencies late, so that a missing one can be named."""
 
-import gc
 import importlib.util
 import os
 from collections.abc import Callable
 
-from agents.process import WORKER_ENVIRONMENT
+from agents.process import WORKER_ENVIRONMENT, open_host
 
 
 def require(modules: tuple[str, ...]) -> None:
@@ -27,8 +26,5 @@ class HostActor:
         if self._handle is None:
             os.environ.update(WORKER_ENVIRONMENT)
             require(self._modules)
-            from agents.host import Host
-
-            self._handle = Host().handle
-            gc.set_threshold(100_000)
+            self._handle = open_host()
         return self._handle(message)

@@ -5,6 +5,7 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import IO
 
 WORKER_ENVIRONMENT = dict.fromkeys(
@@ -30,6 +31,15 @@ def receive(stream: IO[bytes]) -> bytes:
     return message
 
 
+def open_host() -> Callable[[bytes], bytes]:
+    """A worker's handler of messages, with its libraries loaded while the coordinator is busy."""
+    import agents.logic  # noqa: F401
+    from agents.host import Host
+
+    gc.set_threshold(100_000)  # agents live for the whole run and form no cycles
+    return Host().handle
+
+
 def _follow(parent: int) -> None:
     """End this process when its parent is gone, even in the middle of a solve."""
     while os.getppid() == parent:
@@ -42,13 +52,10 @@ def main() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints must not reach the pipe
     threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
-    import agents.logic  # noqa: F401 - loaded now, while the coordinator is busy
-    from agents.host import Host
 
-    host = Host()
-    gc.set_threshold(100_000)  # agents live for the whole run and form no cycles
+    handle = open_host()
     try:
         while True:
-            send(replies, host.handle(receive(sys.stdin.buffer)))
+            send(replies, handle(receive(sys.stdin.buffer)))
     except (EOFError, BrokenPipeError):
         os._exit(0)

@@ -69,8 +69,6 @@ class Solution:
     column_duals: Array
     row_duals: Array
     basis: Any = None
-    proved: bool = True
-    """False when a limit ended a mixed-integer search before it showed that none is better."""
 
 
 def extend(program: Program, added: Program) -> Program:

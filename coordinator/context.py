@@ -64,7 +64,8 @@ class Run:
         pool.deal(self.ledger.briefs, self.graph.order())
 
     def prepare(self) -> None:
-        """Fix the templates, and with them the number of parameters."""
+        """Wait for the workers, and fix the templates, and with them the number of parameters."""
+        self.pool.await_workers()
         wanting = [
             k
             for k, model in enumerate(self.network.models)

@@ -94,7 +94,7 @@ class _Rounds:
         """Take rounds until the optimum, or until the levels that were wanted are reached."""
         joint, goal = self.joint, self.joint.goal
         wanted = not goal.tied and not goal.costs
-        watched = [column for r, column in joint.level.items() if goal.rewards.get(r, 1) > 0]
+        watched = list(joint.level.values())
         lengths, barrier, slow, pace = (0.0, 0.0), 1.0, 0, 0.0
         for _ in range(_MOST_ROUNDS):
             started = time.monotonic()
@@ -123,12 +123,9 @@ class _Rounds:
                 )
             pairs = sum(block.pairs for block in blocks)
             before = gap / max(pairs, 1)
-            try:
-                lengths, target = self._move(blocks, residual, gap, pairs)
-            except RuntimeError:  # a singular system
-                break
+            lengths, target = self._move(blocks, residual, gap, pairs)
             barrier = min(barrier, before + min(lengths) * (target - before))
-            slow = slow + 1 if min(lengths) < 0.1 or (nearly and optimal) else 0
+            slow = slow + 1 if min(lengths) < 0.1 or optimal else 0
             pace = time.monotonic() - started
             if slow > 15:
                 break
@@ -141,7 +138,10 @@ class _Rounds:
         count = len(self.joint.members)
         if len(residual):
             hub = blocks[-1].response if self.hub is not None else np.zeros(0)
-            self.system.factor([block.response for block in blocks[:count]], hub)
+            try:
+                self.system.factor([block.response for block in blocks[:count]], hub)
+            except RuntimeError:  # it is singular
+                raise BreakdownError from None
 
         def change(steps: list[Array]) -> Array:
             right = residual + self.links @ np.concatenate(steps)

@@ -92,11 +92,20 @@ class Pool:
             for slot in self._slots:
                 if slot.future is None and slot.queue:
                     self._send(slot, request, shared, arguments, allowance)
-            busy = [slot for slot in self._slots if slot.future is not None]
-            wait([slot.future for slot in busy if slot.future], 0.1, FIRST_COMPLETED)
-            for slot in busy:
-                self._collect(slot, answers)
+            self._wait(answers)
         return {k: answers[k] for k in arguments}
+
+    def await_workers(self) -> None:
+        """Wait until every worker has answered its greeting."""
+        while not all(slot.ready for slot in self._slots):
+            self.check()
+            self._wait({})
+
+    def _wait(self, answers: dict[int, Any]) -> None:
+        busy = [slot for slot in self._slots if slot.future is not None]
+        wait([slot.future for slot in busy if slot.future], 0.1, FIRST_COMPLETED)
+        for slot in busy:
+            self._collect(slot, answers)
 
     def _send(
         self,

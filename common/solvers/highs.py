@@ -94,9 +94,8 @@ def search(program: Program, seconds: float, gap: float) -> Solution | None:
         highs.run()
     if highs.getInfo().primal_solution_status != 2:
         return None
-    proved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
     x, none = np.array(highs.getSolution().col_value), np.zeros(0)
-    return Solution(highs.getObjectiveValue(), x, none, none, proved=proved)
+    return Solution(highs.getObjectiveValue(), x, none, none)
 
 
 def pack(basis: Any) -> tuple[bytes, bytes] | None:

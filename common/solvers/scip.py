@@ -47,8 +47,7 @@ def search(program: Program, seconds: float, gap: float) -> Solution | None:
         return None
     best = model.getBestSol()
     point, none = np.array([best[variable] for variable in x]), np.zeros(0)
-    proved = model.getStatus() in ("optimal", "gaplimit")
-    return Solution(program.value(point), point, none, none, proved=proved)
+    return Solution(program.value(point), point, none, none)
 
 
 def _finite(bound: float) -> float | None:

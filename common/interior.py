@@ -55,6 +55,13 @@ class Prediction(NamedTuple):
     """What each unit of the barrier's target adds to the step."""
 
 
+class Correction(NamedTuple):
+    """How far the primal and the dual can go along the corrector, and the ports' part of it."""
+
+    lengths: tuple[float, float]
+    step: Array
+
+
 class Block:
     """A program with rows that are equalities or lower bounds, and its first columns as ports."""
 
@@ -209,9 +216,9 @@ class Block:
             self._lengths(ds, dz), products, self._at_ports(step), self._at_ports(centering)
         )
 
-    def _correct(self, change: Array, target: float) -> tuple[float, float]:
-        """Finish the corrector, and say how far the primal and the dual can go along it."""
+    def _correct(self, change: Array, target: float) -> Correction:
+        """Finish the corrector. It may be asked for again, with a better change in the prices."""
         change = change[self.free[: self.open]]
         dx, dy, ds, dz = self._solve(self._goal + target, change)
         self._direction = dx, dy, ds, dz, change
-        return self._lengths(ds, dz)
+        return Correction(self._lengths(ds, dz), self._at_ports(dx))

@@ -7,6 +7,7 @@ by itself. Each takes Polyak's step, which is the distance to its own cut and so
 import numpy as np
 
 from common.arrays import Array
+from common.messages import Slope
 from coordinator import spans
 from coordinator.context import MARGIN, Run
 
@@ -22,6 +23,7 @@ def descend(run: Run) -> bool:
     owner = np.repeat(np.arange(run.count), [own.stop - own.start for own in ledger.own])
     spans.project(state.parameters, rows)
     asked, lowest = list(range(run.count)), list[float]()
+    nearest = state.parameters, dict.fromkeys(asked, Slope(0, None))
     while True:
         slopes = run.pool.ask("evaluate", run.views(asked, state.parameters), state.style, MARGIN)
         latest = run.slopes | slopes
@@ -31,17 +33,21 @@ def descend(run: Run) -> bool:
         if not run.slopes:
             return True
         lowest.append(min([potential, *lowest[-1:]]))
+        if len(run.slopes) <= len(nearest[1]):
+            nearest = state.parameters, run.slopes
         if len(lowest) > _PATIENCE and lowest[-1] > lowest[-1 - _PATIENCE] / 2:
-            return False
+            break
         moved = state.parameters + _step(run)
         moved[ledger.is_size] = np.maximum(moved[ledger.is_size], 0)
         spans.project(moved, rows)
         changed = np.unique(owner[moved != state.parameters]).tolist()
         if not changed or not np.abs(moved).max() < 1e9:
-            return False
+            break
         state.parameters = moved
         run.save()
         asked = sorted({*changed, *(j for k in changed for j in run.graph.listeners[k])})
+    state.parameters, run.slopes = nearest  # a stall spreads, so go back to where it was narrowest
+    return False
 
 
 def _step(run: Run) -> Array:

@@ -4,7 +4,7 @@ from coordinator import styles
 from coordinator.context import MARGIN, Run
 from coordinator.goals import Goal, Outcome
 from coordinator.rechoosing import better_logics
-from coordinator.solving import FINE_MARGIN, NEAR, enforce, secure, solve
+from coordinator.solving import NEAR, enforce, fine_margin, secure, solve
 
 _SMALL = 50
 """Up to this many subsystems, a stalled descent goes straight to the whole network."""
@@ -33,7 +33,7 @@ def satisfy(run: Run) -> Outcome | None:
             if _certified(run, outcome):
                 return None
         if not _enrich(run):
-            if len(run.graph.around(outcome.members, 1)) == len(outcome.members):
+            if run.graph.is_closed(outcome.members):
                 _record_proof(run, outcome)
             return outcome
 
@@ -61,30 +61,36 @@ def _certified(run: Run, outcome: Outcome) -> bool:
 
 
 def _least_shortfall(run: Run) -> Outcome:
-    """Solve around the subsystems that stalled, ever wider until that stops helping."""
+    """Solve around the subsystems that stalled, and ever wider around those that this could help."""
     goal = Goal("contracts", run.state.style, MARGIN, dict.fromkeys(range(len(run.formulas)), 1.0))
-    stalled = list(run.slopes) if run.count > _SMALL else []
-    steps, previous = 2, None
+    everyone, steps = list(range(run.count)), 1
+    members = run.graph.around(run.slopes, steps) if run.slopes and run.count > _SMALL else everyone
     while True:
-        members = run.graph.around(stalled, steps) if stalled else list(range(run.count))
-        if 2 * len(members) > run.count:
-            members = list(range(run.count))
-        closed = len(run.graph.around(members, 1)) == len(members)
+        members = everyone if 2 * len(members) > run.count else members
         outcome = solve(run, goal, members)
-        if outcome.breach > outcome.tolerance:
+        cramped = [
+            k for k, account in outcome.accounts.items() if account.breach > outcome.tolerance
+        ]
+        if cramped:
             _check_limits(run, members)
-            outcome = enforce(run, outcome) if closed else outcome
-        kept = outcome.breach <= outcome.tolerance
-        if closed or (
-            kept and (not outcome.short() or (previous and outcome.value > 0.999 * previous))
-        ):
+        if run.graph.is_closed(members):
+            return enforce(run, outcome)
+        if short := set(outcome.short()):  # some fall short whatever the outside might do for them
+            short -= set(solve(run, goal, members, border="open").short())
+        cramped += [k for r in sorted(short) for k in run.graph.owners[r]]
+        if not cramped:
             return outcome
-        steps, previous = 2 * steps, outcome.value
+        before = len(members)
+        while len(members) == before and steps < 2 * run.count:
+            steps *= 2
+            members = sorted({*members, *run.graph.around(cramped, steps)})
+        if len(members) == before:  # their whole part of the network is in it already
+            return enforce(run, outcome)
 
 
 def limits_goal(run: Run) -> Goal:
     """The least breach of the hard limits, for use with no logic."""
-    return Goal("hard limits", run.state.style, FINE_MARGIN, penalty=1.0)
+    return Goal("hard limits", run.state.style, fine_margin(run), penalty=1.0)
 
 
 def _check_limits(run: Run, members: list[int]) -> None:

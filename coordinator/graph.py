@@ -45,6 +45,10 @@ class Graph:
         rings = zip(range(steps + 1), self.rings(seeds), strict=False)
         return sorted(k for _, ring in rings for k in ring)
 
+    def is_closed(self, members: list[int]) -> bool:
+        """Whether nothing ties these subsystems to any other."""
+        return len(self.around(members, 1)) == len(members)
+
     def groups(self, seeds: Iterable[int], *, coupled: bool) -> list[list[int]]:
         """The connected parts that hold a seed, each in an order that keeps neighbours together."""
         groups, placed = [], set[int]()

@@ -59,7 +59,8 @@ class Joint:
         for k in members:
             self._assume(k)
         for requirement in sorted({span for k in members for span in run.graph.spans[k]}):
-            if logic[requirement]:
+            inside = all(k in self.ports for k in run.graph.owners[requirement])
+            if logic[requirement] and (inside or border != "open"):
                 self._share(requirement, logic[requirement])
         self._tie()
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))

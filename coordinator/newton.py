@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from common.arrays import Array
-from common.interior import Block, Linearization, Prediction
+from common.interior import Block, Correction, Linearization, Prediction
 from common.program import Columns, Program
 from coordinator.goals import Outcome
 from coordinator.joint import Joint
@@ -23,6 +23,7 @@ from coordinator.state import StoppedError
 
 _MOST_ROUNDS = 120
 _RESTARTS = 5
+_REFINEMENTS = 3
 _TO_BOUNDARY = 0.995
 _runs = itertools.count()
 
@@ -113,9 +114,9 @@ class _Rounds:
                 goal.name, float(under.sum() + breaches.sum() + np.abs(residual).sum()), short
             )
             feasible = error <= goal.margin / 10
-            optimal = dual <= 1e-6 and gap <= 1e-6 * abs(value) + 1e-9 * len(blocks)
+            optimal = dual <= 1e-6 and gap <= 1e-5 * abs(value) + 1e-9 * len(blocks)
             met = wanted and max(under.max(initial=0), breaches.max()) <= goal.margin / 2
-            nearly = dual <= 1e-4 and gap <= 1e-4 * abs(value) + 1e-7 * len(blocks)
+            nearly = dual <= 1e-4 and gap <= 1e-3 * abs(value) + 1e-7 * len(blocks)
             late = self.run.remaining < 4 * pace
             if (feasible and (met or optimal or late)) or (nearly and slow >= 3 and error <= 1e-6):
                 return self._finish(
@@ -123,7 +124,9 @@ class _Rounds:
                 )
             pairs = sum(block.pairs for block in blocks)
             before = gap / max(pairs, 1)
-            lengths, target = self._move(blocks, residual, gap, pairs)
+            lengths, target, accurate = self._move(blocks, residual, gap, pairs)
+            if nearly and not accurate and error <= goal.margin:  # a further step would do harm
+                return self._finish(ports, value, gap, early=False)
             barrier = min(barrier, before + min(lengths) * (target - before))
             slow = slow + 1 if min(lengths) < 0.1 or optimal else 0
             pace = time.monotonic() - started
@@ -133,8 +136,9 @@ class _Rounds:
 
     def _move(
         self, blocks: list[Linearization], residual: Array, gap: float, pairs: int
-    ) -> tuple[tuple[float, float], float]:
-        """Predict, correct, and return the step lengths and the barrier's target."""
+    ) -> tuple[tuple[float, float], float, bool]:
+        """Predict and correct, and return the step lengths, the barrier's target, and whether the
+        step would keep the links."""
         count = len(self.joint.members)
         if len(residual):
             hub = blocks[-1].response if self.hub is not None else np.zeros(0)
@@ -152,8 +156,18 @@ class _Rounds:
         products = np.sum([p.products for p in predictions], axis=0)
         reached = max(gap + products @ [primal, dual, primal * dual], 0)
         target = float(np.clip((reached / max(gap, 1e-300)) ** 2, 1e-3, 1) * gap / max(pairs, 1))
-        steps = [p.step + target * p.centering for p in predictions]
-        return self._lengths(self._all("correct", (target,), change(steps)), _TO_BOUNDARY), target
+        prices = change([p.step + target * p.centering for p in predictions])
+        for _ in range(_REFINEMENTS):  # the responses lose digits that the agents' own steps keep
+            corrections: list[Correction] = self._all("correct", (target,), prices)
+            steps = [correction.step for correction in corrections]
+            missed = np.abs(residual + self.links @ np.concatenate(steps)).max(initial=0)
+            if (
+                accurate := missed
+                <= max(self.joint.goal.margin, np.abs(residual).max(initial=0)) / 10
+            ):
+                break
+            prices = prices + change(steps)
+        return self._lengths([c.lengths for c in corrections], _TO_BOUNDARY), target, bool(accurate)
 
     def _lengths(self, allowed: list[tuple[float, float]], share: float) -> tuple[float, float]:
         primal, dual = np.minimum(share * np.min(allowed, axis=0), 1).tolist()

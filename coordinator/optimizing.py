@@ -14,7 +14,7 @@ from coordinator import styles
 from coordinator.context import Run
 from coordinator.goals import Goal, Outcome
 from coordinator.rechoosing import best_logic, better_logics
-from coordinator.solving import FINE_MARGIN, enforce, secure, solve
+from coordinator.solving import enforce, fine_margin, secure, solve
 from coordinator.spans import shared_rows
 from coordinator.state import Certificate
 
@@ -81,7 +81,9 @@ def _robustness_goal(run: Run) -> Goal | None:
     if not tied:
         return None
     unit = min(float(np.maximum(*_leaf_scales(run, r)).min()) for r in tied)
-    return Goal("robustness", run.state.style, FINE_MARGIN, tied=tied, unit=unit, ceiling=FARTHEST)
+    return Goal(
+        "robustness", run.state.style, fine_margin(run), tied=tied, unit=unit, ceiling=FARTHEST
+    )
 
 
 def _cost_goal(run: Run) -> Goal | None:
@@ -90,7 +92,7 @@ def _cost_goal(run: Run) -> Goal | None:
     present = run.state.best.guarantee.cost
     if not present:
         return None
-    return Goal("cost", run.state.style, FINE_MARGIN, costs=costs, weight=len(costs) / present)
+    return Goal("cost", run.state.style, fine_margin(run), costs=costs, weight=len(costs) / present)
 
 
 def _follow_plan(run: Run, planning: Goal | None) -> None:
@@ -107,7 +109,7 @@ def _follow_plan(run: Run, planning: Goal | None) -> None:
         steps, width = account.centers.shape
         costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), account.centers)
     weight = run.count / sum(float(scale @ scale) for scale in run.scales)
-    goal = Goal("nominal", state.style, FINE_MARGIN, costs=costs, weight=weight)
+    goal = Goal("nominal", state.style, fine_margin(run), costs=costs, weight=weight)
     for logic in dict.fromkeys(
         [tuple(state.logic), tuple(robust)]
     ):  # the plan's own may not be robust
@@ -140,10 +142,10 @@ def least_violation(run: Run, outcome: Outcome) -> Outcome:
     scores, level = first.guarantee.scores, run.network.min_robustness
     worst = min(given_up, key=lambda r: scores[r].robustness)
     scales = _leaf_scales(run, worst)[0]
-    seen = (level - scores[worst].robustness) / max(-outcome.levels[worst], FINE_MARGIN)
+    seen = (level - scores[worst].robustness) / max(-outcome.levels[worst], fine_margin(run))
     unit = float(np.clip(seen, scales.min(), scales.max()))
     goal = Goal(
-        "least violation", run.state.style, FINE_MARGIN, tied=frozenset(given_up), unit=unit
+        "least violation", run.state.style, fine_margin(run), tied=frozenset(given_up), unit=unit
     )
     start = enforce(run, solve(run, goal, outcome.members))
     for better in itertools.chain([start], better_logics(run, start)):

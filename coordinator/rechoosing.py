@@ -39,7 +39,7 @@ def better_logics(run: Run, outcome: Outcome) -> Iterator[Outcome]:
             tried.add(tuple(logic))
             run.stats["logics"] = run.stats.get("logics", 1) + 1
             rival = solve(run, outcome.goal, outcome.members, logic)
-            if rival.value < outcome.value - 1e-6 * abs(outcome.value) - 1e-8:
+            if rival.value < outcome.value - 2e-5 * abs(outcome.value) - 1e-8:
                 run.state.logic, run.state.parameters, outcome = logic, rival.parameters, rival
                 yield outcome
                 break

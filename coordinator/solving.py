@@ -10,11 +10,14 @@ from coordinator.goals import Goal, Outcome
 from coordinator.joint import Joint, Whole
 from coordinator.state import Certificate
 
-FINE_MARGIN = 1e-8
-"""The margin for an optimum, to which every bit of margin is a loss."""
 NEAR = 1e-4
 """A shortfall under this may be the margins' doing."""
 _HEAVIEST = 1e7
+
+
+def fine_margin(run: Run) -> float:
+    """The margin for an optimum, to which every bit is a loss: what the method's errors need."""
+    return 1e-7 if run.options.method == "distributed" else 1e-8
 
 
 def solve(
@@ -50,7 +53,7 @@ def secure(run: Run, outcome: Outcome, good: Callable[[Certificate], bool]) -> C
     a problem whose tubes must touch their bounds exactly.
     """
     goal = outcome.goal
-    for margin in dict.fromkeys([goal.margin, FINE_MARGIN, MARGIN, 0.0]):
+    for margin in dict.fromkeys([goal.margin, fine_margin(run), MARGIN, 0.0]):
         if margin != goal.margin:
             if run.stats.get("stopped"):
                 break

@@ -61,7 +61,7 @@ def _certified(run: Run, outcome: Outcome) -> bool:
 
 
 def _least_shortfall(run: Run) -> Outcome:
-    """Solve around the subsystems that stalled, and ever wider around those that this could help."""
+    """Solve around the subsystems that stalled, and wider around those that this could help."""
     goal = Goal("contracts", run.state.style, MARGIN, dict.fromkeys(range(len(run.formulas)), 1.0))
     everyone, steps = list(range(run.count)), 1
     members = run.graph.around(run.slopes, steps) if run.slopes and run.count > _SMALL else everyone

@@ -94,6 +94,9 @@ def simulate(arguments: Namespace) -> int:
         for run in range(len(done.traces)):
             done.save(Path(arguments.all, f"run{run + 1}.csv"), run)
         print(f"wrote every trace to {arguments.all}, worst first")
+    if not done.notes and done.robustness < done.guarantee - 1e-6 * abs(done.guarantee) - 1e-9:
+        _warn(["a run fell under the guarantee; check this result with `tubepact verify`"])
+        return 3
     return 0
 
 

@@ -53,6 +53,7 @@ class Sheet:
         if not readings[self._delimiter]:
             raise InputError(f"{path}: expected a row of names, and rows of numbers under it")
         (self._header_line, header), *self._rows = readings[self._delimiter]
+        header[0] = header[0].removeprefix("# ")  # as numpy writes it
         self.names = [
             cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
             for cell in header
@@ -74,9 +75,7 @@ class Sheet:
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error:
             return []
-        rows = [
-            (line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")
-        ]
+        rows = [(line, cells) for line, cells in rows if any(cells)]
         first = next(
             (
                 k

@@ -150,6 +150,7 @@ def test_a_polytopic_disturbance_is_drawn_from_the_polytope_itself():
             "Run 7, 2026\n\nTime, É ,y\n0, 1.5,9\n\n,,\n0.5, -0.25,9\n\n",
             "sep=;\nA title;;\ntime;é;note\n0;1,5;start\n0,5;-0,25;\n",
             'time,é\n"0","1,5"\n"0,5","-0,25"\n',
+            "# a comment\n# time,é\n0,1.5\n0.5,-0.25\n",
             "time\té\n0\t1.5e0\n0.5\t−0.25\n",
         )
     ],
@@ -166,6 +167,7 @@ def test_csv_as_people_save_it(tmp_path, content):
         ("x,y\n1,2\n,2\n3,4\n", "line 3, column 'x': expected a finite number"),
         ("x;y\n1.234;2\n5.678;3\n", "line 2: cannot tell whether '1.234'"),
         ("x;y\n1,5;2.5\n", "cannot tell"),
+        ("x,y\n1,2\n#DIV/0!,2\n3,4\n", "line 3, column 'x': expected a finite number"),
         ("x,x\n1,2\n", "two columns are named 'x'"),
         (
             "step,x\n0,1\n1,1\n3,1\n4,1\n",

@@ -1,6 +1,7 @@
 """What every command shares: one clear message and an exit code, never a traceback."""
 
 import importlib
+import io
 import os
 import sys
 import threading
@@ -23,6 +24,8 @@ def check_packages() -> None:
 
 def guarded(command: Callable[[], int]) -> int:
     """A command's exit code, with our errors printed."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         check_packages()
         return command()

@@ -193,7 +193,8 @@ def test_a_head_started_from_the_command_line(tmp_path):
 
 class TestTwoNodes:
     @pytest.fixture(scope="class")
-    def cluster(self):
+    @classmethod
+    def cluster(cls):
         with loopback_only() as env, owned([sys.executable, "-c", NODES], env) as process:
 
             def order(what, path="-"):

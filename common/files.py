@@ -60,6 +60,14 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"{path}: cannot write it: permission denied")
 
 
+def make_folder(path: PathLike) -> None:
+    """Make a folder for output, unless it is there."""
+    try:
+        os.makedirs(path, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot make this folder: {error.strerror}") from None
+
+
 def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
     """Replace a file atomically: a reader, or a crash, sees the old file or the new one."""
     if isinstance(content, str):

@@ -22,12 +22,14 @@ def choose_logic(run: Run) -> None:
         planner.plan()
         seeds = (graph.owners[r][0] for r in spans if run.branches(r))
         groups, seconds = graph.groups(seeds, coupled=False), SEARCH_SECONDS
-    for members in groups:
+    if groups:
         from coordinator.joint_logic import choose_jointly
 
-        run.report("logic")
-        if found := choose_jointly(run, _undisturbed_goal(run), sorted(members), seconds, 0.05):
-            state.logic, state.parameters = found
+        goal = _undisturbed_goal(run)
+        for members in groups:
+            run.report("logic")
+            if found := choose_jointly(run, goal, sorted(members), seconds, 0.05):
+                state.logic, state.parameters = found
     if run.options.method == "distributed":
         planner.replan()
 

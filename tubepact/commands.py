@@ -10,6 +10,7 @@ from pathlib import Path
 
 import tubepact
 from common.errors import InputError
+from common.files import make_folder, write_whole
 
 
 def _warn(notes: list[str] | tuple[str, ...]) -> None:
@@ -85,12 +86,7 @@ def simulate(arguments: Namespace) -> int:
         done.save(arguments.out)
         print(f"wrote the worst trace to {arguments.out}")
     if arguments.all is not None:
-        try:
-            os.makedirs(arguments.all, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"{arguments.all}: cannot make this folder: {error.strerror}"
-            ) from None
+        make_folder(arguments.all)
         for run in range(len(done.traces)):
             done.save(Path(arguments.all, f"run{run + 1}.csv"), run)
         print(f"wrote every trace to {arguments.all}, worst first")
@@ -136,7 +132,6 @@ def export(arguments: Namespace) -> int:
 
 
 def example(arguments: Namespace) -> int:
-    from common.files import write_whole
     from tubepact import catalog
 
     if arguments.name is None:

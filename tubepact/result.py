@@ -85,6 +85,10 @@ class Result:
             )
         return self._tubes[k]
 
+    def _own_robustness(self) -> list[float | None]:
+        """What each subsystem claims of its own formula; None where that is infinite."""
+        return [json.loads(entry)["robustness"] for entry in self._answer.entries]
+
     def controller(self, subsystem: str) -> Controller:
         """One subsystem's controller, `u = controller(x, t)`."""
         k = self._find(subsystem)

@@ -1,7 +1,6 @@
 """The controllers in closed loop with the true coupled system."""
 
 import functools
-import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -154,10 +153,9 @@ def _targets(loop: _Loop) -> Iterator[tuple[dict[Signal, float], int]]:
     """Predicates and steps, first those whose least value in the tubes is near the guarantee."""
     result, network = loop.result, loop.network
     stack = functools.cache(lambda k: stacked(result._tube(k).sections))
-    own = [json.loads(entry)["robustness"] for entry in result._answer.entries]
-    tightest = sorted((k for k, value in enumerate(own) if value is not None), key=own.__getitem__)[
-        :20
-    ]
+    own = result._own_robustness()
+    ranked = sorted((value, k) for k, value in enumerate(own) if value is not None)
+    tightest = [k for _, k in ranked[:20]]
     predicates: list[tuple[Atom, dict[Signal, float]]] = [
         (a, a.terms) for s in network.spans for a in s.atoms
     ]

@@ -11,8 +11,7 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from common.errors import InputError
-from common.files import PathLike, check_writable, write_whole
+from common.files import PathLike, check_writable, make_folder, write_whole
 from common.problem import values
 from common.summary import CAUSES, explain
 from tubepact.pictures.figures import figures_of
@@ -64,10 +63,7 @@ def report(
     drawn = figures_of(view)
     files = {Path(path): _page(view, drawn).encode()}
     if figures is not None:
-        try:
-            Path(figures).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{figures}: cannot make this folder: {error.strerror}") from None
+        make_folder(figures)
         files |= {
             Path(figures, f"{name}.{kind}"): _image(figure, kind) for name, figure in drawn.items()
         }

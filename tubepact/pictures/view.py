@@ -1,7 +1,6 @@
 """What the figures share: the colours, the margins, and which subsystems to show."""
 
 import functools
-import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,7 +38,7 @@ class View:
             for entry in reversed(result.diagnosis):
                 margins[result._find(entry["subsystem"])] = -(entry["shortfall"] or 0)
             return margins
-        own = [json.loads(entry)["robustness"] for entry in result._answer.entries]
+        own = result._own_robustness()
         margins = np.array([np.inf if value is None else value for value in own], float)
         if network.spans:
             verdicts = check_tubes(network, [result._tube(k) for k in range(len(own))])

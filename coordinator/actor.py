@@ -113,6 +113,21 @@ class CoordinatorLostError(SetupError):
     """The actor died or fell silent."""
 
 
+def _home() -> str:
+    """The coordinator's node: the head if it is on this machine, or else the driver's own.
+
+    With several nodes on one machine the driver may be attached to any, and only the head's loss
+    ends the run anyway.
+    """
+    own = ray.get_runtime_context().get_node_id()
+    nodes = {node["NodeID"]: node for node in ray.nodes()}
+    for identity, node in nodes.items():
+        here = node["NodeManagerAddress"] == nodes[own]["NodeManagerAddress"]
+        if here and node["Alive"] and "node:__internal_head__" in node["Resources"]:
+            return str(identity)
+    return str(own)
+
+
 def drive(
     network: Network,
     options: Options,
@@ -121,11 +136,11 @@ def drive(
     seconds: float,
     workers: tuple[int, dict[str, int]],
 ) -> Answer:
-    """Run the synthesis in a coordinator actor on the driver's own node."""
+    """Run the synthesis in a coordinator actor on this machine."""
     modules: tuple[str, ...] = ("numpy", "scipy", "highspy", "clarabel", "msgspec")
     modules += ("pyscipopt",) * (network.objective in ("cost", "nominal"))
     modules += ("cvxpy",) * (options.solver not in ("highs", "clarabel"))
-    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    here = NodeAffinitySchedulingStrategy(_home(), soft=True)
     actor = _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
     job = pickle.dumps((options, pickle.dumps((network, saved), pickle.HIGHEST_PROTOCOL)))
     patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000

@@ -140,7 +140,8 @@ def drive(
     modules: tuple[str, ...] = ("numpy", "scipy", "highspy", "clarabel", "msgspec")
     modules += ("pyscipopt",) * (network.objective in ("cost", "nominal"))
     modules += ("cvxpy",) * (options.solver not in ("highs", "clarabel"))
-    here = NodeAffinitySchedulingStrategy(_home(), soft=True)
+    # Ray ignores a soft affinity for an actor that asks for no CPU, and places it at random.
+    here = NodeAffinitySchedulingStrategy(_home(), soft=False)
     actor = _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
     job = pickle.dumps((options, pickle.dumps((network, saved), pickle.HIGHEST_PROTOCOL)))
     patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000

@@ -80,6 +80,16 @@ def fit(
     return [min(max(v, -b), b) for v, b in zip(value, bound, strict=False)]
 
 
+def _product(matrix: Any, vector: Any) -> Any:
+    """`matrix @ vector`, summed from left to right as the exported C does.
+
+    Rounding decides between equally good zetas, and BLAS rounds differently on each processor.
+    """
+    if not matrix.size:
+        return np.zeros(len(matrix))
+    return np.add.accumulate(matrix * vector, axis=1)[:, -1]
+
+
 class Section:
     """One step of the law, scaled so that each state's magnitude and generator's length is 1."""
 
@@ -98,13 +108,13 @@ class Section:
     def locate(self, x: Any) -> tuple[Any, list[float]]:
         """The state's coordinates in the tube, and what is left over in each state."""
         offset = (x - self.xbar) / self.magnitude
-        z = np.minimum(np.maximum(self.inverse @ offset, self._floor), self.bound)
-        residual = (offset - self.matrix @ z).tolist()
+        z = np.minimum(np.maximum(_product(self.inverse, offset), self._floor), self.bound)
+        residual = (offset - _product(self.matrix, z)).tolist()
         for _ in range(PASSES):
             if sum(map(abs, residual)) <= 10 * EXACT:
                 break
             z = np.array(fit(*self._lists, z.tolist(), residual))
-            residual = (offset - self.matrix @ z).tolist()
+            residual = (offset - _product(self.matrix, z)).tolist()
         return z, residual
 
 
@@ -133,7 +143,7 @@ class Law:
         if sum(map(abs, state.tolist())) < 1e150:
             z, residual = section.locate(state)
             if max(map(abs, residual)) <= TOLERANCE:
-                return section.ubar + section.gain @ z
+                return section.ubar + _product(section.gain, z)
             k = int(np.abs(residual).argmax())
             cause = f"'{self.states[k]}' is off by {abs(residual[k]) * section.magnitude[k]:.3g}"
         else:

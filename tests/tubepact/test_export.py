@@ -44,11 +44,9 @@ def test_the_exports_agree_with_the_controller(tmp_path, case):
     controllers = {other: result.controller(other) for other in result.problem.names}
     ours, in_c = controllers[name], compiled(result, name, tmp_path)
     in_python = runpy.run_path(tubepact.export(result, name, tmp_path / "unit.py")[0])["control"]
-    size = max(np.abs(u.center).max() + np.abs(u.generators).sum() for u in result.input_tube(name))
 
     def compared(x, t):
-        assert in_python(x, t).tolist() == ours(x, t).tolist()
-        assert in_c(x, t) == pytest.approx(ours(x, t), abs=1e-7 * size)
+        assert in_c(x, t).tolist() == in_python(x, t).tolist() == ours(x, t).tolist()
         return in_c(x, t)
 
     for run in range(20):

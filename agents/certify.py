@@ -1,36 +1,69 @@
-"""From a solver's answer to one subsystem's checked part of the result."""
+"""From a solver's answer to a subsystem's checked part of the result."""
+
+from collections.abc import Sequence
 
 import msgspec
 import numpy as np
 
-from common.arrays import Array, at
+from common.arrays import Array, at, each
 from common.certificate.check import check
-from common.certificate.entries import to_entry
+from common.certificate.entries import to_entries
 from common.certificate.tubes import Contract, Dynamics, Tube, stacked
 from common.findings import broken_limits
-from common.messages import Finding, Piece
+from common.messages import Brief, Finding, Piece
+from common.problem.model import Model
 from common.tubes.local import TubeProgram
 
 _SOLVER_NOISE = 1e-7
 
 
-def certify(tubes: TubeProgram, x: Array, parameters: Array, heard: Array) -> Piece:
-    """Keep only the solver's inputs, propagate the tube from them, and check it."""
-    brief, pattern, reduction = tubes.brief, tubes.pattern, tubes.style.reduction
-    model, scale = brief.model, brief.scale[:, None]
-    contract = brief.terms.contract(parameters[pattern.centers], parameters[pattern.sizes])
-    dynamics = Dynamics(model, _contracts(tubes, heard), reduction)
+def certify(
+    tubes: TubeProgram, briefs: Sequence[Brief], x: Array, parameters: Array, heard: Array
+) -> list[Piece]:
+    """The pieces of stacked subsystems. One that does not come out clean is steered, alone."""
+    together = []
+    if len(briefs) > 1:
+        models = [brief.model for brief in briefs]
+        together = _attempt(tubes, tubes.brief, models, x, parameters, heard, steer=False)
+    pieces = []
+    for k, brief in enumerate(briefs):
+        alone = tubes, brief, [brief.model], x[k], parameters[k], heard[k]
+        piece, clean = together[k] if together else _attempt(*alone, steer=False)[0]
+        if brief.model.inputs and not clean:
+            piece = _attempt(*alone, steer=True)[0][0]
+        pieces.append(piece)
+    return pieces
+
+
+def _attempt(
+    tubes: TubeProgram,
+    brief: Brief,
+    models: list[Model],
+    x: Array,
+    parameters: Array,
+    heard: Array,
+    *,
+    steer: bool,
+) -> list[tuple[Piece, bool]]:
+    """Keep only the solver's inputs, propagate the tube from them, and check it.
+
+    With each piece comes whether it is faultless and still where the solver put it.
+    """
+    pattern, reduction, scale = tubes.pattern, tubes.style.reduction, brief.scale[..., None]
+    promise = (parameters.take(places, axis=-1) for places in (pattern.centers, pattern.sizes))
+    contract = brief.terms.contract(*promise)
+    dynamics = Dynamics(brief.model, _contracts(brief, *tubes.assumption.split(heard)), reduction)
     solved = [section * scale for section in tubes.sections(x)]
-    for steer in (False, True):
-        sections = _steered(dynamics, solved, scale) if steer else solved
-        sections = dynamics.propagate(sections)
-        tube = Tube(sections, contract, reduction, _multipliers(tubes, x, sections, contract))
-        verdict = check(dynamics, tube, brief.min_robustness)
-        drift = np.abs(sections[-1][:, 0] - solved[-1][:, 0]) / brief.scale
-        if not model.inputs or (not verdict.faults and drift.max() < _SOLVER_NOISE):
-            break
-    entry = msgspec.json.encode(to_entry(model, tube, verdict.score.robustness))
-    return Piece(verdict, entry)
+    sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
+    witnesses = _corrected(brief, tubes.multipliers(x), sections, contract)
+    tube = Tube(sections, contract, reduction, witnesses)
+    verdicts = check(dynamics, tube, brief.min_robustness)
+    drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / brief.scale, 1).max(axis=1)
+    entries = to_entries(models, tube, [verdict.score.robustness for verdict in verdicts])
+    return [
+        (Piece(verdict, msgspec.json.encode(entry)), not verdict.faults and drift < _SOLVER_NOISE)
+        for verdict, entry, drift in zip(verdicts, entries, drifts.tolist(), strict=True)
+    ]
 
 
 def breaches(tubes: TubeProgram, x: Array, tolerance: float) -> list[Finding]:
@@ -40,12 +73,11 @@ def breaches(tubes: TubeProgram, x: Array, tolerance: float) -> list[Finding]:
     return broken_limits(tubes.brief.model, stack, tolerance / 100 * scale)
 
 
-def _contracts(tubes: TubeProgram, heard: Array) -> list[Contract]:
-    centers, sizes = tubes.assumption.split(heard)
+def _contracts(brief: Brief, centers: Array, sizes: Array) -> list[Contract]:
     contracts, a, b = [], 0, 0
-    for terms in tubes.brief.sources:
-        seen, count = len(terms.scale), terms.sizes
-        contracts.append(terms.contract(centers[:, a : a + seen], sizes[:, b : b + count]))
+    for terms in brief.sources:
+        seen, count = terms.seen, terms.sizes
+        contracts.append(terms.contract(centers[..., a : a + seen], sizes[..., b : b + count]))
         a, b = a + seen, b + count
     return contracts
 
@@ -73,15 +105,15 @@ def _steered(dynamics: Dynamics, solved: list[Array], scale: Array) -> list[Arra
     return [*sections, solved[-1]]
 
 
-def _multipliers(
-    tubes: TubeProgram, x: Array, sections: list[Array], contract: Contract
+def _corrected(
+    brief: Brief, witnesses: list[Array], sections: list[Array], contract: Contract
 ) -> list[Array] | None:
     """The solver's witnesses of containment, corrected to fit the propagated tube exactly."""
     if contract.template is None:
         return None
-    scale, result = tubes.brief.terms.scale[:, None], []
-    for step, witness in enumerate(tubes.multipliers(x)):
-        template, offsets = at(contract.template, step), sections[step][tubes.brief.model.seen]
+    scale, result = brief.terms.scale[:, None], []
+    for step, witness in enumerate(witnesses):
+        template, offsets = at(contract.template, step), sections[step][brief.model.seen]
         offsets[:, 0] -= contract.center[step]
         error = (offsets - template @ witness) / scale
         result.append(witness + np.linalg.lstsq(template / scale, error)[0])

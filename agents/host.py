@@ -1,23 +1,29 @@
 """The host that holds several agents in one worker, and answers a batch of requests at a time."""
 
-import pickle
 import time
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from agents.agent import Agent
+from agents.cohort import Cohort
+from common import wire
 from common.errors import TubepactError
 from common.messages import Brief
 from common.solvers.meter import METER
 
 _SLICE = 1.0
 """Seconds after which a host answers with what it has, to show that it is alive."""
+_COHORT_ENTRIES = 30_000
+"""The most in the tubes of one cohort, which keeps its work well within a slice."""
+_COLD = 16
+"""By this a cohort is smaller on a solver that starts from no basis."""
 
 
 class Batch(NamedTuple):
     """One message to a worker."""
 
     request: str
-    """The name of the agents' method."""
+    """The name of a method of `Cohort`, or else of `Agent`."""
     shared: tuple[Any, ...]
     arguments: list[tuple[int, tuple[Any, ...]]]
     briefs: dict[int, Brief]
@@ -26,9 +32,9 @@ class Batch(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """The answers to the first requests of a batch, and the error that stopped it, if one did."""
+    """The answers to some or all of a batch, and the error that stopped it, if one did."""
 
-    answers: list[Any]
+    answers: dict[int, Any]
     error: TubepactError | None
     usage: dict[str, float]
 
@@ -43,18 +49,37 @@ class Host:
     def serve(self, batch: Batch) -> Reply:
         """Answer a batch, or as much of it as one slice of time allows."""
         self.agents |= {index: Agent(brief, batch.solver) for index, brief in batch.briefs.items()}
-        answers, failure, end = [], None, time.monotonic() + _SLICE
-        for index, arguments in batch.arguments:
-            agent = self.agents[index]
+        answers: dict[int, Any] = {}
+        failure, end = None, time.monotonic() + _SLICE
+        together, arguments = hasattr(Cohort, batch.request), dict(batch.arguments)
+        for group in self._cohorts(list(arguments)) if together else ([k] for k in arguments):
+            agents = [self.agents[k] for k in group]
             try:
-                answers.append(getattr(agent, batch.request)(*batch.shared, *arguments))
+                if together:
+                    columns = zip(*[arguments[k] for k in group], strict=True)
+                    found = getattr(Cohort(agents), batch.request)(*batch.shared, *columns)
+                else:
+                    found = [getattr(agents[0], batch.request)(*batch.shared, *arguments[group[0]])]
+                answers |= zip(group, found, strict=True)
             except TubepactError as error:
-                failure = type(error)(f"subsystem '{agent.brief.model.name}': {error}")
+                failure = agents[0].blamed(error)
             if failure or time.monotonic() > end:
                 break
         usage, self._reading = METER.since(self._reading), METER.read()
         return Reply(answers, failure, usage)
 
+    def _cohorts(self, subsystems: list[int]) -> list[list[int]]:
+        alike: dict[Hashable, list[int]] = {}
+        for k in subsystems:
+            alike.setdefault(self.agents[k].likeness, []).append(k)
+        cohorts = []
+        for members in alike.values():
+            first = self.agents[members[0]]
+            entries = first.brief.model.tube_entries * (1 if first.solver == "highs" else _COLD)
+            size = max(1, _COHORT_ENTRIES // entries)
+            cohorts += [members[start : start + size] for start in range(0, len(members), size)]
+        return cohorts
+
     def handle(self, message: bytes) -> bytes:
         """`serve`, for a batch that came from the run's own coordinator in another process."""
-        return pickle.dumps(self.serve(pickle.loads(message)), pickle.HIGHEST_PROTOCOL)
+        return wire.dumps(self.serve(wire.loads(message)))

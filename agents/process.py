@@ -33,7 +33,6 @@ def receive(stream: IO[bytes]) -> bytes:
 
 def open_host() -> Callable[[bytes], bytes]:
     """A worker's handler of messages, with its libraries loaded while the coordinator is busy."""
-    import agents.logic  # noqa: F401
     from agents.host import Host
 
     gc.set_threshold(100_000)  # agents live for the whole run and form no cycles

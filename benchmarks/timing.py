@@ -3,7 +3,6 @@
 import contextlib
 import json
 import pickle
-import statistics
 import time
 from concurrent.futures import Future
 from pathlib import Path
@@ -96,13 +95,11 @@ def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bo
 def local_solve(document: Table) -> Table:
     """Milliseconds for a local solve in the first round, with its assembly and subgradient."""
     run = after_step_one(build(document), Options())
-    views, times = run.views(range(run.count), run.state.parameters), []
-    agents = run.pool._slots[0].worker._host.agents  # type: ignore[union-attr]
-    for k, view in views.items():
-        start = time.perf_counter()
-        agents[k].evaluate(run.state.style, MARGIN, *view)
-        times.append(time.perf_counter() - start)
-    return {"ms": 1e3 * statistics.mean(times), "columns": agents[0]._tubes.pattern.width}
+    views, start = run.views(range(run.count), run.state.parameters), time.perf_counter()
+    run.pool.ask("evaluate", views, run.state.style, MARGIN)
+    seconds = time.perf_counter() - start
+    tubes, _ = run.pool._slots[0].worker._host.agents[0].seat  # type: ignore[union-attr]
+    return {"ms": 1e3 * seconds / run.count, "columns": tubes.pattern.width}
 
 
 def round_costs(document: Table) -> Table:

@@ -1,4 +1,9 @@
-"""Array types and the few array helpers that every layer uses."""
+"""Array types and the few array helpers that every layer uses.
+
+Like subsystems may be *stacked*: each of their arrays then has one more axis, in front. Code that
+serves them counts axes from the back, and selects with `take` or `compress` and not by fancy
+indexing, whose memory layout would make a sum's rounding depend on how many are stacked.
+"""
 
 from typing import Any
 
@@ -19,14 +24,30 @@ def at(series: Array, step: int) -> Array:
 
 
 def over(series: Array, steps: int) -> Array:
-    """A series with one entry for each step."""
-    return series if len(series) == steps else series.repeat(steps, axis=0)
+    """A series of matrices with one for each step."""
+    return series if series.shape[-3] == steps else series.repeat(steps, axis=-3)
 
 
 def side_by_side(parts: list[Array]) -> Array:
     """Series of matrices joined along their columns, varying only if one of them does."""
-    steps = max(len(part) for part in parts)
-    return np.concatenate([over(part, steps) for part in parts], axis=2)
+    steps = max([part.shape[-3] for part in parts])
+    return np.concatenate([over(part, steps) for part in parts] if steps > 1 else parts, axis=-1)
+
+
+def nonzeros(matrices: NDArray[Any]) -> Mask:
+    """Where any of these matrices is not zero."""
+    return np.asarray(matrices.any(axis=tuple(range(matrices.ndim - 2))))
+
+
+def flat(matrices: Array) -> Array:
+    """Each matrix as one row."""
+    *front, rows, columns = matrices.shape
+    return matrices.reshape(*front, rows * columns)
+
+
+def each(array: NDArray[Any], axes: int) -> NDArray[Any]:
+    """An array with so many axes of its own, as a stack: of one, unless it is stacked already."""
+    return array if array.ndim > axes else array[None]
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

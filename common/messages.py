@@ -27,18 +27,23 @@ class Terms:
     template: Array | None
 
     @property
+    def seen(self) -> int:
+        return int(self.scale.shape[-1])
+
+    @property
     def sizes(self) -> int:
-        return len(self.scale) if self.template is None else self.template.shape[2]
+        return self.seen if self.template is None else self.template.shape[2]
 
     @property
     def shape(self) -> int | Array:
         """The template or, for a box, the number of seen signals."""
-        return len(self.scale) if self.template is None else self.template
+        return self.seen if self.template is None else self.template
 
     def contract(self, centers: Array, sizes: Array) -> Contract:
         """The contract in the problem's own units."""
-        unit = self.scale if self.template is None else 1.0
-        return Contract(centers * self.scale, sizes * unit, self.template)
+        scale = self.scale[..., None, :]
+        unit = scale if self.template is None else 1.0
+        return Contract(centers * scale, sizes * unit, self.template)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import struct
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Array, Mask
+from common.arrays import Array, Indices, Mask
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Columns:
     """A matrix by compressed columns. Plain arrays, so that a worker need not import scipy."""
 
@@ -28,8 +29,29 @@ class Columns:
         csc = matrix.tocsc()
         return cls(csc.indptr.astype(np.int32), csc.indices.astype(np.int32), csc.data)
 
+    @classmethod
+    def listed(cls, rows: Indices, columns: Indices, values: Array, width: int) -> Columns:
+        """From its entries, in any order. Those in one place add up, and zeros are left out."""
+        height = int(rows.max(initial=0)) + 1
+        places, which = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
+        sums = np.bincount(which, values, len(places)).astype(float)
+        column, row = np.divmod(places[sums != 0], height)
+        start = np.searchsorted(column, np.arange(width + 1))
+        return cls(start.astype(np.int32), row.astype(np.int32), sums[sums != 0])
 
-@dataclass(eq=False)
+    def entries(self) -> tuple[Indices, Indices, Array]:
+        """The row, the column and the value of each entry."""
+        columns = np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+        return self.index.astype(np.intp), columns, self.value
+
+    def plus(self, rows: Indices, columns: Indices, values: Array, width: int) -> Columns:
+        """The matrix with more entries added to it."""
+        pairs = zip(self.entries(), (rows, columns, values), strict=True)
+        rows, columns, values = (np.concatenate(pair) for pair in pairs)
+        return Columns.listed(rows, columns, values, width)
+
+
+@dataclass(eq=False, slots=True)
 class Program:
     """Minimize `offset + cost @ x + |squares @ x|^2` with x and `columns @ x` within bounds."""
 
@@ -52,7 +74,15 @@ class Program:
 
     def pin(self, where: Any, values: Array | float) -> None:
         """Fix some columns. Their reduced costs are then the optimum's subgradient in them."""
-        self.lower[where] = self.upper[where] = values
+        self.lower[..., where] = self.upper[..., where] = values
+
+    def unstacked(self) -> list[Program]:
+        """Linear programs that are stacked on one sparsity pattern, one by one."""
+        start, index = self.columns.start, self.columns.index
+        columns = [Columns(start, index, value) for value in self.columns.value]
+        return list(
+            map(Program, self.cost, self.lower, self.upper, columns, self.row_lower, self.row_upper)
+        )
 
     def value(self, x: Array) -> float:
         """The objective at a point."""
@@ -60,36 +90,52 @@ class Program:
         return float(self.offset + self.cost @ x + curved)
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class Duals(NamedTuple):
+    """Named as in HiGHS's own solution, which can then stand in for this unconverted."""
+
+    col_dual: Array | list[float]
+    row_dual: Array | list[float]
+
+
+def floats(listed: Array | list[float]) -> Array:
+    """A solver's vector as an array. For a list, this is three times as fast as `np.array`."""
+    if isinstance(listed, list):
+        return np.frombuffer(bytearray(struct.pack(f"{len(listed)}d", *listed)))
+    return listed
+
+
+class Solution(NamedTuple):
     """A solver's answer. A dual is the optimum's rate of change in the bound that it belongs to."""
 
     value: float
     x: Array
-    column_duals: Array
-    row_duals: Array
+    duals: Duals = Duals([], [])
     basis: Any = None
+
+    @property
+    def column_duals(self) -> Array:
+        return floats(self.duals.col_dual)
+
+    @property
+    def row_duals(self) -> Array:
+        return floats(self.duals.row_dual)
 
 
 def extend(program: Program, added: Program) -> Program:
     """`program` with more columns and rows. `added`'s matrix spans the old columns and its own."""
-    from scipy import sparse
-
-    old, new = len(program.cost), len(added.cost)
-    shape = len(added.row_lower), old + new
-    below = sparse.csc_array((added.columns.value, added.columns.index, added.columns.start), shape)
-
-    def widen(matrix: Any) -> Any:
-        return sparse.hstack([matrix, sparse.csc_array((matrix.shape[0], new))], format="csc")
-
+    width, squares = len(program.cost) + len(added.cost), program.squares
+    rows, columns, values = added.columns.entries()
+    if squares is not None:
+        squares = squares.copy()
+        squares.resize(squares.shape[0], width)
     return Program(
         cost=np.concatenate([program.cost, added.cost]),
         lower=np.concatenate([program.lower, added.lower]),
         upper=np.concatenate([program.upper, added.upper]),
-        columns=Columns.of(sparse.vstack([widen(program.matrix), below])),
+        columns=program.columns.plus(rows + len(program.row_lower), columns, values, width),
         row_lower=np.concatenate([program.row_lower, added.row_lower]),
         row_upper=np.concatenate([program.row_upper, added.row_upper]),
-        squares=None if program.squares is None else widen(program.squares),
+        squares=squares,
         offset=program.offset,
     )
 

@@ -5,7 +5,6 @@ Files are written by the driver, and if the actor dies a new one starts from the
 """
 
 import gc
-import pickle
 import queue
 import threading
 import time
@@ -15,6 +14,7 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from common import wire
 from common.arrays import Table
 from common.errors import SetupError
 from common.problem.model import Network
@@ -61,11 +61,11 @@ class Coordinator:
 
         def work() -> Answer:
             began = time.monotonic()
-            options, problem = pickle.loads(job)
+            options, problem = wire.loads(job)
             pool = Pool(ActorBackend(*backend), options.solver, options.worker_timeout, relay.note)
             try:
                 pool.start()
-                network, saved = pickle.loads(problem)
+                network, saved = wire.loads(problem)
                 return synthesize(
                     network, options, pool, relay, saved, seconds + began - time.monotonic()
                 )
@@ -87,7 +87,7 @@ class Coordinator:
             while True:
                 events.append(self._relay.events.get(block=not events, timeout=0.2))
         except queue.Empty:
-            return pickle.dumps(events, pickle.HIGHEST_PROTOCOL)
+            return wire.dumps(events)
 
 
 _Coordinator: Any = ray.remote(Coordinator)
@@ -143,14 +143,14 @@ def drive(
     # Ray ignores a soft affinity for an actor that asks for no CPU, and places it at random.
     here = NodeAffinitySchedulingStrategy(_home(), soft=False)
     actor = _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
-    job = pickle.dumps((options, pickle.dumps((network, saved), pickle.HIGHEST_PROTOCOL)))
+    job = wire.dumps((options, wire.dumps((network, saved))))
     patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000
     try:
         _get(
             actor.start.remote(job, (*workers, modules), watcher.saving, seconds), patience, watcher
         )
         while True:
-            for kind, value in pickle.loads(
+            for kind, value in wire.loads(
                 _get(actor.poll.remote(watcher.interrupted()), patience, watcher)
             ):
                 if kind == "answer":

@@ -121,7 +121,7 @@ def _local_backend(network: Network, options: Options) -> Backend:
     if options.backend == "serial":
         return SerialBackend()
     workers = _local_workers(network, options)
-    entries = sum(model.n * len(model.signals) for model in network.models) * network.horizon**2 / 2
+    entries = sum(model.tube_entries for model in network.models)
     small = options.workers is None and entries < _WORTH_PROCESSES
     return (
         SerialBackend()

@@ -105,7 +105,7 @@ class Planner:
             tree, model = run.tree(k), run.network.models[k]
             logics[k] = tree.leaves if tree else ()
             if run.branches(k):
-                large = model.horizon**2 * model.n * len(model.signals) / 2 > _SMALL_TUBE
+                large = model.tube_entries > _SMALL_TUBE
                 searching.setdefault(
                     Style(spread="none") if first and large else state.style, []
                 ).append(k)

@@ -140,8 +140,8 @@ class Pool:
         self.usage.update(reply.usage)
         if reply.error:
             raise reply.error
-        answers.update(zip(slot.sent, reply.answers, strict=False))
-        slot.queue.extendleft(reversed(slot.sent[len(reply.answers) :]))
+        answers.update(reply.answers)
+        slot.queue.extendleft(k for k in reversed(slot.sent) if k not in reply.answers)
         slot.future, slot.sent, slot.ready, slot.failed_starts = None, [], True, 0
 
     def _lose(self, slot: _Slot, cause: str) -> None:

@@ -1,10 +1,11 @@
 """Tubes and enclosures as the result file holds them."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from common.arrays import Array, Table
+from common.arrays import Array, Table, each
 from common.certificate.tubes import Contract, Reduction, Tube
 from common.errors import InputError
 from common.problem import values
@@ -15,31 +16,34 @@ _KEYS = ("name", "robustness", "state_tube", "input_tube", "contracts", "reducti
 _CONTRACT_KEYS = ("signals", "center", "size", "template", "multipliers")
 
 
-def to_entry(model: Model, tube: Tube, robustness: float) -> Table:
-    """One entry of a result's `subsystems`."""
-    n, contract = model.n, tube.contract
-    sections = [(s[:, 0].tolist(), s[:, 1:].tolist()) for s in tube.sections]
-    contracts = {
-        "signals": [model.signals[k] for k in model.seen],
-        "center": contract.center.tolist(),
-        "size": contract.size.tolist(),
-    }
+def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> Iterator[Table]:
+    """Entries of a result's `subsystems`, from one tube or from stacked ones."""
+    n, contract, reduction = models[0].n, tube.contract, tube.reduction
+    sections = [each(section, 2) for section in tube.sections]
+    states = [_listed(section[:, :n]) for section in sections]
+    inputs = [_listed(section[:, n:]) for section in sections[:-1] if models[0].inputs]
+    centers, sizes = (each(array, 2).tolist() for array in (contract.center, contract.size))
+    seen, witnessed = models[0].seen.tolist(), {}
     if contract.template is not None and tube.multipliers is not None:
         template = contract.template
-        contracts["template"] = (template[0] if len(template) == 1 else template).tolist()
-        contracts["multipliers"] = [witness.tolist() for witness in tube.multipliers]
-    with_inputs = sections[:-1] if model.inputs else []
-    return {
-        "name": model.name,
-        "robustness": robustness,
-        "state_tube": [{"center": c[:n], "generators": g[:n]} for c, g in sections],
-        "input_tube": [{"center": c[n:], "generators": g[n:]} for c, g in with_inputs],
-        "contracts": contracts,
-        "reduction": {
-            "couplings": "boxed" if tube.reduction.boxed else "exact",
-            "memory": tube.reduction.memory,
-        },
-    }
+        witnessed["template"] = (template[0] if len(template) == 1 else template).tolist()
+        witnessed["multipliers"] = [witness.tolist() for witness in tube.multipliers]
+    reduced = {"couplings": "boxed" if reduction.boxed else "exact", "memory": reduction.memory}
+    for k, model in enumerate(models):
+        signals = [model.signals[signal] for signal in seen]
+        yield {
+            "name": model.name,
+            "robustness": scores[k],
+            "state_tube": [step[k] for step in states],
+            "input_tube": [step[k] for step in inputs],
+            "contracts": {"signals": signals, "center": centers[k], "size": sizes[k]} | witnessed,
+            "reduction": reduced,
+        }
+
+
+def _listed(rows: Array) -> list[Table]:
+    pairs = zip(rows[..., 0].tolist(), rows[..., 1:].tolist(), strict=True)
+    return [{"center": center, "generators": generators} for center, generators in pairs]
 
 
 def from_entry(model: Model, entry: Any) -> Tube:

@@ -5,14 +5,14 @@ are its generators, so states and inputs share `zeta`. The next section's state 
 
     [ centre | carried generators | box around the forgotten ones | fresh generators ]
 
-`docs/method.md` gives the rule in words.
+`docs/method.md` gives the rule in words. All here also serves stacked subsystems.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Array, apply, at, side_by_side
+from common.arrays import Array, apply, nonzeros, over, side_by_side
 from common.problem.model import Model
 from common.sets import ROUNDING
 
@@ -69,55 +69,56 @@ class Inflow:
             parts, start = parts[:1], 0
             for shape in shapes:
                 width = shape if isinstance(shape, int) else shape.shape[1]
-                gain = model.inflow[:, :, start : start + width]
+                gain = model.inflow[..., start : start + width]
                 parts.append(gain if isinstance(shape, int) else gain @ shape)
                 start += width
         self.units = side_by_side(parts)
-        self.own = model.noise_generators.shape[2]
-        pattern = self.units != 0
-        self.kept = (pattern.sum(axis=1) > 1).any(axis=0)
+        self.own = model.noise_generators.shape[-1]
+        self.kept = nonzeros((self.units != 0).sum(axis=-2, keepdims=True) > 1)[0]
         if boxed:
             self.kept[self.own :] = False
-        self.touched = (pattern & ~self.kept).any(axis=(0, 2))
+        self.touched = (nonzeros(self.units) & ~self.kept).any(axis=1)
 
 
 class Dynamics:
     """One subsystem's dynamics on tubes, given its neighbours' contracts."""
 
     def __init__(self, model: Model, sources: list[Contract], reduction: Reduction) -> None:
-        h = model.horizon
         self.model, self.reduction = model, reduction
-        promised = np.concatenate([np.zeros((h, 0)), *(c.center for c in sources)], axis=1)
+        self._matrices = over(model.dynamics, model.horizon)
+        steps = self._matrices.shape[:-2]
+        promised = np.concatenate([np.zeros((*steps, 0)), *(c.center for c in sources)], axis=-1)
         self.offset = model.noise_center + apply(model.inflow, promised)
         self.offset_scale = np.abs(model.noise_center) + apply(
             np.abs(model.inflow), np.abs(promised)
         )
-        shapes = [c.center.shape[1] if c.template is None else c.template for c in sources]
+        shapes = [c.center.shape[-1] if c.template is None else c.template for c in sources]
         inflow = Inflow(model, shapes, reduction.boxed)
-        sizes = np.concatenate([np.ones((h, inflow.own)), *(c.size for c in sources)], axis=1)
-        generators = inflow.units * sizes[:, None, :]
-        radius = np.abs(generators[:, :, ~inflow.kept]).sum(axis=2)
-        box = radius[:, :, None] * np.eye(model.n)[:, inflow.touched]
-        self.fresh = np.concatenate([generators[:, :, inflow.kept], box], axis=2)
+        sizes = np.concatenate([np.ones((*steps, inflow.own)), *(c.size for c in sources)], axis=-1)
+        generators = inflow.units * sizes[..., None, :]
+        radius = np.abs(generators.compress(~inflow.kept, axis=-1)).sum(axis=-1)
+        box = radius[..., None] * np.eye(model.n).compress(inflow.touched, axis=-1)
+        self.fresh = np.concatenate([generators.compress(inflow.kept, axis=-1), box], axis=-1)
 
     def first(self) -> Array:
         """The state rows at step 0."""
-        return np.column_stack([self.model.start.center, self.model.start.generators])
+        start = self.model.start
+        return np.concatenate([start.center[..., None], start.generators], axis=-1)
 
     def advance(self, step: int, section: Array) -> Array:
         """The state rows after `section`."""
-        image, fresh = at(self.model.dynamics, step) @ section, self.fresh[step]
-        image[:, 0] += self.offset[step]
+        image, fresh = self._matrices[..., step, :, :] @ section, self.fresh[..., step, :, :]
+        image[..., 0] += self.offset[..., step, :]
         parts = [image, fresh]
-        if (carried := self.reduction.carried(step + 1, fresh.shape[1])) is not None:
-            young = image.shape[1] - carried
-            box = np.diag(np.abs(image[:, 1:young]).sum(axis=1))
-            parts = [image[:, :1], image[:, young:], box, fresh]
-        return np.concatenate(parts, axis=1)
+        if (carried := self.reduction.carried(step + 1, fresh.shape[-1])) is not None:
+            young = image.shape[-1] - carried
+            box = np.abs(image[..., 1:young]).sum(axis=-1, keepdims=True) * np.eye(self.model.n)
+            parts = [image[..., :1], image[..., young:], box, fresh]
+        return np.concatenate(parts, axis=-1)
 
     def terms(self, magnitude: Array) -> Array:
         """For each state at steps 1 to h, the size of the terms that it sums."""
-        return apply(np.abs(self.model.dynamics), magnitude[:-1]) + self.offset_scale
+        return apply(np.abs(self.model.dynamics), magnitude[..., :-1, :]) + self.offset_scale
 
     def propagate(self, drafts: list[Array]) -> list[Array]:
         """The sections that follow from the drafts' input rows, in plain arithmetic.
@@ -125,25 +126,26 @@ class Dynamics:
         An entry that is nothing but rounding becomes zero, so that a tube which should be flat is.
         """
         n, stack = self.model.n, stacked(drafts)
-        noise = self.terms(np.abs(stack).sum(axis=2))[..., None] * (ROUNDING / 4 / stack.shape[2])
-        sections = [np.concatenate([self.first(), drafts[0][n:]])]
+        noise = self.terms(np.abs(stack).sum(axis=-1)) * (ROUNDING / 4 / stack.shape[-1])
+        sections = [np.concatenate([self.first(), drafts[0][..., n:, :]], axis=-2)]
         for step, draft in enumerate(drafts[1:]):
             states = self.advance(step, sections[-1])
-            states[np.abs(states) < noise[step]] = 0
-            sections.append(np.concatenate([states, draft[n:]]))
+            states[np.abs(states) < noise[..., step, :, None]] = 0
+            sections.append(np.concatenate([states, draft[..., n:, :]], axis=-2))
         return sections
 
 
 def stacked(sections: list[Array]) -> Array:
     """The sections as one array, padded with zero generators."""
-    result = np.zeros((len(sections), len(sections[0]), max(s.shape[1] for s in sections)))
+    *front, signals, _ = sections[0].shape
+    result = np.zeros((*front, len(sections), signals, max(s.shape[-1] for s in sections)))
     for step, section in enumerate(sections):
-        result[step, :, : section.shape[1]] = section
+        result[..., step, :, : section.shape[-1]] = section
     return result
 
 
 def least(rows: Array, stack: Array) -> Array:
     """The least value of each linear form over each section: a row a step, a column a form."""
     image = rows @ stack
-    lowest: Array = image[:, :, 0] - np.abs(image[:, :, 1:]).sum(axis=2)
+    lowest: Array = image[..., 0] - np.abs(image[..., 1:]).sum(axis=-1)
     return lowest

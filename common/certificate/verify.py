@@ -45,13 +45,13 @@ def read_tubes(network: Network, entries: Any) -> list[Tube]:
 
 
 def check_tubes(network: Network, tubes: list[Tube]) -> list[Verdict]:
-    """Each tube's verdict, against its neighbours' contracts."""
+    """Each tube's verdict, against its neighbours' contracts. None is stacked with another."""
     return [
         check(
             Dynamics(model, [tubes[source].contract for source in model.sources], tube.reduction),
             tube,
             network.min_robustness,
-        )
+        )[0]
         for model, tube in zip(network.models, tubes, strict=True)
     ]
 

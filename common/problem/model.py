@@ -106,6 +106,11 @@ class Model:
     def n(self) -> int:
         return len(self.states)
 
+    @property
+    def tube_entries(self) -> int:
+        """About how many numbers its tube holds, which is a measure of the work that it takes."""
+        return (self.horizon**2 * self.n * len(self.signals) + 1) // 2
+
 
 @dataclass(frozen=True, eq=False)
 class Network:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from common.arrays import Array
-from common.program import Program, Solution
+from common.program import Duals, Program, Solution
 
 
 class Conic:
@@ -28,4 +28,4 @@ class Conic:
         """From a point and the multipliers of `matrix @ x - bound` in the Lagrangian."""
         rows = len(self.program.row_lower)
         duals = np.bincount(self.origin, -self.sign * multipliers, rows + len(x)).astype(float)
-        return Solution(self.program.value(x), x, duals[rows:], duals[:rows])
+        return Solution(self.program.value(x), x, Duals(duals[rows:], duals[:rows]))

@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 
 from common.errors import SolverError
-from common.program import Program, Solution
+from common.program import Program, Solution, floats
 from common.solvers.meter import METER
 
 ONE_THREAD = "TUBEPACT_WORKER"
@@ -72,13 +72,7 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
     if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
         raise SolverError(highs.modelStatusToString(status))
     answer = highs.getSolution()
-    return Solution(
-        highs.getObjectiveValue(),
-        np.array(answer.col_value),
-        np.array(answer.col_dual),
-        np.array(answer.row_dual),
-        highs.getBasis(),
-    )
+    return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer, highs.getBasis())
 
 
 def search(program: Program, seconds: float, gap: float) -> Solution | None:
@@ -94,8 +88,7 @@ def search(program: Program, seconds: float, gap: float) -> Solution | None:
         highs.run()
     if highs.getInfo().primal_solution_status != 2:
         return None
-    x, none = np.array(highs.getSolution().col_value), np.zeros(0)
-    return Solution(highs.getObjectiveValue(), x, none, none)
+    return Solution(highs.getObjectiveValue(), floats(highs.getSolution().col_value))
 
 
 def pack(basis: Any) -> tuple[bytes, bytes] | None:

@@ -46,8 +46,8 @@ def search(program: Program, seconds: float, gap: float) -> Solution | None:
     if not model.getNSols():
         return None
     best = model.getBestSol()
-    point, none = np.array([best[variable] for variable in x]), np.zeros(0)
-    return Solution(program.value(point), point, none, none)
+    point = np.array([best[variable] for variable in x])
+    return Solution(program.value(point), point)
 
 
 def _finite(bound: float) -> float | None:

@@ -14,7 +14,13 @@ from common.stl.syntax import Atom, Junction, Node, Temporal
 
 def robustness(root: Node, atoms: Sequence[Atom], values: Array) -> float:
     """The robustness at step 0. `values` has a row for each atom and a column for each step."""
-    return float(_series(root, dict(zip(atoms, values, strict=True)), values.shape[1])[0]) + 0.0
+    return float(robustnesses(root, atoms, values))
+
+
+def robustnesses(root: Node, atoms: Sequence[Atom], values: Array) -> Array:
+    """`robustness` for several traces at once, which lie along a third axis of `values`."""
+    series = _series(root, dict(zip(atoms, values, strict=True)), values.shape[1])
+    return np.asarray(series[0] + 0.0)
 
 
 def holds(
@@ -79,7 +85,7 @@ def _temporal(node: Temporal, operands: list[Array], count: int) -> Array:
             covered += shift
         return result
     guard = operands[0][:count]
-    result = np.full(count, np.inf if node.every else -np.inf)
+    result = np.full(guard.shape, np.inf if node.every else -np.inf)
     for offset in range(node.last + 1):
         guard = inner(guard, operands[0][offset : offset + count])
         if offset >= node.first:

@@ -1,8 +1,10 @@
 """What a subsystem assumes: the disturbance that its neighbours' contracts add up to."""
 
+import copy
+
 import numpy as np
 
-from common.arrays import Array, Indices, apply, over
+from common.arrays import Array, Indices, apply, flat, over
 from common.certificate.tubes import Inflow
 from common.messages import Brief, Style
 
@@ -12,40 +14,49 @@ class Assumption:
 
     The disturbance at a step is the centre plus a generator for each radius: first along each of
     `directions`, then along each state in `axes`. The map is linear in the contracts' sizes, which
-    is what keeps the potential convex.
+    is what keeps the potential convex. The brief may be stacked, except for `box` and `affine`.
     """
 
     def __init__(self, brief: Brief, style: Style) -> None:
         model, self.horizon = brief.model, brief.model.horizon
-        scale = brief.scale[: model.n, None]
+        scale, front = brief.scale[..., None, : model.n, None], brief.scale.shape[:-1]
         inflow = Inflow(model, [terms.shape for terms in brief.sources], style.reduction.boxed)
-        centers = np.concatenate([np.zeros(0), *(terms.scale for terms in brief.sources)])
-        sizes = [t.scale if t.template is None else np.ones(t.sizes) for t in brief.sources]
-        units = inflow.units * np.concatenate([np.ones(inflow.own), *sizes]) / scale
+        centers = [np.zeros((*front, 0)), *(terms.scale for terms in brief.sources)]
+        sizes = [np.ones((*front, inflow.own))] + [
+            t.scale if t.template is None else np.ones((*front, t.sizes)) for t in brief.sources
+        ]
+        units = inflow.units * np.concatenate(sizes, axis=-1)[..., None, None, :] / scale
         nothing = style.spread == "none"
         kept, self.axes = inflow.kept & (not nothing), inflow.touched & (not nothing)
-        radii = (np.abs(units) * ~kept)[:, self.axes]
-        self.directions = units[:, :, kept]
+        radii = (np.abs(units) * ~kept).compress(self.axes, axis=-2)
+        self.directions = units.compress(kept, axis=-1)
         if kept.any():
-            length = np.abs(units).max(axis=(0, 1))
-            self.directions = self.directions / length[kept]
-            radii = np.concatenate([over(np.diag(length)[None, kept], len(radii)), radii], axis=1)
-        self.center_base = model.noise_center / scale.T
-        self.center_gain = model.inflow * centers / scale
-        self.radius_base = radii[:, :, : inflow.own].sum(axis=2)
-        self.radius_gain = radii[:, :, inflow.own :] * (style.spread == "all")
+            length = np.abs(self.directions).max(axis=(-3, -2), keepdims=True)
+            self.directions = self.directions / length
+            lengths = np.eye(len(kept))[kept] * length.swapaxes(-1, -2)
+            radii = np.concatenate([over(lengths, radii.shape[-3]), radii], axis=-2)
+        self.center_base = model.noise_center / scale[..., 0]
+        self.center_gain = model.inflow * np.concatenate(centers, -1)[..., None, None, :] / scale
+        self.radius_base = radii[..., : inflow.own].sum(axis=-1)
+        self.radius_gain = radii[..., inflow.own :] * (style.spread == "all")
+
+    def among(self, rows: list[int]) -> "Assumption":
+        """That of some of the stacked subsystems."""
+        part = copy.copy(self)
+        for name in ("directions", "center_base", "center_gain", "radius_base", "radius_gain"):
+            setattr(part, name, getattr(self, name).take(rows, axis=0))
+        return part
 
     def split(self, heard: Array) -> tuple[Array, Array]:
         """The centres and the sizes that were heard, with a row for each step."""
-        h, count = self.horizon, self.center_gain.shape[2]
-        return heard[: h * count].reshape(h, -1), heard[h * count :].reshape(h, -1)
+        return _by_step(heard, self.horizon, self.center_gain.shape[-1])
 
     def ports(self, heard: Array) -> Array:
         """The assumed centres, then the radii."""
         centers, sizes = self.split(heard)
         assumed = self.center_base + apply(self.center_gain, centers)
         radii = self.radius_base + apply(self.radius_gain, sizes)
-        return np.concatenate([assumed.ravel(), radii.ravel()])
+        return np.concatenate([flat(assumed), flat(radii)], axis=-1)
 
     def box(self, centers: Array, play: Array, sizes: Array) -> tuple[Array, Array]:
         """A box around the disturbance at each step, when each centre may also move by its play."""
@@ -58,10 +69,12 @@ class Assumption:
 
     def pull_back(self, gradient: Array) -> tuple[Array, Array]:
         """A gradient in the ports, as one in the centres and the sizes that were heard."""
-        h, n = self.horizon, self.center_gain.shape[1]
-        centers = gradient[: h * n].reshape(h, 1, n) @ self.center_gain
-        sizes = gradient[h * n :].reshape(h, 1, -1) @ self.radius_gain
-        return centers.ravel(), sizes.ravel()
+        centers, radii = _by_step(gradient, self.horizon, self.center_gain.shape[-2])
+        centers, sizes = (
+            centers[..., None, :] @ self.center_gain,
+            radii[..., None, :] @ self.radius_gain,
+        )
+        return flat(centers[..., 0, :]), flat(sizes[..., 0, :])
 
     def affine(self) -> tuple[Array, Indices, Indices, Array]:
         """`ports` as its value at zero, and the rows, columns and values of a sparse matrix."""
@@ -73,3 +86,9 @@ class Assumption:
             row, column = row + h * height, column + h * width
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         return self.ports(np.zeros(column)), rows, columns, values
+
+
+def _by_step(vector: Array, h: int, width: int) -> tuple[Array, Array]:
+    """A vector as the two matrices that it lists, each with a row for every step."""
+    shape = *vector.shape[:-1], h, -1
+    return vector[..., : h * width].reshape(shape), vector[..., h * width :].reshape(shape)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from common.arrays import Array, Indices, at
 from common.messages import Brief
@@ -112,14 +111,13 @@ class Branching:
             columns.append(leaves[leaves >= 0])
             big.append(np.minimum(need[leaves >= 0], FARTHEST**2))
         row, column, value = np.array(self._entries).reshape(-1, 3).T
-        shape = len(self._bounds), self._width + count
-        logic = sparse.csc_array((value, (row.astype(int), column.astype(int))), shape)
-        bounds = np.array(self._bounds), np.full(shape[0], np.inf)
+        width = self._width + count
+        matrix = Columns.listed(row.astype(np.intp), column.astype(np.intp), value, width)
+        bounds = np.array(self._bounds), np.full(len(self._bounds), np.inf)
         zeros = np.zeros(count)
-        self.program = extend(program, Program(zeros, zeros, zeros + 1, Columns.of(logic), *bounds))
+        self.program = extend(program, Program(zeros, zeros, zeros + 1, matrix, *bounds))
         where, size = (np.concatenate(rows), np.concatenate(columns)), np.concatenate(big)
-        matrix = self.program.matrix
-        self.program.columns = Columns.of(matrix - sparse.csc_array((size, where), matrix.shape))
+        self.program.columns = self.program.columns.plus(*where, -size, width)
         self.program.row_lower[where[0]] -= size
         self.program.upper[: self._width] = upper
         self.program.integer = np.concatenate(

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from common.arrays import Array, Indices
+from common.arrays import Array, Indices, nonzeros
 from common.problem.model import Model
 from common.tubes.pattern import Kind
 
@@ -94,7 +94,7 @@ def demands_of(model: Model, boxed: bool, predicates: Leaves, shares: Leaves) ->
     sizes = model.horizon, model.n, limits.matrix.shape[1], limits.state_rows, len(limits.matrix)
     return _shared(
         matrix,
-        (limits.bound < np.inf).tobytes(),
+        nonzeros(limits.bound < np.inf).tobytes(),
         (*sizes, len(formula.atoms) if formula else 0),
         tuple(model.seen.tolist()) if boxed else (),
         predicates,

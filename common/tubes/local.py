@@ -1,10 +1,12 @@
 """One subsystem's program: its numbers on the shared pattern, under each of its objectives."""
 
+import copy
 import functools
 
 import numpy as np
 
-from common.arrays import Array, Indices, over
+from common.arrays import Array, Indices, Mask, apply, flat, nonzeros, over
+from common.certificate.tubes import least, stacked
 from common.messages import Account, Aim, Brief, Choice, Style
 from common.problem.model import Cost, Formula
 from common.program import Columns, Program
@@ -32,18 +34,21 @@ def _leaves(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
 
 def level_weights(scales: Array, unit: float | None) -> Array:
     """What one level is worth in predicates of these scales."""
-    return np.ones(len(scales)) if unit is None else np.minimum(unit / scales, _STEEPEST)
+    return np.ones(scales.shape) if unit is None else np.minimum(unit / scales, _STEEPEST)
 
 
 def predicate_scales(brief: Brief) -> Array:
     """The typical magnitude of each of a subsystem's own predicates."""
     formula = brief.model.formula
-    scales = np.abs(formula.matrix) @ brief.scale if formula else np.zeros(0)
+    scales = apply(np.abs(formula.matrix), brief.scale) if formula else brief.scale[..., :0]
     return np.where(scales > 0, scales, 1.0)
 
 
 class TubeProgram:
-    """The tube constraints of one subsystem under one logic, in scaled units."""
+    """The tube constraints of one subsystem under one logic, in scaled units.
+
+    From a stacked brief come stacked programs. `joined`, `account` and costs serve a lone one.
+    """
 
     def __init__(self, brief: Brief, choice: Choice, style: Style, assumption: Assumption) -> None:
         self.brief, self.choice, self.style, self.assumption = brief, choice, style, assumption
@@ -52,70 +57,82 @@ class TubeProgram:
         h, n = model.horizon, model.n
         leaves = _leaves(model.formula, h, choice.leaves)
         demands = demands_of(model, template is None and not centered, leaves, choice.shares)
-        initial = model.start.generators[:, : 0 if style.spread == "none" else None]
+        initial = model.start.generators[..., : 0 if style.spread == "none" else None]
         self.predicate_scales = predicate_scales(brief)
         self.pattern = pattern = pattern_of(
             Shape(
                 horizon=h,
                 states=n,
-                signals=len(scale),
-                initial=initial.shape[1],
-                dynamics=model.dynamics.any(axis=0).tobytes(),
-                directions=assumption.directions.any(axis=0).tobytes(),
+                signals=scale.shape[-1],
+                initial=initial.shape[-1],
+                dynamics=nonzeros(model.dynamics).tobytes(),
+                directions=nonzeros(assumption.directions).tobytes(),
                 axes=assumption.axes.tobytes(),
                 reduction=style.reduction,
                 seen=tuple(model.seen.tolist()),
                 sizes=brief.terms.sizes,
                 centered=centered,
-                template=None if template is None else template.any(axis=0).tobytes(),
+                template=None if template is None else nonzeros(template).tobytes(),
                 slots=len(model.shares),
                 forms=demands.form_mask,
                 demands=demands.table,
-                predicates=len(self.predicate_scales),
+                predicates=self.predicate_scales.shape[-1],
             )
         )
-        rows = demands.matrix * scale
-        norms = np.abs(rows).sum(axis=1)
+        rows, front = demands.matrix * scale[..., None, :], scale.shape[:-1]
+        norms = np.abs(rows).sum(axis=-1)
         norms[norms == 0] = 1
-        series = [model.dynamics * scale / scale[:n, None], assumption.directions]
-        forms = rows[demands.general] / norms[demands.general, None] * demands.general_sign
-        parts = [np.ones(1), *(over(matrices, h).ravel() for matrices in series), forms.ravel()]
+        units = scale[..., None, None, :]
+        series = [
+            model.dynamics * units / units.swapaxes(-1, -2)[..., :n, :],
+            assumption.directions,
+        ]
+        forms = (rows / norms[..., None]).take(demands.general, axis=-2) * demands.general_sign
+        parts = [np.ones((*front, 1)), *(flat(flat(over(s, h))) for s in series), flat(forms)]
         if template is not None:
-            parts.append(over(template / brief.terms.scale[:, None], h).ravel())
-        self._coefficients = np.concatenate(parts)
-        self._columns = self._matrix(None)
+            parts.append(flat(flat(over(template / brief.terms.scale[..., None, :, None], h))))
+        self._coefficients = np.concatenate(parts, axis=-1)
+        self._values = self._matrix(None)
 
         hard, bounded = demands.limits, demands.bounded
-        self._bounds = bounds = np.zeros(pattern.height)
-        bounds[:hard] = -model.limits.bound[demands.step[:hard], demands.item[:hard]]
+        self._bounds = bounds = np.zeros((*front, pattern.height))
+        bounds[..., :hard] = -model.limits.bound[..., demands.step[:hard], demands.item[:hard]]
         if model.formula:
             constants = model.formula.constant[demands.item[hard:bounded]]
-            bounds[hard:bounded] = brief.min_robustness - constants
-        bounds[:bounded] /= norms[demands.row[:bounded]]
-        bounds[pattern.first_rows] = (
-            -np.column_stack([model.start.center, initial]) / scale[:n, None]
-        )
+            bounds[..., hard:bounded] = brief.min_robustness - constants
+        bounds[..., :bounded] /= norms[..., demands.row[:bounded]]
+        first = np.concatenate([model.start.center[..., None], initial], axis=-1)
+        bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
         # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
-        tightest = np.full(2 * bounded, -np.inf)
-        np.maximum.at(tightest, demands.slab, bounds[:bounded])
-        self._room = np.full(pattern.inequalities, np.inf)
-        self._room[:bounded] = np.abs(bounds[:bounded] + tightest[demands.slab ^ 1]) / 4
+        own, tightest = bounds[..., :bounded].T, np.full((2 * bounded, *front), -np.inf)
+        np.maximum.at(tightest, demands.slab, own)
+        self._room = np.full((*front, pattern.inequalities), np.inf)
+        self._room[..., :bounded] = np.abs(own + tightest[demands.slab ^ 1]).T / 4
 
-    def _matrix(self, unit: float | None) -> Columns:
-        pattern = self.pattern
+    def among(self, rows: list[int], brief: Brief) -> "TubeProgram":
+        """That of some of the stacked subsystems, given their stacked brief."""
+        part = copy.copy(self)
+        part.brief, part.assumption = brief, self.assumption.among(rows)
+        for name in ("predicate_scales", "_coefficients", "_values", "_bounds", "_room"):
+            setattr(part, name, getattr(self, name).take(rows, axis=0))
+        return part
+
+    def _matrix(self, unit: float | None) -> Array:
         weights = level_weights(self.predicate_scales, unit)
-        values = np.concatenate([self._coefficients, weights])[pattern.source] * pattern.factor
-        return Columns(pattern.start, pattern.index, values)
+        coefficients = np.concatenate([self._coefficients, weights], axis=-1)
+        values: Array = coefficients.take(self.pattern.source, axis=-1) * self.pattern.factor
+        return values
 
     def _base(self, margin: float, unit: float | None) -> Program:
-        pattern = self.pattern
-        row_lower = self._bounds.copy()
-        row_lower[: pattern.inequalities] += np.minimum(margin, self._room)
+        pattern, row_lower = self.pattern, self._bounds.copy()
+        row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
+        cost = np.zeros((*row_lower.shape[:-1], pattern.width))
+        values = self._values if unit is None else self._matrix(unit)
         return Program(
-            cost=np.zeros(pattern.width),
-            lower=pattern.lower.copy(),
-            upper=np.full(pattern.width, np.inf),
-            columns=self._columns if unit is None else self._matrix(unit),
+            cost=cost,
+            lower=cost + pattern.lower,
+            upper=cost + np.inf,
+            columns=Columns(pattern.start, pattern.index, values),
             row_lower=row_lower,
             row_upper=self._bounds + pattern.row_upper,
         )
@@ -123,32 +140,49 @@ class TubeProgram:
     def potential(self, parameters: Array, heard: Array, margin: float) -> Program:
         """The paper's local program: the sum of the slacks, with every port pinned."""
         program, pattern = self._base(margin, None), self.pattern
-        ports = [parameters, self.assumption.ports(heard), np.zeros(1)]
-        program.pin(slice(pattern.level + 1), np.concatenate(ports))
-        program.cost[pattern.slacks] = 1
+        program.pin(slice(pattern.own), parameters)
+        program.pin(pattern.assumed, self.assumption.ports(heard))
+        program.pin(pattern.level, 0)
+        program.cost[..., pattern.slacks] = 1
         return program
 
-    def settled(self, x: Array, margin: float) -> bool:
+    def settled(self, x: Array, margin: float) -> Mask:
         """Whether each slack is within the margin, so that the true inequalities all hold."""
-        slack = x[self.pattern.slack_of_row]
-        return bool((slack <= np.minimum(margin, self._room) * (1 + 1e-9) + 1e-14).all())
+        slack = x.take(self.pattern.slack_of_row, axis=-1)
+        return np.asarray((slack <= np.minimum(margin, self._room) * (1 + 1e-9) + 1e-14).all(-1))
 
     def aimed(self, aim: Aim) -> Program:
         """The program with its ports free."""
         program, pattern = self._base(aim.margin, aim.unit), self.pattern
-        inputs = pattern.slack_kind == Kind.INPUT_LIMIT  # inputs can always keep their limits
-        program.cost[pattern.slacks] = np.where(inputs, max(aim.penalty, _STEEPEST), aim.penalty)
-        program.upper[pattern.slacks][pattern.slack_kind >= Kind.PREDICATE] = 0  # the level gives
+        cost, upper, kind = program.cost, program.upper, pattern.slack_kind
+        steep = max(aim.penalty, _STEEPEST)  # inputs can always keep their limits
+        cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, aim.penalty)
+        upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)  # the level gives
         program.pin(pattern.idle_shares, 0)
         if pattern.shape.centered:
             program.pin(pattern.sizes, 0)
-        program.cost[pattern.level], program.upper[pattern.level] = -aim.reward, aim.ceiling
-        if not self.choice.leaves:
-            program.cost[pattern.level] = 0
+        if self.choice.leaves:
+            cost[..., pattern.level], upper[..., pattern.level] = -aim.reward, aim.ceiling
+        else:
             program.pin(pattern.level, 0)
         if aim.cost is not None:
             self._add_cost(program, aim.cost, aim.weight)
         return program
+
+    def tightest(self, x: Array, margin: float) -> Array:
+        """The tightest parameters that a solution's tube keeps."""
+        pattern, model = self.pattern, self.brief.model
+        parameters = x[..., : pattern.own].copy()
+        if self.brief.terms.template is None:
+            centers = x[..., pattern.center_columns[:-1, model.seen]]
+            slack = x[..., pattern.sizes] - np.abs(centers - x[..., pattern.centers])
+            parameters[..., pattern.centers] = centers
+            parameters[..., pattern.sizes] = np.maximum(slack, margin)
+        if len(model.shares):
+            rows = model.shares * self.brief.scale[..., None, None, :]
+            rows /= np.abs(rows).sum(axis=-1, keepdims=True)
+            parameters[..., pattern.shares] = least(rows, stacked(self.sections(x))) - margin
+        return parameters
 
     def joined(self, aim: Aim, promise: Array | None) -> Program:
         """Its block of a joint program. A promise that outsiders rely on is kept as it is."""
@@ -201,5 +235,5 @@ class TubeProgram:
 
 
 def _signed(entries: list[tuple[Indices, Indices]], x: Array) -> list[Array]:
-    padded = np.append(x, 0.0)  # an absent entry has column -1
-    return [padded[plus] - padded[minus] for plus, minus in entries]
+    padded = np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)  # an absent entry has column -1
+    return [padded.take(plus, axis=-1) - padded.take(minus, axis=-1) for plus, minus in entries]

@@ -1,6 +1,5 @@
 """Agents in Ray actors, spread over the nodes."""
 
-import pickle
 from collections import Counter
 from concurrent.futures import Future
 from typing import Any
@@ -10,6 +9,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from agents.actor import HostActor
 from agents.host import Batch, Reply
+from common import wire
 from common.errors import SetupError
 from coordinator.backends.base import WorkerLostError
 
@@ -45,12 +45,12 @@ class ActorWorker:
 
         def done(call: Future[bytes]) -> None:
             if (error := call.exception()) is None:
-                future.set_result(pickle.loads(call.result()))
+                future.set_result(wire.loads(call.result()))
             else:
                 lacking = missing_module(error, self.node["NodeManagerAddress"])
                 future.set_exception(lacking or WorkerLostError(first_line(error)))
 
-        self._call = self._actor.handle.remote(pickle.dumps(batch, pickle.HIGHEST_PROTOCOL))
+        self._call = self._actor.handle.remote(wire.dumps(batch))
         self._call.future().add_done_callback(done)
         return future
 

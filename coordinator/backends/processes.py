@@ -6,7 +6,6 @@ user's script again, and would need it to guard its main code.
 
 import contextlib
 import os
-import pickle
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from pathlib import Path
 
 from agents.host import Batch, Reply
 from agents.process import WORKER_ENVIRONMENT, receive, send
+from common import wire
 from coordinator.backends.base import WorkerLostError, in_background
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from agents.process import main; main()"
@@ -38,13 +38,13 @@ class ProcessWorker:
         assert self._process.stdin and self._process.stdout
         try:
             send(self._process.stdin, message)
-            reply: Reply = pickle.loads(receive(self._process.stdout))
+            reply: Reply = wire.loads(receive(self._process.stdout))
         except (EOFError, OSError, ValueError):
             raise WorkerLostError(f"its process ended with status {self._process.wait()}") from None
         return reply
 
     def submit(self, batch: Batch, slow: bool) -> Future[Reply]:
-        message = pickle.dumps(batch, pickle.HIGHEST_PROTOCOL)
+        message = wire.dumps(batch)
         return in_background(lambda: self._exchange(message))
 
     def kill(self) -> None:

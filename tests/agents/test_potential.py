@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from agents.agent import Agent
+from agents.cohort import Cohort
 from benchmarks.baseline import active, after_step_one, contracts_of
 from benchmarks.literal import Potential, greatest_robustness
 from benchmarks.networks import random_network
@@ -31,6 +32,10 @@ PROBLEMS = {
 }
 
 
+def evaluate(agent, style, view):
+    return Cohort([agent]).evaluate(style, 0.0, *([part] for part in view))[0]
+
+
 def shaken(run, random, size):
     parameters = run.state.parameters + size * random.normal(size=run.ledger.size)
     return np.where(run.ledger.is_size, np.abs(parameters) / 10, parameters)
@@ -48,15 +53,13 @@ def test_the_subgradient_inequality(name, solver):
         agent = Agent(brief, solver)
         positions = np.r_[ledger.own[k], ledger.heard[k]]
         here = shaken(run, random, 0.4)
-        value, gradient, _ = agent.evaluate(style, 0.0, *run.views([k], here)[k])
+        value, gradient, _ = evaluate(agent, style, run.views([k], here)[k])
         for sizes, distance in itertools.product((True, False), (1e-3, 0.3)):
             moved = ledger.is_size == sizes
             there = np.where(moved, here + distance * random.normal(size=len(here)), here)
             there[ledger.is_size] = np.abs(there[ledger.is_size])
             rise = gradient @ (there - here)[positions]
-            assert (
-                agent.evaluate(style, 0.0, *run.views([k], there)[k]).value >= value + rise - 1e-6
-            )
+            assert evaluate(agent, style, run.views([k], there)[k]).value >= value + rise - 1e-6
             slopes[sizes] += abs(rise)
     assert min(slopes.values()) > 0.01, "centres and sizes must both move the potential"
 
@@ -74,7 +77,7 @@ def test_the_potential_is_the_papers(given):
         )
         for _ in range(2):
             run.state.parameters = shaken(run, random, 0.4)
-            ours = agent.evaluate(Style(), 0.0, *run.views([k], run.state.parameters)[k]).value
+            ours = evaluate(agent, Style(), run.views([k], run.state.parameters)[k]).value
             total += ours
             assert ours == pytest.approx(literal(contracts_of(run), "HIGHS")[0], rel=1e-6, abs=1e-9)
     assert total > 0.1

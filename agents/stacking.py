@@ -1,0 +1,71 @@
+"""Like subsystems as one brief, so that their arithmetic is done in one pass.
+
+On matrices this small a call into numpy costs far more than the arithmetic in it.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+
+from common.arrays import Array
+from common.messages import Brief, Terms
+from common.problem.model import Cost, Limits, Model
+from common.sets import Zonotope
+
+
+def likeness(brief: Brief) -> Hashable:
+    """A key that is equal for subsystems which differ only in the numbers that `stack` stacks."""
+    model, limits = brief.model, brief.model.limits
+    if any(terms.template is not None for terms in (brief.terms, *brief.sources)):
+        return brief  # a template's numbers decide which generators there are
+    sparse = model.dynamics, model.inflow, model.noise_generators
+    exact = limits.matrix, limits.bound < np.inf, model.seen, model.shares
+    return (
+        *[(matrices.shape, matrices.astype(bool).tobytes()) for matrices in sparse],
+        *[(array.shape, array.tobytes()) for array in exact],
+        model.noise_center.shape,
+        model.start.generators.shape,
+        limits.state_rows,
+        model.formula,
+        model.cost is None,
+        tuple([terms.seen for terms in brief.sources]),
+        brief.min_robustness,
+    )
+
+
+def stack(briefs: Sequence[Brief]) -> Brief:
+    """Briefs of one likeness as one. Its names are the first one's."""
+    models, first = [brief.model for brief in briefs], briefs[0].model
+    costs = [model.cost for model in models if model.cost]
+    model = Model(
+        name=first.name,
+        states=first.states,
+        inputs=first.inputs,
+        horizon=first.horizon,
+        dynamics=_of(m.dynamics for m in models),
+        start=Zonotope(
+            _of(m.start.center for m in models), _of(m.start.generators for m in models)
+        ),
+        noise_center=_of(m.noise_center for m in models),
+        noise_generators=_of(m.noise_generators for m in models),
+        limits=Limits(
+            first.limits.matrix, _of(m.limits.bound for m in models), first.limits.state_rows
+        ),
+        seen=first.seen,
+        sources=first.sources,
+        inflow=_of(m.inflow for m in models),
+        formula=first.formula,
+        shares=first.shares,
+        cost=first.cost and Cost(_of(c.weight for c in costs), _of(c.reference for c in costs)),
+        templates=first.templates,
+    )
+    own, *sources = (
+        Terms(_of(terms.scale for terms in same), same[0].template)
+        for same in zip(*[(brief.terms, *brief.sources) for brief in briefs], strict=True)
+    )
+    scale = _of(brief.scale for brief in briefs)
+    return Brief(model, scale, own, tuple(sources), briefs[0].min_robustness)
+
+
+def _of(arrays: Iterable[Array]) -> Array:
+    return np.array(list(arrays))

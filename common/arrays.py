@@ -30,8 +30,10 @@ def over(series: Array, steps: int) -> Array:
 
 def side_by_side(parts: list[Array]) -> Array:
     """Series of matrices joined along their columns, varying only if one of them does."""
-    steps = max([part.shape[-3] for part in parts])
-    return np.concatenate([over(part, steps) for part in parts] if steps > 1 else parts, axis=-1)
+    for part in parts:
+        if (steps := part.shape[-3]) > 1:
+            return np.concatenate([over(series, steps) for series in parts], axis=-1)
+    return np.concatenate(parts, axis=-1)
 
 
 def nonzeros(matrices: NDArray[Any]) -> Mask:

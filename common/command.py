@@ -1,5 +1,6 @@
 """What every command shares: one clear message and an exit code, never a traceback."""
 
+import gc
 import importlib
 import io
 import os
@@ -49,6 +50,7 @@ def leave(code: int) -> NoReturn:
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
+    gc.freeze()  # the interpreter would search a large problem for cycles on its way out
     sys.exit(code)
 
 

@@ -20,7 +20,7 @@ _PATIENCE = 8
 def descend(run: Run) -> bool:
     """Step until every potential is zero. False when the steps stall; `run.slopes` says where."""
     state, ledger, rows = run.state, run.ledger, spans.active_rows(run)
-    owner = np.repeat(np.arange(run.count), [own.stop - own.start for own in ledger.own])
+    owner = np.repeat(np.arange(run.count), [len(places) for places in ledger.owned])
     spans.project(state.parameters, rows)
     asked, lowest = list(range(run.count)), list[float]()
     nearest = state.parameters, dict.fromkeys(asked, Slope(0, None))
@@ -51,18 +51,17 @@ def descend(run: Run) -> bool:
 
 
 def _step(run: Run) -> Array:
-    ledger, step, reach = run.ledger, np.zeros(run.ledger.size), 0.0
-    for k, (value, gradient, _) in run.slopes.items():
-        assert gradient is not None
-        own, heard = ledger.own[k], ledger.heard[k]
-        split = own.stop - own.start
-        # A size that is already zero cannot shrink, so it takes no part of the step.
-        stuck = ledger.is_size[heard] & (run.state.parameters[heard] <= 0)
-        mine, theirs = gradient[:split], np.where(stuck, 0, gradient[split:])
-        if (square := mine @ mine + theirs @ theirs) > 1e-18:
-            length = value / square
-            reach += length * value
-            step[own] -= length * mine
-            step[heard] -= length * theirs
+    ledger, slopes = run.ledger, run.slopes.values()
+    parts = [part for k in run.slopes for part in (ledger.owned[k], ledger.heard[k])]
+    places = np.concatenate(parts)
+    whose, is_heard = np.divmod(np.repeat(np.arange(len(parts)), [len(part) for part in parts]), 2)
+    gradient = np.concatenate([slope.gradient for slope in slopes if slope.gradient is not None])
+    # A size that is already zero cannot shrink, so it takes no part of the step.
+    gradient[(ledger.is_size & (run.state.parameters <= 0))[places] & (is_heard == 1)] = 0
+    values = np.array([slope.value for slope in slopes])
+    squares = np.bincount(whose, gradient**2, len(values))
+    lengths = values / np.where(squares > 1e-18, squares, np.inf)
+    step: Array = -np.bincount(places, lengths[whose] * gradient, ledger.size).astype(float)
+    reach = float((lengths * values).sum())
     # The steps add up to a cut of their own. Where they overlap, stopping at it keeps them stable.
-    return step * (_RELAXATION * min(1.0, reach / max(float(step @ step), 1e-300)))
+    return step * (_RELAXATION * min(1.0, reach / max(float((step**2).sum()), 1e-300)))

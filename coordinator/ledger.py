@@ -1,5 +1,7 @@
 """Where each subsystem's parameters lie in the one vector that the coordinator keeps."""
 
+import itertools
+
 import numpy as np
 
 from common.arrays import Array, Indices, over
@@ -25,20 +27,24 @@ class Ledger:
             )
             for model, scale, own in zip(models, scales, terms, strict=True)
         ]
-        self.own: list[slice] = []
-        self.centers: list[Indices] = []
-        self.sizes: list[Indices] = []
-        self.shares: list[Indices] = []
-        start = 0
-        for model, own in zip(models, terms, strict=True):
-            first = start
-            blocks = (self.centers, h, len(own.scale)), (self.sizes, h, own.sizes)
-            for listed, steps, width in (*blocks, (self.shares, h + 1, len(model.shares))):
-                listed.append(np.arange(start, start + steps * width).reshape(steps, width))
-                start += steps * width
-            self.own.append(slice(first, start))
-        self.size = start
-        self.is_size = np.zeros(start, bool)
+        shapes = [
+            ((h, own.seen), (h, own.sizes), (h + 1, len(model.shares)))
+            for model, own in zip(models, terms, strict=True)
+        ]
+        ends = [0, *itertools.accumulate(a * b for three in shapes for a, b in three)]
+        self.size = ends[-1]
+        places = np.arange(self.size)
+        self.own = [slice(*pair) for pair in itertools.pairwise(ends[::3])]
+        self.owned = [places[own] for own in self.own]
+        """The same, as positions."""
+        self.centers, self.sizes, self.shares = (
+            [
+                places[ends[3 * k + kind] : ends[3 * k + kind + 1]].reshape(three[kind])
+                for k, three in enumerate(shapes)
+            ]
+            for kind in range(3)
+        )
+        self.is_size = np.zeros(self.size, bool)
         self.is_size[np.concatenate(self.sizes, axis=None)] = True
         self.heard = [self._heard(model.sources) for model in models]
 

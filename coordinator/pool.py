@@ -14,7 +14,7 @@ from common.errors import SetupError
 from common.messages import Brief
 from coordinator.backends.base import Backend, Worker, WorkerLostError
 
-_BATCH = 256
+_BATCH = 1024
 _START_SECONDS = 30.0
 _TRIES = 3
 

@@ -7,11 +7,13 @@ which may be arbitrarily loose.
 """
 
 import functools
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from common.arrays import Array, Indices
-from common.problem.model import Limits, Network, OwnFormula
+from common.arrays import Array, Indices, Mask
+from common.problem.model import Limits, Model, Network, OwnFormula
 
 
 def signal_scales(network: Network) -> list[Array]:
@@ -21,20 +23,25 @@ def signal_scales(network: Network) -> list[Array]:
     forced, loose, limit = np.zeros((3, starts[-1]))
     is_input = np.ones(starts[-1], bool)
     thresholds, extents = functools.cache(_thresholds), functools.cache(_extents)
-    for model, start, end in zip(models, starts.tolist(), starts[1:].tolist(), strict=False):
-        states = slice(start, start + model.n)
-        noise = np.abs(model.noise_center) + np.abs(model.noise_generators).sum(axis=2)
-        forced[states] = np.maximum(
-            np.abs(model.start.center) + model.start.radius, noise.max(axis=0)
-        )
-        is_input[states] = False
-        own, nearest = slice(start, end), extents(model.limits)
-        limit[own], asked = nearest[1], nearest[0]
-        if model.formula:
-            crossing, loose[own] = thresholds(model.formula, network.min_robustness)
+    groups = _alike(models)
+    for members in groups:
+        first, some = models[members[0]], [models[k] for k in members]
+        own = starts[members, None] + np.arange(len(first.signals))
+        states = own[:, : first.n]
+        noise = _stacked_abs(m.noise_center for m in some)
+        noise = noise + _stacked_abs(m.noise_generators for m in some).sum(axis=3)
+        start = _stacked_abs(m.start.center for m in some)
+        start += _stacked_abs(m.start.generators for m in some).sum(axis=2)
+        forced[states], is_input[states] = np.maximum(start, noise.max(axis=1)), False
+        asked, limit[own] = np.array([extents(m.limits) for m in some]).swapaxes(0, 1)
+        if first.formula:
+            found = [thresholds(m.formula, network.min_robustness) for m in some]
+            crossing, loose[own] = np.array(found).swapaxes(0, 1)
             asked = np.maximum(asked, crossing)
-        if model.cost:
-            asked = np.maximum(asked, np.abs(model.cost.reference).max(axis=0))
+        if first.cost:
+            asked = np.maximum(
+                asked, _stacked_abs(m.cost.reference for m in some if m.cost).max(axis=1)
+            )
         forced[own] = np.maximum(forced[own], asked)
     for span in network.spans:
         for atom in span.atoms:
@@ -42,12 +49,27 @@ def signal_scales(network: Network) -> list[Array]:
                 size = abs(atom.constant / weight) / len(atom.terms)
                 target = forced if atom.constant < 0 else loose
                 target[starts[owner] + position] = max(target[starts[owner] + position], size)
-    influence = _Influence(network, starts, is_input, limit)
+    influence = _Influence(models, groups, starts, is_input, limit)
     scale = influence.spread(np.maximum(forced, influence.forward(forced)))
     for fallback in (loose, limit):
         scale = influence.spread(np.where(scale > 0, scale, fallback))
     scale = np.where(scale > 0, scale, 1.0)
-    return np.split(scale, starts[1:-1])
+    return [scale[start:end] for start, end in itertools.pairwise(starts.tolist())]
+
+
+def _alike(models: Sequence[Model]) -> list[list[int]]:
+    """The subsystems in groups whose arrays have the same shapes."""
+    groups: dict[Hashable, list[int]] = {}
+    for k, m in enumerate(models):
+        arrays = m.dynamics, m.inflow, m.noise_center, m.noise_generators, m.start.generators
+        key = *[array.shape for array in arrays], m.formula is None, m.cost is None
+        groups.setdefault(key, []).append(k)
+    return list(groups.values())
+
+
+def _stacked_abs(arrays: Iterable[Array]) -> Array:
+    sizes: Array = np.abs(np.array(list(arrays)))
+    return sizes
 
 
 def _thresholds(formula: OwnFormula, level: float) -> tuple[Array, Array]:
@@ -79,17 +101,28 @@ class _Influence:
     """How strongly each signal moves each other state in one step, over the whole network."""
 
     def __init__(
-        self, network: Network, starts: Indices, is_input: np.ndarray, limit: Array
+        self,
+        models: Sequence[Model],
+        groups: list[list[int]],
+        starts: Indices,
+        is_input: Mask,
+        limit: Array,
     ) -> None:
-        seen = [model.seen + start for model, start in zip(network.models, starts, strict=False)]
+        seen = [
+            (m.seen + start).tolist() for m, start in zip(models, starts.tolist(), strict=False)
+        ]
         targets, sources, gains = [], [], []
-        for model, start, end in zip(network.models, starts, starts[1:], strict=False):
-            columns = np.concatenate([np.arange(start, end), *(seen[j] for j in model.sources)])
-            gain = np.hstack([np.abs(m).max(axis=0) for m in (model.dynamics, model.inflow)])
-            row, column = gain.nonzero()
-            targets.append(row + start)
-            sources.append(columns[column])
-            gains.append(gain[row, column])
+        for members in groups:
+            some = [models[k] for k in members]
+            own = starts[members, None] + np.arange(len(some[0].signals))
+            heard = [[signal for j in m.sources for signal in seen[j]] for m in some]
+            columns = np.hstack([own, np.array(heard, np.intp)])
+            blocks = _stacked_abs(m.dynamics for m in some), _stacked_abs(m.inflow for m in some)
+            gain = np.concatenate([block.max(axis=1) for block in blocks], axis=2)
+            member, row, column = gain.nonzero()
+            targets.append(own[member, row])
+            sources.append(columns[member, column])
+            gains.append(gain[member, row, column])
         target, source = np.concatenate(targets), np.concatenate(sources)
         other = target != source
         self.target, self.source = target[other], source[other]

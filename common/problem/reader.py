@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common.arrays import Array, Table, side_by_side
+from common.arrays import Array, Indices, Table, side_by_side
 from common.errors import InputError
 from common.problem import requirements, values
 from common.problem.model import Cost, Model, Network, Template
@@ -21,11 +21,7 @@ def read(outline: Outline, geometry: Geometry) -> Network:
     h = formulas.horizon
     regions = Regions(geometry, h)
     gains = read_couplings(outline, h)
-    visible = [np.zeros(len(part.states + part.inputs), bool) for part in outline.parts]
-    for incoming in gains:
-        for source, gain in incoming.items():
-            visible[source] |= gain.any(axis=(0, 1))
-    seen = [mask.nonzero()[0] for mask in visible]
+    seen = _seen(outline, gains)
     models = []
     for k, part in enumerate(outline.parts):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
@@ -61,6 +57,15 @@ def read(outline: Outline, geometry: Geometry) -> Network:
         enclosures=tuple(regions.enclosures.values()),
         notes=tuple(regions.notes),
     )
+
+
+def _seen(outline: Outline, gains: list[dict[int, Array]]) -> list[Indices]:
+    """Each subsystem's signals that some coupling's matrix does not ignore."""
+    rows = [[np.zeros((0, len(part.states + part.inputs)))] for part in outline.parts]
+    for incoming in gains:
+        for source, gain in incoming.items():
+            rows[source].append(gain.reshape(-1, gain.shape[2]))
+    return [np.flatnonzero(np.concatenate(listed).any(axis=0)) for listed in rows]
 
 
 def read_objective(given: object, models: tuple[Model, ...]) -> str:

@@ -1,5 +1,6 @@
 """Reading sets: hard limits as inequalities, starts and disturbances as zonotopes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
@@ -40,17 +41,14 @@ def read(entries: Table, place: str, n: int) -> tuple[Array, Array] | Polytope |
             "or a zonotope {center, generators}"
         )
     if kinds[0] == ("lower", "upper"):
-        lower, upper = (
-            values.array(entries.get(key, [None] * n), f"{place}.{key}", (n,), null=null)
-            for key, null in (("lower", -np.inf), ("upper", np.inf))
-        )
-        empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-        if empty.any():
-            k = empty.argmax()
-            raise InputError(
-                f"{place}: the set is empty; expected lower <= upper at entry {k + 1}, "
-                f"found {lower[k]:g} and {upper[k]:g}"
-            )
+        lower = values.array(entries.get("lower", [None] * n), f"{place}.lower", (n,), null=-np.inf)
+        upper = values.array(entries.get("upper", [None] * n), f"{place}.upper", (n,), null=np.inf)
+        for k, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+            if low > high or low == np.inf or high == -np.inf:
+                raise InputError(
+                    f"{place}: the set is empty; expected lower <= upper at entry {k + 1}, "
+                    f"found {low:g} and {high:g}"
+                )
         return lower, upper
     first, second = (values.required(entries, key, place, "both keys") for key in kinds[0])
     if kinds[0] == ("H", "h"):
@@ -81,12 +79,13 @@ class Regions:
         if isinstance(region, tuple):
             lower, upper = region
             radius = (upper - lower) / 2
-            if not radius.sum() < np.inf:
+            if np.inf in (radii := radius.tolist()):
                 raise InputError(
-                    f"{place}: the set is unbounded at entry {np.isinf(radius).argmax() + 1}; "
+                    f"{place}: the set is unbounded at entry {radii.index(np.inf) + 1}; "
                     "expected finite lower and upper bounds"
                 )
-            return Zonotope((lower + upper) / 2, np.diag(radius)[:, radius > 0])
+            axes = _axes(tuple([size > 0 for size in radii]))
+            return Zonotope((lower + upper) / 2, axes * radius[:, None])
         if isinstance(region, Polytope):
             region = self._enclosed(region, place)
         return Zonotope(region.center, region.generators[:, region.generators.any(axis=0)])
@@ -153,6 +152,11 @@ class Regions:
                 f"{place}: the zonotope has too many facets; a smaller one is kept to"
             )
         return polytope
+
+
+@functools.lru_cache(maxsize=64)
+def _axes(used: tuple[bool, ...]) -> Array:
+    return np.eye(len(used)).compress(used, axis=1)
 
 
 def _each(entries: list[Any], place: str, steps: int, one: Callable[[Any, str], _T]) -> list[_T]:

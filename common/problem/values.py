@@ -97,6 +97,8 @@ def whole(value: Any, place: str, least: int) -> int:
 
 def array(value: Any, place: str, shape: Shape, *, null: float | None = None) -> Array:
     """An array of this shape. It is finite, unless `null` says what a null stands for."""
+    if _is_plain(value, shape):
+        return np.array(value, float)
     result = _numbers(value, place, shape, null)
     if not _fits(result.shape, shape):
         raise InputError(f"{place}: expected {_describe(shape)}, found {_describe(result.shape)}")
@@ -105,6 +107,8 @@ def array(value: Any, place: str, shape: Shape, *, null: float | None = None) ->
 
 def series(value: Any, place: str, shape: Shape, steps: int) -> Array:
     """One array for all steps, or one for each; the first axis then has length 1 or `steps`."""
+    if _is_plain(value, shape):
+        return np.array([value], float)
     result = _numbers(value, place, shape, None)
     if _fits(result.shape, shape):
         return result[None]
@@ -114,6 +118,20 @@ def series(value: Any, place: str, shape: Shape, steps: int) -> Array:
             f"found {_describe(result.shape)}"
         )
     return result
+
+
+def _is_plain(value: Any, shape: Shape) -> bool:
+    """A quick test for the usual case: a vector or matrix of finite numbers, in just this shape."""
+    if type(value) is not list or not value or len(shape) not in (1, 2) or len(value) != shape[0]:
+        return False
+    most = limits.MAGNITUDE
+    for row in value if len(shape) == 2 else [value]:
+        if type(row) is not list or len(row) != shape[-1]:
+            return False
+        for entry in row:
+            if (type(entry) is not float and type(entry) is not int) or not -most <= entry <= most:
+                return False
+    return True
 
 
 def _numbers(value: Any, place: str, shape: Shape, null: float | None) -> Array:

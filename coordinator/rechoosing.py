@@ -189,5 +189,5 @@ def _neighbourhoods(
 def _fits(run: Run, members: list[int]) -> bool:
     models = [run.network.models[k] for k in members]
     requirements = {*members, *(span for k in members for span in run.graph.spans[k])}
-    entries = sum(model.horizon**2 * model.n * len(model.signals) / 2 for model in models)
+    entries = sum(model.tube_entries for model in models)
     return entries <= _MOST_ENTRIES and sum(map(run.branches, requirements)) <= _MOST_BRANCHES

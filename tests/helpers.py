@@ -1,6 +1,7 @@
 """Cases, and a closed loop that shares no code with the product's simulator."""
 
 import functools
+import json
 import tomllib
 from pathlib import Path
 
@@ -25,6 +26,11 @@ def solve(given, **options):
 @functools.cache
 def solved(name):
     return solve(name, objective="satisfy")
+
+
+def verified(path):
+    assert tubepact.verify(path).failures == ()
+    return json.loads(path.read_text())
 
 
 def scalar(spec, **keys):

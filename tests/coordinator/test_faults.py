@@ -16,7 +16,7 @@ from common.errors import SetupError
 from common.problem.file import to_toml
 from coordinator.backends.processes import ProcessBackend
 from coordinator.pool import Pool
-from tests.helpers import CASES, ROOT, solve
+from tests.helpers import CASES, ROOT, solve, verified
 
 TWO = "--backend", "processes", "--workers", 2
 
@@ -26,11 +26,6 @@ def mesh(tmp_path_factory):
     path = tmp_path_factory.mktemp("mesh") / "mesh.toml"
     path.write_text(to_toml(examples.mesh(800)))
     return path
-
-
-def verified(path):
-    assert tubepact.verify(path).failures == ()
-    return json.loads(path.read_text())
 
 
 @pytest.mark.parametrize("name", ["ring20", "platoon3"])

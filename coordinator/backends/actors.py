@@ -1,5 +1,6 @@
 """Agents in Ray actors, spread over the nodes."""
 
+import re
 from collections import Counter
 from concurrent.futures import Future
 from typing import Any
@@ -19,8 +20,11 @@ _Host: Any = ray.remote(HostActor)
 def missing_module(error: BaseException, node: str) -> SetupError | None:
     """The message for a remote failure that was an import's, if it was."""
     cause = getattr(error, "cause", None)
-    if not isinstance(cause, ImportError):
-        return None
+    if not isinstance(cause, ImportError):  # an actor that cannot be made leaves only its traceback
+        causes = re.findall(r"^(?:ModuleNotFound|Import)Error: (.*)", str(error), re.MULTILINE)
+        if not causes:
+            return None
+        cause = causes[-1]
     return SetupError(
         f"the Ray node at {node} cannot run tubepact: {cause}. Install tubepact and its "
         "dependencies in the environment that `ray start` runs in on that node"

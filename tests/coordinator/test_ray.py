@@ -5,7 +5,6 @@ outside this machine, and is ended by its process ids.
 """
 
 import contextlib
-import json
 import os
 import secrets
 import shutil
@@ -20,11 +19,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-import tubepact
 from benchmarks.processes import Command, titled
 from common import examples
 from common.problem.file import to_toml
-from tests.helpers import ROOT, solve, solved
+from tests.helpers import ROOT, solve, solved, verified
 
 pytestmark = pytest.mark.xdist_group("ray")
 
@@ -85,11 +83,6 @@ def owned(line, env):
             with contextlib.suppress(psutil.Error):
                 member.kill()
         process.communicate()
-
-
-def verified(path):
-    assert tubepact.verify(path).failures == ()
-    return json.loads(path.read_text())
 
 
 def refused(*arguments, env):
@@ -191,19 +184,37 @@ def test_a_head_started_from_the_command_line(tmp_path):
             )
 
 
+@contextlib.contextmanager
+def nodes(head_path="-"):
+    """A cluster of a head, and a way to order more nodes. A path hides modules from a node."""
+    with loopback_only() as env, owned([sys.executable, "-c", NODES], env) as process:
+
+        def order(what, path="-"):
+            print(what, path, file=process.stdin, flush=True)
+            return process.stdout.readline().strip()
+
+        yield order, env | {"RAY_ADDRESS": order("add", head_path)}, psutil.Process(process.pid)
+
+
+@pytest.fixture
+def without_highs(tmp_path):
+    (tmp_path / "highspy.py").write_text("raise ModuleNotFoundError(\"No module named 'highspy'\")")
+    return tmp_path
+
+
+def test_the_coordinators_node_lacks_a_dependency(without_highs):
+    with nodes(without_highs) as (_, env, _):
+        assert "cannot run tubepact: No module named 'highspy'" in refused(env=env)
+
+
 class TestTwoNodes:
     @pytest.fixture(scope="class")
     @classmethod
     def cluster(cls):
-        with loopback_only() as env, owned([sys.executable, "-c", NODES], env) as process:
-
-            def order(what, path="-"):
-                print(what, path, file=process.stdin, flush=True)
-                return process.stdout.readline().strip()
-
+        with nodes() as (order, env, root):
             problem = Path(env["HOME"], "mesh.toml")
-            problem.write_text(to_toml(examples.mesh(1000)))
-            yield order, env | {"RAY_ADDRESS": order("add")}, problem, psutil.Process(process.pid)
+            problem.write_text(to_toml(examples.mesh(600)))
+            yield order, env, problem, root
 
     @pytest.fixture
     def running(self, cluster, tmp_path):
@@ -249,11 +260,8 @@ class TestTwoNodes:
         cluster[0]("kill")
         running[0].until("subsystems move to the other workers")
 
-    def test_a_node_lacks_a_dependency(self, cluster, tmp_path):
-        (tmp_path / "highspy.py").write_text(
-            "raise ModuleNotFoundError(\"No module named 'highspy'\")"
-        )
-        cluster[0]("add", tmp_path)
+    def test_a_node_lacks_a_dependency(self, cluster, without_highs):
+        cluster[0]("add", without_highs)
         assert "cannot run tubepact: No module named 'highspy'" in refused(
             "--workers", 2, env=cluster[1]
         )

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import pickle
 import time
 from concurrent.futures import Future
 from pathlib import Path
@@ -15,6 +14,7 @@ import tubepact
 from agents.host import Batch, Reply
 from benchmarks.baseline import after_step_one, contract_step, serial_run
 from benchmarks.processes import Command
+from common import wire
 from common.arrays import Table
 from common.problem.build import build
 from common.problem.file import to_toml
@@ -126,7 +126,7 @@ def round_costs(document: Table) -> Table:
         serial, used, sent = METER.since(reading)["cpu"], run.pool.usage - before, list(kept)
         assert run.certify(run.state.parameters, {})
     whole = time.process_time() - began
-    traffic = sum(len(pickle.dumps((batch, future.result()), 5)) for batch, future in sent)
+    traffic = sum(len(wire.dumps((batch, future.result()))) for batch, future in sent)
     return {
         "areas": run.count,
         "solves": used["solves"],

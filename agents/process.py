@@ -2,15 +2,14 @@
 
 import gc
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable
 from typing import IO
 
-WORKER_ENVIRONMENT = dict.fromkeys(
-    ("TUBEPACT_WORKER", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
-)
+from common.command import THREAD_SETTINGS
+
+WORKER_ENVIRONMENT = dict.fromkeys(("TUBEPACT_WORKER", *THREAD_SETTINGS), "1")
 """One thread a worker: the workers are the parallelism."""
 
 
@@ -48,13 +47,13 @@ def _follow(parent: int) -> None:
 
 def main() -> None:
     """Serve until the coordinator closes the pipe."""
-    replies = os.fdopen(os.dup(1), "wb")
+    requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints must not reach the pipe
     threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
 
     handle = open_host()
     try:
         while True:
-            send(replies, handle(receive(sys.stdin.buffer)))
+            send(replies, handle(receive(requests)))
     except (EOFError, BrokenPipeError):
         os._exit(0)

@@ -15,7 +15,7 @@ from common.arrays import Table
 from common.problem.file import to_toml
 
 _VICTIMS = {
-    "worker process": ("processes", "agents.process"),
+    "worker process": ("processes", ""),
     "coordinator process": ("processes", None),
     "Ray host actor": ("ray", "ray::HostActor"),
     "Ray coordinator actor": ("ray", "ray::Coordinator"),
@@ -46,7 +46,9 @@ def _one(folder: Path, victim: str, delay: float) -> tuple[bool, bool, int]:
     landed = False
     with contextlib.suppress(psutil.Error, IndexError):
         if runs[0].process.poll() is None:
-            (titled(runs[0].descendants(), title)[-1] if title else runs[0].process).kill()
+            (
+                titled(runs[0].descendants(), title)[-1] if title is not None else runs[0].process
+            ).kill()
             landed = True
     if runs[0].finish()[0] != 0 and title is None:
         runs.append(Command(*arguments))  # the same command resumes

@@ -11,6 +11,8 @@ from typing import NoReturn
 
 from common.errors import SetupError, TubepactError
 
+THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
 
 def check_packages() -> None:
     """Refuse to run with another project's `agents` package in place of ours."""
@@ -56,5 +58,5 @@ def leave(code: int) -> NoReturn:
 
 def single_threaded() -> None:
     """Keep numpy to one thread, before it is imported: its matrices here are all small."""
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    for name in THREAD_SETTINGS:
         os.environ.setdefault(name, "1")

@@ -83,7 +83,7 @@ def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
         target = Path(os.path.realpath(path))
         draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
         try:
-            with open(draft, "xb") as file:
+            with open(draft, "xb", buffering=2**20) as file:
                 file.writelines(chunks)
                 file.flush()
                 os.fsync(file.fileno())

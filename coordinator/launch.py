@@ -14,7 +14,7 @@ from common.record import Answer
 from coordinator import checkpoint
 from coordinator.backends.address import already_joined, find_cluster
 from coordinator.backends.base import Backend
-from coordinator.backends.processes import ProcessBackend
+from coordinator.backends.processes import ProcessBackend, keep_early
 from coordinator.backends.serial import SerialBackend
 from coordinator.options import Options
 from coordinator.pool import Pool
@@ -93,9 +93,11 @@ def launch(
     if options.backend in ("auto", "ray") and not joined:
         address = find_cluster(options.address)
     if options.backend == "ray" or (options.backend == "auto" and (address or joined)):
+        keep_early(0)
         answer = _on_ray(network, options, keeper, address, deadline)
     else:
         backend = _local_backend(network, options)
+        keep_early(backend.slots if backend.name == "processes" else 0)
         display.note(f"back end: {backend.name}, {_count(backend.slots)}")
         answer = _here(network, options, keeper, backend, deadline)
     answer.stats["seconds"]["total"] = time.monotonic() - started

@@ -115,9 +115,12 @@ def execute(arguments: argparse.Namespace) -> int:
     given = {key: getattr(arguments, key) for key in Options.__dataclass_fields__}
     options = Options(**{key: value for key, value in given.items() if value is not None})
     _check_paths(arguments)
-    terminal = Terminal(quiet=arguments.quiet)
     early = min(cores(), options.workers if isinstance(options.workers, int) else cores())
-    with _stopping_gently(terminal), head_start(early * (options.backend == "processes")):
+    local = options.backend in ("auto", "processes")
+    with (
+        head_start(early * local, needed=options.backend == "processes"),
+        _stopping_gently(terminal := Terminal(quiet=arguments.quiet)),
+    ):
         if arguments.problem is not None:
             network = load(arguments.problem)
         else:

@@ -1,7 +1,8 @@
 """Agents in worker processes on this machine.
 
-A worker is a fresh interpreter, not a fork or a `multiprocessing` child: those would import the
-user's script again, and would need it to guard its main code.
+A worker is a fresh interpreter, not a `multiprocessing` child: that would import the user's script
+again, and would need it to guard its main code. The command, which knows what its own process
+holds, forks its first workers where that is safe.
 """
 
 import contextlib
@@ -16,23 +17,29 @@ from agents.host import Batch, Reply
 from agents.process import WORKER_ENVIRONMENT, receive, send
 from common import wire
 from coordinator.backends.base import WorkerLostError, in_background
+from coordinator.backends.fork import Fork, can_fork
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from agents.process import main; main()"
+_SPARE_FORKS = 16
+
+
+def _spawn() -> subprocess.Popen[bytes]:
+    path = [entry for entry in sys.path if entry]
+    root = str(Path(__file__).resolve().parents[2])
+    return subprocess.Popen(
+        [sys.executable, "-c", _START, *[root] * (root not in path), *path],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | WORKER_ENVIRONMENT,
+        start_new_session=True,
+    )
 
 
 class ProcessWorker:
     """A child process, in a session of its own so that Ctrl-C reaches only the coordinator."""
 
-    def __init__(self) -> None:
-        path = [entry for entry in sys.path if entry]
-        root = str(Path(__file__).resolve().parents[2])
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _START, *[root] * (root not in path), *path],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | WORKER_ENVIRONMENT,
-            start_new_session=True,
-        )
+    def __init__(self, *, fork: bool = False) -> None:
+        self._process = Fork() if fork else _spawn()
 
     def _exchange(self, message: bytes) -> Reply:
         assert self._process.stdin and self._process.stdout
@@ -60,15 +67,23 @@ _early: list[ProcessWorker] = []
 
 
 @contextlib.contextmanager
-def head_start(count: int) -> Iterator[None]:
-    """Start some workers now, so that they load their libraries while the problem is read."""
+def head_start(count: int, *, needed: bool) -> Iterator[None]:
+    """Start workers before the problem is read. Unless they are `needed`, only a few, as forks."""
+    fork = can_fork()
+    if not needed:
+        count = min(count, _SPARE_FORKS) if fork else 0
     try:
         with contextlib.suppress(OSError):
-            _early.extend(ProcessWorker() for _ in range(count))
+            _early.extend(ProcessWorker(fork=fork) for _ in range(count))
         yield
     finally:
-        while _early:
-            _early.pop().kill()
+        keep_early(0)
+
+
+def keep_early(count: int) -> None:
+    """End the workers of the head start that the run has no use for."""
+    while len(_early) > count:
+        _early.pop().kill()
 
 
 class ProcessBackend:
@@ -78,8 +93,6 @@ class ProcessBackend:
 
     def __init__(self, slots: int) -> None:
         self.slots = slots
-        while len(_early) > slots:
-            _early.pop().kill()
 
     def start(self, slot: int) -> ProcessWorker | None:
         try:

@@ -12,6 +12,7 @@ import pytest
 import tubepact
 from benchmarks.processes import Command
 from common import examples
+from common.command import THREAD_SETTINGS
 from common.errors import SetupError
 from common.problem.file import to_toml
 from coordinator.backends.processes import ProcessBackend
@@ -42,6 +43,27 @@ def test_processes_never_import_ray(tmp_path):
     )
     assert run.finish()[0] == 0
     assert verified(tmp_path / "r.json")["stats"]["rounds"] <= 10
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.parametrize(("threads", "forked"), [(0, True), (1, False)])
+def test_the_command_forks_its_workers_only_when_it_has_no_other_thread(tmp_path, threads, forked):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import threading\n"
+        + "threading.Thread(target=threading.Event().wait, daemon=True).start()\n" * threads
+    )
+    settings = dict.fromkeys(THREAD_SETTINGS, "1") | {"PYTHONPATH": str(tmp_path)}
+    run = Command("--ring", 400, *TWO, "--out", tmp_path / "r.json", env=os.environ | settings)
+    run.until("logic")
+    copies = ["coordinator.run" in worker.cmdline() for worker in run.descendants()]
+    assert (run.finish()[0], copies, run.strays()) == (0, [forked] * 2, [])
+    assert verified(tmp_path / "r.json")["stats"]["workers_lost"] == 0
+
+
+def test_a_serial_run_keeps_no_spare_worker():
+    run = Command("--ring", 100)
+    run.until("back end: serial")
+    assert (run.descendants(), run.finish()[0]) == ([], 0)
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 
 import tubepact
-from benchmarks import timing
+from benchmarks import backends, timing
+from benchmarks.backends import TOGETHER, TWO, Turn
 from benchmarks.networks import stretched, thickened
 from benchmarks.page import plot_scaling, table
 from common.arrays import Table
 from common.examples import mesh, ring
 
-ONE, TWO = (("--backend", "processes", "--workers", count) for count in (1, 2))
 FAMILIES: dict[str, Callable[[int], Table]] = {
     "ring, input 0.1": ring,
     "ring, input 10": lambda areas: ring(areas, input_limit=10.0),
@@ -32,7 +33,7 @@ class Sizes:
     workers: int = 2000
     horizons: tuple[int, ...] = (9, 18, 45, 90)
     states: tuple[int, ...] = (2, 4, 8, 12)
-    repeats: int = 3
+    repeats: int = 9
     cap: float = 60.0
 
 
@@ -43,9 +44,9 @@ def measure(folder: Path, figure: Path, sizes: Sizes) -> dict[str, str]:
     """The sections of the page, by name."""
     scaling, growth = _scaling(folder, sizes)
     plot_scaling(growth, figure)
-    back_ends, runs = _back_ends(folder, sizes)
+    back_ends, turns = backends.measure(folder, mesh(sizes.workers), sizes.repeats)
     local, horizon = _local(folder, sizes)
-    targets = _targets(folder, sizes, growth["mesh", "distributed"], runs, horizon)
+    targets = _targets(folder, sizes, growth["mesh", "distributed"], turns, horizon)
     return {
         "targets": targets,
         "scaling": scaling,
@@ -82,30 +83,6 @@ def _scaling(folder: Path, sizes: Sizes) -> tuple[str, dict[tuple[str, str], dic
         "GiB",
     )
     return table((*header, "centralized step 2"), rows), growth
-
-
-def _back_ends(folder: Path, sizes: Sizes) -> tuple[str, dict[str, Table]]:
-    ways = {
-        "serial": ("--backend", "serial"),
-        "1 process": ONE,
-        "2 processes": TWO,
-        "2 Ray actors": ("--backend", "ray", "--workers", 2),
-    }
-    document, done = mesh(sizes.workers), {name: list[Table]() for name in ways}
-    for _ in range(sizes.repeats):
-        for name, options in ways.items():
-            done[name].append(timing.whole_run(folder, document, *options))
-    runs = {name: timing.medians(listed) for name, listed in done.items()}
-    for run in runs.values():
-        run["stages"] = run["logic"] + run["step two"]
-        run["share"] = run["usage"]["solver"] / (run["usage"]["cpu"] + run["reading"])
-    rows = [
-        [name, run["wall"], run["stages"], f"{run['share']:.0%}", run["gib"]]
-        for name, run in runs.items()
-    ]
-    return table(
-        ("back end", "whole run", "logic to certificate", "CPU in the solver", "GiB"), rows
-    ), runs
 
 
 def _local(folder: Path, sizes: Sizes) -> tuple[str, float]:
@@ -152,7 +129,7 @@ def _local(folder: Path, sizes: Sizes) -> tuple[str, float]:
 
 
 def _targets(
-    folder: Path, sizes: Sizes, meshes: dict[int, Table], runs: dict[str, Table], horizon: float
+    folder: Path, sizes: Sizes, meshes: dict[int, Table], turns: list[Turn], horizon: float
 ) -> str:
     rows: list[list[object]] = []
 
@@ -218,15 +195,28 @@ def _targets(
         12,
         False,
     )
-    one, two, ray = (runs[name] for name in ("1 process", "2 processes", "2 Ray actors"))
-    pair(
-        f"1 worker over 2, whole run, {sizes.workers:,} areas", one["wall"], two["wall"], 1.7, True
+
+    def ratios(over: str, under: str, key: str = "wall") -> list[float]:
+        return [turn[over][key] / turn[under][key] for turn in turns]
+
+    def spread(values: list[float]) -> str:
+        return f"{len(values)} turns, {min(values):.3g} to {max(values):.3g}"
+
+    gains, ceiling = ratios("1 process", "2 processes"), 2 * median(ratios("serial", TOGETHER))
+    add(
+        f"1 worker over 2, whole run, {sizes.workers:,} areas",
+        median(gains),
+        1.7,
+        True,
+        f"{spread(gains)}; two separate runs gain {ceiling:.3g}",
     )
-    pair("Ray over processes, start-up aside", ray["stages"], two["stages"], 1.15, False)
-    add("share of CPU time inside the solver", 100 * two["share"], 60, True, unit="%")
+    losses = ratios("2 Ray actors", "2 processes", "stages")
+    add("Ray over processes, start-up aside", median(losses), 1.15, False, spread(losses))
+    shares = [100 * turn["2 processes"]["share"] for turn in turns]
+    add("share of CPU time inside the solver", median(shares), 60, True, spread(shares), "%")
     add(f"peak memory, {large:,} areas", meshes[large]["gib"], 3, False, unit=" GiB")
     add(f"local solve, horizon {sizes.horizons[-1]} over {sizes.horizons[0]}", horizon, 30, False)
-    for kind, (ours, theirs) in timing.controller_calls(10 * sizes.repeats).items():
+    for kind, (ours, theirs) in timing.controller_calls(4 * sizes.repeats).items():
         add(
             f"`linprog` over the controller, {kind} disturbances",
             theirs / ours,

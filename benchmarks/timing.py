@@ -43,20 +43,17 @@ def whole_run(folder: Path, document: Table, *options: object, cap: float = 600)
         raise RuntimeError(f"the run failed:\n{run.log}")
     with result.open() as file:
         stats = json.loads(next(line for line in file if line.startswith('"stats"'))[9:-2])
-    seconds = stats["seconds"]
+    seconds, usage = stats["seconds"], stats["usage"]
+    step_two = seconds["contracts"] + seconds.get("certificate", 0)
     return seconds | {
         "wall": wall,
-        "step two": seconds["contracts"] + seconds.get("certificate", 0),
+        "step two": step_two,
+        "stages": seconds["logic"] + step_two,
         "finished": "stopped" not in stats,
         "rounds": stats["rounds"],
-        "usage": stats["usage"],
+        "share": usage["solver"] / (usage["cpu"] + seconds["reading"]),
         "gib": peak / 2**30,
     }
-
-
-def medians(runs: list[Table]) -> Table:
-    """The run of median wall time."""
-    return sorted(runs, key=lambda run: run["wall"])[len(runs) // 2]
 
 
 def faster_baseline(document: Table, cap: float) -> str:

@@ -28,12 +28,8 @@ class PriceSystem:
         self._order = np.argsort(row_rank, kind="stable")
         links = links[self._order]
         self.agents, self.hub = links[:, :first_hub].tocsr(), links[:, first_hub:].tocsr()
-        rows = len(row_rank)
-        size = (
-            max(rows, 1)
-            if _affordable(self.agents, owners, row_rank[self._order])
-            else _REGION_ROWS
-        )
+        rows, whole = len(row_rank), _affordable(self.agents, owners, row_rank[self._order])
+        size = max(rows, 1) if whole else _REGION_ROWS
         self._parts = [self.agents[start : start + size] for start in range(0, rows, size)]
         starts = np.cumsum([0, *widths])
         columns = [np.tile(np.arange(a, b, dtype=np.int32), b - a) for a, b in pairwise(starts)]
@@ -44,12 +40,12 @@ class PriceSystem:
         arrays = np.concatenate(responses, axis=None), *self._layout
         self._response = sparse.csr_array(arrays, copy=True)
         self._response.eliminate_zeros()
-        matrix = sparse.block_diag([part @ self._response @ part.T for part in self._parts], "csc")
+        self._factors: Any = None  # the last round's memory is free for this one's
+        regions = [(part @ self._response @ part.T).tocsc() for part in self._parts]
+        matrix = regions.pop() if len(regions) == 1 else sparse.block_diag(regions, "csc")
         self._shift, self._hub_response = DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal()), hub
         matrix += sparse.diags_array(self._shift, format="csc")
-        if len(
-            hub
-        ):  # its columns can touch every row, so they border the matrix and do not fill it
+        if len(hub):  # its columns can touch every row, so they border the matrix, not fill it
             corner = sparse.diags_array(-1 / hub)
             matrix = sparse.block_array([[matrix, self.hub], [self.hub.T, corner]], format="csc")
         self._factors = factorize(matrix)
@@ -61,10 +57,8 @@ class PriceSystem:
         return product
 
     def _approximate(self, right: Array) -> Array:
-        change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))[
-            : len(right)
-        ]
-        return change
+        change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))
+        return change[: len(right)]
 
     def solve(self, right: Array) -> Array:
         """The change in the prices."""

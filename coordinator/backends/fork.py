@@ -54,7 +54,7 @@ def _serve(requests: int, replies: int) -> None:
         os.setsid()
         os.dup2(requests, 0)
         os.dup2(replies, 1)
-        os.closerange(3, os.sysconf("SC_OPEN_MAX"))
+        os.closerange(3, max(map(int, os.listdir("/proc/self/fd"))) + 1)
         os.environ.update(WORKER_ENVIRONMENT)
         main()
     except Exception:  # noqa: BLE001 - printed, as a fresh interpreter would

@@ -101,7 +101,7 @@ class Cohort:
             agent.turn_to(choice, style)
             agent.seat, agent.basis, agent.settled = seat, solution.basis, None
             if level >= 0 and settled and not heard[k].size:  # no neighbour can upset this tube
-                agent.settled = parameters.tobytes(), solution.x
+                agent.settled = _key(parameters, heard[k]), solution.x
             candidate = Candidate(choice.leaves, highs.pack(solution.basis) if teach else None)
             offers.append(Offer(candidate, parameters, level))
         return offers
@@ -144,9 +144,8 @@ class Cohort:
     ) -> list[Slope]:
         """The potential at these contracts, and its subgradient from the duals."""
         slopes = [_SETTLED] * len(self.agents)
-        asked = self._unsettled(range(len(slopes)), style, choices, parameters, heard)
-        for members, tubes in self._programs(asked, style):
-            solutions = self._potentials(members, tubes, margin, parameters, heard)
+        solved = self._potentials(range(len(slopes)), style, margin, choices, parameters, heard)
+        for members, tubes, solutions in solved:
             x, pattern = np.array([solution.x for solution in solutions]), tubes.pattern
             duals, short = np.zeros((len(x), pattern.level)), []
             for row, settled in enumerate(tubes.settled(x, margin).tolist()):
@@ -167,34 +166,26 @@ class Cohort:
                     slopes[members[row]] = Slope(solutions[row].value, gradients[row], worsts[row])
         return slopes
 
-    def _unsettled(
+    def _potentials(
         self,
-        members: Sequence[int],
+        among: Sequence[int],
         style: Style,
+        margin: float,
         choices: Sequence[Choice],
         parameters: Sequence[Array],
         heard: Sequence[Array],
-    ) -> dict[int, Choice]:
-        """The choices of those members that hold no solution for these contracts."""
+    ) -> Iterator[tuple[list[int], TubeProgram, list[Solution]]]:
+        """Solve, group by group, for those that hold no solution for these contracts."""
         asked = {}
-        for k in members:
+        for k in among:
             agent = self.agents[k]
             agent.turn_to(choices[k], style)
             if not agent.settled or agent.settled[0] != _key(parameters[k], heard[k]):
                 asked[k] = choices[k]
-        return asked
-
-    def _potentials(
-        self,
-        members: list[int],
-        tubes: TubeProgram,
-        margin: float,
-        parameters: Sequence[Array],
-        heard: Sequence[Array],
-    ) -> list[Solution]:
-        programs = tubes.potential(_rows(parameters, members), _rows(heard, members), margin)
-        pairs = zip(members, programs.unstacked(), strict=True)
-        return [self.agents[k].solve(program) for k, program in pairs]
+        for members, tubes in self._programs(asked, style):
+            programs = tubes.potential(_rows(parameters, members), _rows(heard, members), margin)
+            pairs = zip(members, programs.unstacked(), strict=True)
+            yield members, tubes, [self.agents[k].solve(program) for k, program in pairs]
 
     def certify(
         self,
@@ -208,11 +199,10 @@ class Cohort:
         """Each one's part of the result: from a joint solution, or else from its potential's."""
         x = {k: point for k, point in enumerate(points) if point is not None}
         others = [k for k in range(len(points)) if k not in x]
-        asked = self._unsettled(others, style, choices, parameters, heard)
-        x |= {k: known[1] for k in others if (known := self.agents[k].settled)}
-        for members, tubes in self._programs(asked, style):
-            solutions = self._potentials(members, tubes, margin, parameters, heard)
+        solved = self._potentials(others, style, margin, choices, parameters, heard)
+        for members, _, solutions in solved:
             x |= {k: solution.x for k, solution in zip(members, solutions, strict=True)}
+        x |= {k: known[1] for k in others if k not in x and (known := self.agents[k].settled)}
         pieces: dict[int, Piece] = {}
         for members, tubes in self._programs(dict(enumerate(choices)), style):
             briefs = [self.agents[k].brief for k in members]

@@ -25,7 +25,7 @@ class Batch(NamedTuple):
     request: str
     """The name of a method of `Cohort`, or else of `Agent`."""
     shared: tuple[Any, ...]
-    arguments: list[tuple[int, tuple[Any, ...]]]
+    arguments: dict[int, tuple[Any, ...]]
     briefs: dict[int, Brief]
     """For the subsystems that this worker does not hold yet."""
     solver: str
@@ -51,7 +51,7 @@ class Host:
         self.agents |= {index: Agent(brief, batch.solver) for index, brief in batch.briefs.items()}
         answers: dict[int, Any] = {}
         failure, end = None, time.monotonic() + _SLICE
-        together, arguments = hasattr(Cohort, batch.request), dict(batch.arguments)
+        together, arguments = hasattr(Cohort, batch.request), batch.arguments
         for group in self._cohorts(list(arguments)) if together else ([k] for k in arguments):
             agents = [self.agents[k] for k in group]
             try:

@@ -100,11 +100,10 @@ def plan_workers(options: Options, subsystems: int) -> tuple[int, dict[str, int]
     while sum((free := free_cpus()).values()) < wanted and time.monotonic() < end:
         time.sleep(0.2)
     if (cpus := sum(free.values())) < wanted:
+        fewer = ", or lower --workers" if cpus else ""
         raise SetupError(
             f"the Ray cluster has {cpus} free CPUs, and {wanted} are needed. Add a node with "
-            "`ray start --address`, wait for other jobs to end"
-            + ", or lower --workers"
-            * (cpus > 0)
+            f"`ray start --address`, wait for other jobs to end{fewer}"
         )
     return {None: min(cpus, subsystems), "each": subsystems}.get(options.workers, wanted), free  # type: ignore[arg-type]
 

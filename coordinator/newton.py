@@ -157,17 +157,16 @@ class _Rounds:
         reached = max(gap + products @ [primal, dual, primal * dual], 0)
         target = float(np.clip((reached / max(gap, 1e-300)) ** 2, 1e-3, 1) * gap / max(pairs, 1))
         prices = change([p.step + target * p.centering for p in predictions])
+        allowed = max(self.joint.goal.margin, np.abs(residual).max(initial=0)) / 10
         for _ in range(_REFINEMENTS):  # the responses lose digits that the agents' own steps keep
             corrections: list[Correction] = self._all("correct", (target,), prices)
             steps = [correction.step for correction in corrections]
             missed = np.abs(residual + self.links @ np.concatenate(steps)).max(initial=0)
-            if (
-                accurate := missed
-                <= max(self.joint.goal.margin, np.abs(residual).max(initial=0)) / 10
-            ):
+            if missed <= allowed:
                 break
             prices = prices + change(steps)
-        return self._lengths([c.lengths for c in corrections], _TO_BOUNDARY), target, bool(accurate)
+        lengths = self._lengths([c.lengths for c in corrections], _TO_BOUNDARY)
+        return lengths, target, bool(missed <= allowed)
 
     def _lengths(self, allowed: list[tuple[float, float]], share: float) -> tuple[float, float]:
         primal, dual = np.minimum(share * np.min(allowed, axis=0), 1).tolist()

@@ -119,7 +119,7 @@ class Pool:
         slot.sent = [slot.queue.popleft() for _ in range(min(slot.batch_size, len(slot.queue)))]
         briefs = {k: self._briefs[k] for k in slot.sent if k not in slot.held}
         slot.held.update(briefs)
-        batch = Batch(request, shared, [(k, arguments[k]) for k in slot.sent], briefs, self.solver)
+        batch = Batch(request, shared, {k: arguments[k] for k in slot.sent}, briefs, self.solver)
         patience = self.timeout * (2 if self._deaths[slot.sent[0]] else 1)
         slot.future = slot.worker.submit(batch, allowance > 0)
         slot.deadline = time.monotonic() + (
@@ -154,8 +154,7 @@ class Pool:
             if self._alone[k] >= _TRIES:
                 raise SetupError(
                     f"subsystem '{self._briefs[k].model.name}' ended every worker "
-                    "that it was given "
-                    f"({self._deaths[k]} in all). The last: {cause}"
+                    f"that it was given ({self._deaths[k]} in all). The last: {cause}"
                 )
         elif slot.sent and self._deaths[slot.sent[0]] > 1:
             slot.batch_size = max(1, len(slot.sent) // 8)
@@ -170,7 +169,7 @@ class Pool:
         slot.worker = self.backend.start(slot.number) if slot.failed_starts < _TRIES else None
         slot.held, slot.sent, slot.ready, slot.future = set(), [], False, None
         if slot.worker is not None:
-            slot.future = slot.worker.submit(Batch("", (), [], {}, self.solver), False)
+            slot.future = slot.worker.submit(Batch("", (), {}, {}, self.solver), False)
             slot.deadline = time.monotonic() + _START_SECONDS + self.backend.slots
             return
         self._slots.remove(slot)

@@ -66,6 +66,7 @@ def _draw(region, random, extreme):
 
 
 def _assert_inside(point, region):
+    assert np.isfinite(point).all()
     slop = 1e-9 * (np.abs(point) + 1e-3)
     if "H" in region:
         assert (np.array(region["H"]) @ point <= region["h"] + np.abs(region["H"]) @ slop).all()

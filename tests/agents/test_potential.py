@@ -69,18 +69,19 @@ def test_the_subgradient_inequality(name, solver):
 )
 def test_the_potential_is_the_papers(given):
     run, random = after_step_one(build(given), Options()), np.random.default_rng(1)
-    total = 0.0
     for k, brief in enumerate(run.ledger.briefs[:3]):
         literal, agent = (
             Potential(run.network, k, active(run, k), run.scales[k]),
             Agent(brief, "highs"),
         )
-        for _ in range(2):
-            run.state.parameters = shaken(run, random, 0.4)
+        short = 0
+        for draw in range(10):  # ever farther, since it is zero inside the feasible contracts
+            run.state.parameters = shaken(run, random, 0.4 * 2**draw)
             ours = evaluate(agent, Style(), run.views([k], run.state.parameters)[k]).value
-            total += ours
             assert ours == pytest.approx(literal(contracts_of(run), "HIGHS")[0], rel=1e-6, abs=1e-9)
-    assert total > 0.1
+            if (short := short + (ours > 0.01)) == 2:
+                break
+        assert short == 2
 
 
 @pytest.mark.parametrize("seed", [11, 14, 27])

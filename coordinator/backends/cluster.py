@@ -76,10 +76,13 @@ def _explained(error: BaseException, address: str) -> SetupError:
 
 def _greet(address: str) -> None:
     """Make one call to the head under a deadline, since `ray.init` has none."""
+    from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
     from ray._raylet import GcsClient  # type: ignore[attr-defined]
 
-    greeting = in_background(lambda: GcsClient(address=address).get_all_node_info(timeout=5))
     try:
+        # A call that is made without a token aborts the whole process.
+        ensure_token_if_auth_enabled(create_token_if_missing=False)
+        greeting = in_background(lambda: GcsClient(address=address).get_all_node_info(timeout=5))
         greeting.result(_GREETING_SECONDS)
     except TimeoutError:
         raise SetupError(

@@ -90,6 +90,7 @@ def refused(*arguments, env):
     run = Command(*arguments, env=env)
     assert run.finish(40)[0] == 1, run.log
     assert "Traceback" not in run.log
+    assert run.log.splitlines()[-1].startswith("error: "), run.log
     return run.log
 
 

@@ -109,9 +109,9 @@ class Agent:
             return None
         return self._block[2].act(stage, shared, *own)
 
-    def close_block(self, run: int) -> Account | None:
+    def close_block(self, run: int, margin: float) -> Account | None:
         """Its part of the joint solution."""
         if self._block is None or self._block[0] != run:
             return None
         (_, tubes, block), self._block = self._block, None
-        return tubes.account(block.point, block.y)
+        return tubes.account(block.point, block.y, margin)

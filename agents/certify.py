@@ -23,11 +23,11 @@ def certify(
     """The pieces of stacked subsystems. One that does not come out clean is steered, alone."""
     together = []
     if len(briefs) > 1:
-        models = [brief.model for brief in briefs]
+        models = [brief.plant for brief in briefs]
         together = _attempt(tubes, tubes.brief, models, x, parameters, heard, steer=False)
     pieces = []
     for k, brief in enumerate(briefs):
-        alone = tubes, brief, [brief.model], x[k], parameters[k], heard[k]
+        alone = tubes, brief, [brief.plant], x[k], parameters[k], heard[k]
         piece, clean = together[k] if together else _attempt(*alone, steer=False)[0]
         if brief.model.inputs and not clean:
             piece = _attempt(*alone, steer=True)[0][0]
@@ -52,12 +52,12 @@ def _attempt(
     pattern, reduction, scale = tubes.pattern, tubes.style.reduction, brief.scale[..., None]
     promise = (parameters.take(places, axis=-1) for places in (pattern.centers, pattern.sizes))
     contract = brief.terms.contract(*promise)
-    dynamics = Dynamics(brief.model, _contracts(brief, *tubes.assumption.split(heard)), reduction)
-    solved = [section * scale for section in tubes.sections(x)]
+    dynamics = Dynamics(brief.plant, _contracts(brief, *tubes.assumption.split(heard)), reduction)
+    solved = _unscaled(tubes, brief, x)
     sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
     witnesses = _corrected(brief, tubes.multipliers(x), sections, contract)
     tube = Tube(sections, contract, reduction, witnesses)
-    verdicts = check(dynamics, tube, brief.min_robustness)
+    verdicts = check(dynamics, tube, brief.min_robustness, models)
     drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / brief.scale, 1).max(axis=1)
     entries = to_entries(models, tube, [verdict.score.robustness for verdict in verdicts])
     return [
@@ -68,9 +68,18 @@ def _attempt(
 
 def breaches(tubes: TubeProgram, x: Array, tolerance: float) -> list[Finding]:
     """The hard limits that a solution's tube leaves."""
-    scale = tubes.brief.scale
-    stack = stacked(tubes.sections(x)) * scale[:, None]
-    return broken_limits(tubes.brief.model, stack, tolerance / 100 * scale)
+    brief = tubes.brief
+    stack = stacked(_unscaled(tubes, brief, x))
+    return broken_limits(brief.plant, stack, tolerance / 100 * brief.scale)
+
+
+def _unscaled(tubes: TubeProgram, brief: Brief, x: Array) -> list[Array]:
+    """A solution's sections in the problem's own units."""
+    sections = [section * brief.scale[..., None] for section in tubes.sections(x)]
+    for section in sections:
+        section[..., 0] += brief.origin
+    sections[-1][..., brief.model.n :, :] = 0
+    return sections
 
 
 def _contracts(brief: Brief, centers: Array, sizes: Array) -> list[Contract]:

@@ -4,6 +4,8 @@ import time
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from agents.agent import Agent
 from agents.cohort import Cohort
 from common import wire
@@ -46,6 +48,7 @@ class Host:
         self.agents: dict[int, Agent] = {}
         self._reading = dict.fromkeys(METER.read(), 0.0)
 
+    @np.errstate(all="ignore")
     def serve(self, batch: Batch) -> Reply:
         """Answer a batch, or as much of it as one slice of time allows."""
         self.agents |= {index: Agent(brief, batch.solver) for index, brief in batch.briefs.items()}

@@ -4,6 +4,7 @@ On matrices this small a call into numpy costs far more than the arithmetic in i
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,8 @@ def likeness(brief: Brief) -> Hashable:
         model.noise_center.shape,
         model.start.generators.shape,
         limits.state_rows,
-        model.formula,
+        brief.plant.formula,
+        brief.plant.noise_center.shape,
         model.cost is None,
         tuple([terms.seen for terms in brief.sources]),
         brief.min_robustness,
@@ -35,9 +37,24 @@ def likeness(brief: Brief) -> Hashable:
 
 def stack(briefs: Sequence[Brief]) -> Brief:
     """Briefs of one likeness as one. Its names are the first one's."""
-    models, first = [brief.model for brief in briefs], briefs[0].model
+    plant = _stacked([brief.plant for brief in briefs])
+    same = all(brief.model is brief.plant for brief in briefs)
+    model = plant if same else _stacked([brief.model for brief in briefs])
+    if model.formula and not same:  # each origin moves the thresholds
+        constants = _of(b.model.formula.constant for b in briefs if b.model.formula)
+        model = replace(model, formula=replace(model.formula, constant=constants))
+    own, *sources = (
+        Terms(_of(t.scale for t in terms), terms[0].template, _of(t.origin for t in terms))
+        for terms in zip(*[(brief.terms, *brief.sources) for brief in briefs], strict=True)
+    )
+    origin, scale = _of(brief.origin for brief in briefs), _of(brief.scale for brief in briefs)
+    return Brief(model, plant, origin, scale, own, tuple(sources), briefs[0].min_robustness)
+
+
+def _stacked(models: Sequence[Model]) -> Model:
+    first = models[0]
     costs = [model.cost for model in models if model.cost]
-    model = Model(
+    return Model(
         name=first.name,
         states=first.states,
         inputs=first.inputs,
@@ -48,6 +65,7 @@ def stack(briefs: Sequence[Brief]) -> Brief:
         ),
         noise_center=_of(m.noise_center for m in models),
         noise_generators=_of(m.noise_generators for m in models),
+        set_rounding=_of(m.set_rounding for m in models),
         limits=Limits(
             first.limits.matrix, _of(m.limits.bound for m in models), first.limits.state_rows
         ),
@@ -59,12 +77,6 @@ def stack(briefs: Sequence[Brief]) -> Brief:
         cost=first.cost and Cost(_of(c.weight for c in costs), _of(c.reference for c in costs)),
         templates=first.templates,
     )
-    own, *sources = (
-        Terms(_of(terms.scale for terms in same), same[0].template)
-        for same in zip(*[(brief.terms, *brief.sources) for brief in briefs], strict=True)
-    )
-    scale = _of(brief.scale for brief in briefs)
-    return Brief(model, scale, own, tuple(sources), briefs[0].min_robustness)
 
 
 def _of(arrays: Iterable[Array]) -> Array:

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from common.command import single_threaded
 
-PARTS = ("speed", "grids", "hard", "soak")
+PARTS = ("speed", "grids", "hard", "awkward", "soak")
 
 
 def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str]:
-    from benchmarks import grids, hard, soak, speed
+    from benchmarks import awkward, grids, hard, soak, speed
     from benchmarks.page import machine, table
 
     if part == "speed":
@@ -26,6 +26,8 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
         ]
     elif part == "hard":
         rows = [hard.measure(1 if quick else 200)]
+    elif part == "awkward":
+        rows = [awkward.measure(4 if quick else 1000)]
     else:
         rows = [soak.measure(folder, *((2, 200) if quick else (50, 600)))]
     return {

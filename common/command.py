@@ -1,17 +1,22 @@
 """What every command shares: one clear message and an exit code, never a traceback."""
 
+import contextlib
 import gc
 import importlib
 import io
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 from common.errors import SetupError, TubepactError
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+INTERRUPTED = 5
+DRAFTS: set[str] = set()
+"""Files that are half written, to be removed if the process must end at once."""
 
 
 def check_packages() -> None:
@@ -25,32 +30,67 @@ def check_packages() -> None:
         )
 
 
+def tell(text: str) -> None:
+    """Print a line on standard error. If nobody can read that any more, the work goes on."""
+    try:
+        print(text, file=sys.stderr, flush=True)
+    except (OSError, ValueError):
+        _discard(sys.stderr)
+
+
+def _discard(stream: TextIO) -> None:
+    """Send what a broken stream holds nowhere, or the interpreter fails on it as it exits."""
+    with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def guarded(command: Callable[[], int]) -> int:
     """A command's exit code, with our errors printed."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        check_packages()
-        return command()
+        try:
+            check_packages()
+            return command()
+        finally:
+            sys.stdout.flush()
     except TubepactError as error:
-        print(f"error: {error}", file=sys.stderr)
+        tell(f"error: {error}")
         return error.exit_code
     except MemoryError:
-        print("error: out of memory", file=sys.stderr)
+        tell("error: out of memory")
         return 1
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return 5
-    except BrokenPipeError:  # as when the output goes to `head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        tell("interrupted")
+        return INTERRUPTED
+    except OSError as error:  # a full disk, or a pipe to `head`
+        if not isinstance(error, BrokenPipeError):
+            tell(f"error: {error.filename or 'cannot write the output'}: {error.strerror or error}")
+        _discard(sys.stdout)
         return 1
 
 
-def leave(code: int) -> NoReturn:
-    """End the process. A solver that was left running on a thread would crash an orderly exit."""
+def exit_at_once(*_: object) -> NoReturn:
+    """A signal's handler. An exception would become a traceback inside an import or a solver."""
+    with contextlib.suppress(OSError):
+        os.write(2, b"interrupted\n")
+    for path in list(DRAFTS):
+        with contextlib.suppress(OSError):
+            os.unlink(path)
+    os._exit(INTERRUPTED)
+
+
+def as_process(main: Callable[[], int]) -> NoReturn:
+    """Run a command as the whole of this process."""
+    signal.signal(signal.SIGINT, exit_at_once)
+    single_threaded()
+    gc.set_threshold(100_000)  # a large problem is many small objects and no cycles
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # it was closed, and the next file must not take its place
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
+    code = main()
+    # A solver that was left running on a thread would crash an orderly exit.
     if any(thread.name == "background" for thread in threading.enumerate()):
-        sys.stdout.flush()
-        sys.stderr.flush()
         os._exit(code)
     gc.freeze()  # the interpreter would search a large problem for cycles on its way out
     sys.exit(code)

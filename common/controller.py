@@ -1,11 +1,8 @@
 """The runtime controller of one certified tube."""
 
-from typing import Any
-
-import numpy as np
-
-from common.arrays import Array
-from common.certificate.tubes import Tube, stacked
+from common.certificate.nominal import law_data
+from common.certificate.rounding import TubeError
+from common.certificate.tubes import Tube
 from common.errors import InputError, OutsideTubeError
 from common.law import Law, Section
 from common.problem.model import Model
@@ -27,22 +24,7 @@ class Controller(Law):
         )
 
 
-def law_data(model: Model, tube: Tube) -> list[tuple[Any, ...]]:
-    """The arguments of each step's `Section`."""
-    n = model.n
-    sizes = np.abs(stacked(tube.sections)).sum(axis=2)
-    terms = (np.abs(model.dynamics) @ sizes[:-1, :, None])[..., 0]
-    sizes[1:, :n] = np.maximum(sizes[1:, :n], terms)
-    magnitude: Array = np.maximum.accumulate(sizes[:, :n])
-    overall = np.where(magnitude[-1] > 0, magnitude[-1], magnitude.max() or 1.0)
-    magnitude = np.maximum(magnitude, 1e-6 * overall)
-    return [
-        (s[:n, 0], s[:n, 1:], s[n:, 0], s[n:, 1:], size)
-        for s, size in zip(tube.sections[:-1], magnitude, strict=False)
-    ]
-
-
-def controller_of(model: Model, tube: Tube) -> Controller:
+def controller_of(model: Model, tube: Tube, leeway: TubeError | None) -> Controller:
     """The controller that keeps a subsystem in its tube."""
-    sections = [Section(*arguments) for arguments in law_data(model, tube)]
+    sections = [Section(*arguments) for arguments in law_data(model, tube, leeway)]
     return Controller(model.name, model.states, model.inputs, sections)

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from common import limits
+from common.command import DRAFTS
 from common.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -56,7 +57,10 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"{path}: cannot write it: it is a folder")
     if not target.parent.is_dir():
         raise InputError(f"{path}: cannot write it: there is no folder {target.parent}")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    needed = [target] * target.exists()
+    if target.is_file() or not needed:  # a file is replaced from a draft beside it
+        needed.append(Path(os.path.realpath(target)).parent)
+    if not all(os.access(place, os.W_OK) for place in needed):
         raise InputError(f"{path}: cannot write it: permission denied")
 
 
@@ -82,6 +86,7 @@ def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
             return
         target = Path(os.path.realpath(path))
         draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+        DRAFTS.add(str(draft))
         try:
             with open(draft, "xb", buffering=2**20) as file:
                 file.writelines(chunks)
@@ -92,5 +97,6 @@ def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
+            DRAFTS.discard(str(draft))
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from None

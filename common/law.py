@@ -117,6 +117,10 @@ class Section:
             residual = (offset - _product(self.matrix, z)).tolist()
         return z, residual
 
+    def input(self, z: Any) -> Any:
+        """The input at these coordinates."""
+        return self.ubar + _product(self.gain, z)
+
 
 class Law:
     """`u = law(x, t)`, for t from 0 to `horizon - 1`."""
@@ -143,7 +147,7 @@ class Law:
         if sum(map(abs, state.tolist())) < 1e150:
             z, residual = section.locate(state)
             if max(map(abs, residual)) <= TOLERANCE:
-                return section.ubar + _product(section.gain, z)
+                return section.input(z)
             k = int(np.abs(residual).argmax())
             cause = f"'{self.states[k]}' is off by {abs(residual[k]) * section.magnitude[k]:.3g}"
         else:

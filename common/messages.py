@@ -1,9 +1,9 @@
 """What the coordinator and the agents tell each other.
 
-Numbers that cross are in *scaled units*: each signal is divided by its typical magnitude, so a
-problem behaves alike in any units. A subsystem's *parameters* are one flat vector: its contract's
-centres and sizes at each step, then its shares. What it *hears* is its sources' centres side by
-side at each step, then their sizes.
+Numbers that cross are in *scaled units*: each signal less its origin is divided by its typical
+magnitude, so a problem behaves alike in any units. A subsystem's *parameters* are one flat vector:
+its contract's centres and sizes at each step, then its shares. What it *hears* is its sources'
+centres side by side at each step, then their sizes.
 """
 
 from dataclasses import dataclass, field
@@ -25,6 +25,8 @@ class Terms:
     scale: Array
     """Of each seen signal."""
     template: Array | None
+    origin: Array
+    """Of each seen signal."""
 
     @property
     def seen(self) -> int:
@@ -43,7 +45,7 @@ class Terms:
         """The contract in the problem's own units."""
         scale = self.scale[..., None, :]
         unit = scale if self.template is None else 1.0
-        return Contract(centers * scale, sizes * unit, self.template)
+        return Contract(centers * scale + self.origin[..., None, :], sizes * unit, self.template)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,10 @@ class Brief:
     """All that an agent is told: its own model and how to read contracts. Never the network."""
 
     model: Model
+    """In the signals less their origins. Programs are built from this."""
+    plant: Model
+    """As it was given. Tubes are checked against this."""
+    origin: Array
     scale: Array
     terms: Terms
     sources: tuple[Terms, ...]
@@ -72,6 +78,8 @@ class Style:
     reduction: Reduction = field(default_factory=Reduction)
     spread: Literal["all", "own", "none"] = "all"
     """What widens them: everything, only a subsystem's own disturbance and start, or nothing."""
+    concentric: bool = False
+    """Whether each contract is centred on its tube, so that the centres are a true trajectory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +136,8 @@ class Account(NamedTuple):
     """The most by which it leaves a hard limit or a fixed contract."""
     binding: tuple[tuple[int, int], ...]
     """The step and row of each hard limit that the objective presses against."""
+    tightening: float
+    """By the duals, the most that the margins add to the objective."""
 
 
 class Finding(NamedTuple):

@@ -1,6 +1,6 @@
 """The result file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -8,6 +8,7 @@ import msgspec
 from common import limits
 from common.arrays import Table
 from common.certificate.entries import enclosure_entry
+from common.certificate.rounding import TubeError
 from common.errors import InputError, brief
 from common.files import PathLike, read_text
 from common.problem.file import from_json
@@ -26,6 +27,9 @@ class Answer(NamedTuple):
     entries: list[bytes]
     diagnosis: list[Table]
     stats: Table
+    forgiven: float = 0.0
+    leeways: Mapping[int, TubeError] = {}
+    """Of the controllers that need one. They are not written: the check finds them again."""
 
 
 def encode(network: Network, answer: Answer) -> Iterator[bytes]:
@@ -35,6 +39,7 @@ def encode(network: Network, answer: Answer) -> Iterator[bytes]:
         "status": answer.status,
         "robustness": answer.robustness,
         "cost": answer.cost,
+        "forgiven": answer.forgiven,
         "horizon": network.horizon,
         "diagnosis": answer.diagnosis,
         "notes": network.notes,
@@ -65,7 +70,7 @@ class _Shortfall(msgspec.Struct):
     step: int
     shortfall: float | None
     deadline: bool
-    cause: Literal["formula", "limits", "disturbance", "contracts", "unknown"]
+    cause: Literal["formula", "limits", "disturbance", "contracts", "rounding", "unknown"]
     conflicts: list[_Conflict] = []
     subsystems: list[str] = []
 
@@ -98,6 +103,7 @@ class _Claims(msgspec.Struct):
     diagnosis: list[_Shortfall]
     stats: _Stats
     subsystems: list[_Entry]
+    forgiven: float = 0.0
 
 
 def decode(document: Table, network: Network) -> Answer:
@@ -111,7 +117,7 @@ def decode(document: Table, network: Network) -> Answer:
     if len(entries) != wanted:
         raise InputError(f"subsystems: expected {wanted} entries, found {len(entries)}")
     figures = claims.status, claims.robustness, claims.cost
-    return Answer(*figures, entries, document["diagnosis"], document["stats"])
+    return Answer(*figures, entries, document["diagnosis"], document["stats"], claims.forgiven)
 
 
 def read_result(path: PathLike) -> Table:

@@ -3,13 +3,12 @@
 import itertools
 import math
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from common.arrays import Array
-
-ROUNDING = 1e-12
-"""The only tolerance in a certificate, as a share of the magnitudes that a quantity sums."""
 
 _MOST_FACETS = 500
 
@@ -20,6 +19,8 @@ class Zonotope:
 
     center: Array
     generators: Array
+    rounding: Array | float = 0.0
+    """How far, along each axis, the set that this stands for can reach beyond it."""
 
     @property
     def radius(self) -> Array:
@@ -41,7 +42,8 @@ class Enclosure:
     """A parallelotope around a polytope, and the multipliers that prove it.
 
     With `x = basis @ y`, nonnegative `multipliers` combine the polytope's rows into an upper and
-    a lower bound on each coordinate of y: `multipliers @ H @ basis == [I; -I]`.
+    a lower bound on each coordinate of y: `multipliers @ H @ basis == [I; -I] + E`. The error E
+    is accounted for in rational arithmetic, so no choice of units can hide it.
     """
 
     basis: Array
@@ -52,15 +54,47 @@ class Enclosure:
         rows, n = polytope.H.shape
         if self.basis.shape != (n, n) or self.multipliers.shape != (2 * n, rows):
             return False
-        error = self.multipliers @ polytope.H @ self.basis - np.vstack([np.eye(n), -np.eye(n)])
-        scale = (self.multipliers @ np.abs(polytope.H) @ np.abs(self.basis)).clip(1, 1e3)
-        return bool((self.multipliers >= 0).all() and (np.abs(error) <= ROUNDING * scale).all())
+        with np.errstate(all="ignore"):
+            return bool(
+                (self.multipliers >= 0).all()
+                and np.isfinite(self.zonotope(polytope).rounding).all()
+            )
 
     def zonotope(self, polytope: Polytope) -> Zonotope:
-        """The parallelotope."""
+        """The parallelotope. Its rounding is infinite if the multipliers prove nothing."""
         upper, negated_lower = (self.multipliers @ polytope.h).reshape(2, -1)
         radius = np.maximum(upper + negated_lower, 0) / 2
-        return Zonotope(self.basis @ (upper - negated_lower) / 2, self.basis * radius)
+        center, generators = self.basis @ (upper - negated_lower) / 2, self.basis * radius
+        try:
+            middle = _exact((upper - negated_lower) / 2)
+            basis, reach = _exact(self.basis), self._reach(polytope, middle)
+            beyond = np.abs(basis @ middle - _exact(center))
+            beyond += np.abs(basis * _exact(radius) - _exact(generators)).sum(axis=1)
+            beyond += np.abs(basis) @ np.maximum(reach - _exact(radius), 0)
+            return Zonotope(center, generators, beyond.astype(float) * (1 + 1e-15))
+        except (ArithmeticError, ValueError):
+            return Zonotope(center, generators, np.inf)
+
+    def _reach(self, polytope: Polytope, middle: Any) -> Any:
+        """An exact bound R on `abs(y - middle)`, from `abs(y - middle) <= r + abs(E) R`."""
+        n, multipliers = len(middle), _exact(self.multipliers)
+        rows = multipliers @ _exact(polytope.H) @ _exact(self.basis)
+        r = np.maximum((multipliers @ _exact(polytope.h) - rows @ middle).reshape(2, n).max(0), 0)
+        E = np.abs(rows - _exact(np.vstack([np.eye(n), -np.eye(n)]))).reshape(2, n, n).max(axis=0)
+        # With weights v > 0 and E v <= v / 2, the largest of abs(y - middle) / v is at most twice
+        # that of r / v. Substituting that bound twice makes it tight.
+        base = r.astype(float)
+        weights = base = np.maximum(base, 1e-30 * base.max() or 1.0)
+        for _ in range(n + 1):
+            weights = base + 4 * E.astype(float) @ weights
+        v = _exact(weights)
+        if (2 * E @ v > v).any():
+            raise ArithmeticError("the multipliers do not bound the polytope")
+        return r + E @ (r + E @ (2 * (r / v).max() * v))
+
+
+def _exact(array: Array) -> Any:
+    return np.frompyfunc(Fraction, 1, 1)(array.astype(object))
 
 
 def box_rows(lower: Array, upper: Array) -> Polytope:

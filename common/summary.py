@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from common.arrays import Table
+from common.problem.model import Network
 from common.record import Answer
 
 CAUSES = {
@@ -12,6 +13,7 @@ CAUSES = {
     "disturbance": "the disturbance: without it, this could be met",
     "contracts": "the contracts: it fails only for these contracts, which treat neighbours as "
     "disturbances; another template may do better",
+    "rounding": "there is no room: it is missed by less than the solver's accuracy",
     "unknown": "not established: the run stopped first",
 }
 _HEADLINES = {
@@ -23,9 +25,10 @@ _HEADLINES = {
 _SHOWN = 4
 
 
-def summary(answer: Answer, count: int) -> str:
-    """The status, the figures, and what falls short, for a network of `count` subsystems."""
-    status, robustness, cost, _, diagnosis, stats = answer
+def summary(answer: Answer, network: Network) -> str:
+    """The status, the figures, what they cover, and what falls short."""
+    count = len(network.models)
+    status, robustness, cost, _, diagnosis, stats, forgiven, _ = answer
     lines = [
         f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")
     ]
@@ -33,12 +36,9 @@ def summary(answer: Answer, count: int) -> str:
         lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance")
     if cost is not None:
         lines.append(f"  cost        {cost:.6g}")
-    if stopped := stats.get("stopped"):
-        gap = f"; within {stats['gap']:.3g} of the best for this logic" if "gap" in stats else ""
-        lines.append(f"  stopped     by the {stopped}{gap}")
-    if "shortfall_bound" in stats and status != "satisfied":
-        scope = "the hard limits alone" if status == "infeasible" else "the best logic found"
-        lines.append(f"  proved      no contracts of this template exist for {scope}")
+    if forgiven:
+        lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
+    lines += _coverage(status, stats) + [f"  note        {note}" for note in network.coverage]
     seconds = stats["seconds"]
     lines.append(
         f"  time        {seconds['total']:.2f} s (logic {seconds['logic']:.2f}, contracts "
@@ -48,10 +48,32 @@ def summary(answer: Answer, count: int) -> str:
     return "\n".join(lines + explain(diagnosis))
 
 
+def _coverage(status: str, stats: Table) -> list[str]:
+    """What the answer does and does not establish."""
+    lines, scope = [], stats.get("scope", "the template, couplings and memory that were used")
+    if stopped := stats.get("stopped"):
+        during = f", in {stats['trying']}" if "trying" in stats else ""
+        lines.append(f"  stopped     by the {stopped}{during}")
+        if "gap" in stats:
+            lines.append(
+                f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}"
+            )
+    if "advice" in stats:
+        lines.append(f"  try         {stats['advice']}")
+    if stats.get("logic_cut_short"):
+        lines.append("  logic       its search was cut short, so a better one may exist")
+    if stats.get("improved") is False:
+        lines.append("  optimizing  improved nothing: this is the first certificate that was found")
+    if "shortfall_bound" in stats and status != "satisfied":
+        what = "keep the hard limits" if status == "infeasible" else "meet the best logic found"
+        lines.append(f"  proved      no tubes {what} with {scope}")
+    return lines
+
+
 def explain(diagnosis: list[Table]) -> list[str]:
     """The diagnosis in words, with subsystems that fall short of the same thing taken together."""
     groups: dict[tuple[str, str], list[Table]] = {}
-    for entry in diagnosis:
+    for entry in filter(lambda entry: entry["subsystem"], diagnosis):
         groups.setdefault((entry["constraint"], entry["cause"]), []).append(entry)
     lines: list[str] = []
     said = None

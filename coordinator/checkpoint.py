@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 
 from common.arrays import Table
-from common.certificate.check import combine
+from common.certificate.guarantee import check_tubes, combine
 from common.certificate.tubes import Reduction
-from common.certificate.verify import check_tubes, read_tubes
+from common.certificate.verify import read_tubes
 from common.errors import InputError, brief
 from common.messages import Piece, Style
 from common.problem import values
@@ -104,9 +104,13 @@ def decode(body: Table, network: Network) -> State:
         potentials=values.array(body.get("potentials"), "potentials", (None,)).tolist(),
     )
     if (entries := body.get("certificate")) is not None:
-        verdicts = check_tubes(network, read_tubes(network, entries))
+        tubes = read_tubes(network, entries)
+        verdicts = check_tubes(network, tubes)
         if any(verdict.faults for verdict in verdicts):
             raise InputError("the certificate in it does not hold")
-        pieces = [Piece(v, msgspec.json.encode(e)) for v, e in zip(verdicts, entries, strict=True)]
-        state.best = Certificate(pieces, combine(network, verdicts))
+        pieces = [
+            Piece(verdict, msgspec.json.encode(entry | {"robustness": verdict.score.robustness}))
+            for verdict, entry in zip(verdicts, entries, strict=True)
+        ]
+        state.best = Certificate(pieces, combine(network, tubes.__getitem__, verdicts))
     return state

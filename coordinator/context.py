@@ -11,19 +11,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from common.arrays import Array, Table
-from common.certificate.check import combine
 from common.messages import Choice, Slope
 from common.problem.model import Formula, Network
 from common.stl.tree import Logic, Tree
 from common.tubes.local import tree_of
-from coordinator import checkpoint, styles
+from coordinator import centering, checkpoint, styles
 from coordinator.backends.base import in_background
 from coordinator.graph import Graph
 from coordinator.ledger import Ledger
 from coordinator.options import Options
 from coordinator.pool import Pool
 from coordinator.scaling import signal_scales
-from coordinator.state import Certificate, Progress, State, StoppedError, Watcher
+from coordinator.state import Certificate, Progress, State, StoppedError, Watcher, certificate_of
 
 MARGIN = 1e-6
 """In scaled units, how much every inequality is tightened, so that a solver's error fits in it."""
@@ -43,16 +42,23 @@ class Run:
         saved: Table | None,
         seconds: float,
     ) -> None:
-        self.network, self.options, self.pool, self.watcher = network, options, pool, watcher
+        self.plant, self.options, self.pool, self.watcher = network, options, pool, watcher
         self.deadline = time.monotonic() + seconds
+        self.origins = centering.origins(network)
+        network = centering.centered(network, self.origins)
+        self.scales = signal_scales(network)
+        self.network = network = centering.without_loose_limits(network, self.scales)
+        self.activity = "setting up"
         self.graph = Graph(network)
         self.count = len(network.models)
         self.formulas: list[Formula | None] = [*(m.formula for m in network.models), *network.spans]
-        self.scales = signal_scales(network)
-        self.ledger = Ledger(network, self.scales, {})
+        self.ledger = Ledger(network, self.plant, self.origins, self.scales, {})
         logic: list[Logic] = [()] * len(self.formulas)
         self._fresh = State(np.zeros(0), logic, styles.first(network, options))
-        self.state = checkpoint.decode(saved, network) if saved else self._fresh
+        self.state = checkpoint.decode(saved, self.plant) if saved else self._fresh
+        if saved and not styles.allowed(self.state, options):
+            watcher.note("the checkpoint has other couplings or memory; negotiating again")
+            self.state = replace(self._fresh, potentials=self.state.potentials)
         self.slopes: dict[int, Slope] = {}
         """Of the subsystems that the last subgradient round left short."""
         self.stats: Table = {}
@@ -73,7 +79,7 @@ class Run:
         ]
         if wanting:
             tubes = self.pool.ask("uncoupled", dict.fromkeys(wanting, ()), self._fresh.style)
-            self.ledger = Ledger(self.network, self.scales, tubes)
+            self.ledger = Ledger(self.network, self.plant, self.origins, self.scales, tubes)
             self.pool.deal(self.ledger.briefs, self.graph.order())
         if self.state.stage == "logic" or len(self.state.parameters) != self.ledger.size:
             zeros = np.zeros(self.ledger.size)
@@ -162,14 +168,12 @@ class Run:
     def certify(self, parameters: Array, points: Mapping[int, Array]) -> Certificate | None:
         """Have every agent build and check its tube: from its point, or else from its potential."""
         self.report("certificate")
+        self.activity = "checking the tubes"
         with self.timing("certificate"):
             views = self.views(range(self.count), parameters)
             requests = {k: (*view, points.get(k)) for k, view in views.items()}
             pieces = list(self.pool.ask("certify", requests, self.state.style, MARGIN).values())
-            verdicts = [piece.verdict for piece in pieces]
-            if any(verdict.faults for verdict in verdicts):
-                return None
-            return Certificate(pieces, combine(self.network, verdicts))
+            return certificate_of(self.plant, pieces)
 
     def keep(self, certificate: Certificate) -> None:
         """Hold a certificate as the best so far."""

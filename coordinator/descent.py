@@ -21,6 +21,7 @@ def descend(run: Run) -> bool:
     """Step until every potential is zero. False when the steps stall; `run.slopes` says where."""
     state, ledger, rows = run.state, run.ledger, spans.active_rows(run)
     owner = np.repeat(np.arange(run.count), [len(places) for places in ledger.owned])
+    run.activity = "subgradient rounds"
     spans.project(state.parameters, rows)
     asked, lowest = list(range(run.count)), list[float]()
     nearest = state.parameters, dict.fromkeys(asked, Slope(0, None))

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from common.arrays import Table
-from common.certificate.check import span_values
 from common.certificate.entries import from_entry
+from common.certificate.guarantee import span_margins
 from common.certificate.tubes import least, stacked
 from common.findings import limit_text, short_parts
 from common.messages import Choice, Finding, Style
@@ -36,6 +36,8 @@ def violated(run: Run, outcome: Outcome | None) -> list[Table]:
     for r in short:
         conflicts = [] if outcome is None else _conflicts(run, outcome, r)
         cause = causes.get(r, "unknown") if run.state.logic[r] else "formula"
+        if cause == "contracts" and outcome is not None and r not in outcome.short():
+            cause = "rounding"
         entries += [
             _entry(run, r, found, cause) | {"conflicts": conflicts} for found in _findings(run, r)
         ]
@@ -69,33 +71,33 @@ def infeasible(run: Run, outcome: Outcome) -> list[Table]:
 
 
 def unfinished(run: Run) -> list[Table]:
-    """Where the search stood. Shortfalls are in scaled units, since no tube is fixed yet."""
+    """What was being tried. Only subsystems that this very stage left short are named.
+
+    Their shortfalls are in scaled units, since no tube is fixed yet.
+    """
     entries = []
-    for k, slope in run.slopes.items():
+    for k, slope in run.slopes.items() if run.activity == "subgradient rounds" else ():
         kind, step, amount = slope.worst
         finding = Finding(_SLACKS[kind], "still being negotiated", step, amount)
         entries.append(_entry(run, k, finding, "unknown"))
-    waiting = next(
-        (r for r, leaves in enumerate(run.state.logic) if not leaves and run.branches(r)), None
-    )
-    stage = "spec" if waiting is not None else "contracts"
-    finding = Finding(
-        stage, "its logic was not chosen yet" if waiting is not None else "not agreed yet", 0, 0.0
-    )
-    return _worst_first(entries) or [_entry(run, waiting or 0, finding, "unknown")]
+    nobody = Finding("the network", f"stopped in {run.activity}", 0, 0.0)._asdict()
+    return _worst_first(entries) or [{"subsystem": "", **nobody, "cause": "unknown"}]
 
 
 def _findings(run: Run, requirement: int) -> list[Finding]:
-    network, best = run.network, run.state.best
+    network, best = run.plant, run.state.best
     assert best is not None
     if requirement >= run.count:
         span = network.spans[requirement - run.count]
-        values = span_values(span, [piece.verdict for piece in best.pieces], network.horizon)[0]
-        return short_parts(span, values, network.min_robustness)
+        margins = span_margins(span, [piece.verdict for piece in best.pieces], network.horizon)
+        return short_parts(span, margins.proved.T, network.min_robustness)
     model = network.models[requirement]
     assert model.formula is not None
     tube = from_entry(model, json.loads(best.pieces[requirement].entry))
     values = least(model.formula.matrix, stacked(tube.sections)) + model.formula.constant
+    score = best.guarantee.scores[requirement]
+    if score.stored >= network.min_robustness:  # only the rounding stands in its way
+        values -= max(score.stored - score.robustness, 0) * 1.001
     return short_parts(model.formula, values.T, network.min_robustness)
 
 
@@ -133,7 +135,7 @@ def _conflicts(
     """The hard limits of a requirement's owners that stand in its way, by the duals."""
     steps: dict[tuple[str, str, str], list[int]] = {}
     for k in run.graph.owners[requirement]:
-        model = run.network.models[k]
+        model = run.plant.models[k]
         for step, row in outcome.accounts[k].binding if k in outcome.accounts else ():
             constraint, detail = limit_text(model, step, row)
             if itself is None or detail != itself.detail:

@@ -1,10 +1,15 @@
 """Progress on standard error: one live line on a terminal, and plain lines elsewhere."""
 
 import sys
+import threading
 import time
 from typing import Any
 
+from common.command import tell
 from coordinator.state import Progress
+
+_HEARTBEAT = 3.0
+"""Seconds of silence after which the last line is said again."""
 
 
 def describe(progress: Progress) -> str:
@@ -22,13 +27,21 @@ class Terminal:
 
     def __init__(self, *, quiet: bool = False) -> None:
         self.quiet, self.stopping = quiet, False
-        self._started, self._last = time.monotonic(), ""
+        self._started, self._last = time.monotonic(), "starting"
+        self._spoken, self._closed = self._started, threading.Event()
         self._live: Any = None
         if not quiet and sys.stderr.isatty():
             from rich.console import Console
 
             self._live = Console(stderr=True, highlight=False, markup=False).status("starting")
             self._live.start()
+        elif not quiet:
+            threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
+
+    def _beat(self) -> None:
+        while not self._closed.wait(0.25):
+            if (now := time.monotonic()) > self._spoken + _HEARTBEAT:
+                self.note(f"[{now - self._started:6.1f} s] {self._last}: still working")
 
     def progress(self, progress: Progress) -> None:
         line = describe(progress)
@@ -42,12 +55,14 @@ class Terminal:
         if self._live is not None:
             self._live.console.print(text, style="dim")
         elif not self.quiet:
-            print(text, file=sys.stderr, flush=True)
+            self._spoken = time.monotonic()
+            tell(text)
 
     def interrupted(self) -> bool:
         return self.stopping
 
     def close(self) -> None:
         """Take the live line away."""
+        self._closed.set()
         if self._live is not None:
             self._live.stop()

@@ -40,8 +40,9 @@ def satisfy(run: Run) -> Outcome | None:
 
 def _record_proof(run: Run, outcome: Outcome) -> None:
     """The dual bound on the least shortfall. Above zero, it proves that no contracts exist."""
-    if (bound := outcome.value - outcome.gap) > outcome.tolerance:
-        run.stats["shortfall_bound"] = bound
+    if outcome.bound > outcome.tolerance:
+        run.stats["shortfall_bound"] = outcome.bound
+        run.stats["scope"] = styles.describe(outcome.goal.style, run.ledger.briefs)
 
 
 def _enrich(run: Run) -> bool:

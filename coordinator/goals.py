@@ -72,6 +72,11 @@ class Outcome:
         return max(account.breach for account in self.accounts.values())
 
     @property
+    def bound(self) -> float:
+        """A lower bound on the optimum of the same program with no margins."""
+        return self.value - self.gap - sum(a.tightening for a in self.accounts.values())
+
+    @property
     def tolerance(self) -> float:
         return 1.01 * self.goal.margin + 1e-11
 

@@ -186,5 +186,7 @@ class Whole:
         accounts = {}
         for k, tubes in self.tubes.items():
             row, column = self.corner[k]
-            accounts[k] = tubes.account(x[column : column + tubes.pattern.width], row_duals[row:])
+            accounts[k] = tubes.account(
+                x[column : column + tubes.pattern.width], row_duals[row:], self.joint.goal.margin
+            )
         return self.joint.outcome(x[self.column], accounts, self.program.value(x), 0.0)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from common import limits, solvers
@@ -85,9 +86,40 @@ def launch(
     """Solve a problem. `started` is when the work began, on the monotonic clock."""
     started = started or time.monotonic()
     solvers.check_installed(options.solver)
-    keeper = _Keeper(display, network, checkpoint_path)
+    with _exclusive(checkpoint_path):
+        return _launch(network, options, _Keeper(display, network, checkpoint_path), started)
+
+
+@contextlib.contextmanager
+def _exclusive(path: PathLike | None) -> Iterator[None]:
+    """Hold a checkpoint for this run alone. The system frees the lock if the run is killed."""
+    if path is None:
+        yield
+        return
+    import filelock
+
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    lock = filelock.FileLock(target.with_name(f".{target.name[:100]}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{path}: another run is using this checkpoint; wait for it, or name another file"
+        ) from None
+    except (OSError, NotImplementedError) as error:
+        raise InputError(f"{path}: cannot lock this checkpoint: {error}") from None
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()
+
+
+def _launch(network: Network, options: Options, keeper: _Keeper, started: float) -> Answer:
     for note in network.notes:
-        display.note(note)
+        keeper.note(note)
     deadline = started + options.seconds
     address, joined = None, already_joined()
     if options.backend in ("auto", "ray") and not joined:
@@ -98,7 +130,7 @@ def launch(
     else:
         backend = _local_backend(network, options)
         keep_early(backend.slots if backend.name == "processes" else 0)
-        display.note(f"back end: {backend.name}, {_count(backend.slots)}")
+        keeper.note(f"back end: {backend.name}, {_count(backend.slots)}")
         answer = _here(network, options, keeper, backend, deadline)
     answer.stats["seconds"]["total"] = time.monotonic() - started
     return answer

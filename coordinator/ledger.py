@@ -13,19 +13,39 @@ class Ledger:
     """The briefs, and for each subsystem the positions of what it owns and of what it hears."""
 
     def __init__(
-        self, network: Network, scales: list[Array], uncoupled: dict[int, list[Array]]
+        self,
+        network: Network,
+        plant: Network,
+        origins: list[Array],
+        scales: list[Array],
+        uncoupled: dict[int, list[Array]],
     ) -> None:
-        """`uncoupled` has the tubes behind that template; one that is missing counts as a box."""
+        """`network` is the `plant` centred on the origins.
+
+        `uncoupled` has the tubes behind that template; one that is missing counts as a box.
+        """
         h, models = network.horizon, network.models
         terms = [
-            Terms(scale[model.seen], _template(model, scale[model.seen], uncoupled.get(k)))
+            Terms(
+                scale[model.seen],
+                _template(model, scale[model.seen], uncoupled.get(k)),
+                origins[k][model.seen],
+            )
             for k, (model, scale) in enumerate(zip(models, scales, strict=True))
         ]
         self.briefs = [
             Brief(
-                model, scale, own, tuple([terms[j] for j in model.sources]), network.min_robustness
+                model,
+                given,
+                origin,
+                scale,
+                own,
+                tuple([terms[j] for j in model.sources]),
+                network.min_robustness,
             )
-            for model, scale, own in zip(models, scales, terms, strict=True)
+            for model, given, origin, scale, own in zip(
+                models, plant.models, origins, scales, terms, strict=True
+            )
         ]
         shapes = [
             ((h, own.seen), (h, own.sizes), (h + 1, len(model.shares)))

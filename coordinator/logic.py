@@ -11,6 +11,7 @@ from coordinator.planning import SEARCH_SECONDS, Planner
 def choose_logic(run: Run) -> None:
     """Each subsystem alone, then each group that a formula with choices ties together."""
     state, graph = run.state, run.graph
+    run.activity = "choosing the logic"
     planner = Planner(run)
     spans = range(run.count, len(run.formulas))
     for r in range(len(run.formulas)):

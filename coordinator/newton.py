@@ -19,7 +19,6 @@ from common.program import Columns, Program
 from coordinator.goals import Outcome
 from coordinator.joint import Joint
 from coordinator.prices import PriceSystem
-from coordinator.state import StoppedError
 
 _MOST_ROUNDS = 120
 _RESTARTS = 5
@@ -117,7 +116,9 @@ class _Rounds:
             optimal = dual <= 1e-6 and gap <= 1e-5 * abs(value) + 1e-9 * len(blocks)
             met = wanted and max(under.max(initial=0), breaches.max()) <= goal.margin / 2
             nearly = dual <= 1e-4 and gap <= 1e-3 * abs(value) + 1e-7 * len(blocks)
-            late = self.run.remaining < 4 * pace
+            # Only an optimization has use for a point on the way, and time is left to certify it.
+            reserve = min(4 * pace, self.run.options.seconds / 4)
+            late = bool(goal.costs or goal.ceiling) and self.run.remaining < reserve
             if (feasible and (met or optimal or late)) or (nearly and slow >= 3 and error <= 1e-6):
                 return self._finish(
                     ports, value, gap if dual <= 1e-4 else np.inf, late and not (met or optimal)
@@ -174,11 +175,9 @@ class _Rounds:
 
     def _finish(self, ports: Array, value: float, gap: float, early: bool) -> Outcome:
         accounts = self.run.pool.ask(
-            "close_block", dict.fromkeys(self.joint.members, ()), self.token
+            "close_block", dict.fromkeys(self.joint.members, ()), self.token, self.joint.goal.margin
         )
         if any(account is None for account in accounts.values()):
             raise BreakdownError
-        if early and not (self.joint.goal.costs or self.joint.goal.ceiling):
-            raise StoppedError("time limit")  # only an optimization has use for a point on the way
         self.run.stats["stopped"] = "time limit" if early else None
         return self.joint.outcome(ports, accounts, value, gap)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,16 +46,17 @@ def _keep_if_better(run: Run, outcome: Outcome) -> None:
     goal, best = outcome.goal, run.state.best
     assert best is not None
     if goal.costs:
-        bound = max(outcome.value - outcome.gap, 0) / goal.weight
+        bound = max(outcome.bound, 0) / goal.weight
         better = found is not None and (found.guarantee.cost or 0) < (best.guarantee.cost or 0)
     else:
-        level = min(outcome.levels.values()) + outcome.gap / goal.tie_weight
+        level = -outcome.bound / (goal.tie_weight + sum(goal.aim(r).reward for r in goal.tied))
         bound = run.network.min_robustness + (goal.unit or 1) * level
         better = found is not None and found.guarantee.robustness > best.guarantee.robustness
         if level > 0.99 * goal.ceiling and math.isfinite(level):
             run.watcher.note("nothing bounds the robustness; give the inputs limits")
             bound = math.inf
     run.stats["bound"] = bound if math.isfinite(bound + outcome.gap) else None
+    run.stats["scope"] = styles.describe(goal.style, run.ledger.briefs)
     if found is not None and better:
         run.keep(found)
 
@@ -92,7 +94,8 @@ def _cost_goal(run: Run) -> Goal | None:
     present = run.state.best.guarantee.cost
     if not present:
         return None
-    return Goal("cost", run.state.style, fine_margin(run), costs=costs, weight=len(costs) / present)
+    style = replace(run.state.style, concentric=True)
+    return Goal("cost", style, fine_margin(run), costs=costs, weight=len(costs) / present)
 
 
 def _follow_plan(run: Run, planning: Goal | None) -> None:
@@ -109,7 +112,13 @@ def _follow_plan(run: Run, planning: Goal | None) -> None:
         steps, width = account.centers.shape
         costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), account.centers)
     weight = run.count / sum(float(scale @ scale) for scale in run.scales)
-    goal = Goal("nominal", state.style, fine_margin(run), costs=costs, weight=weight)
+    goal = Goal(
+        "nominal",
+        replace(state.style, concentric=True),
+        fine_margin(run),
+        costs=costs,
+        weight=weight,
+    )
     for logic in dict.fromkeys(
         [tuple(state.logic), tuple(robust)]
     ):  # the plan's own may not be robust

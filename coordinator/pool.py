@@ -145,6 +145,7 @@ class Pool:
         slot.future, slot.sent, slot.ready, slot.failed_starts = None, [], True, 0
 
     def _lose(self, slot: _Slot, cause: str) -> None:
+        self.check()  # work that was left behind must start no worker
         self.lost += 1
         slot.failed_starts += not slot.ready
         self._deaths.update(slot.sent)

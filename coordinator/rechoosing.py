@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from common.arrays import Array
 from common.messages import Candidate, Style
+from common.solvers.meter import METER
 from common.stl.tree import Logic
 from coordinator.context import MARGIN, Run
 from coordinator.goals import Outcome
@@ -87,14 +88,18 @@ class _Proposer:
         self.run, self.wanting, self.contracts = run, wanting, run.state.parameters
         self.seconds = 2 * SEARCH_SECONDS if wanting else _POLISH_SECONDS
         self.patience = SEARCH_SECONDS
-        if wanting:  # a user who gives a long time limit wants it used
-            self.patience = max(_PATIENCE, (run.options.time_limit or 0) / 3)
+        self.strict = any(a.strict for f in set(run.formulas) if f for a in f.atoms)
+        if wanting:
+            self.patience = _PATIENCE
+        if wanting and run.options.time_limit:  # a user who gives a time limit wants it used
+            self.seconds = self.patience = run.remaining - run.options.time_limit / 4
 
     def proposals(self, outcome: Outcome) -> Iterator[list[Logic]]:
         run, limiting = self.run, _limiting(outcome)
         if not limiting or not any(map(run.branches, outcome.levels)):
             return
         run.report("other logic")
+        run.activity = "the search for another logic"
         self.contracts = _tightened(run, outcome)
         own = [r for r in limiting if r < run.count and run.branches(r)]
         yield self._each_alone(outcome, own)
@@ -108,8 +113,11 @@ class _Proposer:
         floor = min((outcome.levels[r] for r in goal.tied if r in outcome.levels), default=0)
         for members, carries_tubes in _neighbourhoods(run, outcome, limiting):
             if self.seconds <= 0:
+                METER.cut_short += 1
                 return
             searched = goal if carries_tubes else goal.but(style=Style(spread="none"))
+            if not self.strict:  # a logic with no room at all may be the best
+                searched = searched.but(margin=0.0)
             start = time.monotonic()
             with run.timing("logic"):
                 found = choose_jointly(run, searched, members, self.seconds, _GAP, floor)
@@ -124,10 +132,13 @@ class _Proposer:
         for k, (choice, _, heard) in run.views(subsystems, self.contracts).items():
             aim = goal.aim(k)  # alone, no other reward lifts its level
             aim = replace(
-                aim, reward=max(aim.reward, 1), ceiling=ROOM if self.wanting else aim.ceiling
+                aim,
+                margin=aim.margin * self.strict,
+                reward=max(aim.reward, 1),
+                ceiling=ROOM if self.wanting else aim.ceiling,
             )
             requests[k] = choice, heard, aim, barred
-        seconds = min(self.patience, run.remaining)
+        seconds = min(max(self.patience, 1.0), run.remaining)
         with run.timing("logic"):
             return run.pool.ask("choose", requests, goal.style, seconds, _GAP, allowance=seconds)
 

@@ -2,19 +2,23 @@
 
 import argparse
 import contextlib
-import gc
 import os
 import signal
+import sys
+import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from common.command import guarded, leave, single_threaded
+from common.command import INTERRUPTED, as_process, exit_at_once, guarded
 from common.errors import InputError
 
 if TYPE_CHECKING:
+    from common.problem.model import Network
     from coordinator.display import Terminal
 
+_READING_GRACE = 0.5
+"""Seconds that reading gets in any case, so that a short run still writes its result."""
 DESCRIPTION = """\
 Find a controller for each subsystem, and a certificate that the network meets its formula under
 every disturbance. With no problem given, solve the ring of 20 load-frequency areas.
@@ -69,9 +73,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @contextlib.contextmanager
 def _stopping_gently(terminal: "Terminal") -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM into a request to stop, so that what was found is saved."""
+    """Turn Ctrl-C and SIGTERM into a request to stop, so that what was found is saved.
+
+    A second one ends the process at once.
+    """
 
     def stop(*_: object) -> None:
+        if terminal.stopping:
+            if sys.stderr.isatty():
+                os.write(2, b"\x1b[?25h\n")  # the live line hid the cursor
+            exit_at_once()
         terminal.stopping = True
 
     before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
@@ -99,13 +110,52 @@ def _check_paths(arguments: argparse.Namespace) -> None:
         check_writable(arguments.out)
 
 
+def _read(arguments: argparse.Namespace, terminal: "Terminal", deadline: float) -> "Network | None":
+    """The problem, unless the run is stopped first. An exact hold can take minutes."""
+    from concurrent.futures import wait
+
+    from common import examples
+    from common.problem.build import build, load, with_objective
+    from coordinator.backends.base import in_background
+
+    def read() -> "Network":
+        if arguments.problem is not None:
+            return load(arguments.problem)
+        return build(examples.ring(20 if arguments.ring is None else arguments.ring))
+
+    reading, patience = in_background(read), time.monotonic() + _READING_GRACE
+    while not wait([reading], 0.05).done:
+        now = time.monotonic()
+        if now > patience and (terminal.stopping or now > deadline):
+            return None
+    return with_objective(reading.result(), arguments.objective)
+
+
+def _write(path: str, content: Callable[[], Iterable[bytes]]) -> str | None:
+    """Write the result. If that fails, write it elsewhere, and return what to tell the user."""
+    from common.files import write_whole
+
+    try:
+        write_whole(path, content())
+    except InputError as error:
+        for folder in (os.curdir, None):
+            with contextlib.suppress(OSError, InputError):
+                handle, spare = tempfile.mkstemp(".json", "tubepact-result-", folder)
+                os.close(handle)
+                try:
+                    write_whole(spare, content())
+                except InputError:
+                    os.unlink(spare)
+                    raise
+                return f"{error}. The result is in {spare} instead"
+        return str(error)
+    return None
+
+
 def execute(arguments: argparse.Namespace) -> int:
     """Run the command, and return its exit code."""
     started = time.monotonic()
-    gc.set_threshold(100_000)  # a large problem is many small objects and no cycles
-    from common import examples, record
-    from common.files import write_whole
-    from common.problem.build import build, load, with_objective
+    from common import record
     from common.summary import summary
     from coordinator.backends.processes import head_start
     from coordinator.display import Terminal
@@ -121,16 +171,18 @@ def execute(arguments: argparse.Namespace) -> int:
         head_start(early * local, needed=options.backend == "processes"),
         _stopping_gently(terminal := Terminal(quiet=arguments.quiet)),
     ):
-        if arguments.problem is not None:
-            network = load(arguments.problem)
-        else:
-            network = build(examples.ring(20 if arguments.ring is None else arguments.ring))
-        network, read = with_objective(network, arguments.objective), time.monotonic()
+        network = _read(arguments, terminal, started + options.seconds)
+        if network is None:
+            cause = "interrupt" if terminal.stopping else "time limit"
+            print(f"unfinished: stopped by the {cause}, while reading and discretizing the problem")
+            return INTERRUPTED
+        read = time.monotonic()
         answer = launch(network, options, terminal, arguments.checkpoint, started)
         answer.stats["seconds"]["reading"] = read - started
-        if arguments.out is not None:
-            write_whole(arguments.out, record.encode(network, answer))
-    print(summary(answer, len(network.models)))
+        failure = arguments.out and _write(arguments.out, lambda: record.encode(network, answer))
+    print(summary(answer, network))
+    if failure:
+        raise InputError(failure)
     if arguments.out is not None:
         print(f"wrote {arguments.out}")
     return record.EXIT_CODES[answer.status]
@@ -144,10 +196,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add_arguments(parser)
-    arguments = parser.parse_args(argv)
-    return guarded(lambda: execute(arguments))
+    return guarded(lambda: execute(parser.parse_args(argv)))
 
 
 if __name__ == "__main__":
-    single_threaded()
-    leave(main())
+    as_process(main)

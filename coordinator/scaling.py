@@ -23,7 +23,7 @@ def signal_scales(network: Network) -> list[Array]:
     forced, loose, limit = np.zeros((3, starts[-1]))
     is_input = np.ones(starts[-1], bool)
     thresholds, extents = functools.cache(_thresholds), functools.cache(_extents)
-    groups = _alike(models)
+    groups = alike(models)
     for members in groups:
         first, some = models[members[0]], [models[k] for k in members]
         own = starts[members, None] + np.arange(len(first.signals))
@@ -44,10 +44,10 @@ def signal_scales(network: Network) -> list[Array]:
             )
         forced[own] = np.maximum(forced[own], asked)
     for span in network.spans:
-        for atom in span.atoms:
+        for atom, constant in zip(span.atoms, span.constant.tolist(), strict=True):
             for (owner, position), weight in atom.terms.items():
-                size = abs(atom.constant / weight) / len(atom.terms)
-                target = forced if atom.constant < 0 else loose
+                size = abs(constant / weight) / len(atom.terms)
+                target = forced if constant < 0 else loose
                 target[starts[owner] + position] = max(target[starts[owner] + position], size)
     influence = _Influence(models, groups, starts, is_input, limit)
     scale = influence.spread(np.maximum(forced, influence.forward(forced)))
@@ -57,7 +57,7 @@ def signal_scales(network: Network) -> list[Array]:
     return [scale[start:end] for start, end in itertools.pairwise(starts.tolist())]
 
 
-def _alike(models: Sequence[Model]) -> list[list[int]]:
+def alike(models: Sequence[Model]) -> list[list[int]]:
     """The subsystems in groups whose arrays have the same shapes."""
     groups: dict[Hashable, list[int]] = {}
     for k, m in enumerate(models):

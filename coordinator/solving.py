@@ -24,8 +24,10 @@ def solve(
     run: Run, goal: Goal, members: list[int], logic: list[Logic] | None = None, border: str = "kept"
 ) -> Outcome:
     """The goal's optimum over the members, under the present logic unless another is given."""
+    distributed = run.options.method == "distributed"
+    run.activity = f"{'Newton rounds' if distributed else 'the joint program'} for the {goal.name}"
     joint = Joint(run, goal, members, logic or run.state.logic, border)
-    if run.options.method == "distributed":
+    if distributed:
         if goal.margin and (outcome := newton.negotiate(joint)):
             return outcome
         # Only a vertex is exact enough for tubes with no room at all.
@@ -34,6 +36,8 @@ def solve(
     whole = Whole(joint)
     solver = run.options.solver if goal.margin else "highs"
     solution = run.patiently(lambda: solvers.solve(whole.program, solver, seconds=run.remaining))
+    if not goal.margin and goal.costs:
+        solution = run.patiently(lambda: solvers.at_vertex(whole.program, solution, run.remaining))
     return whole.outcome(solution.x, solution.row_duals)
 
 
@@ -53,7 +57,7 @@ def secure(run: Run, outcome: Outcome, good: Callable[[Certificate], bool]) -> C
     a problem whose tubes must touch their bounds exactly.
     """
     goal = outcome.goal
-    for margin in dict.fromkeys([goal.margin, fine_margin(run), MARGIN, 0.0]):
+    for margin in dict.fromkeys([goal.margin, fine_margin(run), MARGIN, 0.0, 100 * MARGIN]):
         if margin != goal.margin:
             if run.stats.get("stopped"):
                 break

@@ -1,11 +1,16 @@
 """What a run has found so far, and how it tells the outside."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import msgspec
+
 from common.arrays import Array
-from common.certificate.check import Guarantee
+from common.certificate.entries import from_entry
+from common.certificate.guarantee import Guarantee, bear_overflows, combine
 from common.messages import Piece, Style
+from common.problem.model import Network
 from common.stl.tree import Logic
 
 
@@ -15,6 +20,22 @@ class Certificate:
 
     pieces: list[Piece]
     guarantee: Guarantee
+
+
+def certificate_of(network: Network, pieces: list[Piece]) -> Certificate | None:
+    """The certificate that the agents' parts add up to, if they do."""
+    tubes = functools.cache(
+        lambda k: from_entry(network.models[k], msgspec.json.decode(pieces[k].entry))
+    )
+    verdicts = bear_overflows(network, tubes, [piece.verdict for piece in pieces])
+    if any(verdict.faults for verdict in verdicts):
+        return None
+    final = list(pieces)
+    for k, verdict in enumerate(verdicts):
+        if verdict is not pieces[k].verdict:
+            entry = msgspec.json.decode(pieces[k].entry) | {"robustness": verdict.score.robustness}
+            final[k] = Piece(verdict, msgspec.json.encode(entry))
+    return Certificate(final, combine(network, tubes, verdicts))
 
 
 @dataclass(eq=False)
@@ -58,6 +79,21 @@ class Watcher(Display, Protocol):
     saving: bool
 
     def save(self, checkpoint: bytes) -> None: ...
+
+
+class Detached:
+    """The watcher of work that was left behind: it hears nothing, and says to stop."""
+
+    saving = False
+
+    def progress(self, progress: Progress) -> None: ...
+
+    def note(self, text: str) -> None: ...
+
+    def save(self, checkpoint: bytes) -> None: ...
+
+    def interrupted(self) -> bool:
+        return True
 
 
 class StoppedError(Exception):

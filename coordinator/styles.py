@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
+import msgspec
+
 from common.certificate.tubes import Inflow, Reduction
 from common.messages import Brief, Style
 from common.problem.model import Network
 from coordinator.options import Options
+from coordinator.state import State
 
 _SHORT_MEMORY, _LONG_MEMORY = 3, 16
 _SHORT_HORIZON, _LONGEST_FULL = 12, 200
@@ -17,6 +20,30 @@ def first(network: Network, options: Options) -> Style:
     if memory is None:
         memory = _SHORT_MEMORY if network.horizon > _SHORT_HORIZON else 0
     return Style(Reduction(options.couplings != "exact", memory))
+
+
+def allowed(state: State, options: Options) -> bool:
+    """Whether a checkpoint's tubes, and those of its certificate, are of the kind now asked for."""
+    used = {(state.style.reduction.boxed, state.style.reduction.memory)}
+    if state.best:
+        stored = msgspec.json.decode(state.best.pieces[0].entry)["reduction"]
+        used.add((stored["couplings"] == "boxed", stored["memory"]))
+    return all(
+        options.couplings in ("auto", "boxed" if boxed else "exact")
+        and options.memory in (None, memory)
+        for boxed, memory in used
+    )
+
+
+def describe(style: Style, briefs: Sequence[Brief]) -> str:
+    """What a proof or a bound in this style is about."""
+    boxes = all(brief.terms.template is None for brief in briefs)
+    reduction = style.reduction
+    return (
+        f"{'box contracts' if boxes else 'the given templates'}, "
+        f"{'boxed' if reduction.boxed else 'exact'} couplings and "
+        + (f"a memory of {reduction.memory} steps" if reduction.memory else "full memory")
+    )
 
 
 def for_optimizing(style: Style, horizon: int, options: Options) -> Style:

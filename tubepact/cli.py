@@ -1,12 +1,11 @@
 """The `tubepact` command: its arguments and their help."""
 
 import argparse
-import gc
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import tubepact
-from common.command import guarded, leave, single_threaded
+from common.command import as_process, guarded
 from coordinator import run
 from tubepact import commands
 
@@ -161,6 +160,11 @@ def _starting(group: Any) -> None:
     add("--load-noise", type=float, default=0.01, metavar="SHARE", help="of each bus's load (0.01)")
 
 
+def _help(parser: argparse.ArgumentParser) -> int:
+    parser.print_help()
+    return 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     parser = argparse.ArgumentParser(
@@ -175,15 +179,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     for add in (_checking, _writing, _starting):
         add(group)
-    arguments = parser.parse_args(argv)
-    if "act" not in arguments:
-        parser.print_help()
-        return 0
-    return guarded(lambda: arguments.act(arguments))
+    parser.set_defaults(act=lambda _: _help(parser))
+
+    def command() -> int:
+        arguments = parser.parse_args(argv)
+        return int(arguments.act(arguments))
+
+    return guarded(command)
 
 
 def script() -> NoReturn:
     """The installed command."""
-    single_threaded()
-    gc.set_threshold(100_000)
-    leave(main())
+    as_process(main)

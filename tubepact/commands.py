@@ -4,18 +4,18 @@ import json
 import math
 import os
 import re
-import sys
 from argparse import Namespace
 from pathlib import Path
 
 import tubepact
+from common.command import tell
 from common.errors import InputError
 from common.files import make_folder, write_whole
 
 
 def _warn(notes: list[str] | tuple[str, ...]) -> None:
     for note in notes:
-        print(f"warning: {note}", file=sys.stderr)
+        tell(f"warning: {note}")
 
 
 def _apart(out: str | Path | None, *inputs: str) -> None:
@@ -37,6 +37,9 @@ def verify(arguments: Namespace) -> int:
             "verified: every claim holds; "
             f"the tubes guarantee a robustness of {checked.robustness:.6g}"
         )
+        if checked.forgiven:
+            print(f"  forgiven: {checked.forgiven:.2g} of rounding")
+        _warn(checked.notes)
         return 0
     print("NOT verified:", *checked.failures[:10], sep="\n  ")
     if len(checked.failures) > 10:
@@ -56,6 +59,7 @@ def monitor(arguments: Namespace) -> int:
     score = tubepact.monitor(
         formula, arguments.trace, dt=arguments.dt, define=define, decimal=arguments.decimal
     )
+    _warn(score.notes)
     if arguments.json:
         robustness = score.robustness if math.isfinite(score.robustness) else None
         print(json.dumps({"robustness": robustness, "satisfied": score.satisfied}))
@@ -73,8 +77,12 @@ def simulate(arguments: Namespace) -> int:
             f"--disturbance: expected {', '.join(KINDS)} or a CSV file; found '{kind}'"
         )
     _apart(arguments.out, arguments.result, kind)
+    result = tubepact.load_result(arguments.result)
+    if result.robustness is not None and (failures := tubepact.verify(result).failures):
+        tell(f"the result fails its check, so nothing is simulated: {failures[0]}")
+        return 3
     done = tubepact.simulate(
-        arguments.result, kind, runs=arguments.runs, seed=arguments.seed, decimal=arguments.decimal
+        result, kind, runs=arguments.runs, seed=arguments.seed, decimal=arguments.decimal
     )
     _warn(done.notes)
     print(
@@ -91,7 +99,7 @@ def simulate(arguments: Namespace) -> int:
             done.save(Path(arguments.all, f"run{run + 1}.csv"), run)
         print(f"wrote every trace to {arguments.all}, worst first")
     if not done.notes and done.robustness < done.guarantee - 1e-6 * abs(done.guarantee) - 1e-9:
-        _warn(["a run fell under the guarantee; check this result with `tubepact verify`"])
+        _warn(["a run fell under the guarantee, although the result verifies; please report this"])
         return 3
     return 0
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from common.files import PathLike
 from common.problem import values
 from common.problem.model import Network
 from common.problem.requirements import read_defines
+from common.stl.coverage import uncovered
 from common.stl.grammar import Source
 from common.stl.parser import parse
 from common.stl.robustness import holds, robustness
@@ -29,6 +30,8 @@ class Score:
 
     robustness: float
     satisfied: bool
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    """Where a `G` with no window covered fewer steps than the trace has."""
 
 
 class _Columns:
@@ -106,7 +109,8 @@ def monitor(
     source = Source(values.text(formula, "the formula"), "the formula")
     root = parse(source, columns, read_defines(dict(define or {})), dt)
     columns.require(root.need)
-    return score(root, lambda signal: columns.used[signal[1]], columns.steps)
+    found = score(root, lambda signal: columns.used[signal[1]], columns.steps)
+    return replace(found, notes=tuple(uncovered(root, columns.steps - 1)))
 
 
 def score(root: Node, series: Callable[[Signal], Array], steps: int) -> Score:
@@ -147,5 +151,7 @@ def _against_problem(network: Network, columns: _Columns) -> Score:
 
     scores = network_scores(network, series)
     return Score(
-        min((s.robustness for s in scores), default=np.inf), all(s.satisfied for s in scores)
+        min((s.robustness for s in scores), default=np.inf),
+        all(s.satisfied for s in scores),
+        network.coverage,
     )

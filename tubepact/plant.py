@@ -8,7 +8,7 @@ from common.law import TOLERANCE, Section
 from common.problem import regions
 from common.problem.model import Network
 from common.problem.outline import outline
-from common.problem.polytopes import extreme_point
+from common.problem.polytopes import extreme_points
 from common.sets import Polytope, Zonotope
 
 
@@ -125,7 +125,9 @@ def _corners(polytope: Polytope) -> Array:
     directions = np.vstack(
         [np.eye(n), -np.eye(n), -polytope.H, np.random.default_rng(0).normal(size=(8 * n, n))]
     )
-    return np.unique([extreme_point(polytope, direction) for direction in directions], axis=0)
+    widths = np.ptp(extreme_points(polytope, directions[: 2 * n]), axis=0)
+    directions[-8 * n :] /= np.where(widths > 0, widths, 1)
+    return np.unique(extreme_points(polytope, directions), axis=0)
 
 
 def _diagonal(blocks: list[Array]) -> sparse.csr_array:

@@ -12,7 +12,9 @@ import msgspec
 from common import record
 from common.arrays import Array, Table
 from common.certificate import verify as checker
+from common.certificate.check import Verdict
 from common.certificate.entries import from_entry
+from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube
 from common.controller import Controller, controller_of
 from common.errors import InputError, brief, suggest
@@ -46,7 +48,10 @@ class Result:
 
     @property
     def cost(self) -> float | None:
-        """The cost of the tubes' centres, or None where the problem has none."""
+        """What the controllers pay from the start's centre, with each disturbance at its centre.
+
+        None where the problem has no cost.
+        """
         return self._answer.cost
 
     @property
@@ -89,10 +94,25 @@ class Result:
         """What each subsystem claims of its own formula; None where that is infinite."""
         return [json.loads(entry)["robustness"] for entry in self._answer.entries]
 
+    @functools.cached_property
+    def _examined(self) -> tuple[checker.Verification, list[Verdict]]:
+        return checker.examine(self._stored or self.to_dict())
+
+    def _leeway(self, k: int) -> TubeError | None:
+        """What a controller needs of the check. A result that fails it has no controllers."""
+        if self._stored is None:  # its certificate was checked as it was made
+            return self._answer.leeways.get(k)
+        verification, verdicts = self._examined
+        if not verification:
+            raise InputError(
+                f"the result fails its check, so it guarantees nothing: {verification.failures[0]}"
+            )
+        return verdicts[k].leeway
+
     def controller(self, subsystem: str) -> Controller:
-        """One subsystem's controller, `u = controller(x, t)`."""
+        """One subsystem's controller, `u = controller(x, t)`. A loaded result is verified first."""
         k = self._find(subsystem)
-        return controller_of(self._network.models[k], self._tube(k))
+        return controller_of(self._network.models[k], self._tube(k), self._leeway(k))
 
     def state_tube(self, subsystem: str) -> list[Zonotope]:
         """The sets that a subsystem's state stays in, at steps 0 to h."""
@@ -120,7 +140,7 @@ class Result:
         return list(record.encode(self._network, self._answer))
 
     def __str__(self) -> str:
-        return summary(self._answer, len(self._network.models))
+        return summary(self._answer, self._network)
 
     def __repr__(self) -> str:
         return f"<Result: {self.status}, robustness {self.robustness}>"
@@ -133,7 +153,7 @@ def _zonotopes(sections: list[Array], rows: slice) -> list[Zonotope]:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a result file. Its claims are not checked until `verify` is called."""
+    """Read a result file. It is checked by `verify`, and before any controller is given."""
     document = record.read_result(path)
     try:
         network = checker.stored_network(document)
@@ -148,7 +168,7 @@ def load_result(path: PathLike) -> Result:
 def verify(result: Result | PathLike) -> checker.Verification:
     """Check every claim of a result or its file, with no solver. True when all of them hold."""
     if isinstance(result, Result):
-        return checker.verify(result._stored or result.to_dict())
+        return result._examined[0]
     return checker.verify(record.read_result(result))
 
 

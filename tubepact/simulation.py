@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from common.arrays import Array
 from common.certificate.tubes import least, stacked
-from common.controller import controller_of
 from common.errors import InputError, OutsideTubeError, suggest
 from common.files import PathLike
 from common.problem import values
@@ -99,9 +98,7 @@ class _Loop:
 
     def __init__(self, result: Result) -> None:
         self.result, self.network = result, result._network
-        self.controllers = [
-            controller_of(m, result._tube(k)) for k, m in enumerate(self.network.models)
-        ]
+        self.controllers = [result.controller(model.name) for model in self.network.models]
         self.plant = Plant(self.network)
         self.uncertainty = Uncertainty(self.network, self.plant)
         ends = self.plant.first.tolist()

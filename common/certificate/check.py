@@ -1,70 +1,84 @@
-"""What one subsystem's tube proves, and what the tubes prove together."""
+"""What one subsystem's tube proves, if its neighbours keep their contracts."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Array, Mask, at, each
-from common.certificate.tubes import Dynamics, Tube, least, stacked
-from common.problem.model import Cost, Formula, Model, Network, Span
-from common.sets import ROUNDING
-from common.stl.robustness import holds, robustnesses
-
-
-@dataclass(frozen=True)
-class Score:
-    """A formula's guaranteed robustness, and whether that reaches `min_robustness`."""
-
-    robustness: float = math.inf
-    satisfied: bool = True
+from common.arrays import Array, Mask, apply, at, each, over
+from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
+from common.certificate.rounding import TubeError, accurate_dot, carry, gamma
+from common.certificate.tubes import Contract, Dynamics, Tube, stacked
+from common.problem.model import Model
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """What one tube proves, if its neighbours keep their contracts."""
+    """What one tube proves."""
 
     faults: tuple[str, ...]
     """Why the tube is no certificate. With any of these, the rest means nothing."""
     score: Score
-    cost: float | None
-    shares: tuple[Array, Array] | None
-    """The least value of each share at each step, and the rounding in it."""
+    shares: Margins | None = None
+    """The least value of each share at each step."""
+    forgiven: float = 0.0
+    """The most by which a hard limit with no margin may be exceeded."""
+    overflow: Array | None = None
+    """How far rounding can carry each seen signal out of its contract. Neighbours must bear it."""
+    leeway: TubeError | None = None
+    """The error that the controller must allow for, where that is more than it does anyway."""
 
 
+_NOTABLE = 1e-11
+"""The share of a magnitude under which an error is well within a controller's tolerance."""
 _Faults = dict[int, str]
 """By position among the stacked subsystems."""
 
 
-def check(dynamics: Dynamics, tube: Tube, min_robustness: float) -> list[Verdict]:
+def check(
+    dynamics: Dynamics, tube: Tube, min_robustness: float, models: Sequence[Model] = ()
+) -> list[Verdict]:
     """Check that a tube follows the dynamics, and keeps the hard limits and its contract.
 
-    There is one verdict, or one for each of the stacked subsystems.
+    There is one verdict, or one for each of the stacked subsystems, which `models` then lists.
     """
     model = dynamics.model
+    models = models or [model]
+    spans = functools.cache(lambda k: signal_spans(models[k]))
     with np.errstate(all="ignore"):
         stack = stacked(tube.sections)
-        magnitude = np.abs(stack).sum(axis=-1)
-        astray = _follows(dynamics, tube.sections, stack, magnitude)
-        stack, slop = each(stack, 3), each(ROUNDING * magnitude, 2)
-        breaches = _keeps_limits(model, stack, slop), _keeps_contract(model, tube, stack, slop)
-        scores = [Score()] * len(stack)
+        if fault := _miscount(dynamics, tube):
+            return [Verdict((fault,), Score(-math.inf, False))] * len(models)
+        radius = np.abs(stack[..., 1:]).sum(axis=-1)
+        defect, magnitude, astray = _defects(dynamics, tube, stack, radius)
+        stack, A = each(stack, 3), each(over(model.dynamics, model.horizon), 3)[..., : model.n]
+        error, inflation = carry(A, stack, each(defect, 2))
+        for k, *_ in _first_failures(np.isfinite(error)):
+            astray.setdefault(k, "the tube's rounding error grows without bound")
+        enclosed = Enclosed(stack, each(radius, 2), error, each(magnitude, 2))
+        breaches, forgiven = _limits(model, enclosed, spans)
+        broken, overflow = _contract(model, tube, enclosed)
+        found = [Score()] * len(stack)
         if formula := model.formula:
-            values = least(formula.matrix, stack) + formula.constant
-            scores = _scores(formula, values, slop @ np.abs(formula.matrix.T), min_robustness)
-        shares: Sequence[tuple[Array, Array] | None] = [None] * len(stack)
-        if len(model.shares):
-            shares = [*zip(least(model.shares, stack), slop @ np.abs(model.shares.T), strict=True)]
-        costs: Sequence[float | None] = [None] * len(stack)
-        if cost := model.cost:
-            own = map(Cost, each(cost.weight, 3), each(cost.reference, 2))
-            costs = [one.of(centers) for one, centers in zip(own, stack[..., 0], strict=True)]
+            margins, sizes = enclosed.margins(formula.matrix, formula.constant), abs(formula.matrix)
+            found = scores(formula, margins, min_robustness, lambda k: sizes @ spans(k))
+        shares = enclosed.margins(model.shares, np.zeros(1)) if len(model.shares) else None
+    notable = (error > _NOTABLE * enclosed.magnitude) | (inflation[..., None] > 0)
+    overflows, loose = (set(part.nonzero()[0].tolist()) for part in (overflow, notable))
     return [
-        Verdict((astray[k],), Score(-math.inf, False), None, None)
+        Verdict((astray[k],), Score(-math.inf, False))
         if k in astray
-        else Verdict(tuple([found[k] for found in breaches if k in found]), *rest)
-        for k, rest in enumerate(zip(scores, costs, shares, strict=True))
+        else Verdict(
+            tuple([faults[k] for faults in (breaches, broken) if k in faults]),
+            score,
+            shares and shares.of(k),
+            forgiven.get(k, 0.0),
+            overflow[k] if k in overflows else None,
+            TubeError(error[k], inflation[k]) if k in loose else None,
+        )
+        for k, score in enumerate(found)
     ]
 
 
@@ -74,114 +88,121 @@ def _first_failures(holding: Mask) -> list[tuple[int, ...]]:
     return [(k, *np.argwhere(~holding[k])[0].tolist()) for k in np.flatnonzero(failing).tolist()]
 
 
-def _follows(dynamics: Dynamics, sections: list[Array], stack: Array, magnitude: Array) -> _Faults:
-    """Compare each section with the one that the step before implies. Adds to `magnitude`."""
-    n, finite = dynamics.model.n, each(np.isfinite(magnitude), 2)
-    expected, states = np.zeros_like(stack[..., :n, :]), dynamics.first()
-    for step, section in enumerate(sections):
+def _miscount(dynamics: Dynamics, tube: Tube) -> str | None:
+    wanted, fresh = dynamics.model.start.generators.shape[-1], dynamics.fresh.shape[-1]
+    for step, section in enumerate(tube.sections):
         if step:
-            states = dynamics.advance(step - 1, sections[step - 1])
-        if states.shape[-1] != section.shape[-1]:
-            found, wanted = section.shape[-1] - 1, states.shape[-1] - 1
-            fault = f"the tube has {found} generators at step {step}; the dynamics give {wanted}"
-            return dict.fromkeys(range(len(finite)), fault)
+            carried = dynamics.reduction.carried(step, fresh)
+            wanted = fresh + (wanted if carried is None else carried + dynamics.model.n)
+        if (found := section.shape[-1] - 1) != wanted:
+            return f"the tube has {found} generators at step {step}; the dynamics give {wanted}"
+    if tube.contract.template is not None and tube.multipliers is None:
+        return "the contract has a template but no multipliers"
+    return None
+
+
+def _defects(
+    dynamics: Dynamics, tube: Tube, stack: Array, radius: Array
+) -> tuple[Array, Array, _Faults]:
+    """By how much each state's section can miss the one that the step before implies exactly.
+
+    With that come the magnitudes of each signal's terms, and the tubes that miss by more than
+    arithmetic explains.
+    """
+    model, n, center = dynamics.model, dynamics.model.n, stack[..., 0]
+    expected = np.zeros_like(stack[..., :n, :])
+    for step in range(len(tube.sections)):
+        states = dynamics.advance(step - 1, tube.sections[step - 1]) if step else dynamics.first()
         expected[..., step, :, : states.shape[-1]] = states
-    size = magnitude[..., :n]
+    missed = np.abs(expected - stack[..., :n, :]).sum(axis=-1)
+    magnitude = np.abs(center) + radius
+    finite, size = each(np.isfinite(magnitude), 2), magnitude[..., :n]
     size[..., 1:, :] = np.maximum(size[..., 1:, :], dynamics.terms(magnitude))
-    error = np.abs(expected - stack[..., :n, :]).sum(axis=-1)
-    follows = (error <= ROUNDING * size) & np.isfinite(size)
-    return {
+    follows = each((missed <= ARITHMETIC * size) & np.isfinite(size), 2)
+    faults = {
         k: f"the tube at step {step} does not follow from "
         + ("the step before and the neighbours' contracts" if step else "the initial state")
-        for k, step, _ in _first_failures(each(follows, 2))
+        for k, step, _ in _first_failures(follows)
     } | {k: "the tube is not finite" for k, *_ in _first_failures(finite)}
 
+    # Centres can be large and cancel, so theirs is found in twice the precision.
+    gains = np.concatenate([over(s, model.horizon) for s in (model.dynamics, model.inflow)], -1)
+    signals = np.concatenate([center[..., :-1, :], dynamics.promised], axis=-1)
+    drift, rounding = accurate_dot(
+        gains, signals[..., None, :], model.noise_center, -center[..., 1:, :n]
+    )
+    widths = apply(np.abs(model.dynamics), radius[..., :-1, :]) + dynamics.entering
+    operations = gains.shape[-1] + stack.shape[-1] + dynamics.sources
+    defect = missed + model.set_rounding[..., :1, :]
+    defect[..., 1:, :] = (
+        np.abs(expected[..., 1:, :, 1:] - stack[..., 1:, :n, 1:]).sum(axis=-1)
+        + (np.abs(drift) + rounding + gamma(operations) * widths)
+        + (model.set_rounding[..., 1:, :] + dynamics.overflow)
+    )
+    return defect * (1 + gamma(operations)), magnitude, faults
 
-def _keeps_limits(model: Model, stack: Array, slop: Array) -> _Faults:
-    limits = model.limits
-    excess = -least(-limits.matrix, stack) - limits.bound
-    return {
-        k: f"the tube leaves the {'state_set' if row < limits.state_rows else 'input_set'} "
-        f"at step {step}, by {excess[k, step, row]:.3g}"
-        for k, step, row in _first_failures(excess <= slop @ np.abs(limits.matrix.T))
-    }
+
+def _limits(
+    model: Model, tubes: Enclosed, spans: Callable[[int], Array]
+) -> tuple[_Faults, dict[int, float]]:
+    """The tubes that may leave a hard limit, and what is forgiven those that touch one."""
+    limits, faults, forgiven = model.limits, {}, {}
+    margins = tubes.margins(-limits.matrix, limits.bound)
+    proved = margins.proved
+    for k, *_ in _first_failures(proved >= 0):
+        allowance = margins.of(k).allowance(np.abs(limits.matrix) @ spans(k))
+        forgiven[k] = float(-proved[k].min())
+        for _, step, row in _first_failures((proved[k] >= -allowance)[None]):
+            kind = "state_set" if row < limits.state_rows else "input_set"
+            who = "the tube leaves" if margins.stored[k, step, row] < 0 else "rounding may leave"
+            faults[k] = f"{who} the {kind} at step {step}, by {-proved[k, step, row]:.3g}"
+    return faults, forgiven
 
 
-def _keeps_contract(model: Model, tube: Tube, stack: Array, slop: Array) -> _Faults:
+def _contract(model: Model, tube: Tube, tubes: Enclosed) -> tuple[_Faults, Array]:
+    """The tubes that leave their contracts, and how far rounding can take the others out."""
     contract = tube.contract
-    offsets, allowed = (array[:, :-1].take(model.seen, axis=2) for array in (stack, slop))
+    offsets, radius, error, magnitude = (part[:, :-1].take(model.seen, axis=2) for part in tubes)
     offsets[..., 0] -= contract.center
+    reach = np.abs(offsets[..., 0]) + radius
+    error = error + gamma(offsets.shape[-1]) * reach
     if contract.template is None:
-        kept = (np.abs(offsets).sum(axis=-1) - contract.size <= allowed).all(axis=-1)
-    elif tube.multipliers is None:
-        return {0: "the contract has a template but no multipliers"}
-    else:
-        (offsets,), (allowed,) = offsets, allowed  # a subsystem with a template is never stacked
-        kept = np.zeros((1, len(offsets)), bool)
-        for step, witness in enumerate(tube.multipliers):
-            template = at(contract.template, step)
-            error = template @ witness - offsets[step, :, : witness.shape[1]]
-            excess = np.maximum(np.abs(witness).sum(axis=1) - contract.size[step], 0)
-            outside = np.abs(error).sum(axis=1) + np.abs(template) @ excess
-            rounding = allowed[step] + ROUNDING * np.abs(template) @ contract.size[step]
-            kept[0, step] = (outside <= rounding).all()
-    kept &= (contract.size >= 0).all(axis=-1)
-    return {k: f"the tube leaves its contract at step {step}" for k, step in _first_failures(kept)}
+        outside = reach - contract.size
+        overflow = np.maximum(outside + error, 0)
+    else:  # a subsystem with a template is never stacked
+        assert tube.multipliers is not None
+        outside, overflow = _witnessed(contract, tube.multipliers, offsets[0], error[0])[:, None]
+    kept = (outside <= ARITHMETIC * magnitude).all(axis=-1) & (contract.size >= 0).all(axis=-1)
+    kept &= np.isfinite(overflow).all(axis=-1)
+    faults = {
+        k: f"the tube leaves its contract at step {t}" for k, t in _first_failures(np.asarray(kept))
+    }
+    return faults, overflow
 
 
-def _scores(formula: Formula, values: Array, slop: Array, level: float) -> list[Score]:
-    """From each predicate's least value and its rounding: by tube, then step, then predicate."""
-    root, atoms, scores = formula.root, formula.atoms, []
-    found = robustnesses(root, atoms, values.T).tolist()
-    for k, (value, doubt) in enumerate(zip(found, slop.max(axis=(1, 2)).tolist(), strict=True)):
-        if abs(value - level) > doubt:
-            scores.append(Score(value, value > level))
-        else:
-            satisfied = holds(root, atoms, values[k].T, level, slop[k].T)
-            scores.append(Score(max(value, level) if satisfied else value, satisfied))
-    return scores
+def _witnessed(contract: Contract, witnesses: list[Array], offsets: Array, error: Array) -> Array:
+    """How far the stored tube, and then the true signals, can be outside a template's contract.
 
-
-def span_values(span: Span, verdicts: Sequence[Verdict], horizon: int) -> tuple[Array, Array]:
-    """The least value of each of a span's predicates at each step, and the rounding in it."""
-    values = np.repeat(span.constant[:, None], horizon + 1, axis=1)
-    slop = np.zeros_like(values)
-    for atom, owners in enumerate(span.shares):
-        for owner, row in owners:
-            shares = verdicts[owner].shares
-            assert shares is not None
-            values[atom] += shares[0][:, row]
-            slop[atom] += shares[1][:, row]
-    return values, slop
-
-
-@dataclass(frozen=True)
-class Guarantee:
-    """What faultless tubes prove of the network."""
-
-    scores: tuple[Score, ...]
-    """Each subsystem's own formula, then each span."""
-    cost: float | None
-
-    @property
-    def robustness(self) -> float:
-        return min(score.robustness for score in self.scores)
-
-    @property
-    def satisfied(self) -> bool:
-        return all(score.satisfied for score in self.scores)
-
-
-def combine(network: Network, verdicts: Sequence[Verdict]) -> Guarantee:
-    """Close the circle of contracts.
-
-    Each tube keeps its contract up to step t if its neighbours keep theirs up to step t - 1, so by
-    induction on t every subsystem stays in its tube.
+    The offsets are `template @ witness` and a residual. What the template spans of the residual
+    and the error goes into the room that the witness leaves under the sizes.
     """
-    scores = [verdict.score for verdict in verdicts] + [
-        _scores(span, values.T[None], slop.T[None], network.min_robustness)[0]
-        for span in network.spans
-        for values, slop in [span_values(span, verdicts, network.horizon)]
-    ]
-    costs = [verdict.cost for verdict in verdicts if verdict.cost is not None]
-    return Guarantee(tuple(scores), math.fsum(costs) if costs else None)
+    assert contract.template is not None
+    result = np.zeros((2, *error.shape))
+    for step, witness in enumerate(witnesses):
+        template, size = at(contract.template, step), contract.size[step]
+        sizes, used = np.abs(template), np.abs(witness).sum(axis=1)
+        relative = gamma(sum(witness.shape) + len(template))
+        residual = np.abs(template @ witness - offsets[step, :, : witness.shape[1]]).sum(axis=1)
+        result[0, step] = residual + sizes @ (np.maximum(used - size, 0) - ARITHMETIC * size)
+        stray = residual + relative * sizes @ used + error[step]
+        unit = sizes.max(axis=1, initial=1e-150)
+        inverse = np.linalg.pinv(template / unit[:, None]) / unit
+        moved = np.abs(inverse) @ stray
+        left = np.abs(np.eye(len(unit)) - template @ inverse) @ stray + relative * sizes @ moved
+        whole, within = (
+            rest + sizes @ np.maximum((used + more) * (1 + relative) - size, 0)
+            for rest, more in ((stray, 0.0), (left, moved))
+        )
+        best = within if (within / unit).sum() <= (whole / unit).sum() else whole
+        result[1, step] = np.maximum(best - gamma(0) * sizes @ size, 0)  # see `Dynamics.overflow`
+    return result

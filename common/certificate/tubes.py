@@ -13,8 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Array, apply, nonzeros, over, side_by_side
+from common.certificate.rounding import gamma
 from common.problem.model import Model
-from common.sets import ROUNDING
+
+_DUST = 4e-15
+"""An entry under this share of the terms that it sums is taken for a zero that was rounded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,13 @@ class Contract:
     size: Array
     template: Array | None
     """None for a box."""
+    overflow: Array | None = None
+    """How far rounding can carry each signal beyond the promise, at each step."""
+
+    @property
+    def radius(self) -> Array:
+        """Half the widths of the box around it."""
+        return self.size if self.template is None else apply(np.abs(self.template), self.size)
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,8 @@ class Dynamics:
         self._matrices = over(model.dynamics, model.horizon)
         steps = self._matrices.shape[:-2]
         promised = np.concatenate([np.zeros((*steps, 0)), *(c.center for c in sources)], axis=-1)
+        self.promised = promised
+        """The sources' centres, side by side."""
         self.offset = model.noise_center + apply(model.inflow, promised)
         self.offset_scale = np.abs(model.noise_center) + apply(
             np.abs(model.inflow), np.abs(promised)
@@ -99,6 +111,22 @@ class Dynamics:
         radius = np.abs(generators.compress(~inflow.kept, axis=-1)).sum(axis=-1)
         box = radius[..., None] * np.eye(model.n).compress(inflow.touched, axis=-1)
         self.fresh = np.concatenate([generators.compress(inflow.kept, axis=-1), box], axis=-1)
+        self.sources = sizes.shape[-1]
+        """How many generators enter at each step, before any is boxed."""
+
+        def through_couplings(parts: list[Array]) -> Array:
+            return apply(np.abs(model.inflow), np.concatenate([promised[..., :0], *parts], axis=-1))
+
+        coupled = through_couplings([c.radius for c in sources])
+        summed = (np.count_nonzero(model.noise_generators, axis=-1) > 1) | (coupled > 0)
+        self.entering = summed * np.abs(model.noise_generators).sum(axis=-1) + coupled
+        """The magnitude of the terms that are multiplied or added to give the fresh generators."""
+        self.overflow = 2 * gamma(0) * coupled
+        """What may enter beyond the contracts: their last digit always, and their overflows."""
+        if any(c.overflow is not None for c in sources):
+            self.overflow += through_couplings(
+                [0 * c.center if c.overflow is None else c.overflow for c in sources]
+            )
 
     def first(self) -> Array:
         """The state rows at step 0."""
@@ -123,14 +151,16 @@ class Dynamics:
     def propagate(self, drafts: list[Array]) -> list[Array]:
         """The sections that follow from the drafts' input rows, in plain arithmetic.
 
-        An entry that is nothing but rounding becomes zero, so that a tube which should be flat is.
+        A generator that is only rounding becomes zero, so that a tube which should be flat is.
         """
         n, stack = self.model.n, stacked(drafts)
-        noise = self.terms(np.abs(stack).sum(axis=-1)) * (ROUNDING / 4 / stack.shape[-1])
+        widths = np.abs(stack[..., :-1, :, 1:]).max(axis=-1, initial=0)
+        noise = _DUST * apply(np.abs(self.model.dynamics), widths)
         sections = [np.concatenate([self.first(), drafts[0][..., n:, :]], axis=-2)]
         for step, draft in enumerate(drafts[1:]):
             states = self.advance(step, sections[-1])
-            states[np.abs(states) < noise[..., step, :, None]] = 0
+            generators = states[..., 1:]
+            generators[np.abs(generators) < noise[..., step, :, None]] = 0
             sections.append(np.concatenate([states, draft[..., n:, :]], axis=-2))
         return sections
 

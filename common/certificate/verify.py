@@ -4,10 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from common.arrays import Table
-from common.certificate.check import Guarantee, Verdict, check, combine
+from common.certificate.check import Verdict
 from common.certificate.entries import StoredGeometry, from_entry
-from common.certificate.tubes import Dynamics, Tube
+from common.certificate.guarantee import Guarantee, check_tubes, combine, span_scales
+from common.certificate.margins import FORGIVEN, signal_spans
+from common.certificate.tubes import Tube, stacked
 from common.errors import InputError, brief
 from common.problem import values
 from common.problem.model import Network
@@ -16,6 +20,7 @@ from common.problem.reader import read
 
 CERTIFIED = ("satisfied", "violated")
 _CLAIM_ROUNDING = 1e-9
+_SIXTH_DIGIT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,10 @@ class Verification:
     """Each claim that does not hold, in words."""
     robustness: float | None = None
     """The robustness that the tubes prove, if they are a certificate."""
+    forgiven: float = 0.0
+    """The most by which a margin of zero, or a claim, is taken to hold without proof."""
+    notes: tuple[str, ...] = ()
+    """Where a claim holds only in the sense that an earlier version gave it."""
 
     def __bool__(self) -> bool:
         return not self.failures
@@ -44,69 +53,125 @@ def read_tubes(network: Network, entries: Any) -> list[Tube]:
     return [from_entry(model, entry) for model, entry in zip(network.models, entries, strict=True)]
 
 
-def check_tubes(network: Network, tubes: list[Tube]) -> list[Verdict]:
-    """Each tube's verdict, against its neighbours' contracts. None is stacked with another."""
-    return [
-        check(
-            Dynamics(model, [tubes[source].contract for source in model.sources], tube.reduction),
-            tube,
-            network.min_robustness,
-        )[0]
-        for model, tube in zip(network.models, tubes, strict=True)
-    ]
-
-
 def verify(result: Table) -> Verification:
     """Check every claim of a result, given as the plain data of its file."""
+    return examine(result)[0]
+
+
+def examine(result: Table) -> tuple[Verification, list[Verdict]]:
+    """`verify`, with each tube's verdict if the tubes are a certificate."""
     status = result.get("status")
     if status not in CERTIFIED:
-        return Verification((f"the status is {brief(status)}: the result holds no certificate",))
+        return Verification(
+            (f"the status is {brief(status)}: the result holds no certificate",)
+        ), []
     try:
         network = stored_network(result)
-        verdicts = check_tubes(network, read_tubes(network, result.get("subsystems")))
+        tubes = read_tubes(network, result.get("subsystems"))
     except InputError as error:
-        return Verification((str(error),))
+        return Verification((str(error),)), []
+    verdicts = check_tubes(network, tubes)
     faults = [
         f"subsystem '{model.name}': {fault}"
         for model, verdict in zip(network.models, verdicts, strict=True)
         for fault in verdict.faults
     ]
     if faults:
-        return Verification(tuple(faults))
-    guarantee = combine(network, verdicts)
-    return Verification(tuple(_false_claims(result, network, guarantee)), guarantee.robustness)
+        return Verification(tuple(faults)), []
+    with np.errstate(all="ignore"):
+        guarantee = combine(network, tubes.__getitem__, verdicts)
+        claims = _Claims(result, network, guarantee)
+        claims.check_status()
+        claims.check_robustness()
+        claims.check_cost(tubes)
+    failures, notes = tuple(claims.failures), tuple(claims.notes)
+    return Verification(failures, guarantee.robustness, claims.forgiven, notes), verdicts
 
 
-def _false_claims(result: Table, network: Network, guarantee: Guarantee) -> list[str]:
-    failures = []
-    if result.get("horizon") != network.horizon:
-        failures.append(f"the horizon is {network.horizon}, not {brief(result.get('horizon'))}")
-    proved, level = guarantee.robustness, network.min_robustness
-    if (result["status"] == "satisfied") != guarantee.satisfied:
-        failures.append(
-            f"the status is '{result['status']}', but the tubes guarantee a robustness of "
-            f"{proved:.9g} against a min_robustness of {level:g}"
-        )
-    claims = [("the network", result.get("robustness"), proved)] + [
-        (f"subsystem '{entry['name']}'", entry.get("robustness"), score.robustness)
-        for entry, score in zip(result["subsystems"], guarantee.scores, strict=False)
-    ]
-    for owner, claimed, actual in claims:
-        if not _at_most(claimed, actual):
-            failures.append(
-                f"{owner} claims a robustness of {brief(claimed)}; the tubes guarantee {actual:.9g}"
+class _Claims:
+    """A result's figures, against what its tubes prove.
+
+    A file with no `forgiven` key is from a version that subtracted no rounding from its robustness,
+    and whose cost was that of the tubes' centres.
+    """
+
+    def __init__(self, result: Table, network: Network, guarantee: Guarantee) -> None:
+        self.result, self.network, self.guarantee = result, network, guarantee
+        self.failures, self.notes = list[str](), list[str]()
+        self.forgiven, self.early = guarantee.forgiven, "forgiven" not in result
+
+    def check_status(self) -> None:
+        result, h, level = self.result, self.network.horizon, self.network.min_robustness
+        if result.get("horizon") != h:
+            self.failures.append(f"the horizon is {h}, not {brief(result.get('horizon'))}")
+        claimed: Any = result.get("robustness")
+        if (result["status"] == "satisfied") != self.guarantee.satisfied:
+            self.failures.append(
+                f"the status is '{result['status']}', but the tubes guarantee a robustness of "
+                f"{self.guarantee.robustness:.9g} against a min_robustness of {level:g}"
             )
-    if (
-        not failures
-        and guarantee.satisfied
-        and math.isfinite(proved)
-        and result["robustness"] < level
-    ):
-        failures.append(f"the status is 'satisfied', but the robustness claimed is under {level:g}")
-    cost = result.get("cost")
-    if not (cost is None if guarantee.cost is None else _close(cost, guarantee.cost)):
-        failures.append(f"the cost claimed is {brief(cost)}; the tubes' is {guarantee.cost}")
-    return failures
+        elif self.guarantee.satisfied and _is_number(claimed) and claimed < level:
+            self.failures.append(
+                f"the status is 'satisfied', but the robustness claimed is under {level:g}"
+            )
+
+    def check_robustness(self) -> None:
+        """A lower guarantee than the tubes prove is still true. Null stands for an infinite one."""
+        scores = self.guarantee.scores
+        claims = [("the network", self.result.get("robustness"), range(len(scores)))] + [
+            (f"subsystem '{entry['name']}'", entry.get("robustness"), range(k, k + 1))
+            for k, entry in enumerate(self.result["subsystems"])
+        ]
+        for owner, claimed, covered in claims:
+            actual = min(scores[r].robustness for r in covered)
+            if claimed is None:
+                true = math.isinf(actual)
+            else:
+                true = _is_number(claimed) and all(self._reaches(r, claimed) for r in covered)
+            if not true:
+                self.failures.append(
+                    f"{owner} claims a robustness of {brief(claimed)}; "
+                    f"the tubes guarantee {actual:.9g}"
+                )
+
+    def _reaches(self, requirement: int, claimed: float) -> bool:
+        score = self.guarantee.scores[requirement]
+        if (excess := claimed - score.robustness) <= 0:
+            return True
+        if claimed > score.stored and not math.isclose(
+            claimed, score.stored, rel_tol=_CLAIM_ROUNDING, abs_tol=score.stored - score.robustness
+        ):
+            return False
+        self.forgiven = max(self.forgiven, excess + score.forgiven)
+        digit = _SIXTH_DIGIT * abs(claimed) * self.early
+        return excess <= digit or excess + score.forgiven <= FORGIVEN * self._scale(requirement)
+
+    def _scale(self, requirement: int) -> float:
+        """The smallest scale of a requirement's predicates."""
+        models = self.network.models
+        if requirement >= len(models):
+            scales = span_scales(self.network, self.network.spans[requirement - len(models)])
+        else:
+            formula = models[requirement].formula
+            assert formula is not None
+            scales = np.abs(formula.matrix) @ signal_spans(models[requirement])
+        return float(min(scales[scales > 0], default=0))
+
+    def check_cost(self, tubes: list[Tube]) -> None:
+        claimed, paid = self.result.get("cost"), self.guarantee.cost
+        if claimed is None if paid is None else _close(claimed, paid):
+            return
+        costs = zip((model.cost for model in self.network.models), tubes, strict=True)
+        centres = math.fsum(cost.of(stacked(tube.sections)[..., 0]) for cost, tube in costs if cost)
+        if self.early and paid is not None and _close(claimed, centres):
+            self.notes.append(
+                f"this file's cost, {claimed:.6g}, is that of the tubes' centres, as an earlier "
+                f"version defined it; the controllers pay {paid:.6g}. Solve it again for less"
+            )
+        else:
+            self.failures.append(
+                f"the cost claimed is {brief(claimed)}; the closed loop's is {paid}"
+            )
 
 
 def _is_number(value: Any) -> bool:
@@ -115,10 +180,3 @@ def _is_number(value: Any) -> bool:
 
 def _close(claimed: Any, actual: float) -> bool:
     return _is_number(claimed) and math.isclose(claimed, actual, rel_tol=_CLAIM_ROUNDING)
-
-
-def _at_most(claimed: Any, actual: float) -> bool:
-    """A lower guarantee than the tubes prove is still true. Null stands for an infinite one."""
-    if claimed is None:
-        return math.isinf(actual)
-    return _is_number(claimed) and (claimed <= actual or _close(claimed, actual))

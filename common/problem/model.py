@@ -86,6 +86,8 @@ class Model:
     start: Zonotope
     noise_center: Array
     noise_generators: Array
+    set_rounding: Array
+    """How far the given start (row 0) and disturbances (row 1) can reach beyond these zonotopes."""
     limits: Limits
     seen: Indices
     """The signals that enter some neighbour's dynamics. Only these are under contract."""
@@ -125,4 +127,6 @@ class Network:
     min_robustness: float
     enclosures: tuple[tuple[Polytope, Enclosure], ...]
     notes: tuple[str, ...]
-    """What was approximated, for the user."""
+    """What was approximated, or left uncovered, for the user."""
+    coverage: tuple[str, ...]
+    """Those of the notes that limit what `satisfied` means."""

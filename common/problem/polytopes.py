@@ -6,7 +6,9 @@ import numpy as np
 
 from common.arrays import Array
 from common.errors import InputError
-from common.sets import Enclosure, Polytope
+from common.sets import Enclosure, Polytope, Zonotope
+
+_REFINEMENTS = 5
 
 
 class SolvedGeometry:
@@ -20,7 +22,7 @@ class SolvedGeometry:
         key = polytope.H.tobytes() + polytope.h.tobytes()
         if (polytope.h >= 0).all() or key in self._nonempty:
             return
-        if _maximize(polytope, np.zeros(polytope.H.shape[1]))[0] == 2:
+        if _Frame(polytope).empty:
             raise InputError(f"{place}: the set is empty; expected a point with H x <= h")
         self._nonempty.add(key)
 
@@ -29,52 +31,99 @@ class SolvedGeometry:
         from scipy.linalg import qr
 
         self.check_nonempty(polytope, place)
-        n = polytope.H.shape[1]
-        box = _along(polytope, np.eye(n), place)
+        n, frame = polytope.H.shape[1], _Frame(polytope)
+        box = _along(frame, np.eye(n), place)
         found = [box]
         unit = box.zonotope(polytope).radius
         faces = polytope.H * np.where(unit > 0, unit, 1)
         faces /= np.maximum(np.linalg.norm(faces, axis=1, keepdims=True), 1e-300)
         chosen = qr(faces.T, pivoting=True)[2][:n]
         if np.linalg.cond(faces[chosen]) < 1e3:
-            found.append(_along(polytope, polytope.H[chosen], place))
-        proved = [enclosure for enclosure in found if enclosure.proves(polytope)]
+            found.append(_along(frame, polytope.H[chosen], place))
+        proved = [enclosure for enclosure in found if _is_tight(enclosure.zonotope(polytope))]
+        proved = proved or [enclosure for enclosure in found if enclosure.proves(polytope)]
         if not proved:
             raise InputError(f"{place}: the polytope is too ill-conditioned; give it as a zonotope")
-        volumes = [abs(np.linalg.det(e.zonotope(polytope).generators)) for e in proved]
+        scale = np.where(unit > 0, unit, 1)[:, None]
+        volumes = [abs(np.linalg.det(e.zonotope(polytope).generators / scale)) for e in proved]
         return proved[-1] if volumes[-1] < 0.999 * volumes[0] else proved[0]
 
 
-def extreme_point(polytope: Polytope, direction: Array) -> Array:
-    """The point of a bounded polytope that lies furthest along a direction."""
-    return _maximize(polytope, direction)[1]
+def _is_tight(zonotope: Zonotope) -> bool:
+    """Whether its proof leaves no more in doubt than rounding."""
+    return bool((zonotope.rounding <= 1e-4 * zonotope.radius + 1e-11 * abs(zonotope.center)).all())
 
 
-def _along(polytope: Polytope, normals: Array, place: str) -> Enclosure:
+def extreme_points(polytope: Polytope, directions: Array) -> Array:
+    """The points of a bounded polytope that lie furthest along some directions."""
+    frame = _Frame(polytope)
+    return np.array([(frame.maximize(direction) or [frame.origin])[0] for direction in directions])
+
+
+def _along(frame: "_Frame", normals: Array, place: str) -> Enclosure:
     multipliers = []
     for normal in np.vstack([normals, -normals]):
-        status, _, row = _maximize(polytope, normal)
-        if status != 0:
+        if (found := frame.maximize(normal)) is None:
             raise InputError(
                 f"{place}: the set is unbounded; expected H x <= h to bound every entry"
             )
-        multipliers.append(row)
-    return Enclosure(np.linalg.inv(normals).astype(float), np.array(multipliers))
+        multipliers.append(found[1])
+    scaled = normals * frame.units
+    rows = np.abs(scaled).max(axis=1)
+    basis = frame.units[:, None] * np.linalg.inv(scaled / rows[:, None]) / rows
+    return Enclosure(basis, np.array(multipliers))
 
 
-def _maximize(polytope: Polytope, direction: Array) -> tuple[int, Array, Array]:
-    """The solver's status, the best point, and the multipliers of the rows."""
-    from scipy.optimize import linprog
+class _Frame:
+    """A polytope about a point inside it, in units in which its numbers are near 1.
 
-    rows = np.abs(polytope.H).max(axis=1, initial=0)
-    rows[rows == 0] = 1
-    bound = polytope.h / rows
-    sizes = np.abs(bound[bound != 0])
-    size = float(np.median(sizes)) if len(sizes) else 1.0
-    length = float(np.abs(direction).max()) or 1.0
-    answer: Any = linprog(
-        -direction / length, polytope.H / rows[:, None], bound / size, bounds=(None, None)
-    )
-    if answer.status != 0:
-        return answer.status, direction, bound
-    return 0, answer.x * size, np.maximum(-answer.ineqlin.marginals, 0) / rows * length
+    With `x = origin + units * y` and each row divided by its entry of `rows`, it is `H y <= h`.
+    A solver's tolerances then mean the same wherever the set lies, and in whatever units.
+    """
+
+    def __init__(self, polytope: Polytope) -> None:
+        from scipy.optimize import linprog
+
+        count, n = polytope.H.shape
+        self.origin = np.zeros(n)
+        deepest = -np.eye(n + 1)[n], [(None, None)] * n + [(None, 1)]
+        for _ in range(_REFINEMENTS):  # each pass moves to the deepest point that it can resolve
+            self._scale(polytope)
+            rows = np.column_stack([self.H, np.ones(count)])
+            answer: Any = linprog(deepest[0], rows, self.h, bounds=deepest[1])
+            if answer.status != 0:
+                break
+            self.origin = self.origin + self.units * answer.x[:n]
+            if answer.x[n] > 1e-3:
+                break
+        self._scale(polytope)
+        self.empty = bool((self.h < 0).any())
+
+    def _scale(self, polytope: Polytope) -> None:
+        """Balance the logarithms of the rows and their slacks, after Curtis and Reid (1972)."""
+        slack = polytope.h - polytope.H @ self.origin
+        slack[np.abs(slack) <= 1e-14 * np.abs(polytope.H) @ np.abs(self.origin)] = 0
+        table = np.abs(np.column_stack([polytope.H, slack]))
+        used, logs = table > 0, np.log2(np.where(table > 0, table, 1))
+        columns = np.zeros(table.shape[1])
+        for _ in range(30):
+            rows = ((logs + columns) * used).sum(axis=1) / used.sum(axis=1).clip(1)
+            columns = ((rows[:, None] - logs) * used).sum(axis=0) / used.sum(axis=0).clip(1)
+        self.units = 2.0 ** np.round(columns[:-1] - columns[-1])
+        self.rows = np.abs(polytope.H * self.units).max(axis=1, initial=0)
+        self.rows[self.rows == 0] = 1
+        self.H, self.h = polytope.H * self.units / self.rows[:, None], slack / self.rows
+
+    def maximize(self, direction: Array) -> tuple[Array, Array] | None:
+        """The best point and the multipliers of the rows, or None if there is no best point."""
+        from scipy.optimize import linprog
+
+        length = float(np.abs(direction * self.units).max()) or 1.0
+        wanted = direction * self.units / length
+        answer: Any = linprog(-wanted, self.H, np.maximum(self.h, 0), bounds=(None, None))
+        if answer.status != 0:
+            return None
+        weights = np.maximum(-answer.ineqlin.marginals, 0)
+        active = weights > 0
+        weights[active] += np.linalg.lstsq(self.H[active].T, wanted - weights @ self.H)[0]
+        return self.origin + self.units * answer.x, np.maximum(weights, 0) / self.rows * length

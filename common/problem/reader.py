@@ -10,6 +10,8 @@ from common.problem.outline import OBJECTIVES, Outline, Part
 from common.problem.regions import Geometry, Regions
 from common.sets import Zonotope
 
+_MOST_NOTES = 5
+
 
 def read(outline: Outline, geometry: Geometry) -> Network:
     """Validate every number of a problem."""
@@ -26,6 +28,7 @@ def read(outline: Outline, geometry: Geometry) -> Network:
     for k, part in enumerate(outline.parts):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
         noise = regions.noise(entries.get("disturbance_set"), f"{place}, disturbance_set", n)
+        start = _start(part, regions)
         inflow = [gain.take(seen[source], axis=2) for source, gain in gains[k].items()]
         models.append(
             Model(
@@ -34,9 +37,10 @@ def read(outline: Outline, geometry: Geometry) -> Network:
                 inputs=part.inputs,
                 horizon=h,
                 dynamics=read_dynamics(part, h),
-                start=_start(part, regions),
+                start=start,
                 noise_center=noise[0],
                 noise_generators=noise[1],
+                set_rounding=np.array([np.zeros(n) + start.rounding, noise[2]]),
                 limits=regions.limits(entries, place, n, m),
                 seen=seen[k],
                 sources=tuple(gains[k]),
@@ -55,7 +59,8 @@ def read(outline: Outline, geometry: Geometry) -> Network:
         objective=read_objective(document.get("objective"), tuple(models)),
         min_robustness=values.number(document.get("min_robustness", 0), "min_robustness"),
         enclosures=tuple(regions.enclosures.values()),
-        notes=tuple(regions.notes),
+        notes=(*regions.notes, *formulas.coverage[:_MOST_NOTES]),
+        coverage=formulas.coverage[:_MOST_NOTES],
     )
 
 

@@ -1,7 +1,9 @@
 """Reading sets: hard limits as inequalities, starts and disturbances as zonotopes."""
 
 import functools
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -69,6 +71,7 @@ class Regions:
         self.geometry, self.horizon = geometry, horizon
         self.enclosures: dict[bytes, tuple[Polytope, Enclosure]] = {}
         self.notes: list[str] = []
+        self._zonotopes: dict[bytes, Zonotope] = {}
         self._limits: dict[tuple[int, ...], Limits] = {}
 
     def bounded(self, entries: Any, place: str, n: int) -> Zonotope:
@@ -85,10 +88,16 @@ class Regions:
                     "expected finite lower and upper bounds"
                 )
             axes = _axes(tuple([size > 0 for size in radii]))
-            return Zonotope((lower + upper) / 2, axes * radius[:, None])
+            center = (lower + upper) / 2
+            sides = zip(lower.tolist(), upper.tolist(), center.tolist(), radii, strict=True)
+            rounding = [
+                max(math.fsum([c, -r, -low]), math.fsum([high, -c, -r]), 0.0)
+                for low, high, c, r in sides
+            ]
+            return Zonotope(center, axes * radius[:, None], np.array(rounding))
         if isinstance(region, Polytope):
             region = self._enclosed(region, place)
-        return Zonotope(region.center, region.generators[:, region.generators.any(axis=0)])
+        return replace(region, generators=region.generators[:, region.generators.any(axis=0)])
 
     def _enclosed(self, polytope: Polytope, place: str) -> Zonotope:
         key = polytope.H.tobytes() + polytope.h.tobytes()
@@ -96,20 +105,22 @@ class Regions:
             self.enclosures[key] = polytope, self.geometry.enclose(polytope, place)
             if len(polytope.h) != 2 * polytope.H.shape[1] or not _is_paired(polytope.H):
                 self.notes.append(f"{place}: the polytope is enlarged to a parallelotope around it")
-        return self.enclosures[key][1].zonotope(polytope)
+            self._zonotopes[key] = self.enclosures[key][1].zonotope(polytope)
+        return self._zonotopes[key]
 
-    def noise(self, entries: Any, place: str, n: int) -> tuple[Array, Array]:
-        """The series of a disturbance set's centres and generators."""
+    def noise(self, entries: Any, place: str, n: int) -> tuple[Array, Array, Array]:
+        """The series of a disturbance set's centres and generators, and its greatest rounding."""
         if entries is None:
-            return np.zeros((1, n)), np.zeros((1, n, 0))
+            return np.zeros((1, n)), np.zeros((1, n, 0)), np.zeros(n)
         if not isinstance(entries, list):
             only = self.bounded(entries, place, n)
-            return only.center[None], only.generators[None]
+            return only.center[None], only.generators[None], np.zeros(n) + only.rounding
         sets = _each(entries, place, self.horizon, lambda v, at: self.bounded(v, at, n))
         generators = np.zeros((len(sets), n, max(s.generators.shape[1] for s in sets)))
         for step, region in enumerate(sets):
             generators[step, :, : region.generators.shape[1]] = region.generators
-        return np.array([region.center for region in sets]), generators
+        rounding = np.max([np.zeros(n) + region.rounding for region in sets], axis=0)
+        return np.array([region.center for region in sets]), generators, rounding
 
     def limits(self, entries: Table, place: str, n: int, m: int) -> Limits:
         """A subsystem's state set and input set as one table of rows."""

@@ -11,6 +11,7 @@ from common.errors import InputError, brief, suggest
 from common.problem import values
 from common.problem.model import OwnFormula, Span
 from common.problem.outline import Outline, Part
+from common.stl.coverage import uncovered
 from common.stl.grammar import KEYWORDS, Source
 from common.stl.parser import parse
 from common.stl.syntax import Node, Signal, atoms, conjuncts, junction
@@ -25,6 +26,8 @@ class Requirements:
     spans: tuple[Span, ...]
     shares: list[Array]
     horizon: int
+    coverage: tuple[str, ...]
+    """Notes on each `G` with no window that does not cover every step."""
 
 
 class _Scope:
@@ -101,7 +104,8 @@ def read(outline: Outline) -> Requirements:
     formulas = [
         gather(tuple(pieces), _width(part)) for pieces, part in zip(own, parts, strict=True)
     ]
-    return Requirements(formulas, *_spans(spanning, parts), horizon)
+    coverage = dict.fromkeys(note for root, _ in written for note in uncovered(root, horizon))
+    return Requirements(formulas, *_spans(spanning, parts), horizon, tuple(coverage))
 
 
 def _width(part: Part) -> int:

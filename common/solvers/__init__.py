@@ -2,7 +2,10 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from common.errors import SetupError, SolverError, suggest
 from common.program import Program, Solution
@@ -10,6 +13,8 @@ from common.solvers import highs
 from common.solvers.meter import METER
 
 _BUILT_IN = ("highs", "clarabel")
+_POLISH = 1e-5
+"""How far, in scaled units, a solution may move to reach a vertex."""
 
 
 def check_installed(name: str) -> None:
@@ -43,6 +48,28 @@ def solve(program: Program, solver: str, basis: Any = None, seconds: float = mat
     raise SolverError(f"every solver failed ({'; '.join(failures)})")
 
 
+def at_vertex(program: Program, solution: Solution, seconds: float) -> Solution:
+    """A quadratic program's solution, moved onto a vertex beside it.
+
+    An interior-point method stops short of the constraints that bind, or just past them. The
+    simplex method meets them to the last digit, which a margin of zero needs.
+    """
+    assert program.squares is not None
+    x = solution.x
+    nearby = replace(
+        program,
+        cost=program.cost + 2 * program.squares.T @ (program.squares @ x),
+        lower=np.maximum(program.lower, x - _POLISH),
+        upper=np.minimum(program.upper, x + _POLISH),
+        squares=None,
+    )
+    try:
+        vertex = attempt(nearby, "highs", None, seconds).x
+    except SolverError:
+        return solution
+    return solution._replace(value=program.value(vertex), x=vertex)
+
+
 def attempt(
     program: Program, solver: str, basis: Any = None, seconds: float = math.inf
 ) -> Solution:
@@ -59,9 +86,15 @@ def attempt(
 
 
 def search(program: Program, seconds: float, gap: float) -> Solution | None:
-    """The best point of a mixed-integer program found in time, within a relative gap, if any."""
-    if program.squares is None:
-        return highs.search(program, seconds, gap)
-    from common.solvers import scip
+    """The best point of a mixed-integer program found in time, within a relative gap, if any.
 
-    return scip.search(program, seconds, gap)
+    A search that ends before it has shown that, or that there is no point, is counted as cut short.
+    """
+    if program.squares is None:
+        found, complete = highs.search(program, seconds, gap)
+    else:
+        from common.solvers import scip
+
+        found, complete = scip.search(program, seconds, gap)
+    METER.cut_short += not complete
+    return found

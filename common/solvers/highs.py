@@ -64,6 +64,8 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
         )
     elif (highs := getattr(_local, "warm", None)) is None:
         highs = _local.warm = _new(_TOLERANCES | _WARM)
+    pivots = 1000 + (len(program.cost) + len(program.row_lower)) * (50 if basis is None else 5)
+    highs.setOptionValue("simplex_iteration_limit", min(pivots, 2**31 - 1))  # it can cycle
     with METER:
         _load(highs, program)
         if basis is not None:
@@ -75,8 +77,8 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
     return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer, highs.getBasis())
 
 
-def search(program: Program, seconds: float, gap: float) -> Solution | None:
-    """The best point of a mixed-integer linear program found in time."""
+def search(program: Program, seconds: float, gap: float) -> tuple[Solution | None, bool]:
+    """The best point of a mixed-integer linear program found in time, and whether that ends it."""
     small = program.integer is None or program.integer.sum() <= _FEW_BINARIES
     highs = _new(
         _SEARCH
@@ -86,9 +88,10 @@ def search(program: Program, seconds: float, gap: float) -> Solution | None:
     with METER:
         _load(highs, program)
         highs.run()
+    complete = highs.getModelStatus().name in ("kOptimal", "kInfeasible", "kUnboundedOrInfeasible")
     if highs.getInfo().primal_solution_status != 2:
-        return None
-    return Solution(highs.getObjectiveValue(), floats(highs.getSolution().col_value))
+        return None, complete
+    return Solution(highs.getObjectiveValue(), floats(highs.getSolution().col_value)), complete
 
 
 def pack(basis: Any) -> tuple[bytes, bytes] | None:

@@ -10,6 +10,7 @@ class Meter:
         self.seconds = 0.0
         self.solves = 0
         self.retries = 0
+        self.cut_short = 0
         self._started = 0.0
 
     def __enter__(self) -> None:
@@ -26,6 +27,7 @@ class Meter:
             "solver": self.seconds,
             "solves": self.solves,
             "retries": self.retries,
+            "cut_short": self.cut_short,
         }
 
     def since(self, earlier: dict[str, float]) -> dict[str, float]:

@@ -8,10 +8,14 @@ import pyscipopt
 
 from common.program import Program, Solution
 from common.solvers.meter import METER
+from common.solvers.silence import silenced
 
 
-def search(program: Program, seconds: float, gap: float) -> Solution | None:
-    """The best point found in time. Each square gets a bound of its own, which cuts tightly."""
+def search(program: Program, seconds: float, gap: float) -> tuple[Solution | None, bool]:
+    """The best point found in time, and whether that ends the search.
+
+    Each square gets a bound of its own, which cuts tightly.
+    """
     assert program.squares is not None
     model: Any = pyscipopt.Model()
     model.hideOutput()
@@ -38,16 +42,17 @@ def search(program: Program, seconds: float, gap: float) -> Solution | None:
         model.addCons(row == root)
         model.addCons(root * root <= square)
     model.addObjoffset(program.offset)
-    with METER:
+    with METER, silenced():
         try:
             model.optimizeNogil()
         except Exception:  # noqa: BLE001 - SCIP's numerical failures are plain Exceptions
-            return None
+            return None, False
+    complete = model.getStatus() in ("optimal", "gaplimit", "infeasible")
     if not model.getNSols():
-        return None
+        return None, complete
     best = model.getBestSol()
     point = np.array([best[variable] for variable in x])
-    return Solution(program.value(point), point)
+    return Solution(program.value(point), point), complete
 
 
 def _finite(bound: float) -> float | None:

@@ -28,10 +28,10 @@ def holds(
 ) -> bool:
     """Whether the robustness reaches `level`. At level 0 this is the Boolean verdict.
 
-    `slop` is the rounding in each value: it is forgiven at `>=`, and must be cleared at `>`.
+    `slop` is what each value is forgiven at `>=`. Nothing is at `>`.
     """
     strict = np.array([atom.strict and level == 0 for atom in atoms])[:, None]
-    truth = np.where(strict, values - slop > level, values + slop >= level)
+    truth = np.where(strict, values > level, values + slop >= level)
     return robustness(root, atoms, truth.astype(float)) > 0
 
 

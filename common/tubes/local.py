@@ -10,6 +10,7 @@ from common.certificate.tubes import least, stacked
 from common.messages import Account, Aim, Brief, Choice, Style
 from common.problem.model import Cost, Formula
 from common.program import Columns, Program
+from common.stl.syntax import Node, atoms
 from common.stl.tree import Logic, Tree, unroll
 from common.tubes.assumption import Assumption
 from common.tubes.demands import Leaves, demands_of
@@ -18,10 +19,14 @@ from common.tubes.pattern import Kind, Shape, pattern_of
 _STEEPEST = 1e4
 
 
-@functools.lru_cache(maxsize=1024)
 def tree_of(formula: Formula, horizon: int) -> Tree:
     """A formula's and/or graph."""
-    return unroll(formula.root, formula.atoms, horizon)
+    return _unrolled(formula.root, horizon)
+
+
+@functools.lru_cache(maxsize=4096)
+def _unrolled(root: Node, horizon: int) -> Tree:
+    return unroll(root, atoms(root), horizon)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -55,7 +60,7 @@ class TubeProgram:
         model, scale, centered = brief.model, brief.scale, style.spread != "all"
         template = None if centered else brief.terms.template
         h, n = model.horizon, model.n
-        leaves = _leaves(model.formula, h, choice.leaves)
+        leaves = _leaves(brief.plant.formula, h, choice.leaves)
         demands = demands_of(model, template is None and not centered, leaves, choice.shares)
         initial = model.start.generators[..., : 0 if style.spread == "none" else None]
         self.predicate_scales = predicate_scales(brief)
@@ -72,6 +77,7 @@ class TubeProgram:
                 seen=tuple(model.seen.tolist()),
                 sizes=brief.terms.sizes,
                 centered=centered,
+                concentric=centered or style.concentric,
                 template=None if template is None else nonzeros(template).tobytes(),
                 slots=len(model.shares),
                 forms=demands.form_mask,
@@ -98,7 +104,7 @@ class TubeProgram:
         self._bounds = bounds = np.zeros((*front, pattern.height))
         bounds[..., :hard] = -model.limits.bound[..., demands.step[:hard], demands.item[:hard]]
         if model.formula:
-            constants = model.formula.constant[demands.item[hard:bounded]]
+            constants = model.formula.constant[..., demands.item[hard:bounded]]
             bounds[..., hard:bounded] = brief.min_robustness - constants
         bounds[..., :bounded] /= norms[..., demands.row[:bounded]]
         first = np.concatenate([model.start.center[..., None], initial], axis=-1)
@@ -219,7 +225,7 @@ class TubeProgram:
         """With a template, the witnesses of containment at a solution."""
         return _signed(self.pattern.witnesses, x)
 
-    def account(self, x: Array, row_duals: Array) -> Account:
+    def account(self, x: Array, row_duals: Array, margin: float) -> Account:
         """What the coordinator needs to know of a solution."""
         pattern = self.pattern
         pressed = np.abs(row_duals[: len(pattern.kind)]) > 1e-4
@@ -231,6 +237,7 @@ class TubeProgram:
             binding=tuple(
                 zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
             ),
+            tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
         )
 
 

@@ -52,6 +52,8 @@ class Shape:
     template: bytes | None
     centered: bool
     """Whether the contract is just the tube's centre, as when neighbours' widths are left out."""
+    concentric: bool
+    """Whether the contract's centre is the tube's."""
     slots: int
     """The number of shares at each step."""
     forms: bytes
@@ -175,7 +177,7 @@ class Pattern:
             if t < h:
                 if self._template is not None:
                     self._contain(t, section, self._template)
-                if shape.centered:
+                if shape.concentric:
                     rows = self._rows(np.ones(len(shape.seen), bool))
                     self._add(rows, section[0][list(shape.seen), 0])
                     self._add(rows, self.centers[t], -1.0)

@@ -1,5 +1,6 @@
 """What the pool asks of a back end."""
 
+import contextvars
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -38,9 +39,11 @@ def in_background(task: Callable[[], _T]) -> Future[_T]:
     """Run a task on a thread that does not keep the process alive, so a wait can be cut short."""
     future: Future[_T] = Future()
 
+    context = contextvars.copy_context()  # numpy keeps its error settings there
+
     def run() -> None:
         try:
-            future.set_result(task())
+            future.set_result(context.run(task))
         except BaseException as error:  # noqa: BLE001 - handed to whoever waits
             future.set_exception(error)
 

@@ -10,8 +10,9 @@ from benchmarks.baseline import serial_run
 from benchmarks.networks import random_network, thickened
 from common import examples
 from common.certificate.check import check
+from common.certificate.guarantee import check_tubes
 from common.certificate.tubes import Contract, Dynamics, Tube
-from common.certificate.verify import check_tubes, read_tubes
+from common.certificate.verify import read_tubes
 from common.problem.build import build
 from coordinator.options import Options
 from tests.helpers import box, document, scalar, solve, solved
@@ -126,7 +127,10 @@ def test_a_stacked_check_blames_whom_a_lone_one_does(part):
     sections = [np.array(same) for same in zip(*[tube.sections for tube in tubes], strict=True)]
     model, reduction = stack(serial_run(network, Options()).ledger.briefs).model, tubes[0].reduction
     together = check(
-        Dynamics(model, sources, reduction), Tube(sections, contract(tubes), reduction, None), 0.0
+        Dynamics(model, sources, reduction),
+        Tube(sections, contract(tubes), reduction, None),
+        0.0,
+        network.models,
     )
     alone = check_tubes(network, tubes)
     assert together[7].faults

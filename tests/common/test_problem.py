@@ -196,7 +196,7 @@ def test_a_zero_generator_is_harmless():
 
 @pytest.mark.parametrize(("n", "count", "exact"), [(2, 4, True), (3, 5, True), (5, 16, False)])
 def test_facets_never_leave_the_zonotope(n, count, exact):
-    from common.problem.polytopes import extreme_point
+    from common.problem.polytopes import extreme_points
 
     random = np.random.default_rng(n)
     zonotope = Zonotope(random.normal(size=n), random.normal(size=(n, count)))
@@ -204,7 +204,7 @@ def test_facets_never_leave_the_zonotope(n, count, exact):
     assert claimed == exact
     for direction in random.normal(size=(20, n)):
         support = direction @ zonotope.center + np.abs(direction @ zonotope.generators).sum()
-        reached = direction @ extreme_point(polytope, direction)
+        reached = direction @ extreme_points(polytope, [direction])[0]
         assert reached == pytest.approx(support) if exact else reached <= support + 1e-9
 
 

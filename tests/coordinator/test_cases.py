@@ -42,7 +42,7 @@ def test_greatest_robustness(name, method):
 def test_least_cost(method):
     result = solve("quadruple_tank", method=method)
     assert result.status == "satisfied"
-    assert result.cost == pytest.approx(9.3506, rel=0.001)
+    assert result.cost == pytest.approx(9.6628, rel=0.001)
     assert result.stats["gap"] < 1e-3
     assert_sound("quadruple_tank", result)
 

@@ -113,7 +113,7 @@ def test_a_subsystem_that_kills_every_worker_is_named(briefs):
         pool.start()
         pool.deal(briefs, list(range(20)))
         with pytest.raises(SetupError, match="subsystem 'area14' ended every worker"):
-            pool.ask("close_block", dict.fromkeys(range(20), ()), 0)
+            pool.ask("close_block", dict.fromkeys(range(20), ()), 0, 0.0)
     finally:
         pool.close()
 
@@ -130,13 +130,13 @@ def test_subsystems_move_to_the_survivors_when_there_is_no_room(briefs):
     try:
         pool.start()
         pool.deal(briefs, list(range(20)))
-        pool.ask("close_block", everyone, 0)
+        pool.ask("close_block", everyone, 0, 0.0)
         started[0].kill()
-        assert len(pool.ask("close_block", everyone, 0)) == 20
+        assert len(pool.ask("close_block", everyone, 0, 0.0)) == 20
         assert notes[-1] == "10 subsystems move to the other workers"
         started[1].kill()
         with pytest.raises(SetupError, match="no worker could be started"):
-            pool.ask("close_block", everyone, 0)
+            pool.ask("close_block", everyone, 0, 0.0)
     finally:
         pool.close()
 

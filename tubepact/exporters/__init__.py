@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
+from common.certificate.nominal import law_data
 from common.errors import InputError
 from common.files import PathLike, check_writable, write_whole
 from common.problem import values
@@ -34,12 +35,13 @@ def export(
         raise InputError(f"subsystem '{model.name}' has no inputs, and so no controller")
     if failures := verify(result).failures:
         raise InputError(f"the result does not verify, so nothing is exported: {failures[0]}")
+    law = law_data(model, tube, result._leeway(k))
     claim = f"Status {result.status}; guaranteed robustness {result.robustness!r}."
     if values.choice(chosen, "language", _SUFFIXES.values()) == "python":
-        files = {target: python.module(model, tube, claim)}
+        files = {target: python.module(model, law, claim)}
     else:
         header = target.with_suffix(".h")
-        files = dict(zip((header, target), c.sources(model, tube, claim, header), strict=True))
+        files = dict(zip((header, target), c.sources(model, law, claim, header), strict=True))
     for file in files:
         check_writable(file)
     for file, text in files.items():

@@ -10,17 +10,18 @@ from string import Template
 import numpy as np
 
 from common import law
-from common.certificate.tubes import Tube
-from common.controller import law_data
+from common.arrays import Array
 from common.errors import InputError
 from common.problem.model import Model
 
 
-def sources(model: Model, tube: Tube, claim: str, header: Path) -> tuple[str, str]:
+def sources(
+    model: Model, steps: list[tuple[Array, ...]], claim: str, header: Path
+) -> tuple[str, str]:
     """The header's text and the source's. The user's names appear only inside string literals."""
     if re.search(r"""["'\\]|\?\?""", header.name) or not header.name.isprintable():
         raise InputError(f"{header}: C cannot include a file of this name; expected a plainer one")
-    sections = [law.Section(*arguments) for arguments in law_data(model, tube)]
+    sections = [law.Section(*arguments) for arguments in steps]
     counts = [len(section.bound) for section in sections]
     prefix = _identifier(header.stem)
     fields = {

@@ -3,8 +3,7 @@
 import inspect
 
 from common import law
-from common.certificate.tubes import Tube
-from common.controller import law_data
+from common.arrays import Array
 from common.problem.model import Model
 
 _TAIL = '''
@@ -27,11 +26,10 @@ control = Law(
 '''
 
 
-def module(model: Model, tube: Tube, claim: str) -> str:
+def module(model: Model, steps: list[tuple[Array, ...]], claim: str) -> str:
     """The module's text."""
     sections = "\n".join(
-        f"        Section{tuple(array.tolist() for array in arguments)!r},"
-        for arguments in law_data(model, tube)
+        f"        Section{tuple(array.tolist() for array in arguments)!r}," for arguments in steps
     )
     return inspect.getsource(law) + _TAIL.format(
         claim=claim, name=model.name, states=model.states, inputs=model.inputs, sections=sections

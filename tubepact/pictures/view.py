@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.arrays import Array
-from common.certificate.check import combine
+from common.certificate.guarantee import check_tubes, combine
 from common.certificate.tubes import stacked
-from common.certificate.verify import check_tubes
 from common.errors import InputError
 from tubepact.result import Result
 
@@ -36,7 +35,8 @@ class View:
         margins: Array = np.full(len(network.models), np.inf)
         if not self.certified:
             for entry in reversed(result.diagnosis):
-                margins[result._find(entry["subsystem"])] = -(entry["shortfall"] or 0)
+                if entry["subsystem"]:
+                    margins[result._find(entry["subsystem"])] = -(entry["shortfall"] or 0)
             return margins
         own = result._own_robustness()
         margins = np.array([np.inf if value is None else value for value in own], float)
@@ -47,7 +47,9 @@ class View:
                     "the result's tubes are no certificate; `tubepact verify` says why"
                 )
             for span, score in zip(
-                network.spans, combine(network, verdicts).scores[len(own) :], strict=True
+                network.spans,
+                combine(network, result._tube, verdicts).scores[len(own) :],
+                strict=True,
             ):
                 owners = list(span.root.owners)
                 margins[owners] = np.minimum(margins[owners], score.robustness)

@@ -1,0 +1,134 @@
+"""A second checker, in rational arithmetic. It shares only the file readers with the first.
+
+It believes nothing of a result's state tubes. It takes the inputs and the contracts, propagates
+every tube exactly, and lets whatever leaves a contract act on the neighbours with no feedback.
+"""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from common.arrays import Table, at
+from common.certificate.verify import read_tubes, stored_network
+from common.stl.robustness import robustness
+
+
+class Exact(NamedTuple):
+    """What a result's controllers truly guarantee."""
+
+    robustness: float
+    breach: float
+    """The most by which a hard limit is exceeded."""
+
+
+def _exact(array: Any) -> Any:
+    return np.frompyfunc(Fraction, 1, 1)(np.asarray(array, float).astype(object))
+
+
+def _least(row: Any, section: Any, stray: Any) -> Any:
+    image = row @ section
+    return image[0] - np.abs(image[1:]).sum() - np.abs(row[: len(stray)] @ stray).sum()
+
+
+def _entering(network: Any, tubes: Any, k: int) -> list[Any]:
+    """Each step's fresh generators, in the order of the result format."""
+    model, h = network.models[k], network.horizon
+    units, sizes = [], []
+    for t in range(h):
+        parts, start = [_exact(at(model.noise_generators, t))], 0
+        sizes.append([Fraction(1)] * parts[0].shape[1])
+        for j in model.sources:
+            contract, seen = tubes[j].contract, len(network.models[j].seen)
+            gain, start = _exact(at(model.inflow, t)[:, start : start + seen]), start + seen
+            shape = np.eye(seen) if contract.template is None else at(contract.template, t)
+            parts.append(gain @ _exact(shape))
+            sizes[t] += list(_exact(contract.size[t]))
+        units.append(np.hstack(parts))
+    used = np.array(units) != 0
+    kept = (used.sum(axis=1) > 1).any(axis=0)
+    if tubes[k].reduction.boxed:
+        kept[model.noise_generators.shape[-1] :] = False
+    touched = used[:, :, ~kept].any(axis=(0, 2))
+    scaled = [unit * np.array(size, object) for unit, size in zip(units, sizes, strict=True)]
+    return [
+        np.hstack([g[:, kept], np.diag(np.abs(g[:, ~kept]).sum(axis=1))[:, touched]])
+        for g in scaled
+    ]
+
+
+def _excess(model: Any, tube: Any, t: int, section: Any, stray: Any) -> Any:
+    """How far each seen signal can be outside the contract."""
+    contract, offsets = tube.contract, section[model.seen]
+    offsets[:, 0] -= _exact(contract.center[t])
+    loose = np.concatenate([np.abs(stray).sum(axis=1), [0] * len(model.inputs)])[model.seen]
+    size = _exact(contract.size[t])
+    if contract.template is None:
+        return np.maximum(np.abs(offsets).sum(axis=1) + loose - size, 0)
+    template, witness = _exact(at(contract.template, t)), _exact(tube.multipliers[t])
+    beyond = np.abs(template) @ np.maximum(np.abs(witness).sum(axis=1) - size, 0)
+    return np.abs(template @ witness - offsets).sum(axis=1) + beyond + loose
+
+
+def _trajectory(network: Any, tubes: Any) -> list[list[tuple[Any, Any]]]:
+    """For each step and subsystem: the exact section, and the generators that have no feedback."""
+    models, steps = network.models, []
+    fresh = [_entering(network, tubes, k) for k in range(len(models))]
+    states = [_exact(np.column_stack([m.start.center, m.start.generators])) for m in models]
+    strays = [np.zeros((m.n, 0), object) for m in models]
+    for t in range(network.horizon + 1):
+        inputs = [_exact(tube.sections[t][m.n :]) for m, tube in zip(models, tubes, strict=True)]
+        now = [(np.vstack([x, u]), e) for x, u, e in zip(states, inputs, strays, strict=True)]
+        steps.append(now)
+        if t == network.horizon:
+            break
+        excess = [_excess(m, tubes[k], t, *now[k]) for k, m in enumerate(models)]
+        for k, model in enumerate(models):
+            matrix, gain = _exact(at(model.dynamics, t)), _exact(at(model.inflow, t))
+            image = matrix @ now[k][0]
+            image[:, 0] += _exact(at(model.noise_center, t))
+            strays[k] = matrix[:, : model.n] @ strays[k]
+            if model.sources:
+                image[:, 0] += gain @ _exact(
+                    np.concatenate([tubes[j].contract.center[t] for j in model.sources])
+                )
+                extra = gain * np.concatenate([excess[j] for j in model.sources])
+                strays[k] = np.hstack([strays[k], extra[:, (extra != 0).any(axis=0)]])
+            memory = tubes[k].reduction.memory
+            if memory and (t + 1) % memory == 0 and t + 1 >= 2 * memory:
+                young = image.shape[1] - (memory - 1) * fresh[k][t].shape[1]
+                old = np.diag(np.abs(image[:, 1:young]).sum(axis=1))
+                image = np.hstack([image[:, :1], image[:, young:], old])
+            states[k] = np.hstack([image, fresh[k][t]])
+    return steps
+
+
+def check(result: Table) -> Exact:
+    """The guarantee of a result, given as its plain data."""
+    network = stored_network(result)
+    steps = _trajectory(network, read_tubes(network, result["subsystems"]))
+    lowest, breach = np.inf, 0.0
+    formulas = [
+        (m.formula, [[(k, row)] for row in m.formula.matrix])
+        for k, m in enumerate(network.models)
+        if m.formula
+    ] + [
+        (span, [[(k, network.models[k].shares[row]) for k, row in own] for own in span.shares])
+        for span in network.spans
+    ]
+    for formula, terms in formulas:
+        values = [
+            [
+                float(sum((_least(_exact(row), *now[k]) for k, row in owners), Fraction(constant)))
+                if np.isfinite(constant)
+                else constant
+                for now in steps
+            ]
+            for owners, constant in zip(terms, formula.constant, strict=True)
+        ]
+        lowest = min(lowest, robustness(formula.root, formula.atoms, np.array(values)))
+    for k, model in enumerate(network.models):
+        for t, row in np.argwhere(np.isfinite(model.limits.bound)):
+            most = -_least(_exact(-model.limits.matrix[row]), *steps[t][k])
+            breach = max(breach, float(most - Fraction(model.limits.bound[t, row])))
+    return Exact(lowest, breach)

@@ -1,0 +1,121 @@
+"""What the tubes prove together.
+
+Each tube keeps its contract up to step t if its neighbours keep theirs up to step t - 1, so by
+induction on t every subsystem stays in its tube.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from common.arrays import Array
+from common.certificate.check import Verdict, check
+from common.certificate.margins import Margins, Score, scores, signal_centers, signal_spans
+from common.certificate.nominal import nominal_cost
+from common.certificate.rounding import accurate_dot
+from common.certificate.tubes import Dynamics, Tube
+from common.problem.model import Network, Span
+
+Tubes = Callable[[int], Tube]
+"""Each subsystem's tube, read only when it is needed."""
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """What faultless tubes prove of the network."""
+
+    scores: tuple[Score, ...]
+    """Each subsystem's own formula, then each span."""
+    cost: float | None
+    forgiven: float
+    """The most by which a margin of zero, of a formula or a hard limit, is not proved."""
+
+    @property
+    def robustness(self) -> float:
+        return min(score.robustness for score in self.scores)
+
+    @property
+    def satisfied(self) -> bool:
+        return all(score.satisfied for score in self.scores)
+
+
+def check_tubes(network: Network, tubes: Sequence[Tube]) -> list[Verdict]:
+    """Each tube's verdict, against its neighbours' contracts. None is stacked with another."""
+    read = tubes.__getitem__
+    return bear_overflows(network, read, [_check(network, read, k, {}) for k in range(len(tubes))])
+
+
+def _check(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
+    model, tube = network.models[k], tubes(k)
+    sources = [replace(tubes(j).contract, overflow=overflows.get(j)) for j in model.sources]
+    with np.errstate(all="ignore"):
+        return check(Dynamics(model, sources, tube.reduction), tube, network.min_robustness)[0]
+
+
+def bear_overflows(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> list[Verdict]:
+    """Check again those whose neighbours' rounding overflows a contract, until all is borne.
+
+    An overflow at one step changes only later steps, so as many passes as steps settle it.
+    """
+    verdicts, assumed = list(verdicts), dict[int, Array]()
+    for _ in range(2 * network.horizon + 2):
+        grown = {
+            k: verdict.overflow
+            for k, verdict in enumerate(verdicts)
+            if verdict.overflow is not None and (verdict.overflow > assumed.get(k, 0.0)).any()
+        }
+        if not grown or any(verdict.faults for verdict in verdicts):
+            return verdicts
+        for k, overflow in grown.items():  # a little more than was found ends the passes sooner
+            before = assumed.get(k, 0.0)
+            assumed[k] = np.where(overflow > before, 1.1 * overflow, before)
+        for k, model in enumerate(network.models):
+            if not grown.keys().isdisjoint(model.sources):
+                verdicts[k] = _check(network, tubes, k, assumed)
+    fault = ("the rounding that leaves its contract does not settle",)
+    return [replace(v, faults=fault) if k in grown else v for k, v in enumerate(verdicts)]
+
+
+def span_margins(span: Span, verdicts: Sequence[Verdict], horizon: int) -> Margins:
+    """The least value of each of a span's predicates at each step."""
+    result = np.zeros((3, horizon + 1, len(span.constant)))
+    result[0] = span.constant
+    for atom, owners in enumerate(span.shares):
+        if owners:
+            shares = [(verdicts[owner].shares, row) for owner, row in owners]
+            parts = np.array([[part[:, row] for part in own or ()] for own, row in shares])
+            value, rounding = accurate_dot(parts[:, 0].T, np.ones(1), span.constant[atom])
+            result[:, :, atom] = value, *parts[:, 1:].sum(axis=0)
+            result[1, :, atom] = 1.001 * (result[1, :, atom] + rounding)
+    return Margins(*result)
+
+
+def span_scales(network: Network, span: Span) -> Array:
+    """Each predicate's scale: its signals', or else its distance from their centres."""
+    spans, centers = (
+        functools.cache(lambda k, f=f: f(network.models[k])) for f in (signal_spans, signal_centers)
+    )
+    scales = np.zeros(len(span.constant))
+    for atom, owners in enumerate(span.shares):
+        rows = [(k, network.models[k].shares[row]) for k, row in owners]
+        distance = abs(span.constant[atom] + sum(row @ centers(k) for k, row in rows))
+        scales[atom] = sum(np.abs(row) @ spans(k) for k, row in rows) or (distance if rows else 0)
+    return scales
+
+
+def _span_score(network: Network, span: Span, verdicts: Sequence[Verdict]) -> Score:
+    margins = Margins(*(part[None] for part in span_margins(span, verdicts, network.horizon)))
+    return scores(span, margins, network.min_robustness, lambda _: span_scales(network, span))[0]
+
+
+def combine(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> Guarantee:
+    """The guarantee of faultless tubes whose overflows are borne."""
+    found = [verdict.score for verdict in verdicts]
+    found += [_span_score(network, span, verdicts) for span in network.spans]
+    cost = None
+    if any(model.cost for model in network.models):
+        cost = nominal_cost(network, [(tubes(k), v.leeway) for k, v in enumerate(verdicts)])
+    forgiven = max(*(score.forgiven for score in found), *(v.forgiven for v in verdicts))
+    return Guarantee(tuple(found), cost, forgiven)

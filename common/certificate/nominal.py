@@ -1,0 +1,51 @@
+"""The cost that the controllers pay from the centre of the start, under central disturbances."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Array, at
+from common.certificate.rounding import TubeError
+from common.certificate.tubes import Tube, stacked
+from common.law import TOLERANCE, Section
+from common.problem.model import Model, Network
+
+
+def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> list[tuple[Array, ...]]:
+    """The arguments of each step's `Section`, with the leeway that the check relied on."""
+    n = model.n
+    sizes = np.abs(stacked(tube.sections)).sum(axis=2)
+    terms = (np.abs(model.dynamics) @ sizes[:-1, :, None])[..., 0]
+    sizes[1:, :n] = np.maximum(sizes[1:, :n], terms)
+    magnitude: Array = np.maximum.accumulate(sizes[:, :n])
+    overall = np.where(magnitude[-1] > 0, magnitude[-1], magnitude.max() or 1.0)
+    magnitude = np.maximum(magnitude, 1e-6 * overall)
+    factors = np.ones(len(sizes))
+    if leeway is not None:
+        factors += leeway.inflation
+        magnitude = np.maximum(magnitude, 10 * leeway.signals[:, :n] / TOLERANCE)
+    return [
+        (s[:n, 0], factor * s[:n, 1:], s[n:, 0], factor * s[n:, 1:], size)
+        for s, size, factor in zip(tube.sections[:-1], magnitude, factors, strict=False)
+    ]
+
+
+def nominal_cost(network: Network, tubes: Sequence[tuple[Tube, TubeError | None]]) -> float:
+    """Run the true coupled system under its controllers. Each tube comes with its leeway."""
+    models, h = network.models, network.horizon
+    laws = [law_data(m, *tube) if m.inputs else [] for m, tube in zip(models, tubes, strict=True)]
+    signals = [np.zeros((h + 1, len(model.signals))) for model in models]
+    for model, own in zip(models, signals, strict=True):
+        own[0, : model.n] = model.start.center
+    for t in range(h):
+        for model, own, law in zip(models, signals, laws, strict=True):
+            if law:
+                section = Section(*law[t])
+                own[t, model.n :] = section.input(section.locate(own[t, : model.n])[0])
+        for model, own in zip(models, signals, strict=True):
+            heard = np.concatenate([[], *(signals[j][t, models[j].seen] for j in model.sources)])
+            own[t + 1, : model.n] = (
+                at(model.dynamics, t) @ own[t] + at(model.inflow, t) @ heard
+            ) + at(model.noise_center, t)
+    return math.fsum(m.cost.of(own) for m, own in zip(models, signals, strict=True) if m.cost)

@@ -82,7 +82,8 @@ def _balanced(models: Sequence[Model], origin: list[Array], travel: list[Array])
     if not len(free):
         return origin
     B = sparse.csc_array((values, (rows, columns)), (row, ends[-1]))[:, free]
-    unit = np.where(usual > 0, usual, abs(B).max(axis=1).toarray().ravel() + 1e-300)
+    unit = np.where(usual > 0, usual, abs(B).max(axis=1).toarray().ravel())
+    unit[abs(B).sum(axis=1) == 0] = np.inf  # no input can help these
     B = sparse.diags_array(1 / unit) @ B
     lengths, point = abs(B).max(axis=0).toarray().ravel(), np.concatenate(origin)
     for _ in range(3):  # each pass gains about eight digits

@@ -32,7 +32,7 @@ _HINTS = {
     "input_set": "a hard limit; a set is {lower, upper}, {H, h} or {center, generators}",
     "disturbance_set": "w is anywhere in this set, at every step",
     "initial_set": "the start is anywhere in this set",
-    "Q": "with Q or R, the objective is the least cost of the tubes' centres",
+    "Q": "with Q or R, the objective is the least cost under central disturbances",
 }
 
 

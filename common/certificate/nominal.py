@@ -15,12 +15,16 @@ from common.problem.model import Model, Network
 def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> list[tuple[Array, ...]]:
     """The arguments of each step's `Section`, with the leeway that the check relied on."""
     n = model.n
-    sizes = np.abs(stacked(tube.sections)).sum(axis=2)
+    stack = stacked(tube.sections)
+    sizes = np.abs(stack).sum(axis=2)
     terms = (np.abs(model.dynamics) @ sizes[:-1, :, None])[..., 0]
     sizes[1:, :n] = np.maximum(sizes[1:, :n], terms)
     magnitude: Array = np.maximum.accumulate(sizes[:, :n])
     overall = np.where(magnitude[-1] > 0, magnitude[-1], magnitude.max() or 1.0)
     magnitude = np.maximum(magnitude, 1e-6 * overall)
+    # Far from the origin, a state's distance from zero must not blunt the law.
+    travel = np.ptp(stack[:, :n, 0], axis=0) + np.abs(stack[:, :n, 1:]).sum(axis=2).max(axis=0)
+    magnitude = np.clip(1e3 * travel, 1e-3 * magnitude, magnitude)
     factors = np.ones(len(sizes))
     if leeway is not None:
         factors += leeway.inflation

@@ -15,8 +15,8 @@ from common.errors import SetupError, TubepactError
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 INTERRUPTED = 5
-DRAFTS: set[str] = set()
-"""Files that are half written, to be removed if the process must end at once."""
+CLEANUPS: set[Callable[[], object]] = set()
+"""What must be undone if the process ends at once: half-written files, and helper processes."""
 
 
 def check_packages() -> None:
@@ -74,10 +74,14 @@ def exit_at_once(*_: object) -> NoReturn:
     """A signal's handler. An exception would become a traceback inside an import or a solver."""
     with contextlib.suppress(OSError):
         os.write(2, b"interrupted\n")
-    for path in list(DRAFTS):
+    _end(INTERRUPTED)
+
+
+def _end(code: int) -> NoReturn:
+    for undo in list(CLEANUPS):
         with contextlib.suppress(OSError):
-            os.unlink(path)
-    os._exit(INTERRUPTED)
+            undo()
+    os._exit(code)
 
 
 def as_process(main: Callable[[], int]) -> NoReturn:
@@ -91,7 +95,7 @@ def as_process(main: Callable[[], int]) -> NoReturn:
     code = main()
     # A solver that was left running on a thread would crash an orderly exit.
     if any(thread.name == "background" for thread in threading.enumerate()):
-        os._exit(code)
+        _end(code)
     gc.freeze()  # the interpreter would search a large problem for cycles on its way out
     sys.exit(code)
 

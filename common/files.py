@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from common import limits
-from common.command import DRAFTS
+from common.command import CLEANUPS
 from common.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -86,7 +86,7 @@ def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
             return
         target = Path(os.path.realpath(path))
         draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
-        DRAFTS.add(str(draft))
+        CLEANUPS.add(draft.unlink)
         try:
             with open(draft, "xb", buffering=2**20) as file:
                 file.writelines(chunks)
@@ -97,6 +97,6 @@ def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
-            DRAFTS.discard(str(draft))
+            CLEANUPS.discard(draft.unlink)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from None

@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from common.arithmetic import accurate_dot
 from common.arrays import Array, apply
-from common.certificate.rounding import accurate_dot
 from common.problem.model import Cost, Limits, Model, Network, OwnFormula, Span
 from coordinator.scaling import alike
 

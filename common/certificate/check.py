@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, Mask, apply, at, each, over
 from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
-from common.certificate.rounding import TubeError, accurate_dot, carry, gamma
+from common.certificate.rounding import TubeError, carry
 from common.certificate.tubes import Contract, Dynamics, Tube, stacked
 from common.problem.model import Model
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from common.arithmetic import accurate_dot
 from common.arrays import Array
 from common.certificate.check import Verdict, check
 from common.certificate.margins import Margins, Score, scores, signal_centers, signal_spans
 from common.certificate.nominal import nominal_cost
-from common.certificate.rounding import accurate_dot
 from common.certificate.tubes import Dynamics, Tube
 from common.problem.model import Network, Span
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array
-from common.certificate.rounding import accurate_dot, gamma
 from common.problem.model import Formula, Model
 from common.stl.robustness import holds, robustnesses
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from common.arithmetic import gamma
 from common.arrays import Array, apply, nonzeros, over, side_by_side
-from common.certificate.rounding import gamma
 from common.problem.model import Model
 
 _DUST = 4e-15

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import expm
 
 from common import limits
 from common.arrays import Array, Table, at
 from common.errors import InputError
 from common.problem import requirements, values
+from common.problem.exponential import exponential
 from common.problem.model import Limits
 from common.problem.outline import Outline, Part
 from common.problem.polytopes import SolvedGeometry
@@ -87,8 +87,7 @@ def _hold(blocks: _Blocks, parts: tuple[Part, ...], dt: float) -> _Blocks:
         for k in members:
             for source, gain in blocks[k].items():
                 whole[:, rows[k], columns[source]] = gain
-        with np.errstate(all="ignore"):
-            held = expm(whole * dt)
+        held = exponential(whole * dt)
         if not np.isfinite(held).all():
             raise InputError(
                 "discretize: the system overflows within one step; expected a smaller dt"

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from common.arithmetic import accurate_dot
 from common.arrays import Array
 from common.errors import InputError
 from common.sets import Enclosure, Polytope, Zonotope
@@ -101,8 +102,9 @@ class _Frame:
 
     def _scale(self, polytope: Polytope) -> None:
         """Balance the logarithms of the rows and their slacks, after Curtis and Reid (1972)."""
-        slack = polytope.h - polytope.H @ self.origin
-        slack[np.abs(slack) <= 1e-14 * np.abs(polytope.H) @ np.abs(self.origin)] = 0
+        slack = accurate_dot(-polytope.H, self.origin, polytope.h)[0]
+        digits = np.abs(polytope.H) @ np.abs(self.origin)
+        slack[(-1e-14 * digits <= slack) & (slack <= 2e-16 * digits)] = 0  # a flat set, rounded
         table = np.abs(np.column_stack([polytope.H, slack]))
         used, logs = table > 0, np.log2(np.where(table > 0, table, 1))
         columns = np.zeros(table.shape[1])

@@ -217,3 +217,13 @@ def test_a_polytope_is_enclosed_and_the_user_is_told():
     assert network.notes == (
         "subsystem 'a', disturbance_set: the polytope is enlarged to a parallelotope around it",
     )
+
+
+def test_an_exponential_in_its_own_process_is_the_same(monkeypatch):
+    from common.problem import exponential
+
+    matrices = np.random.default_rng(0).normal(size=(2, 5, 5))
+    here = exponential.exponential(matrices)
+    monkeypatch.setattr(exponential, "_QUICK", 0)
+    monkeypatch.setattr(exponential, "expm", None)
+    assert (exponential.exponential(matrices) == here).all()

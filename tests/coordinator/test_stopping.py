@@ -52,7 +52,7 @@ def test_a_time_limit_ends_an_exact_hold(tmp_path):
         'dt = 1\nhorizon = 1\ndiscretize = "zoh"\n[[subsystem]]\nname = "a"\nstates = ["x"]\n'
         "A = [[0]]\nx0 = [0]\n"
     )
-    env = stuck_in(tmp_path, "continuous.expm = stuck")
+    env = stuck_in(tmp_path, "continuous.exponential = stuck")
     code, out = Command(tmp_path / "p.toml", "--time-limit", 1, env=env).finish(30)
     assert (code, "discretizing" in out) == (5, True)
 

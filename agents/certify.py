@@ -5,86 +5,121 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
+from agents.agent import Agent
+from agents.batching.cohort import rows_of, stacked_programs
 from common.arrays import Array, at, each
 from common.certificate.check import check
 from common.certificate.entries import to_entries
 from common.certificate.tubes import Contract, Dynamics, Tube, stacked
-from common.findings import broken_limits
-from common.messages import Brief, Finding, Piece
 from common.problem.model import Model
-from common.tubes.local import TubeProgram
+from common.protocol.messages import LocalCertificate, View
+from common.results.findings import Finding, broken_limits
+from common.tubes.local import LocalProblem, TubeApproximation
+from common.tubes.program import LocalProgram
 
 _SOLVER_NOISE = 1e-7
 
 
-def certify(
-    tubes: TubeProgram, briefs: Sequence[Brief], x: Array, parameters: Array, heard: Array
-) -> list[Piece]:
-    """The pieces of stacked subsystems. One that does not come out clean is steered, alone."""
+def certify_all(
+    agents: Sequence[Agent],
+    approximation: TubeApproximation,
+    views: Sequence[View],
+    x: Sequence[Array],
+) -> list[LocalCertificate]:
+    """The checked tube of each agent of one likeness, from its solution."""
+    parts: dict[int, LocalCertificate] = {}
+    own, theirs = [view.parameters for view in views], [view.neighbour_contracts for view in views]
+    choices = {k: view.choice for k, view in enumerate(views)}
+    for members, tubes in stacked_programs(agents, choices, approximation):
+        problems = [agents[k].problem for k in members]
+        numbers = rows_of(x, members), rows_of(own, members), rows_of(theirs, members)
+        parts |= zip(members, _certify(tubes, problems, *numbers), strict=True)
+    return [parts[k] for k in choices]
+
+
+def _certify(
+    tubes: LocalProgram,
+    problems: Sequence[LocalProblem],
+    x: Array,
+    parameters: Array,
+    neighbour_contracts: Array,
+) -> list[LocalCertificate]:
+    """The parts of stacked subsystems. One that does not come out clean is steered, alone."""
     together = []
-    if len(briefs) > 1:
-        models = [brief.plant for brief in briefs]
-        together = _attempt(tubes, tubes.brief, models, x, parameters, heard, steer=False)
-    pieces = []
-    for k, brief in enumerate(briefs):
-        alone = tubes, brief, [brief.plant], x[k], parameters[k], heard[k]
-        piece, clean = together[k] if together else _attempt(*alone, steer=False)[0]
-        if brief.model.inputs and not clean:
-            piece = _attempt(*alone, steer=True)[0][0]
-        pieces.append(piece)
-    return pieces
+    if len(problems) > 1:
+        models = [problem.plant for problem in problems]
+        together = _attempt(
+            tubes, tubes.problem, models, x, parameters, neighbour_contracts, steer=False
+        )
+    parts = []
+    for k, problem in enumerate(problems):
+        alone = tubes, problem, [problem.plant], x[k], parameters[k], neighbour_contracts[k]
+        part, clean = together[k] if together else _attempt(*alone, steer=False)[0]
+        if problem.model.inputs and not clean:
+            part = _attempt(*alone, steer=True)[0][0]
+        parts.append(part)
+    return parts
 
 
 def _attempt(
-    tubes: TubeProgram,
-    brief: Brief,
+    tubes: LocalProgram,
+    problem: LocalProblem,
     models: list[Model],
     x: Array,
     parameters: Array,
-    heard: Array,
+    neighbour_contracts: Array,
     *,
     steer: bool,
-) -> list[tuple[Piece, bool]]:
+) -> list[tuple[LocalCertificate, bool]]:
     """Keep only the solver's inputs, propagate the tube from them, and check it.
 
-    With each piece comes whether it is faultless and still where the solver put it.
+    With each part comes whether it is faultless and still where the solver put it.
     """
-    pattern, reduction, scale = tubes.pattern, tubes.style.reduction, brief.scale[..., None]
+    pattern, reduction, scale = (
+        tubes.pattern,
+        tubes.approximation.reduction,
+        problem.scale[..., None],
+    )
     promise = (parameters.take(places, axis=-1) for places in (pattern.centers, pattern.sizes))
-    contract = brief.terms.contract(*promise)
-    dynamics = Dynamics(brief.plant, _contracts(brief, *tubes.assumption.split(heard)), reduction)
-    solved = _unscaled(tubes, brief, x)
+    contract = problem.contract.contract(*promise)
+    dynamics = Dynamics(
+        problem.plant, _contracts(problem, *tubes.assumption.split(neighbour_contracts)), reduction
+    )
+    solved = _unscaled(tubes, problem, x)
     sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
-    witnesses = _corrected(brief, tubes.multipliers(x), sections, contract)
+    witnesses = _corrected(problem, tubes.multipliers(x), sections, contract)
     tube = Tube(sections, contract, reduction, witnesses)
-    verdicts = check(dynamics, tube, brief.min_robustness, models)
-    drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / brief.scale, 1).max(axis=1)
+    verdicts = check(dynamics, tube, problem.min_robustness, models)
+    drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / problem.scale, 1).max(axis=1)
     entries = to_entries(models, tube, [verdict.score.robustness for verdict in verdicts])
     return [
-        (Piece(verdict, msgspec.json.encode(entry)), not verdict.faults and drift < _SOLVER_NOISE)
+        (
+            LocalCertificate(verdict, msgspec.json.encode(entry)),
+            not verdict.faults and drift < _SOLVER_NOISE,
+        )
         for verdict, entry, drift in zip(verdicts, entries, drifts.tolist(), strict=True)
     ]
 
 
-def breaches(tubes: TubeProgram, x: Array, tolerance: float) -> list[Finding]:
+def breaches(tubes: LocalProgram, x: Array, tolerance: float) -> list[Finding]:
     """The hard limits that a solution's tube leaves."""
-    brief = tubes.brief
-    stack = stacked(_unscaled(tubes, brief, x))
-    return broken_limits(brief.plant, stack, tolerance / 100 * brief.scale)
+    problem = tubes.problem
+    stack = stacked(_unscaled(tubes, problem, x))
+    return broken_limits(problem.plant, stack, tolerance / 100 * problem.scale)
 
 
-def _unscaled(tubes: TubeProgram, brief: Brief, x: Array) -> list[Array]:
+def _unscaled(tubes: LocalProgram, problem: LocalProblem, x: Array) -> list[Array]:
     """A solution's sections in the problem's own units."""
-    sections = [section * brief.scale[..., None] for section in tubes.sections(x)]
+    sections = [section * problem.scale[..., None] for section in tubes.sections(x)]
     for section in sections:
-        section[..., 0] += brief.origin
-    sections[-1][..., brief.model.n :, :] = 0
+        section[..., 0] += problem.origin
+    sections[-1][..., problem.model.n :, :] = 0
     return sections
 
 
-def _contracts(brief: Brief, centers: Array, sizes: Array) -> list[Contract]:
+def _contracts(problem: LocalProblem, centers: Array, sizes: Array) -> list[Contract]:
     contracts, a, b = [], 0, 0
-    for terms in brief.sources:
+    for terms in problem.sources:
         seen, count = terms.seen, terms.sizes
         contracts.append(terms.contract(centers[..., a : a + seen], sizes[..., b : b + count]))
         a, b = a + seen, b + count
@@ -115,14 +150,14 @@ def _steered(dynamics: Dynamics, solved: list[Array], scale: Array) -> list[Arra
 
 
 def _corrected(
-    brief: Brief, witnesses: list[Array], sections: list[Array], contract: Contract
+    problem: LocalProblem, witnesses: list[Array], sections: list[Array], contract: Contract
 ) -> list[Array] | None:
     """The solver's witnesses of containment, corrected to fit the propagated tube exactly."""
     if contract.template is None:
         return None
-    scale, result = brief.terms.scale[:, None], []
+    scale, result = problem.contract.scale[:, None], []
     for step, witness in enumerate(witnesses):
-        template, offsets = at(contract.template, step), sections[step][brief.model.seen]
+        template, offsets = at(contract.template, step), sections[step][problem.model.seen]
         offsets[:, 0] -= contract.center[step]
         error = (offsets - template @ witness) / scale
         result.append(witness + np.linalg.lstsq(template / scale, error)[0])

@@ -2,41 +2,44 @@
 
 import numpy as np
 
-from common import solvers
-from common.arrays import Array
-from common.messages import Aim, Brief, Choice, Style
-from common.program import Program
+from agents.agent import Agent
+from common.optimization import solvers
+from common.optimization.program import Program
+from common.protocol.messages import View
 from common.stl.tree import Logic
 from common.tubes.assumption import Assumption
 from common.tubes.branching import Branching, own_switch, reach
-from common.tubes.local import TubeProgram, tree_of
+from common.tubes.local import LocalChoice, LocalObjective, TubeApproximation
+from common.tubes.program import LocalProgram, tree_of
 
 
 def choose(
-    brief: Brief,
-    style: Style,
-    present: Choice,
-    heard: Array,
-    aim: Aim,
-    solver: str,
+    agent: Agent,
+    approximation: TubeApproximation,
+    view: View,
+    objective: LocalObjective,
     seconds: float,
     gap: float,
     barred: tuple[Logic, ...],
 ) -> Logic:
-    """The logic that serves the aim best, with the tube's own constraints in the search."""
-    assert brief.model.formula is not None
-    tree, assumption = tree_of(brief.model.formula, brief.model.horizon), Assumption(brief, style)
+    """The logic that serves the objective best, with the tube's own constraints in the search."""
+    problem, solver, (present, _, neighbour_contracts) = agent.problem, agent.solver, view
+    assert problem.model.formula is not None
+    tree, assumption = (
+        tree_of(problem.model.formula, problem.model.horizon),
+        Assumption(problem, approximation),
+    )
 
-    def under(leaves: Logic) -> tuple[TubeProgram, Program]:
-        tubes = TubeProgram(brief, Choice(leaves), style, assumption)
-        program = tubes.aimed(aim)
-        program.pin(tubes.pattern.assumed, assumption.ports(heard))
+    def under(leaves: Logic) -> tuple[LocalProgram, Program]:
+        tubes = LocalProgram(problem, LocalChoice(leaves), approximation, assumption)
+        program = tubes.with_objective(objective)
+        program.pin(tubes.pattern.assumed, assumption.ports(neighbour_contracts))
         return tubes, program
 
     tubes, program = under(tree.leaves)
-    centers, sizes = assumption.split(heard)
-    lower, upper = reach(brief, *assumption.box(centers, np.zeros_like(centers), sizes))
-    switch = own_switch(tubes, aim.unit, lower, upper)
+    centers, sizes = assumption.split(neighbour_contracts)
+    lower, upper = reach(problem, *assumption.box(centers, np.zeros_like(centers), sizes))
+    switch = own_switch(tubes, objective.unit, lower, upper)
     branching = Branching(program, [switch], barred)
     found = solvers.search(branching.program, seconds, gap)
     if found is None:  # fall back on the branches that look easiest to reach

@@ -10,66 +10,65 @@ import numpy as np
 
 from benchmarks.literal import Leaves, Potential
 from common.problem.model import Network
-from coordinator.backends.base import Backend
-from coordinator.backends.serial import SerialBackend
-from coordinator.context import MARGIN, Run
-from coordinator.display import Terminal
-from coordinator.logic import choose_logic
+from coordinator.context import Context
+from coordinator.logic.first import choose_logic
+from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
 from coordinator.options import Options
-from coordinator.pool import Pool
+from coordinator.runtime.backends.base import Backend
+from coordinator.runtime.backends.serial import SerialBackend
+from coordinator.runtime.budget import Budget
+from coordinator.runtime.journal import Journal
+from coordinator.runtime.pool import Pool
+from coordinator.synthesis import blank, prepare
+from coordinator.tuning import MARGIN
 
 
-class _Silent(Terminal):
-    saving = False
-
-    def save(self, checkpoint: bytes) -> None:
-        raise NotImplementedError("it asked for no checkpoints")
-
-
-def serial_run(network: Network, options: Options, backend: Backend | None = None) -> Run:
+def prepared(
+    network: Network, options: Options, backend: Backend | None = None
+) -> tuple[Context, Iterate]:
     """A run at its start, with its agents in this process unless a back end is given."""
-    watcher = _Silent(quiet=True)
-    pool = Pool(backend or SerialBackend(), options.solver, options.worker_timeout, watcher.note)
+    pool = Pool(backend or SerialBackend(), options.solver, options.worker_timeout, print)
     pool.start()
-    run = Run(network, options, pool, watcher, None, options.seconds)
-    run.prepare()
-    return run
+    start, budget = blank(network, options), Budget(options.seconds)
+    context = Context(Instance.of(network), options, pool, budget, Journal(None, start))
+    context, start = prepare(context, start)
+    return context, start.iterate
 
 
-def after_step_one(network: Network, options: Options) -> Run:
+def after_step_one(network: Network, options: Options) -> tuple[Context, Iterate]:
     """A serial run whose logic and first contracts are chosen."""
-    run = serial_run(network, options)
-    choose_logic(run)
-    return run
+    context, iterate = prepared(network, options)
+    return context, choose_logic(context, iterate)
 
 
-def active(run: Run, k: int) -> Leaves:
+def active(instance: Instance, iterate: Iterate, k: int) -> Leaves:
     """A subsystem's logic, as steps and atoms."""
-    tree = run.tree(k)
-    return (
-        [(int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in run.state.logic[k]]
-        if tree
-        else []
-    )
+    tree = instance.tree(k)
+    return [(int(tree.step[v]), int(tree.atom[v])) for v in iterate.logic[k]] if tree else []
 
 
-def contracts_of(run: Run) -> list[np.ndarray]:
-    """The run's box contracts in the problem's own units, centres above sizes."""
-    ledger, parameters = run.ledger, run.state.parameters
+def contracts_of(instance: Instance, parameters: np.ndarray) -> list[np.ndarray]:
+    """Box contracts in the centred problem's own units, centres above sizes."""
+    layout = instance.layout
     return [
-        parameters[np.vstack([ledger.centers[k], ledger.sizes[k]])] * brief.terms.scale
-        for k, brief in enumerate(ledger.briefs)
+        parameters[np.vstack([layout.centers[k], layout.sizes[k]])] * problem.contract.scale
+        for k, problem in enumerate(layout.problems)
     ]
 
 
-def contract_step(run: Run, solver: str, cap: float) -> tuple[float, int, bool]:
+def contract_step(
+    context: Context, iterate: Iterate, solver: str, cap: float
+) -> tuple[float, int, bool]:
     """The seconds and the rounds to a zero potential, and whether it got there within the cap."""
-    start, h = time.perf_counter(), run.network.horizon
-    contracts, rounds = contracts_of(run), 0
+    instance = context.instance
+    start, h = time.perf_counter(), instance.network.horizon
+    contracts, rounds = contracts_of(instance, iterate.parameters), 0
     potentials = [
-        Potential(run.network, k, active(run, k), run.scales[k], MARGIN) for k in range(run.count)
+        Potential(instance.network, k, active(instance, iterate, k), instance.scales[k], MARGIN)
+        for k in range(instance.count)
     ]
-    units = [brief.terms.scale for brief in run.ledger.briefs]
+    units = [problem.contract.scale for problem in instance.layout.problems]
     while time.perf_counter() - start < cap:
         rounds += 1
         answers = [(potential, *potential(contracts, solver)) for potential in potentials]

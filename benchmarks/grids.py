@@ -7,8 +7,8 @@ import numpy as np
 
 import tubepact
 from common.arrays import Table
-from tubepact.monitoring import network_scores
-from tubepact.plant import Plant
+from tubepact.analysis.monitoring import network_scores
+from tubepact.analysis.plant import Plant
 
 
 def uncontrolled_robustness(problem: tubepact.Problem) -> float:

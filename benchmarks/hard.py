@@ -5,37 +5,42 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import tubepact
-from benchmarks.baseline import serial_run
+from benchmarks.baseline import prepared
 from benchmarks.networks import random_network
 from common.arrays import Table
 from common.problem.build import build
 from common.stl.tree import Logic
-from coordinator.context import MARGIN, Run
-from coordinator.feasibility import InfeasibleError, satisfy
-from coordinator.goals import Goal
-from coordinator.logic import choose_logic
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.solving import solve
+from coordinator.logic.first import choose_logic
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.solving import solve
+from coordinator.strategy import feasibility
+from coordinator.strategy.attempt import Attempt, Conclusion
+from coordinator.tuning import MARGIN
 
 
-def _run(seed: int, disturbance: float) -> Run:
+def _run(seed: int, disturbance: float) -> tuple[Context, Iterate]:
     options = Options(method="centralized", couplings="boxed")
-    return serial_run(build(random_network(seed, disturbance)), options)
+    return prepared(build(random_network(seed, disturbance)), options)
 
 
-def _lp_allows(seed: int, disturbance: float, logic: list[Logic]) -> bool:
-    run = _run(seed, disturbance)
-    goal = Goal("contracts", run.state.style, MARGIN, dict.fromkeys(range(run.count), 1.0))
-    return solve(run, goal, list(range(run.count)), logic).value < MARGIN
+def _lp_allows(seed: int, disturbance: float, logic: tuple[Logic, ...]) -> bool:
+    context, start = _run(seed, disturbance)
+    rewards = dict.fromkeys(context.instance.requirements, 1.0)
+    objective = JointObjective("shortfall", "contracts", start.approximation, MARGIN, rewards)
+    whole = Region.whole(context.instance)
+    return solve(context, whole, start, objective, dict(enumerate(logic))).value < MARGIN
 
 
-def _working_logic(seed: int, disturbance: float) -> list[Logic] | None:
-    run = _run(seed, disturbance)
-    choose_logic(run)
-    try:
-        return run.state.logic if satisfy(run) is None else None
-    except InfeasibleError:
-        return None
+def _working_logic(seed: int, disturbance: float) -> tuple[Logic, ...] | None:
+    context, start = _run(seed, disturbance)
+    state = feasibility.by_joint_program(context, Attempt(choose_logic(context, start)))
+    if isinstance(state, Attempt) and state.shortfall:
+        state = feasibility.by_other_logic(context, state)
+    return state.iterate.logic if isinstance(state, Conclusion) else None
 
 
 def largest_disturbance(seed: int) -> float:

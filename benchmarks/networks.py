@@ -89,3 +89,16 @@ def thickened(document: Table, states: int) -> Table:
     for coupling in result["coupling"]:
         coupling["A"] = np.pad(coupling["A"], (0, extra)).tolist()
     return result
+
+
+def pairs(count: int) -> Table:
+    """Independent pairs of integrators, each tied by a formula with choices."""
+    defaults = {"states": ["x"], "inputs": ["u"], "A": [[1.0]], "B": [[1.0]], "x0": [0.0]}
+    defaults["input_set"] = {"lower": [-1.0], "upper": [1.0]}
+    defaults["disturbance_set"] = {"lower": [-0.01], "upper": [0.01]}
+    return {
+        "horizon": 3,
+        "spec": " and ".join(f"F[1,3] a{k}.x - b{k}.x >= 1" for k in range(count)),
+        "defaults": defaults,
+        "subsystem": [{"name": f"{side}{k}"} for k in range(count) for side in "ab"],
+    }

@@ -10,8 +10,8 @@ import psutil
 
 import tubepact
 from benchmarks.processes import Command, titled
-from common import examples
 from common.arrays import Table
+from common.problem import examples
 from common.problem.file import to_toml
 
 _VICTIMS = {

@@ -13,7 +13,7 @@ from benchmarks.backends import TOGETHER, TWO, Turn
 from benchmarks.networks import stretched, thickened
 from benchmarks.page import plot_scaling, table
 from common.arrays import Table
-from common.examples import mesh, ring
+from common.problem.examples import mesh, ring
 
 FAMILIES: dict[str, Callable[[int], Table]] = {
     "ring, input 0.1": ring,

@@ -11,19 +11,22 @@ import psutil
 from scipy.optimize import linprog
 
 import tubepact
-from agents.host import Batch, Reply
-from benchmarks.baseline import after_step_one, contract_step, serial_run
+from agents.requests import Evaluate
+from agents.runtime.host import Batch, Reply
+from benchmarks.baseline import after_step_one, contract_step, prepared
 from benchmarks.processes import Command
-from common import wire
 from common.arrays import Table
+from common.optimization.solvers.meter import METER
 from common.problem.build import build
 from common.problem.file import to_toml
-from common.solvers.meter import METER
-from coordinator.backends.processes import ProcessBackend, ProcessWorker
-from coordinator.context import MARGIN
-from coordinator.descent import descend
-from coordinator.logic import choose_logic
+from common.protocol import wire
+from coordinator.contracts.descent import descend
+from coordinator.contracts.solving import certify
+from coordinator.logic.first import choose_logic
+from coordinator.network.region import Region
 from coordinator.options import Options
+from coordinator.runtime.backends.processes import ProcessBackend, ProcessWorker
+from coordinator.tuning import MARGIN
 
 
 def whole_run(folder: Path, document: Table, *options: object, cap: float = 600) -> Table:
@@ -62,21 +65,22 @@ def faster_baseline(document: Table, cap: float) -> str:
 
     run = after_step_one(build(document), Options())
     solvers = sorted({"ECOS", "CLARABEL"} & set(cvxpy.installed_solvers()))
-    return min(solvers, key=lambda solver: contract_step(run, solver, cap)[0])
+    return min(solvers, key=lambda solver: contract_step(*run, solver, cap)[0])
 
 
 def contract_steps(document: Table, solver: str, cap: float) -> tuple[float, float, bool]:
     """Our contract step with its certificate, and the baseline's, from one start on one core."""
     run = after_step_one(build(document), Options())
-    theirs, _, finished = contract_step(run, solver, cap)
+    theirs, _, finished = contract_step(*run, solver, cap)
     start = time.perf_counter()
-    assert descend(run) and run.certify(run.state.parameters, {})
+    agreed, short = descend(*run)
+    assert not short and certify(run[0], agreed, {})
     return time.perf_counter() - start, theirs, finished
 
 
 def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bool]:
     """One MILP over the whole network, then the baseline. Start-up and imports are not counted."""
-    from coordinator.state import StoppedError
+    from coordinator.runtime.budget import StoppedError
 
     start = time.perf_counter()
     try:
@@ -85,26 +89,26 @@ def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bo
         )
     except StoppedError:
         return cap, False
-    finished = contract_step(run, solver, cap)[2]
+    finished = contract_step(*run, solver, cap)[2]
     return time.perf_counter() - start, finished
 
 
 def local_solve(document: Table) -> Table:
     """Milliseconds for a local solve in the first round, with its assembly and subgradient."""
-    run = after_step_one(build(document), Options())
-    views, start = run.views(range(run.count), run.state.parameters), time.perf_counter()
-    run.pool.ask("evaluate", views, run.state.style, MARGIN)
+    context, iterate = after_step_one(build(document), Options())
+    views, start = Region.whole(context.instance).views(iterate), time.perf_counter()
+    context.agents.ask(Evaluate(iterate.approximation, MARGIN), views)
     seconds = time.perf_counter() - start
-    tubes, _ = run.pool._slots[0].worker._host.agents[0].seat  # type: ignore[union-attr]
-    return {"ms": 1e3 * seconds / run.count, "columns": tubes.pattern.width}
+    tubes, _ = context.agents._slots[0].worker._host.agents[0].stacked
+    return {"ms": 1e3 * seconds / len(views), "columns": tubes.pattern.width}
 
 
 def round_costs(document: Table) -> Table:
     """Totals over the subgradient rounds on two workers, and the coordinator's share of a run."""
 
     class Counted(ProcessWorker):
-        def submit(self, batch: Batch, slow: bool) -> Future[Reply]:
-            future = super().submit(batch, slow)
+        def submit(self, batch: Batch) -> Future[Reply]:
+            future = super().submit(batch)
             kept.append((batch, future))
             return future
 
@@ -114,23 +118,23 @@ def round_costs(document: Table) -> Table:
 
     kept: list[tuple[Batch, Future[Reply]]] = []
     began = time.process_time()
-    run = serial_run(build(document), Options(), Backend(2))
-    with contextlib.closing(run.pool):
-        choose_logic(run)
+    context, iterate = prepared(build(document), Options(), Backend(2))
+    with contextlib.closing(context.agents):
+        iterate = choose_logic(context, iterate)
         kept.clear()
-        before, reading = run.pool.usage.copy(), METER.read()
-        assert descend(run)
-        serial, used, sent = METER.since(reading)["cpu"], run.pool.usage - before, list(kept)
-        assert run.certify(run.state.parameters, {})
+        before, reading = context.agents.usage.copy(), METER.read()
+        agreed, short = descend(context, iterate)
+        serial, used, sent = METER.since(reading)["cpu"], context.agents.usage - before, list(kept)
+        assert not short and certify(context, agreed, {})
     whole = time.process_time() - began
     traffic = sum(len(wire.dumps((batch, future.result()))) for batch, future in sent)
     return {
-        "areas": run.count,
+        "areas": context.instance.count,
         "solves": used["solves"],
         "worker": used["cpu"],
         "coordinator": serial,
         "bytes": traffic,
-        "run workers": run.pool.usage["cpu"],
+        "run workers": context.agents.usage["cpu"],
         "run coordinator": whole,
     }
 

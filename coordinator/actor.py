@@ -14,17 +14,18 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from common import wire
 from common.arrays import Table
 from common.errors import SetupError
 from common.problem.model import Network
-from common.record import Answer
-from coordinator.backends.actors import ActorBackend, first_line, missing_module
-from coordinator.backends.base import in_background
-from coordinator.backends.cluster import free_cpus
+from common.protocol import wire
+from common.results.record import Answer
 from coordinator.options import Options
-from coordinator.pool import Pool
-from coordinator.state import Progress, Watcher
+from coordinator.runtime.backends.actors import ActorBackend, first_line, missing_module
+from coordinator.runtime.backends.base import in_background
+from coordinator.runtime.backends.cluster import free_cpus
+from coordinator.runtime.display import Progress
+from coordinator.runtime.journal import Watcher
+from coordinator.runtime.pool import Pool
 from coordinator.synthesis import synthesize
 
 _Event = tuple[str, Any]

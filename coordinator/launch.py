@@ -6,20 +6,21 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import limits, solvers
+from common import limits
 from common.arrays import Table
 from common.errors import InputError, SetupError
 from common.files import PathLike, check_writable, write_whole
+from common.optimization import solvers
 from common.problem.model import Network
-from common.record import Answer
-from coordinator import checkpoint
-from coordinator.backends.address import already_joined, find_cluster
-from coordinator.backends.base import Backend
-from coordinator.backends.processes import ProcessBackend, keep_early
-from coordinator.backends.serial import SerialBackend
+from common.results.record import Answer
 from coordinator.options import Options
-from coordinator.pool import Pool
-from coordinator.state import Display, Progress
+from coordinator.runtime import checkpoint
+from coordinator.runtime.backends.address import already_joined, find_cluster
+from coordinator.runtime.backends.base import Backend
+from coordinator.runtime.backends.processes import ProcessBackend, keep_early
+from coordinator.runtime.backends.serial import SerialBackend
+from coordinator.runtime.display import Display, Progress
+from coordinator.runtime.pool import Pool
 from coordinator.synthesis import synthesize
 
 _WORTH_PROCESSES = 60_000
@@ -179,7 +180,7 @@ def _here(
 def _on_ray(
     network: Network, options: Options, keeper: _Keeper, address: str | None, deadline: float
 ) -> Answer:
-    from coordinator.backends.cluster import connected
+    from coordinator.runtime.backends.cluster import connected
 
     began = time.monotonic()
     private = address is None and not already_joined()

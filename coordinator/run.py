@@ -15,7 +15,7 @@ from common.errors import InputError
 
 if TYPE_CHECKING:
     from common.problem.model import Network
-    from coordinator.display import Terminal
+    from coordinator.runtime.display import Terminal
 
 _READING_GRACE = 0.5
 """Seconds that reading gets in any case, so that a short run still writes its result."""
@@ -114,9 +114,9 @@ def _read(arguments: argparse.Namespace, terminal: "Terminal", deadline: float) 
     """The problem, unless the run is stopped first. An exact hold can take minutes."""
     from concurrent.futures import wait
 
-    from common import examples
+    from common.problem import examples
     from common.problem.build import build, load, with_objective
-    from coordinator.backends.base import in_background
+    from coordinator.runtime.backends.base import in_background
 
     def read() -> "Network":
         if arguments.problem is not None:
@@ -155,12 +155,12 @@ def _write(path: str, content: Callable[[], Iterable[bytes]]) -> str | None:
 def execute(arguments: argparse.Namespace) -> int:
     """Run the command, and return its exit code."""
     started = time.monotonic()
-    from common import record
-    from common.summary import summary
-    from coordinator.backends.processes import head_start
-    from coordinator.display import Terminal
+    from common.results import record
+    from common.results.summary import summary
     from coordinator.launch import cores, launch
     from coordinator.options import Options
+    from coordinator.runtime.backends.processes import head_start
+    from coordinator.runtime.display import Terminal
 
     given = {key: getattr(arguments, key) for key in Options.__dataclass_fields__}
     options = Options(**{key: value for key, value in given.items() if value is not None})

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from common.certificate.verify import Verification
-    from common.controller import Controller
     from common.errors import InputError, OutsideTubeError, SetupError, TubepactError
-    from tubepact.catalog import example
+    from tubepact.analysis.monitoring import Score, monitor
+    from tubepact.analysis.simulation import Simulation, simulate
+    from tubepact.controller import Controller
+    from tubepact.examples.catalog import example
     from tubepact.exporters import export
-    from tubepact.matpower import import_matpower
-    from tubepact.monitoring import Score, monitor
-    from tubepact.partition import split
+    from tubepact.importers.matpower import import_matpower
+    from tubepact.importers.partition import split
     from tubepact.pictures import plot, report
     from tubepact.problem import Box, Coupling, Polytope, Problem, Subsystem, Zonotope, load_problem
     from tubepact.result import Result, load_result, verify
-    from tubepact.simulation import Simulation, simulate
     from tubepact.synthesis import synthesize
 
 __version__ = "0.1.0"
@@ -59,17 +59,17 @@ __all__ = [
 
 _HOMES = {
     "common.certificate.verify": "Verification",
-    "common.controller": "Controller",
+    "tubepact.controller": "Controller",
     "common.errors": "InputError OutsideTubeError SetupError TubepactError",
-    "tubepact.catalog": "example",
+    "tubepact.examples.catalog": "example",
     "tubepact.exporters": "export",
-    "tubepact.matpower": "import_matpower",
-    "tubepact.monitoring": "Score monitor",
-    "tubepact.partition": "split",
+    "tubepact.importers.matpower": "import_matpower",
+    "tubepact.analysis.monitoring": "Score monitor",
+    "tubepact.importers.partition": "split",
     "tubepact.pictures": "plot report",
     "tubepact.problem": "Box Coupling Polytope Problem Subsystem Zonotope load_problem",
     "tubepact.result": "Result load_result verify",
-    "tubepact.simulation": "Simulation simulate",
+    "tubepact.analysis.simulation": "Simulation simulate",
     "tubepact.synthesis": "synthesize",
 }
 

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from common import record
 from common.arrays import Array, Table
 from common.certificate import verify as checker
 from common.certificate.check import Verdict
 from common.certificate.entries import from_entry
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube
-from common.controller import Controller, controller_of
 from common.errors import InputError, brief, suggest
 from common.files import PathLike, write_whole
 from common.problem import values
 from common.problem.model import Network
-from common.summary import summary
+from common.results import record
+from common.results.summary import summary
+from tubepact.controller import Controller, controller_of
 
 if TYPE_CHECKING:
     from tubepact.problem import Problem, Zonotope

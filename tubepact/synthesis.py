@@ -48,9 +48,9 @@ def synthesize(
         progress: show progress on standard error.
     """
     check_packages()
-    from coordinator.display import Terminal
     from coordinator.launch import launch
     from coordinator.options import Options
+    from coordinator.runtime.display import Terminal
 
     network = with_objective(network_of(problem), objective)
     options = Options(

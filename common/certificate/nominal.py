@@ -8,7 +8,7 @@ import numpy as np
 from common.arrays import Array, at
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube, stacked
-from common.law import TOLERANCE, Section
+from common.control.law import TOLERANCE, Section
 from common.problem.model import Model, Network
 
 

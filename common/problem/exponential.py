@@ -21,7 +21,6 @@ _SCRIPT = (
 
 def exponential(matrices: Array) -> Array:
     """Of each matrix. scipy lets no other thread run meanwhile, so a large one gets a process."""
-    held: Array
     if len(matrices) * matrices.shape[-1] ** 3 > _QUICK and sys.executable:
         np.save(given := io.BytesIO(), matrices)
         pipe, line = subprocess.PIPE, [sys.executable, "-c", _SCRIPT]
@@ -33,8 +32,6 @@ def exponential(matrices: Array) -> Array:
                 child.kill()
                 CLEANUPS.discard(child.kill)
         if child.returncode == 0:
-            held = np.load(io.BytesIO(output))
-            return held
+            return np.asarray(np.load(io.BytesIO(output)), float)
     with np.errstate(all="ignore"):
-        held = expm(matrices)
-    return held
+        return np.asarray(expm(matrices), float)

@@ -109,6 +109,10 @@ class Model:
         return len(self.states)
 
     @property
+    def wants_uncoupled_template(self) -> bool:
+        return any(isinstance(kind, str) and kind == "uncoupled" for kind in self.templates)
+
+    @property
     def tube_entries(self) -> int:
         """About how many numbers its tube holds, which is a measure of the work that it takes."""
         return (self.horizon**2 * self.n * len(self.signals) + 1) // 2

@@ -1,5 +1,6 @@
 """A formula unrolled over time into one and/or graph of (predicate, step) leaves."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,6 +30,10 @@ class Tree:
         return tuple(range(len(self.atom)))
 
     @property
+    def vertices(self) -> int:
+        return len(self.atom) + len(self.gates)
+
+    @functools.cached_property
     def choices(self) -> int:
         """The number of branches among which the logic chooses."""
         return sum(len(children) for every, children in self.gates if not every)

@@ -6,27 +6,29 @@ import numpy as np
 
 from common.arrays import Array, Indices, apply, flat, over
 from common.certificate.tubes import Inflow
-from common.messages import Brief, Style
+from common.tubes.local import LocalProblem, TubeApproximation
 
 
 class Assumption:
-    """The affine map from what a subsystem hears to its assumed centres and radii.
+    """The affine map from the neighbours' contracts to the assumed centres and radii.
 
     The disturbance at a step is the centre plus a generator for each radius: first along each of
     `directions`, then along each state in `axes`. The map is linear in the contracts' sizes, which
-    is what keeps the potential convex. The brief may be stacked, except for `box` and `affine`.
+    is what keeps the potential convex. The problem may be stacked, except for `box` and `affine`.
     """
 
-    def __init__(self, brief: Brief, style: Style) -> None:
-        model, self.horizon = brief.model, brief.model.horizon
-        scale, front = brief.scale[..., None, : model.n, None], brief.scale.shape[:-1]
-        inflow = Inflow(model, [terms.shape for terms in brief.sources], style.reduction.boxed)
-        centers = [np.zeros((*front, 0)), *(terms.scale for terms in brief.sources)]
+    def __init__(self, problem: LocalProblem, approximation: TubeApproximation) -> None:
+        model, self.horizon = problem.model, problem.model.horizon
+        scale, front = problem.scale[..., None, : model.n, None], problem.scale.shape[:-1]
+        inflow = Inflow(
+            model, [terms.shape for terms in problem.sources], approximation.reduction.boxed
+        )
+        centers = [np.zeros((*front, 0)), *(terms.scale for terms in problem.sources)]
         sizes = [np.ones((*front, inflow.own))] + [
-            t.scale if t.template is None else np.ones((*front, t.sizes)) for t in brief.sources
+            t.scale if t.template is None else np.ones((*front, t.sizes)) for t in problem.sources
         ]
         units = inflow.units * np.concatenate(sizes, axis=-1)[..., None, None, :] / scale
-        nothing = style.spread == "none"
+        nothing = approximation.spread == "none"
         kept, self.axes = inflow.kept & (not nothing), inflow.touched & (not nothing)
         radii = (np.abs(units) * ~kept).compress(self.axes, axis=-2)
         self.directions = units.compress(kept, axis=-1)
@@ -38,7 +40,12 @@ class Assumption:
         self.center_base = model.noise_center / scale[..., 0]
         self.center_gain = model.inflow * np.concatenate(centers, -1)[..., None, None, :] / scale
         self.radius_base = radii[..., : inflow.own].sum(axis=-1)
-        self.radius_gain = radii[..., inflow.own :] * (style.spread == "all")
+        self.radius_gain = radii[..., inflow.own :] * (approximation.spread == "all")
+
+    @property
+    def count(self) -> int:
+        """Of the ports: the assumed centres and radii at every step."""
+        return int(self.horizon * (self.center_base.shape[-1] + self.radius_base.shape[-1]))
 
     def among(self, rows: list[int]) -> "Assumption":
         """That of some of the stacked subsystems."""
@@ -47,13 +54,13 @@ class Assumption:
             setattr(part, name, getattr(self, name).take(rows, axis=0))
         return part
 
-    def split(self, heard: Array) -> tuple[Array, Array]:
-        """The centres and the sizes that were heard, with a row for each step."""
-        return _by_step(heard, self.horizon, self.center_gain.shape[-1])
+    def split(self, neighbour_contracts: Array) -> tuple[Array, Array]:
+        """The centres and the sizes of the neighbours' contracts, with a row for each step."""
+        return _by_step(neighbour_contracts, self.horizon, self.center_gain.shape[-1])
 
-    def ports(self, heard: Array) -> Array:
+    def ports(self, neighbour_contracts: Array) -> Array:
         """The assumed centres, then the radii."""
-        centers, sizes = self.split(heard)
+        centers, sizes = self.split(neighbour_contracts)
         assumed = self.center_base + apply(self.center_gain, centers)
         radii = self.radius_base + apply(self.radius_gain, sizes)
         return np.concatenate([flat(assumed), flat(radii)], axis=-1)
@@ -68,7 +75,7 @@ class Assumption:
         return self.center_base + apply(self.center_gain, centers), radius
 
     def pull_back(self, gradient: Array) -> tuple[Array, Array]:
-        """A gradient in the ports, as one in the centres and the sizes that were heard."""
+        """A gradient in the ports, as one in the neighbours' centres and sizes."""
         centers, radii = _by_step(gradient, self.horizon, self.center_gain.shape[-2])
         centers, sizes = (
             centers[..., None, :] @ self.center_gain,

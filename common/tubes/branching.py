@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Array, Indices, at
-from common.messages import Brief
-from common.program import Columns, Program, extend
+from common.optimization.program import Columns, Program, extend
 from common.stl.tree import Logic, Tree
-from common.tubes.local import TubeProgram, level_weights, tree_of
+from common.tubes.local import LocalProblem
+from common.tubes.program import LocalProgram, level_weights, tree_of
 
 FARTHEST = 1e3
 """In scaled units, how far a plan may stray along a signal that nothing else bounds."""
@@ -28,13 +28,13 @@ class Switch:
     """Bounds on each row's value, leaving the level out."""
 
 
-def reach(brief: Brief, center: Array, radius: Array) -> tuple[Array, Array]:
+def reach(problem: LocalProblem, center: Array, radius: Array) -> tuple[Array, Array]:
     """Bounds on every signal at every step, under any inputs and a boxed disturbance.
 
     The tighter of two is kept: intervals, which can use the state limits on the way, and a
     zonotope, which does not wrap.
     """
-    model, scale = brief.model, brief.scale
+    model, scale = problem.model, problem.scale
     n, dynamics = model.n, model.dynamics * scale / scale[: model.n, None]
     lower, upper = (np.clip(bound / scale, -FARTHEST, FARTHEST) for bound in model.limits.box())
     middle = model.start.center / scale[:n]
@@ -66,12 +66,12 @@ def extremes(rows: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     return np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
 
 
-def own_switch(tubes: TubeProgram, unit: float | None, lower: Array, upper: Array) -> Switch:
+def own_switch(tubes: LocalProgram, unit: float | None, lower: Array, upper: Array) -> Switch:
     """A subsystem's own formula, in a program that has a row for every leaf."""
-    formula, scales = tubes.brief.model.formula, tubes.predicate_scales
+    formula, scales = tubes.problem.model.formula, tubes.predicate_scales
     assert formula is not None
-    tree = tree_of(formula, tubes.brief.model.horizon)
-    rows = (formula.matrix * tubes.brief.scale / scales[:, None])[tree.atom]
+    tree = tree_of(formula, tubes.problem.model.horizon)
+    rows = (formula.matrix * tubes.problem.scale / scales[:, None])[tree.atom]
     weights = level_weights(scales, unit)[tree.atom]
     ends = extremes(rows, lower[tree.step], upper[tree.step])
     return Switch(tree, tubes.pattern.leaf_rows, tubes.pattern.level, weights, *ends)

@@ -1,246 +1,111 @@
-"""One subsystem's program: its numbers on the shared pattern, under each of its objectives."""
+"""What one subsystem's program is made from, and what comes of it.
 
-import copy
-import functools
+Programs are in *scaled units*: each signal less its origin is divided by its typical magnitude, so
+a problem behaves alike in any units. A subsystem's *parameters* are one flat vector: its contract's
+centres and sizes at each step, then its shares. Its *neighbour contracts* are its sources' centres
+side by side at each step, then their sizes.
+"""
 
-import numpy as np
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
-from common.arrays import Array, Indices, Mask, apply, flat, nonzeros, over
-from common.certificate.tubes import least, stacked
-from common.messages import Account, Aim, Brief, Choice, Style
-from common.problem.model import Cost, Formula
-from common.program import Columns, Program
-from common.stl.syntax import Node, atoms
-from common.stl.tree import Logic, Tree, unroll
-from common.tubes.assumption import Assumption
-from common.tubes.demands import Leaves, demands_of
-from common.tubes.pattern import Kind, Shape, pattern_of
-
-_STEEPEST = 1e4
+from common.arrays import Array
+from common.certificate.tubes import Contract, Reduction
+from common.problem.model import Cost, Model
+from common.stl.tree import Logic
 
 
-def tree_of(formula: Formula, horizon: int) -> Tree:
-    """A formula's and/or graph."""
-    return _unrolled(formula.root, horizon)
+@dataclass(frozen=True, eq=False)
+class ContractShape:
+    """What the parameters of one subsystem's contract mean."""
+
+    scale: Array
+    """Of each seen signal."""
+    template: Array | None
+    origin: Array
+    """Of each seen signal."""
+
+    @property
+    def seen(self) -> int:
+        return int(self.scale.shape[-1])
+
+    @property
+    def sizes(self) -> int:
+        return self.seen if self.template is None else self.template.shape[2]
+
+    @property
+    def shape(self) -> int | Array:
+        """The template or, for a box, the number of seen signals."""
+        return self.seen if self.template is None else self.template
+
+    def contract(self, centers: Array, sizes: Array) -> Contract:
+        """The contract in the problem's own units."""
+        scale = self.scale[..., None, :]
+        unit = scale if self.template is None else 1.0
+        return Contract(centers * scale + self.origin[..., None, :], sizes * unit, self.template)
 
 
-@functools.lru_cache(maxsize=4096)
-def _unrolled(root: Node, horizon: int) -> Tree:
-    return unroll(root, atoms(root), horizon)
+@dataclass(frozen=True, eq=False)
+class LocalProblem:
+    """All that an agent is told: its own model and how to read contracts. Never the network."""
+
+    model: Model
+    """In the signals less their origins. Programs are built from this."""
+    plant: Model
+    """As it was given. Tubes are checked against this."""
+    origin: Array
+    scale: Array
+    contract: ContractShape
+    sources: tuple[ContractShape, ...]
+    min_robustness: float
 
 
-@functools.lru_cache(maxsize=1024)
-def _leaves(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
-    if formula is None:
-        return ()
-    tree = tree_of(formula, horizon)
-    return tuple((int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in logic)
+class LocalChoice(NamedTuple):
+    """One subsystem's part of the logic."""
+
+    leaves: Logic = ()
+    shares: tuple[tuple[int, int], ...] = ()
+    """The step and row of each share that some spanning predicate needs."""
 
 
-def level_weights(scales: Array, unit: float | None) -> Array:
-    """What one level is worth in predicates of these scales."""
-    return np.ones(scales.shape) if unit is None else np.minimum(unit / scales, _STEEPEST)
+@dataclass(frozen=True)
+class TubeApproximation:
+    """Which tubes a program is about."""
+
+    reduction: Reduction = field(default_factory=Reduction)
+    spread: Literal["all", "own", "none"] = "all"
+    """What widens them: everything, only a subsystem's own disturbance and start, or nothing."""
+    concentric: bool = False
+    """Whether each contract is centred on its tube, so that the centres are a true trajectory."""
 
 
-def predicate_scales(brief: Brief) -> Array:
-    """The typical magnitude of each of a subsystem's own predicates."""
-    formula = brief.model.formula
-    scales = apply(np.abs(formula.matrix), brief.scale) if formula else brief.scale[..., :0]
-    return np.where(scales > 0, scales, 1.0)
+@dataclass(frozen=True, eq=False)
+class LocalObjective:
+    """What one subsystem's program optimizes when its ports are free.
 
-
-class TubeProgram:
-    """The tube constraints of one subsystem under one logic, in scaled units.
-
-    From a stacked brief come stacked programs. `joined`, `account` and costs serve a lone one.
+    Its *level* is how far its predicates clear `min_robustness`: as a share of each one's scale,
+    or as robustness in multiples of `unit`.
     """
 
-    def __init__(self, brief: Brief, choice: Choice, style: Style, assumption: Assumption) -> None:
-        self.brief, self.choice, self.style, self.assumption = brief, choice, style, assumption
-        model, scale, centered = brief.model, brief.scale, style.spread != "all"
-        template = None if centered else brief.terms.template
-        h, n = model.horizon, model.n
-        leaves = _leaves(brief.plant.formula, h, choice.leaves)
-        demands = demands_of(model, template is None and not centered, leaves, choice.shares)
-        initial = model.start.generators[..., : 0 if style.spread == "none" else None]
-        self.predicate_scales = predicate_scales(brief)
-        self.pattern = pattern = pattern_of(
-            Shape(
-                horizon=h,
-                states=n,
-                signals=scale.shape[-1],
-                initial=initial.shape[-1],
-                dynamics=nonzeros(model.dynamics).tobytes(),
-                directions=nonzeros(assumption.directions).tobytes(),
-                axes=assumption.axes.tobytes(),
-                reduction=style.reduction,
-                seen=tuple(model.seen.tolist()),
-                sizes=brief.terms.sizes,
-                centered=centered,
-                concentric=centered or style.concentric,
-                template=None if template is None else nonzeros(template).tobytes(),
-                slots=len(model.shares),
-                forms=demands.form_mask,
-                demands=demands.table,
-                predicates=self.predicate_scales.shape[-1],
-            )
-        )
-        rows, front = demands.matrix * scale[..., None, :], scale.shape[:-1]
-        norms = np.abs(rows).sum(axis=-1)
-        norms[norms == 0] = 1
-        units = scale[..., None, None, :]
-        series = [
-            model.dynamics * units / units.swapaxes(-1, -2)[..., :n, :],
-            assumption.directions,
-        ]
-        forms = (rows / norms[..., None]).take(demands.general, axis=-2) * demands.general_sign
-        parts = [np.ones((*front, 1)), *(flat(flat(over(s, h))) for s in series), flat(forms)]
-        if template is not None:
-            parts.append(flat(flat(over(template / brief.terms.scale[..., None, :, None], h))))
-        self._coefficients = np.concatenate(parts, axis=-1)
-        self._values = self._matrix(None)
-
-        hard, bounded = demands.limits, demands.bounded
-        self._bounds = bounds = np.zeros((*front, pattern.height))
-        bounds[..., :hard] = -model.limits.bound[..., demands.step[:hard], demands.item[:hard]]
-        if model.formula:
-            constants = model.formula.constant[..., demands.item[hard:bounded]]
-            bounds[..., hard:bounded] = brief.min_robustness - constants
-        bounds[..., :bounded] /= norms[..., demands.row[:bounded]]
-        first = np.concatenate([model.start.center[..., None], initial], axis=-1)
-        bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
-        # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
-        own, tightest = bounds[..., :bounded].T, np.full((2 * bounded, *front), -np.inf)
-        np.maximum.at(tightest, demands.slab, own)
-        self._room = np.full((*front, pattern.inequalities), np.inf)
-        self._room[..., :bounded] = np.abs(own + tightest[demands.slab ^ 1]).T / 4
-
-    def among(self, rows: list[int], brief: Brief) -> "TubeProgram":
-        """That of some of the stacked subsystems, given their stacked brief."""
-        part = copy.copy(self)
-        part.brief, part.assumption = brief, self.assumption.among(rows)
-        for name in ("predicate_scales", "_coefficients", "_values", "_bounds", "_room"):
-            setattr(part, name, getattr(self, name).take(rows, axis=0))
-        return part
-
-    def _matrix(self, unit: float | None) -> Array:
-        weights = level_weights(self.predicate_scales, unit)
-        coefficients = np.concatenate([self._coefficients, weights], axis=-1)
-        values: Array = coefficients.take(self.pattern.source, axis=-1) * self.pattern.factor
-        return values
-
-    def _base(self, margin: float, unit: float | None) -> Program:
-        pattern, row_lower = self.pattern, self._bounds.copy()
-        row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
-        cost = np.zeros((*row_lower.shape[:-1], pattern.width))
-        values = self._values if unit is None else self._matrix(unit)
-        return Program(
-            cost=cost,
-            lower=cost + pattern.lower,
-            upper=cost + np.inf,
-            columns=Columns(pattern.start, pattern.index, values),
-            row_lower=row_lower,
-            row_upper=self._bounds + pattern.row_upper,
-        )
-
-    def potential(self, parameters: Array, heard: Array, margin: float) -> Program:
-        """The paper's local program: the sum of the slacks, with every port pinned."""
-        program, pattern = self._base(margin, None), self.pattern
-        program.pin(slice(pattern.own), parameters)
-        program.pin(pattern.assumed, self.assumption.ports(heard))
-        program.pin(pattern.level, 0)
-        program.cost[..., pattern.slacks] = 1
-        return program
-
-    def settled(self, x: Array, margin: float) -> Mask:
-        """Whether each slack is within the margin, so that the true inequalities all hold."""
-        slack = x.take(self.pattern.slack_of_row, axis=-1)
-        return np.asarray((slack <= np.minimum(margin, self._room) * (1 + 1e-9) + 1e-14).all(-1))
-
-    def aimed(self, aim: Aim) -> Program:
-        """The program with its ports free."""
-        program, pattern = self._base(aim.margin, aim.unit), self.pattern
-        cost, upper, kind = program.cost, program.upper, pattern.slack_kind
-        steep = max(aim.penalty, _STEEPEST)  # inputs can always keep their limits
-        cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, aim.penalty)
-        upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)  # the level gives
-        program.pin(pattern.idle_shares, 0)
-        if pattern.shape.centered:
-            program.pin(pattern.sizes, 0)
-        if self.choice.leaves:
-            cost[..., pattern.level], upper[..., pattern.level] = -aim.reward, aim.ceiling
-        else:
-            program.pin(pattern.level, 0)
-        if aim.cost is not None:
-            self._add_cost(program, aim.cost, aim.weight)
-        return program
-
-    def tightest(self, x: Array, margin: float) -> Array:
-        """The tightest parameters that a solution's tube keeps."""
-        pattern, model = self.pattern, self.brief.model
-        parameters = x[..., : pattern.own].copy()
-        if self.brief.terms.template is None:
-            centers = x[..., pattern.center_columns[:-1, model.seen]]
-            slack = x[..., pattern.sizes] - np.abs(centers - x[..., pattern.centers])
-            parameters[..., pattern.centers] = centers
-            parameters[..., pattern.sizes] = np.maximum(slack, margin)
-        if len(model.shares):
-            rows = model.shares * self.brief.scale[..., None, None, :]
-            rows /= np.abs(rows).sum(axis=-1, keepdims=True)
-            parameters[..., pattern.shares] = least(rows, stacked(self.sections(x))) - margin
-        return parameters
-
-    def joined(self, aim: Aim, promise: Array | None) -> Program:
-        """Its block of a joint program. A promise that outsiders rely on is kept as it is."""
-        program, pattern = self.aimed(aim), self.pattern
-        base, linked, _, _ = self.assumption.affine()
-        alone = np.setdiff1d(np.arange(len(base)), linked)
-        program.pin(pattern.own + alone, base[alone])
-        if promise is None:
-            program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
-        else:
-            program.pin(slice(pattern.promise), promise)
-        return program
-
-    def _add_cost(self, program: Program, cost: Cost, weight: float) -> None:
-        from scipy.sparse import csc_array
-
-        scale, columns = self.brief.scale, self.pattern.center_columns
-        weights, reference = weight * cost.weight * np.outer(scale, scale), cost.reference / scale
-        values, vectors = np.linalg.eigh(weights)
-        t, k = np.nonzero(values > 1e-14 * values.max())
-        roots = np.sqrt(values[t, k])[:, None] * vectors[t, :, k]
-        row, signal = np.nonzero((roots != 0) & (columns[t] >= 0))
-        entries = roots[row, signal], (row, columns[t[row], signal])
-        program.squares = csc_array(entries, shape=(len(t), len(program.cost)))
-        targets = (roots * reference[t]).sum(axis=1)
-        program.cost -= 2 * (program.squares.T @ targets)
-        program.offset = float(targets @ targets)
-
-    def sections(self, x: Array) -> list[Array]:
-        """The tube at a solution, in scaled units."""
-        return _signed(self.pattern.sections, x)
-
-    def multipliers(self, x: Array) -> list[Array]:
-        """With a template, the witnesses of containment at a solution."""
-        return _signed(self.pattern.witnesses, x)
-
-    def account(self, x: Array, row_duals: Array, margin: float) -> Account:
-        """What the coordinator needs to know of a solution."""
-        pattern = self.pattern
-        pressed = np.abs(row_duals[: len(pattern.kind)]) > 1e-4
-        rows = np.flatnonzero(pressed & (pattern.kind <= Kind.INPUT_LIMIT))
-        return Account(
-            x=x,
-            centers=np.append(x, 0)[pattern.center_columns] * self.brief.scale,
-            breach=float(x[pattern.slacks].max(initial=0)),
-            binding=tuple(
-                zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
-            ),
-            tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
-        )
+    margin: float
+    reward: float = 1.0
+    ceiling: float = 0.0
+    unit: float | None = None
+    penalty: float = 1e3
+    """On each breach of a hard limit or of a fixed contract."""
+    cost: Cost | None = None
+    weight: float = 0.0
 
 
-def _signed(entries: list[tuple[Indices, Indices]], x: Array) -> list[Array]:
-    padded = np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)  # an absent entry has column -1
-    return [padded.take(plus, axis=-1) - padded.take(minus, axis=-1) for plus, minus in entries]
+class BlockSolution(NamedTuple):
+    """One subsystem's part of a joint solution."""
+
+    x: Array
+    centers: Array
+    """Of its tube, in the problem's own units."""
+    breach: float
+    """The most by which it leaves a hard limit or a fixed contract."""
+    binding: tuple[tuple[int, int], ...]
+    """The step and row of each hard limit that the objective presses against."""
+    tightening: float
+    """By the duals, the most that the margins add to the objective."""

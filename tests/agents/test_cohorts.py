@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 
 import tubepact
-from agents import cohort, host
-from agents.stacking import likeness, stack
-from benchmarks.baseline import serial_run
+from agents.batching import cohort
+from agents.batching.stacking import likeness, stack
+from agents.runtime import host
+from benchmarks.baseline import prepared
 from benchmarks.networks import random_network, thickened
-from common import examples
 from common.certificate.check import check
 from common.certificate.guarantee import check_tubes
 from common.certificate.tubes import Contract, Dynamics, Tube
 from common.certificate.verify import read_tubes
+from common.problem import examples
 from common.problem.build import build
 from coordinator.options import Options
 from tests.helpers import box, document, scalar, solve, solved
@@ -75,7 +76,9 @@ PROBLEMS = {
 def test_an_answer_does_not_depend_on_the_cohort(monkeypatch, name):
     given, options = PROBLEMS[name]
     sizes = []
-    monkeypatch.setattr(cohort, "stack", lambda briefs: sizes.append(len(briefs)) or stack(briefs))
+    monkeypatch.setattr(
+        cohort, "stack", lambda problems: sizes.append(len(problems)) or stack(problems)
+    )
     together = solve(given, **options)
     assert max(sizes) > 1
     assert tubepact.verify(together).failures == ()
@@ -103,7 +106,7 @@ def test_what_is_not_stacked_keeps_subsystems_apart(change):
     given = scalar("F[0,3] x >= 1")
     (first,) = given["subsystem"]
     given["subsystem"] += [first | {"name": "b", "x0": [0.3]}, first | {"name": "c"} | change]
-    a, b, c = map(likeness, serial_run(build(given), Options()).ledger.briefs)
+    a, b, c = map(likeness, prepared(build(given), Options())[0].instance.layout.problems)
     assert a == b != c
 
 
@@ -125,7 +128,10 @@ def test_a_stacked_check_blames_whom_a_lone_one_does(part):
 
     sources = [contract([tubes[m.sources[k]] for m in network.models]) for k in range(2)]
     sections = [np.array(same) for same in zip(*[tube.sections for tube in tubes], strict=True)]
-    model, reduction = stack(serial_run(network, Options()).ledger.briefs).model, tubes[0].reduction
+    model, reduction = (
+        stack(prepared(network, Options())[0].instance.layout.problems).model,
+        tubes[0].reduction,
+    )
     together = check(
         Dynamics(model, sources, reduction),
         Tube(sections, contract(tubes), reduction, None),

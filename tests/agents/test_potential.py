@@ -1,17 +1,19 @@
 import importlib.util
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from agents import potential
 from agents.agent import Agent
-from agents.cohort import Cohort
 from benchmarks.baseline import active, after_step_one, contracts_of
 from benchmarks.literal import Potential, greatest_robustness
 from benchmarks.networks import random_network
 from common.certificate.tubes import Reduction
-from common.messages import Style
 from common.problem.build import build
+from common.tubes.local import TubeApproximation
+from coordinator.network.region import Region
 from coordinator.options import Options
 from tests.helpers import document, solve
 
@@ -24,21 +26,30 @@ def with_templates():
 
 
 PROBLEMS = {
-    "random": (random_network(3, 5), Style()),
-    "exact couplings": (random_network(5, 5), Style(Reduction(boxed=False))),
-    "short memory": (document("time_varying"), Style(Reduction(memory=2))),
-    "shares": (document("platoon3"), Style()),
-    "templates": (with_templates(), Style()),
+    "random": (random_network(3, 5), TubeApproximation()),
+    "exact couplings": (random_network(5, 5), TubeApproximation(Reduction(boxed=False))),
+    "short memory": (document("time_varying"), TubeApproximation(Reduction(memory=2))),
+    "shares": (document("platoon3"), TubeApproximation()),
+    "templates": (with_templates(), TubeApproximation()),
 }
 
 
-def evaluate(agent, style, view):
-    return Cohort([agent]).evaluate(style, 0.0, *([part] for part in view))[0]
+def evaluate(agent, approximation, view):
+    return potential.evaluate([agent], approximation, 0.0, [view])[0]
 
 
-def shaken(run, random, size):
-    parameters = run.state.parameters + size * random.normal(size=run.ledger.size)
-    return np.where(run.ledger.is_size, np.abs(parameters) / 10, parameters)
+def view(instance, iterate, k, parameters):
+    return Region(instance, [k]).views(replace(iterate, parameters=parameters.copy()))[k]
+
+
+def shaken(instance, iterate, random, size):
+    parameters = iterate.parameters + size * random.normal(size=instance.layout.size)
+    return np.where(instance.layout.is_size, np.abs(parameters) / 10, parameters)
+
+
+def step_one(given):
+    context, iterate = after_step_one(build(given), Options())
+    return context.instance, iterate
 
 
 @pytest.mark.parametrize(
@@ -46,39 +57,44 @@ def shaken(run, random, size):
 )
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_subgradient_inequality(name, solver):
-    given, style = PROBLEMS[name]
-    run, random = after_step_one(build(given), Options()), np.random.default_rng(0)
-    ledger, slopes = run.ledger, {True: 0.0, False: 0.0}
-    for k, brief in enumerate(ledger.briefs[:3]):
-        agent = Agent(brief, solver)
-        positions = np.r_[ledger.own[k], ledger.heard[k]]
-        here = shaken(run, random, 0.4)
-        value, gradient, _ = evaluate(agent, style, run.views([k], here)[k])
+    given, approximation = PROBLEMS[name]
+    (instance, iterate), random = step_one(given), np.random.default_rng(0)
+    layout, subgradients = instance.layout, {True: 0.0, False: 0.0}
+    for k, problem in enumerate(layout.problems[:3]):
+        agent = Agent(problem, solver)
+        positions = np.r_[layout.own[k], layout.assumed[k]]
+        here = shaken(instance, iterate, random, 0.4)
+        value, gradient, _ = evaluate(agent, approximation, view(instance, iterate, k, here))
         for sizes, distance in itertools.product((True, False), (1e-3, 0.3)):
-            moved = ledger.is_size == sizes
+            moved = layout.is_size == sizes
             there = np.where(moved, here + distance * random.normal(size=len(here)), here)
-            there[ledger.is_size] = np.abs(there[ledger.is_size])
+            there[layout.is_size] = np.abs(there[layout.is_size])
             rise = gradient @ (there - here)[positions]
-            assert evaluate(agent, style, run.views([k], there)[k]).value >= value + rise - 1e-6
-            slopes[sizes] += abs(rise)
-    assert min(slopes.values()) > 0.01, "centres and sizes must both move the potential"
+            assert (
+                evaluate(agent, approximation, view(instance, iterate, k, there)).value
+                >= value + rise - 1e-6
+            )
+            subgradients[sizes] += abs(rise)
+    assert min(subgradients.values()) > 0.01, "centres and sizes must both move the potential"
 
 
 @pytest.mark.parametrize(
     "given", [document("time_varying"), document("quadruple_tank"), *map(random_network, range(3))]
 )
 def test_the_potential_is_the_papers(given):
-    run, random = after_step_one(build(given), Options()), np.random.default_rng(1)
-    for k, brief in enumerate(run.ledger.briefs[:3]):
+    (instance, iterate), random = step_one(given), np.random.default_rng(1)
+    for k, problem in enumerate(instance.layout.problems[:3]):
         literal, agent = (
-            Potential(run.network, k, active(run, k), run.scales[k]),
-            Agent(brief, "highs"),
+            Potential(instance.network, k, active(instance, iterate, k), instance.scales[k]),
+            Agent(problem, "highs"),
         )
         short = 0
         for draw in range(10):  # ever farther, since it is zero inside the feasible contracts
-            run.state.parameters = shaken(run, random, 0.4 * 2**draw)
-            ours = evaluate(agent, Style(), run.views([k], run.state.parameters)[k]).value
-            assert ours == pytest.approx(literal(contracts_of(run), "HIGHS")[0], rel=1e-6, abs=1e-9)
+            here = shaken(instance, iterate, random, 0.4 * 2**draw)
+            ours = evaluate(agent, TubeApproximation(), view(instance, iterate, k, here)).value
+            assert ours == pytest.approx(
+                literal(contracts_of(instance, here), "HIGHS")[0], rel=1e-6, abs=1e-9
+            )
             if (short := short + (ours > 0.01)) == 2:
                 break
         assert short == 2
@@ -87,14 +103,16 @@ def test_the_potential_is_the_papers(given):
 @pytest.mark.parametrize("seed", [11, 14, 27])
 def test_the_greatest_robustness_is_the_literal_programs_over_every_logic(seed):
     given = random_network(seed, 3)
-    run = after_step_one(build(given), Options())
+    instance, _ = step_one(given)
     options = []
-    for k in range(run.count):
-        tree = run.tree(k)
+    for k in range(instance.count):
+        tree = instance.tree(k)
         vertices = np.arange(len(tree.atom) + len(tree.gates))
         logics = {tree.select(vertices), tree.select(-vertices)}
         options.append([[(tree.step[leaf], tree.atom[leaf]) for leaf in logic] for logic in logics])
-    best = max(greatest_robustness(run.network, leaves) for leaves in itertools.product(*options))
+    best = max(
+        greatest_robustness(instance.network, leaves) for leaves in itertools.product(*options)
+    )
     for method in ("centralized", "distributed"):
         result = solve(given, objective="robustness", method=method, couplings="boxed")
         assert result.robustness == pytest.approx(best, rel=1e-4)

@@ -134,5 +134,5 @@ def test_the_command_loads_no_solver(tmp_path):
         "scipy",
         "ray",
         "common.tubes",
-        "common.solvers",
+        "common.optimization.solvers",
     } & set(modules)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from common.law import Law, Section
+from common.control.law import Law, Section
 from tests.helpers import solved
 from tubepact import InputError, OutsideTubeError
 

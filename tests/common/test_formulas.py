@@ -5,7 +5,7 @@ import pytest
 
 from common.problem.build import build
 from common.stl.tree import unrolled_size
-from common.tubes.local import tree_of
+from common.tubes.program import tree_of
 from tubepact import InputError, monitor
 
 

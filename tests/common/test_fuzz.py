@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import tubepact
 from common.problem.build import build
-from coordinator import checkpoint
+from coordinator.runtime import checkpoint
 from tests.helpers import CASES, ROOT, document, solved
 
 WORDS = [

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import tubepact
-from common import examples, limits
+from common import limits
+from common.problem import examples
 from common.problem.build import build
 from common.problem.file import to_toml
 from common.sets import Zonotope, facets

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from common import solvers
 from common.errors import SetupError, SolverError
-from common.program import Columns, Program
-from common.solvers import highs
+from common.optimization import solvers
+from common.optimization.program import Columns, Program
+from common.optimization.solvers import highs
 
 ECOS = pytest.param(
     "ecos", marks=pytest.mark.skipif(not importlib.util.find_spec("ecos"), reason="no ECOS")

@@ -4,6 +4,7 @@ import importlib.util
 
 import pytest
 
+from common.problem import examples
 from tests.helpers import assert_sound, document, solve, solved
 
 METHODS = {"centralized": 0.001, "distributed": 0.05}
@@ -99,3 +100,14 @@ def test_templates(name, templates, method):
     assert result.status == "satisfied"
     assert "template" in result.to_dict()["subsystems"][0]["contracts"]
     assert_sound(given, result, runs=4)
+
+
+@pytest.mark.parametrize("name", ["ring20", "mesh"])
+def test_subgradient_rounds_alone_certify_the_ring_and_the_mesh(name):
+    result = solve(examples.mesh(40) if name == "mesh" else name)
+    assert result.stats["route"] == ["local logic", "subgradient rounds"]
+    assert result.stats["potentials"][0] > result.stats["potentials"][-1] == 0
+
+
+def test_a_misleading_logic_is_replaced():
+    assert "other logic" in solve("misleading_nominal", objective="robustness").stats["route"]

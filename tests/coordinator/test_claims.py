@@ -7,7 +7,7 @@ import pytest
 import tubepact
 from benchmarks import awkward
 from benchmarks.networks import random_network
-from common import examples
+from common.problem import examples
 from tests.helpers import CASES, assert_sound, box, scalar, solve
 
 WRONG = CASES / "wrong"
@@ -78,7 +78,7 @@ def test_a_g_with_no_window_says_what_it_covered(cli, tmp_path):
 
 
 def test_a_search_that_was_cut_short_says_so_and_gives_no_bound(monkeypatch):
-    from common.solvers import highs
+    from common.optimization.solvers import highs
 
     given, search = scalar("F[0,3] x >= 1"), highs.search
     whole = solve(given, objective="robustness")

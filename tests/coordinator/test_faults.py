@@ -10,13 +10,14 @@ import time
 import pytest
 
 import tubepact
+from agents.requests import CloseBlock
 from benchmarks.processes import Command
-from common import examples
 from common.command import THREAD_SETTINGS
 from common.errors import SetupError
+from common.problem import examples
 from common.problem.file import to_toml
-from coordinator.backends.processes import ProcessBackend
-from coordinator.pool import Pool
+from coordinator.runtime.backends.processes import ProcessBackend
+from coordinator.runtime.pool import Pool
 from tests.helpers import CASES, ROOT, solve, verified
 
 TWO = "--backend", "processes", "--workers", 2
@@ -60,7 +61,7 @@ def test_the_command_forks_its_workers_only_when_it_has_no_other_thread(tmp_path
     assert verified(tmp_path / "r.json")["stats"]["workers_lost"] == 0
 
 
-def test_a_serial_run_keeps_no_spare_worker():
+def test_a_prepared_keeps_no_spare_worker():
     run = Command("--ring", 100)
     run.until("back end: serial")
     assert (run.descendants(), run.finish()[0]) == ([], 0)
@@ -89,36 +90,36 @@ def test_newton_rounds_start_again_when_a_worker_dies(tmp_path):
 
 
 class Poison:
-    """A brief that ends the process that unpacks it."""
+    """A problem that ends the process that unpacks it."""
 
-    def __init__(self, brief):
-        self.model, self.scale = brief.model, brief.scale
+    def __init__(self, problem):
+        self.model, self.scale = problem.model, problem.scale
 
     def __reduce__(self):
         return os._exit, (9,)
 
 
 @pytest.fixture
-def briefs():
-    from benchmarks.baseline import serial_run
+def problems():
+    from benchmarks.baseline import prepared
     from coordinator.options import Options
 
-    return serial_run(tubepact.example("ring")._network, Options()).ledger.briefs
+    return prepared(tubepact.example("ring")._network, Options())[0].instance.layout.problems
 
 
-def test_a_subsystem_that_kills_every_worker_is_named(briefs):
-    briefs[13] = Poison(briefs[13])
+def test_a_subsystem_that_kills_every_worker_is_named(problems):
+    problems[13] = Poison(problems[13])
     pool = Pool(ProcessBackend(2), "highs", 30, print)
     try:
         pool.start()
-        pool.deal(briefs, list(range(20)))
+        pool.deal(problems, list(range(20)))
         with pytest.raises(SetupError, match="subsystem 'area14' ended every worker"):
-            pool.ask("close_block", dict.fromkeys(range(20), ()), 0, 0.0)
+            pool.ask(CloseBlock(0, 0.0), dict.fromkeys(range(20)))
     finally:
         pool.close()
 
 
-def test_subsystems_move_to_the_survivors_when_there_is_no_room(briefs):
+def test_subsystems_move_to_the_survivors_when_there_is_no_room(problems):
     started, notes = [], []
 
     class Scarce(ProcessBackend):
@@ -126,17 +127,17 @@ def test_subsystems_move_to_the_survivors_when_there_is_no_room(briefs):
             started.append(super().start(slot) if len(started) < 2 else None)
             return started[-1]
 
-    pool, everyone = Pool(Scarce(2), "highs", 30, notes.append), dict.fromkeys(range(20), ())
+    pool, everyone = Pool(Scarce(2), "highs", 30, notes.append), dict.fromkeys(range(20))
     try:
         pool.start()
-        pool.deal(briefs, list(range(20)))
-        pool.ask("close_block", everyone, 0, 0.0)
+        pool.deal(problems, list(range(20)))
+        pool.ask(CloseBlock(0, 0.0), everyone)
         started[0].kill()
-        assert len(pool.ask("close_block", everyone, 0, 0.0)) == 20
+        assert len(pool.ask(CloseBlock(0, 0.0), everyone)) == 20
         assert notes[-1] == "10 subsystems move to the other workers"
         started[1].kill()
         with pytest.raises(SetupError, match="no worker could be started"):
-            pool.ask("close_block", everyone, 0, 0.0)
+            pool.ask(CloseBlock(0, 0.0), everyone)
     finally:
         pool.close()
 

@@ -20,7 +20,7 @@ import psutil
 import pytest
 
 from benchmarks.processes import Command, titled
-from common import examples
+from common.problem import examples
 from common.problem.file import to_toml
 from tests.helpers import ROOT, solve, solved, verified
 
@@ -120,7 +120,7 @@ def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
 
 def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):
     """Ray is not started here: its start is replaced by a look at the settings it would get."""
-    from coordinator.backends import cluster
+    from coordinator.runtime.backends import cluster
 
     seen = {}
 

@@ -11,15 +11,14 @@ import pytest
 
 import tubepact
 from benchmarks.processes import Command
-from common import solvers
 from common.command import THREAD_SETTINGS
+from common.optimization import solvers
 from tests.helpers import CASES, ROOT, solve, verified
 
 STUCK = """
 import threading
 from common.problem import continuous
-from common.solvers import highs
-import concurrent.futures
+from common.optimization.solvers import highs
 def stuck(*_): threading.Event().wait()
 """
 
@@ -58,7 +57,7 @@ def test_a_time_limit_ends_an_exact_hold(tmp_path):
 
 
 def test_a_second_interrupt_exits_at_once(tmp_path):
-    patch = "from common import record\nimport sys\n"
+    patch = "from common.results import record\nimport sys\n"
     patch += "record.encode = lambda *_: stuck(print('writing', file=sys.stderr, flush=True))"
     run = Command("--ring", 2, "--out", tmp_path / "r.json", env=stuck_in(tmp_path, patch))
     run.until("writing")
@@ -112,7 +111,7 @@ def test_two_runs_cannot_share_a_checkpoint(cli, tmp_path):
 
 
 def test_the_silent_api_prints_nothing(capfd, recwarn):
-    from common.solvers.silence import silenced
+    from common.optimization.solvers.silence import silenced
 
     with silenced():
         os.write(2, b"from a solver's C code")

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks import hard
 from benchmarks.networks import random_network, stretched
-from common import examples
-from coordinator import prices
+from common.problem import examples
+from coordinator.contracts import joint, prices
 from tests.helpers import assert_sound, box, document, scalar, solve
 
 both = pytest.mark.parametrize("method", ["distributed", "centralized"])
@@ -16,9 +16,11 @@ both = pytest.mark.parametrize("method", ["distributed", "centralized"])
 def test_random_networks_survive_simulation(seed):
     given = random_network(seed, [0.3, 2, 6][seed % 3])
     result = solve(given, method=["distributed", "centralized"][seed % 4 == 3])
-    assert result.status == "satisfied" or seed % 3
-    if result.status != "infeasible":
-        assert_sound(given, result, runs=20)
+    if result.status == "infeasible":  # only a large disturbance may do that, and a small one not
+        assert seed % 3 and result.stats["shortfall_bound"] > 0
+        result = solve(given := random_network(seed, 0.3))
+    assert result.status == "satisfied" or (seed % 3 and result.status == "violated")
+    assert_sound(given, result, runs=20)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -186,7 +188,7 @@ def test_couplings_become_exact_when_boxes_are_too_coarse():
     given["coupling"] = [{"to": "b", "from": "a", "A": [[1.0], [1.0]]}]
     assert solve(given, couplings="boxed").status == "violated"
     result = solve(given)
-    assert result.status == "satisfied"
+    assert (result.status, "richer tubes" in result.stats["route"]) == ("satisfied", True)
     assert_sound(given, result)
 
 
@@ -256,12 +258,16 @@ def test_other_units_give_the_same_status(given, status, method):
         assert_sound(given, result, runs=2)
 
 
-def test_a_stall_in_a_large_network_is_settled_around_it():
+def test_a_stall_in_a_large_network_is_settled_around_it(monkeypatch):
     given = examples.mesh(150)
     given["subsystem"][7]["spec"] = (
         "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00055"
     )
+    sizes, join = [], joint.JointProgram
+    monkeypatch.setattr(joint, "JointProgram", lambda *a: sizes.append(len(a[0])) or join(*a))
     result = solve(given)
+    assert result.stats["route"][:3] == ["local logic", "subgradient rounds", "Newton rounds"]
+    assert max(sizes) < 75
     assert result.status == "satisfied"
     assert_sound(given, result, runs=2)
 
@@ -272,6 +278,7 @@ def test_prices_by_regions_agree_with_one_factorization(monkeypatch):
     monkeypatch.setattr(prices, "_AFFORDABLE", 0)
     monkeypatch.setattr(prices, "_REGION_ROWS", 80)
     parts = solve(given, objective="robustness")
+    assert "centralized program" not in parts.stats["route"]
     assert parts.robustness == pytest.approx(whole.robustness, rel=1e-4)
 
 
@@ -283,12 +290,12 @@ def test_a_time_limit_is_unfinished_and_never_infeasible():
 
 
 def test_a_time_limit_returns_the_best_certificate_so_far(monkeypatch):
-    from coordinator.context import Run
+    from coordinator.contracts.newton import _Rounds
 
-    def remaining(run):  # the time runs short after some Newton rounds, on any machine
-        return 1e-9 if len(run.state.potentials) > 18 else 1e9
+    def is_late(rounds, pace):  # the time runs short after some Newton rounds, on any machine
+        return len(rounds.context.journal.potentials) > 18
 
-    monkeypatch.setattr(Run, "remaining", property(remaining))
+    monkeypatch.setattr(_Rounds, "_is_late", is_late)
     result = solve(examples.ring(4), objective="robustness")
     assert (result.status, result.stats["stopped"]) == ("satisfied", "time limit")
     assert result.robustness <= 0.00953976 <= result.stats["bound"]

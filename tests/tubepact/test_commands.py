@@ -9,7 +9,7 @@ import pytest
 import tubepact
 from common.problem.file import to_toml
 from tests.helpers import CASES, box, document, scalar, solve, solved
-from tubepact import catalog
+from tubepact.examples import catalog
 
 HOSTILE = '=<script>alert("é")</script> */ $x^{$ ??/ \\'
 

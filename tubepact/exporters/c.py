@@ -1,4 +1,4 @@
-"""A controller as C99. The templates beside this file hold the same algorithm as `common.law`."""
+"""A controller as C99. The templates beside it hold the algorithm of `common.control.law`."""
 
 import re
 import textwrap
@@ -9,8 +9,8 @@ from string import Template
 
 import numpy as np
 
-from common import law
 from common.arrays import Array
+from common.control import law
 from common.errors import InputError
 from common.problem.model import Model
 

@@ -2,8 +2,8 @@
 
 import inspect
 
-from common import law
 from common.arrays import Array
+from common.control import law
 from common.problem.model import Model
 
 _TAIL = '''

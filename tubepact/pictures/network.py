@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.sparse import csgraph
 
 from common.arrays import Array
-from coordinator.graph import Graph
+from coordinator.network.graph import Graph
 from tubepact.pictures.view import REGIONS, View, label
 
 _MOST_DRAWN, _MOST_NAMED = 120, 24

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from common.files import PathLike, check_writable, make_folder, write_whole
 from common.problem import values
-from common.summary import CAUSES, explain
+from common.results.summary import CAUSES, explain
 from tubepact.pictures.figures import figures_of
 from tubepact.pictures.view import View
 from tubepact.result import Result, as_result, verify

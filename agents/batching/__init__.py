@@ -1,0 +1,1 @@
+"""Like subsystems, handled in one pass."""

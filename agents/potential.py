@@ -1,0 +1,181 @@
+"""The potential V and its subgradient, and the offers from which the contracts start.
+
+V is the least sum of slacks in a subsystem's constraints (`common.tubes.constraints`), with its own
+and its neighbours' contracts pinned. The reduced costs of those pinned columns are a subgradient.
+Every function here takes agents of one likeness, and has an entry for each.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.agent import Agent
+from agents.batching.cohort import rows_of, stacked_programs
+from common.arrays import Array
+from common.optimization.program import Solution
+from common.optimization.solvers import highs
+from common.protocol.messages import Candidate, Offer, Subgradient, View
+from common.tubes.local import LocalObjective, TubeApproximation
+from common.tubes.program import LocalProgram
+
+_SIZE_PRICE = 0.01
+"""What an offer pays for each unit of its contract's size, against 1 for each unit of level."""
+_ZERO = Subgradient(0.0, None)
+
+
+def evaluate(
+    agents: Sequence[Agent], approximation: TubeApproximation, margin: float, views: Sequence[View]
+) -> list[Subgradient]:
+    """Each one's potential, and its subgradient from the duals."""
+    subgradients = [_ZERO] * len(agents)
+    for members, tubes, found in _solve(agents, range(len(agents)), approximation, margin, views):
+        x, pattern = np.array([solution.x for solution in found]), tubes.pattern
+        duals, short = np.zeros((len(x), pattern.level)), []
+        for row, settled in enumerate(tubes.settled(x, margin).tolist()):
+            if settled:
+                agents[members[row]].settled = _key(*views[members[row]][1:]), found[row].x
+            else:
+                duals[row] = found[row].column_duals[: pattern.level]
+                short.append(row)
+        if short:
+            theirs = tubes.assumption.pull_back(duals[:, pattern.assumed])
+            gradients = np.concatenate([duals[:, : pattern.own], *theirs], axis=1)
+            slacks = x[:, pattern.slacks]
+            worst = slacks.argmax(axis=1)
+            figures = pattern.slack_kind[worst], pattern.slack_step[worst], slacks.max(axis=1)
+            worsts = list(zip(*(figure.tolist() for figure in figures), strict=True))
+            for row in short:
+                subgradients[members[row]] = Subgradient(
+                    found[row].value, gradients[row], worsts[row]
+                )
+    return subgradients
+
+
+def solutions(
+    agents: Sequence[Agent],
+    approximation: TubeApproximation,
+    margin: float,
+    views: Sequence[View],
+    given: Sequence[Array | None],
+) -> list[Array]:
+    """For each, the point that is given, or else the solution of its potential."""
+    x = {k: point for k, point in enumerate(given) if point is not None}
+    others = [k for k in range(len(agents)) if k not in x]
+    for members, _, found in _solve(agents, others, approximation, margin, views):
+        x |= {k: solution.x for k, solution in zip(members, found, strict=True)}
+    x |= {k: known[1] for k in others if k not in x and (known := agents[k].settled)}
+    return [x[k] for k in range(len(agents))]
+
+
+def _solve(
+    agents: Sequence[Agent],
+    among: Sequence[int],
+    approximation: TubeApproximation,
+    margin: float,
+    views: Sequence[View],
+) -> Iterator[tuple[list[int], LocalProgram, list[Solution]]]:
+    """Solve, group by group, for those that hold no solution for these contracts."""
+    asked = {}
+    for k in among:
+        agent, (choice, *contracts) = agents[k], views[k]
+        agent.turn_to(choice, approximation)
+        if not agent.settled or agent.settled[0] != _key(*contracts):
+            asked[k] = choice
+    own, theirs = [view.parameters for view in views], [view.neighbour_contracts for view in views]
+    for members, tubes in stacked_programs(agents, asked, approximation):
+        programs = tubes.potential(rows_of(own, members), rows_of(theirs, members), margin)
+        pairs = zip(members, programs.unstacked(), strict=True)
+        yield members, tubes, [agents[k].solve(program) for k, program in pairs]
+
+
+def _key(parameters: Array, neighbour_contracts: Array) -> bytes:
+    return parameters.tobytes() + neighbour_contracts.tobytes()
+
+
+class OfferTerms(NamedTuple):
+    """What one subsystem's offer is made under."""
+
+    view: View
+    candidates: tuple[Candidate, ...]
+    """The logics to try, in order."""
+    anchored: bool
+    """Whether to keep its contract's centres, on which the neighbours have planned."""
+
+
+class _Bid(NamedTuple):
+    """The tube that one candidate gives."""
+
+    level: float
+    stacked: tuple[LocalProgram, int]
+    solution: Solution
+    parameters: Array
+    settled: bool
+
+
+def offer(
+    agents: Sequence[Agent],
+    approximation: TubeApproximation,
+    objective: LocalObjective,
+    terms: Sequence[OfferTerms],
+    lend_basis: bool,
+) -> list[Offer]:
+    """For each, the first candidate whose tube has room, or else the one that comes nearest."""
+    best: dict[int, _Bid] = {}
+    for rank in range(max(len(own.candidates) for own in terms)):
+        choices = {
+            k: view.choice._replace(leaves=candidates[rank].leaves)
+            for k, (view, candidates, _) in enumerate(terms)
+            if rank < len(candidates) and (k not in best or best[k].level < 0)
+        }
+        for members, tubes in stacked_programs(agents, choices, approximation):
+            for k in members:
+                _borrow_basis(agents[k], terms[k].candidates[rank], tubes)
+            bids = _bids(
+                [agents[k] for k in members], [terms[k] for k in members], tubes, objective
+            )
+            for k, bid in zip(members, bids, strict=True):
+                if k not in best or bid.level > best[k].level:
+                    best[k] = bid
+    offers = []
+    for k, agent in enumerate(agents):
+        level, stacked, solution, parameters, settled = best[k]
+        choice, theirs = stacked[0].choice, terms[k].view.neighbour_contracts
+        agent.turn_to(choice, approximation)
+        agent.stacked, agent.basis, agent.settled = stacked, solution.basis, None
+        if level >= 0 and settled and not theirs.size:  # no neighbour can upset this tube
+            agent.settled = _key(parameters, theirs), solution.x
+        candidate = Candidate(choice.leaves, highs.pack(solution.basis) if lend_basis else None)
+        offers.append(Offer(candidate, parameters, level))
+    return offers
+
+
+def _bids(
+    agents: list[Agent], terms: list[OfferTerms], tubes: LocalProgram, objective: LocalObjective
+) -> Iterator[_Bid]:
+    pattern, programs, margin = tubes.pattern, tubes.with_objective(objective), objective.margin
+    theirs = np.array([own.view.neighbour_contracts for own in terms])
+    programs.pin(pattern.assumed, tubes.assumption.ports(theirs))
+    programs.cost[:, pattern.sizes] = _SIZE_PRICE
+    found, centers = [], slice(pattern.centers.size)
+    for agent, own, program in zip(agents, terms, programs.unstacked(), strict=True):
+        if own.anchored:
+            program.pin(centers, own.view.parameters[centers])
+        found.append(agent.solve(program))
+    x = np.array([solution.x for solution in found])
+    breach, level = x[:, pattern.slacks].max(axis=1, initial=0), x[:, pattern.level]
+    return map(
+        _Bid,
+        np.where(breach <= margin, level, np.minimum(level, 0) - breach).tolist(),
+        [agent.stacked for agent in agents if agent.stacked],
+        found,
+        tubes.tightest(x, margin),
+        tubes.settled(x, margin).tolist(),
+    )
+
+
+def _borrow_basis(agent: Agent, candidate: Candidate, tubes: LocalProgram) -> None:
+    """Give an agent without a basis the candidate's, if that fits."""
+    packed, shape = candidate.basis, (tubes.pattern.width, tubes.pattern.height)
+    if agent.basis is None and packed and tuple(map(len, packed)) == shape:
+        agent.basis = highs.unpack(packed)

@@ -1,0 +1,180 @@
+"""All that the coordinator can ask of agents.
+
+A `Request[Own, Reply]` holds what is the same for every subsystem. Each subsystem that is asked
+gets an `Own` beside it, and gives a `Reply`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
+
+from agents import certify, logic, potential
+from agents.agent import Agent
+from common.arrays import Array
+from common.protocol.messages import LocalCertificate, Offer, Subgradient, View
+from common.results.findings import Finding
+from common.stl.tree import Logic
+from common.tubes.local import BlockSolution, LocalChoice, LocalObjective, TubeApproximation
+
+if TYPE_CHECKING:
+    from common.optimization.interior import Correction, Linearization, Prediction
+
+Own = TypeVar("Own")
+Reply = TypeVar("Reply")
+
+
+class Request(ABC, Generic[Own, Reply]):
+    """One question for many agents."""
+
+    batched: ClassVar[bool] = False
+    """Whether like agents answer it in one pass. Otherwise each is served alone."""
+
+    @abstractmethod
+    def serve(self, agents: Sequence[Agent], own: Sequence[Own]) -> list[Reply]:
+        """Each agent's reply."""
+
+
+class _Alone(Request[Own, Reply]):
+    def serve(self, agents: Sequence[Agent], own: Sequence[Own]) -> list[Reply]:
+        return list(map(self.answer, agents, own))
+
+    @abstractmethod
+    def answer(self, agent: Agent, own: Own) -> Reply: ...
+
+
+@dataclass(frozen=True)
+class Evaluate(Request[View, Subgradient]):
+    """The potential at these contracts, and its subgradient."""
+
+    batched = True
+    approximation: TubeApproximation
+    margin: float
+
+    def serve(self, agents: Sequence[Agent], own: Sequence[View]) -> list[Subgradient]:
+        return potential.evaluate(agents, self.approximation, self.margin, own)
+
+
+@dataclass(frozen=True)
+class MakeOffer(Request[potential.OfferTerms, Offer]):
+    """A tube and its tightest contract, under the first candidate logic that has room."""
+
+    batched = True
+    approximation: TubeApproximation
+    margin: float
+    room: float
+    """The level past which an offer gains nothing."""
+    lend_basis: bool = False
+
+    def serve(self, agents: Sequence[Agent], own: Sequence[potential.OfferTerms]) -> list[Offer]:
+        objective = LocalObjective(self.margin, ceiling=self.room, penalty=10)
+        return potential.offer(agents, self.approximation, objective, own, self.lend_basis)
+
+
+@dataclass(frozen=True)
+class Certify(Request[tuple[View, Array | None], LocalCertificate]):
+    """A checked tube: from this point of a joint solution, or else from the potential's."""
+
+    batched = True
+    approximation: TubeApproximation
+    margin: float
+
+    def serve(
+        self, agents: Sequence[Agent], own: Sequence[tuple[View, Array | None]]
+    ) -> list[LocalCertificate]:
+        views, points = [view for view, _ in own], [point for _, point in own]
+        x = potential.solutions(agents, self.approximation, self.margin, views, points)
+        return certify.certify_all(agents, self.approximation, views, x)
+
+
+@dataclass(frozen=True)
+class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
+    """The best logic against these contracts that is not barred. The present one wins a tie."""
+
+    approximation: TubeApproximation
+    seconds: float
+    gap: float
+    barred: tuple[Logic, ...] = ()
+
+    def answer(self, agent: Agent, own: tuple[View, LocalObjective]) -> Logic:
+        return logic.choose(agent, self.approximation, *own, self.seconds, self.gap, self.barred)
+
+
+@dataclass(frozen=True)
+class UncoupledTube(_Alone[None, list[Array]]):
+    """The generators of the narrowest tube within the limits when couplings are ignored."""
+
+    approximation: TubeApproximation
+
+    def answer(self, agent: Agent, own: None) -> list[Array]:
+        return agent.uncoupled(self.approximation)
+
+
+@dataclass(frozen=True)
+class Breaches(_Alone[tuple[LocalChoice, Array], list[Finding]]):
+    """The hard limits that this point of a joint solution leaves."""
+
+    approximation: TubeApproximation
+    tolerance: float
+
+    def answer(self, agent: Agent, own: tuple[LocalChoice, Array]) -> list[Finding]:
+        return certify.breaches(agent.program(own[0], self.approximation), own[1], self.tolerance)
+
+
+class BlockTerms(NamedTuple):
+    """One subsystem's block of a joint program."""
+
+    choice: LocalChoice
+    objective: LocalObjective
+    promise: Array | None
+    """Its contract, if that must stay as it is."""
+
+
+@dataclass(frozen=True)
+class _OnBlock:
+    """A stage of Newton rounds. A reply of None says that the block was lost, or is singular."""
+
+    token: int
+    """Tells one solve's blocks from another's."""
+
+
+@dataclass(frozen=True)
+class OpenBlock(_OnBlock, _Alone[BlockTerms, None]):
+    approximation: TubeApproximation
+
+    def answer(self, agent: Agent, own: BlockTerms) -> None:
+        agent.open_block(self.token, self.approximation, *own)
+
+
+@dataclass(frozen=True)
+class Linearize(_OnBlock, _Alone[None, "Linearization | None"]):
+    lengths: tuple[float, float]
+    barrier: float
+
+    def answer(self, agent: Agent, own: None) -> "Linearization | None":
+        block = agent.block(self.token)
+        return block.linearize(self.lengths, self.barrier) if block else None
+
+
+@dataclass(frozen=True)
+class Predict(_OnBlock, _Alone[Array, "Prediction | None"]):
+    def answer(self, agent: Agent, own: Array) -> "Prediction | None":
+        block = agent.block(self.token)
+        return block.predict(own) if block else None
+
+
+@dataclass(frozen=True)
+class Correct(_OnBlock, _Alone[Array, "Correction | None"]):
+    target: float
+
+    def answer(self, agent: Agent, own: Array) -> "Correction | None":
+        block = agent.block(self.token)
+        return block.correct(own, self.target) if block else None
+
+
+@dataclass(frozen=True)
+class CloseBlock(_OnBlock, _Alone[None, BlockSolution | None]):
+    margin: float
+
+    def answer(self, agent: Agent, own: None) -> BlockSolution | None:
+        return agent.close_block(self.token, self.margin)

@@ -1,0 +1,1 @@
+"""Where agents live: a host, in a process or a Ray actor."""

@@ -1,0 +1,1 @@
+"""Programs, the solvers that take them, and one block of an interior-point method."""

@@ -1,0 +1,100 @@
+"""Solver adapters, and the order in which they are tried."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from common.errors import SetupError, SolverError, suggest
+from common.optimization.program import Program, Solution
+from common.optimization.solvers import highs
+from common.optimization.solvers.meter import METER
+
+_BUILT_IN = ("highs", "clarabel")
+_POLISH = 1e-5
+"""How far, in scaled units, a solution may move to reach a vertex."""
+
+
+def check_installed(name: str) -> None:
+    """Refuse a solver that is not there."""
+    if name not in _BUILT_IN:
+        from common.optimization.solvers import cvxpy
+
+        known = sorted({*_BUILT_IN, *cvxpy.installed()})
+        if name not in known:
+            raise SetupError(f"the solver '{name}' is not installed{suggest(name, known)}")
+
+
+def solve(program: Program, solver: str, basis: Any = None, seconds: float = math.inf) -> Solution:
+    """The optimum of a continuous program that is known to have one.
+
+    A failure is retried cold, then on the other solvers. Running out of time is a TimeoutError.
+    """
+    attempts = [(solver, basis)] * (basis is not None) + [(solver, None)]
+    attempts += [(name, None) for name in _BUILT_IN if name != solver]
+    end, failures = time.monotonic() + seconds, []
+    for name, start in attempts:
+        if name == "highs" and program.squares is not None:
+            continue
+        try:
+            return attempt(program, name, start, end - time.monotonic())
+        except SolverError as error:
+            failures.append(f"{name}: {error}")
+        if time.monotonic() >= end:
+            raise TimeoutError
+        METER.retries += 1
+    raise SolverError(f"every solver failed ({'; '.join(failures)})")
+
+
+def at_vertex(program: Program, solution: Solution, seconds: float) -> Solution:
+    """A quadratic program's solution, moved onto a vertex beside it.
+
+    An interior-point method stops short of the constraints that bind, or just past them. The
+    simplex method meets them to the last digit, which a margin of zero needs.
+    """
+    assert program.squares is not None
+    x = solution.x
+    nearby = replace(
+        program,
+        cost=program.cost + 2 * program.squares.T @ (program.squares @ x),
+        lower=np.maximum(program.lower, x - _POLISH),
+        upper=np.minimum(program.upper, x + _POLISH),
+        squares=None,
+    )
+    try:
+        vertex = attempt(nearby, "highs", None, seconds).x
+    except SolverError:
+        return solution
+    return solution._replace(value=program.value(vertex), x=vertex)
+
+
+def attempt(
+    program: Program, solver: str, basis: Any = None, seconds: float = math.inf
+) -> Solution:
+    """One try on one solver."""
+    if solver == "highs":
+        return highs.solve(program, basis, seconds)
+    if solver == "clarabel":
+        from common.optimization.solvers import clarabel
+
+        return clarabel.solve(program, seconds)
+    from common.optimization.solvers import cvxpy
+
+    return cvxpy.solve(program, solver)
+
+
+def search(program: Program, seconds: float, gap: float) -> Solution | None:
+    """The best point of a mixed-integer program found in time, within a relative gap, if any.
+
+    A search that ends before it has shown that, or that there is no point, is counted as cut short.
+    """
+    if program.squares is None:
+        found, complete = highs.search(program, seconds, gap)
+    else:
+        from common.optimization.solvers import scip
+
+        found, complete = scip.search(program, seconds, gap)
+    METER.cut_short += not complete
+    return found

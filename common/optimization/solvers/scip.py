@@ -1,0 +1,66 @@
+"""SCIP, for mixed-integer quadratic programs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyscipopt
+
+from common.optimization.program import Program, Solution
+from common.optimization.solvers.meter import METER
+from common.optimization.solvers.silence import silenced
+
+
+def search(program: Program, seconds: float, gap: float) -> tuple[Solution | None, bool]:
+    """The best point found in time, and whether that ends the search.
+
+    Each square gets a bound of its own, which cuts tightly.
+    """
+    assert program.squares is not None
+    model: Any = pyscipopt.Model()
+    model.hideOutput()
+    model.setParams(
+        {
+            "limits/time": min(max(seconds, 0.0), 1e9),
+            "limits/gap": gap,
+            "misc/catchctrlc": False,
+            "nlp/disable": True,
+        }
+    )
+    integer = np.zeros(len(program.cost), bool) if program.integer is None else program.integer
+    x = [
+        model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
+        for whole, low, high, cost in zip(
+            integer, program.lower, program.upper, program.cost.tolist(), strict=True
+        )
+    ]
+    bounds = zip(program.row_lower, program.row_upper, strict=True)
+    for row, (low, high) in zip(_rows(program.matrix, x), bounds, strict=True):
+        model.addCons(pyscipopt.ExprCons(row, _finite(low), _finite(high)))
+    for row in _rows(program.squares, x):
+        root, square = model.addVar(lb=None), model.addVar(obj=1.0)
+        model.addCons(row == root)
+        model.addCons(root * root <= square)
+    model.addObjoffset(program.offset)
+    with METER, silenced():
+        try:
+            model.optimizeNogil()
+        except Exception:  # noqa: BLE001 - SCIP's numerical failures are plain Exceptions
+            return None, False
+    complete = model.getStatus() in ("optimal", "gaplimit", "infeasible")
+    if not model.getNSols():
+        return None, complete
+    best = model.getBestSol()
+    point = np.array([best[variable] for variable in x])
+    return Solution(program.value(point), point), complete
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if np.isfinite(bound) else None
+
+
+def _rows(matrix: Any, x: list[Any]) -> Iterator[Any]:
+    rows = matrix.tocsr()
+    for start, end in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
+        pairs = zip(rows.data[start:end].tolist(), rows.indices[start:end], strict=True)
+        yield pyscipopt.quicksum(weight * x[column] for weight, column in pairs)

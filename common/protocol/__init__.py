@@ -1,0 +1,1 @@
+"""What the coordinator and the agents tell each other, and how it travels."""

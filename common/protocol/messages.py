@@ -1,0 +1,65 @@
+"""What the coordinator and the agents tell each other, in the scaled units of `common.tubes`."""
+
+from typing import NamedTuple
+
+import msgspec
+
+from common.arrays import Array
+from common.certificate.check import Verdict
+from common.certificate.entries import from_entry
+from common.certificate.tubes import Tube
+from common.problem.model import Model
+from common.stl.tree import Logic
+from common.tubes.local import LocalChoice
+
+PackedBasis = tuple[bytes, bytes]
+
+
+class View(NamedTuple):
+    """What one subsystem is told of an iterate."""
+
+    choice: LocalChoice
+    parameters: Array
+    neighbour_contracts: Array
+
+
+class Candidate(NamedTuple):
+    """A logic that worked for a similar subsystem, and the basis that it ended on."""
+
+    leaves: Logic
+    basis: PackedBasis | None = None
+
+
+class Offer(NamedTuple):
+    """A subsystem's best tube against its neighbours' last offers."""
+
+    candidate: Candidate
+    parameters: Array
+    level: float
+    """Negative when the tube falls short of its formula or of its limits."""
+
+
+class Subgradient(NamedTuple):
+    """A subsystem's potential, and its subgradient in its parameters and its neighbours'."""
+
+    value: float
+    gradient: Array | None
+    """None when nothing but the margin is short."""
+    worst: tuple[int, int, float] = (0, 0, 0.0)
+    """The kind, the step and the size of its largest slack."""
+
+
+class LocalCertificate(NamedTuple):
+    """One subsystem's part of a result."""
+
+    verdict: Verdict
+    entry: bytes
+    """Its entry in the result file. The agent encodes it, so that the coordinator need not."""
+
+    def tube(self, model: Model) -> Tube:
+        return from_entry(model, msgspec.json.decode(self.entry))
+
+    def with_verdict(self, verdict: Verdict) -> "LocalCertificate":
+        """The same tube, claiming what another check of it found."""
+        entry = msgspec.json.decode(self.entry) | {"robustness": verdict.score.robustness}
+        return LocalCertificate(verdict, msgspec.json.encode(entry))

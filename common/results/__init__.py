@@ -1,0 +1,1 @@
+"""The result file, its summary, and what falls short in words."""

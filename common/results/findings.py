@@ -1,0 +1,61 @@
+"""What a tube falls short of, in the user's own words."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Array
+from common.certificate.tubes import least
+from common.problem.model import Formula, Model
+from common.stl.robustness import holds, robustness, weakest
+from common.stl.syntax import Temporal, conjuncts
+
+
+class Finding(NamedTuple):
+    """One thing that falls short."""
+
+    constraint: str
+    detail: str
+    step: int
+    shortfall: float
+    deadline: bool = False
+    """Whether the step is the last that the sub-formula allows."""
+
+
+def limit_text(model: Model, step: int, row: int) -> tuple[str, str]:
+    """The key that a hard limit comes from, and the limit as an inequality."""
+    limits = model.limits
+    weights, bound = limits.matrix[row], limits.bound[step, row]
+    sign = -1 if weights[weights.nonzero()[0][0]] < 0 else 1
+    terms = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.6g}*'}{name}"
+        for weight, name in zip(sign * weights, model.signals, strict=True)
+        if weight
+    ]
+    text = f"{' '.join(terms)[2:]} {'>=' if sign < 0 else '<='} {sign * bound + 0.0:.6g}"
+    return "state_set" if row < limits.state_rows else "input_set", text
+
+
+def broken_limits(model: Model, stack: Array, slop: Array) -> list[Finding]:
+    """Each limit that the tube leaves by more than the signals' `slop`: from when, and how far."""
+    limits = model.limits
+    excess = -least(-limits.matrix, stack) - limits.bound
+    broken = excess > np.abs(limits.matrix) @ slop
+    findings = []
+    for row in np.flatnonzero(broken.any(axis=0)).tolist():
+        step = int(broken[:, row].argmax())
+        findings.append(Finding(*limit_text(model, step, row), step, float(excess[:, row].max())))
+    return findings
+
+
+def short_parts(formula: Formula, values: Array, level: float) -> list[Finding]:
+    """Each conjunct under the level, with the predicate and the step that set its robustness."""
+    findings = []
+    for part in conjuncts(formula.root):
+        if not holds(part, formula.atoms, values, level):
+            atom, step = weakest(part, formula.atoms, values)
+            shortfall = level - robustness(part, formula.atoms, values)
+            waits = isinstance(part, Temporal) and not part.every and part.last is not None
+            due = waits and step + atom.need == part.need
+            findings.append(Finding(part.text, atom.text, step, shortfall, due))
+    return findings

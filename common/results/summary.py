@@ -1,0 +1,113 @@
+"""A result in a few lines."""
+
+import math
+from collections.abc import Sequence
+
+from common.arrays import Table
+from common.problem.model import Network
+from common.results.record import Answer
+
+CAUSES = {
+    "formula": "the formula itself: it cannot be met even without disturbances",
+    "limits": "the limits themselves: they cannot be kept even without disturbances",
+    "disturbance": "the disturbance: without it, this could be met",
+    "contracts": "the contracts: it fails only for these contracts, which treat neighbours as "
+    "disturbances; another template may do better",
+    "rounding": "there is no room: it is missed by less than the solver's accuracy",
+    "unknown": "not established: the run stopped first",
+}
+_HEADLINES = {
+    "satisfied": "certified controllers for {count}",
+    "violated": "the formula cannot be guaranteed; controllers for {count} keep the hard limits",
+    "infeasible": "no controllers keep the hard limits",
+    "unfinished": "stopped before any answer",
+}
+_SHOWN = 4
+
+
+def summary(answer: Answer, network: Network) -> str:
+    """The status, the figures, what they cover, and what falls short."""
+    count = len(network.models)
+    status, robustness, cost, _, diagnosis, stats, forgiven, _ = answer
+    lines = [
+        f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")
+    ]
+    if robustness is not None and math.isfinite(robustness):
+        lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance")
+    if cost is not None:
+        lines.append(f"  cost        {cost:.6g}")
+    if forgiven:
+        lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
+    lines += _coverage(status, stats) + [f"  note        {note}" for note in network.coverage]
+    seconds = stats["seconds"]
+    lines.append(
+        f"  time        {seconds['total']:.2f} s (logic {seconds['logic']:.2f}, contracts "
+        f"{seconds['contracts']:.2f}); {stats['rounds']} rounds, "
+        f"{stats['method']}, {stats['backend']}"
+    )
+    return "\n".join(lines + explain(diagnosis))
+
+
+def _coverage(status: str, stats: Table) -> list[str]:
+    """What the answer does and does not establish."""
+    lines, scope = [], stats.get("scope", "the template, couplings and memory that were used")
+    if stopped := stats.get("stopped"):
+        during = f", in {stats['trying']}" if "trying" in stats else ""
+        lines.append(f"  stopped     by the {stopped}{during}")
+        if "gap" in stats:
+            lines.append(
+                f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}"
+            )
+    if "advice" in stats:
+        lines.append(f"  try         {stats['advice']}")
+    if stats.get("logic_cut_short"):
+        lines.append("  logic       its search was cut short, so a better one may exist")
+    if stats.get("improved") is False:
+        lines.append("  optimizing  improved nothing: this is the first certificate that was found")
+    if "shortfall_bound" in stats and status != "satisfied":
+        what = "keep the hard limits" if status == "infeasible" else "meet the best logic found"
+        lines.append(f"  proved      no tubes {what} with {scope}")
+    return lines
+
+
+def explain(diagnosis: list[Table]) -> list[str]:
+    """The diagnosis in words, with subsystems that fall short of the same thing taken together."""
+    groups: dict[tuple[str, str], list[Table]] = {}
+    for entry in filter(lambda entry: entry["subsystem"], diagnosis):
+        groups.setdefault((entry["constraint"], entry["cause"]), []).append(entry)
+    lines: list[str] = []
+    said = None
+    for (constraint, cause), entries in list(groups.items())[:_SHOWN]:
+        worst = entries[0]
+        names = list(
+            dict.fromkeys(n for e in entries for n in e.get("subsystems", [e["subsystem"]]))
+        )
+        when = "from " if constraint.endswith("_set") else "at "
+        when += "its deadline, " * worst["deadline"]
+        amount = f"by {worst['shortfall']:.4g} " if worst["shortfall"] else ""
+        lines.append(
+            f"{_few(names)}: {constraint} falls short {amount}{when}"
+            f"step {worst['step']} ({worst['detail']})"
+        )
+        reasons = [
+            f"  it conflicts with the {c['constraint'].replace('_set', ' limit')} {c['detail']} "
+            f"({c['constraint']}) at {_steps(c['steps'])}"
+            for c in worst.get("conflicts", [])[:3]
+        ] + [f"  cause: {CAUSES[cause]}"]
+        lines += reasons if reasons != said else ["  for the same reason"]
+        said = reasons
+    if len(groups) > _SHOWN:
+        lines.append(f"and {len(groups) - _SHOWN} more, in the result's diagnosis")
+    return lines
+
+
+def _few(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1:,} others"
+
+
+def _steps(steps: list[int]) -> str:
+    if len(steps) > 2 and steps[-1] - steps[0] == len(steps) - 1:
+        return f"steps {steps[0]} to {steps[-1]}"
+    return (
+        f"step{'s' * (len(steps) > 1)} {', '.join(map(str, steps[:8]))}{', ...' * (len(steps) > 8)}"
+    )

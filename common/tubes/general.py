@@ -1,0 +1,69 @@
+"""The paper's tube, which has a free gain for every generator at every step.
+
+x_t = xbar_t + T_t zeta        u_t = ubar_t + M_t zeta        abs(zeta) <= 1
+"""
+
+import numpy as np
+
+from common import limits
+from common.arrays import Indices, Mask
+from common.tubes.builder import Signed
+from common.tubes.pattern import Pattern
+
+
+def dynamics(p: Pattern) -> None:
+    """`xbar+ = A xbar + B ubar + d` and `T+ = [A T + B M, D diag(r)]`, from the initial set.
+
+    d and r are the assumed centres and radii. The old generators are boxed by the rule of
+    `common.certificate.tubes`. For each form a that an inequality needs, `a [xbar T; ubar M]` is
+    defined too, so that its least value is its centre less the sum of its generators' sizes.
+    """
+    shape = p.shape
+    h, n, m = shape.horizon, shape.states, shape.signals - shape.states
+    alive = min(h, 2 * shape.reduction.memory or h) * shape.radii + shape.initial + n
+    limits.TUBE_SIZE.check(h * alive * shape.signals, "a subsystem's tube")
+    absolute = p.needed[0, :n, None] & (np.arange(shape.initial + 1) > 0)
+    p.first_rows, states = p.defined(np.ones(absolute.shape, bool), absolute)
+    for t in range(h + 1):
+        count = states.plus.shape[1]
+        absolute = p.needed[t, n : n + m, None] & (np.arange(count) > 0)
+        section = Signed.joined([states, p.signed(np.full((m, count), t < h), absolute)], 0)
+        p.sections.append(section)
+        p.images.append(p.with_forms(t, section))
+        if t < h:
+            states = _advance(p, t, section, p.needed[t + 1, :n, None])
+
+
+def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:
+    """The state rows at the next step. The `needed` ones have absolute values."""
+    where = p.dynamics_mask @ (section.plus >= 0)
+    where[:, 0] = True
+    count, slanted = where.shape[1], p.directions_mask.shape[1]
+    carried = p.shape.reduction.carried(t + 1, p.shape.radii)
+    young = 1 if carried is None else count - carried
+    rows, image = p.defined(where, (needed | (np.arange(count) < young)) & (np.arange(count) > 0))
+    p.add_product(rows, p.dynamics_mask, p.dynamics[t], section)
+    p.add(rows[:, 0], p.offsets[t])
+    parts = [image]
+    if carried is not None:
+        old = image.part(np.s_[:, 1:young])
+        parts = [image.part(np.s_[:, np.r_[0, young:count]]), Signed.single(_box_around(p, old))]
+    if slanted:
+        rows, entries = p.defined(
+            p.directions_mask, np.broadcast_to(needed, p.directions_mask.shape)
+        )
+        p.add(rows, p.radii[t, :slanted], 1.0, p.directions[t])
+        parts.append(entries)
+    axes = np.flatnonzero(np.frombuffer(p.shape.axes, bool))
+    box = np.full((len(where), len(axes)), -1)
+    box[axes, np.arange(len(axes))] = p.radii[t, slanted:]
+    return Signed.joined([*parts, Signed.single(box)], 1)
+
+
+def _box_around(p: Pattern, generators: Signed) -> Indices:
+    """`diag(abs(generators) 1)`."""
+    box = p.columns(np.diag((generators.plus >= 0).any(axis=1)), 0)
+    sums = p.rows(np.diagonal(box) >= 0)
+    p.add(sums, np.diagonal(box), -1.0)
+    p.add(sums[:, None], np.hstack(generators))
+    return box

@@ -1,0 +1,278 @@
+"""One subsystem's program: its numbers on the shared pattern, under each of its objectives."""
+
+import copy
+import functools
+
+import numpy as np
+
+from common.arrays import Array, Mask, apply, flat, nonzeros, over
+from common.certificate.tubes import least, stacked
+from common.optimization.program import Columns, Program
+from common.problem.model import Cost, Formula
+from common.stl.syntax import Node, atoms
+from common.stl.tree import Logic, Tree, unroll
+from common.tubes.assumption import Assumption
+from common.tubes.builder import Signed
+from common.tubes.constraints import pattern_of
+from common.tubes.inequalities import Leaves, inequalities_of
+from common.tubes.local import (
+    BlockSolution,
+    LocalChoice,
+    LocalObjective,
+    LocalProblem,
+    TubeApproximation,
+)
+from common.tubes.pattern import Kind, Shape
+
+_STEEPEST = 1e4
+
+
+def tree_of(formula: Formula, horizon: int) -> Tree:
+    """A formula's and/or graph."""
+    return _unrolled(formula.root, horizon)
+
+
+@functools.lru_cache(maxsize=4096)
+def _unrolled(root: Node, horizon: int) -> Tree:
+    return unroll(root, atoms(root), horizon)
+
+
+@functools.lru_cache(maxsize=1024)
+def _leaves(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
+    if formula is None:
+        return ()
+    tree = tree_of(formula, horizon)
+    return tuple((int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in logic)
+
+
+def level_weights(scales: Array, unit: float | None) -> Array:
+    """What one level is worth in predicates of these scales."""
+    return np.ones(scales.shape) if unit is None else np.minimum(unit / scales, _STEEPEST)
+
+
+def predicate_scales(problem: LocalProblem) -> Array:
+    """The typical magnitude of each of a subsystem's own predicates."""
+    formula = problem.model.formula
+    scales = apply(np.abs(formula.matrix), problem.scale) if formula else problem.scale[..., :0]
+    return np.where(scales > 0, scales, 1.0)
+
+
+class LocalProgram:
+    """The tube constraints of one subsystem under one logic, in scaled units.
+
+    From a stacked problem come stacked programs. Blocks and costs serve a lone one.
+    """
+
+    def __init__(
+        self,
+        problem: LocalProblem,
+        choice: LocalChoice,
+        approximation: TubeApproximation,
+        assumption: Assumption | None = None,
+    ) -> None:
+        assumption = assumption or Assumption(problem, approximation)
+        self.problem, self.choice, self.approximation, self.assumption = (
+            problem,
+            choice,
+            approximation,
+            assumption,
+        )
+        model, scale, sizeless = problem.model, problem.scale, approximation.spread != "all"
+        template = None if sizeless else problem.contract.template
+        h, n = model.horizon, model.n
+        leaves = _leaves(problem.plant.formula, h, choice.leaves)
+        inequalities = inequalities_of(
+            model, template is None and not sizeless, leaves, choice.shares
+        )
+        initial = model.start.generators[..., : 0 if approximation.spread == "none" else None]
+        self.predicate_scales = predicate_scales(problem)
+        self.pattern = pattern = pattern_of(
+            Shape(
+                horizon=h,
+                states=n,
+                signals=scale.shape[-1],
+                initial=initial.shape[-1],
+                dynamics=nonzeros(model.dynamics).tobytes(),
+                directions=nonzeros(assumption.directions).tobytes(),
+                axes=assumption.axes.tobytes(),
+                radii=assumption.radius_base.shape[-1],
+                reduction=approximation.reduction,
+                seen=tuple(model.seen.tolist()),
+                sizes=problem.contract.sizes,
+                sizeless=sizeless,
+                concentric=sizeless or approximation.concentric,
+                template=None if template is None else nonzeros(template).tobytes(),
+                slots=len(model.shares),
+                forms=inequalities.form_mask,
+                inequalities=inequalities.table,
+                predicates=self.predicate_scales.shape[-1],
+            )
+        )
+        rows, front = inequalities.matrix * scale[..., None, :], scale.shape[:-1]
+        norms = np.abs(rows).sum(axis=-1)
+        norms[norms == 0] = 1
+        units = scale[..., None, None, :]
+        series = [
+            model.dynamics * units / units.swapaxes(-1, -2)[..., :n, :],
+            assumption.directions,
+        ]
+        forms = (rows / norms[..., None]).take(
+            inequalities.general, axis=-2
+        ) * inequalities.general_sign
+        parts = [np.ones((*front, 1)), *(flat(flat(over(s, h))) for s in series), flat(forms)]
+        if template is not None:
+            parts.append(flat(flat(over(template / problem.contract.scale[..., None, :, None], h))))
+        self._coefficients = np.concatenate(parts, axis=-1)
+        self._values = self._matrix(None)
+
+        hard, bounded = inequalities.limits, inequalities.bounded
+        self._bounds = bounds = np.zeros((*front, pattern.height))
+        bounds[..., :hard] = -model.limits.bound[
+            ..., inequalities.step[:hard], inequalities.item[:hard]
+        ]
+        if model.formula:
+            constants = model.formula.constant[..., inequalities.item[hard:bounded]]
+            bounds[..., hard:bounded] = problem.min_robustness - constants
+        bounds[..., :bounded] /= norms[..., inequalities.row[:bounded]]
+        first = np.concatenate([model.start.center[..., None], initial], axis=-1)
+        bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
+        # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
+        own, tightest = bounds[..., :bounded].T, np.full((2 * bounded, *front), -np.inf)
+        np.maximum.at(tightest, inequalities.slab, own)
+        self._room = np.full((*front, pattern.inequalities), np.inf)
+        self._room[..., :bounded] = np.abs(own + tightest[inequalities.slab ^ 1]).T / 4
+
+    def among(self, rows: list[int], problem: LocalProblem) -> "LocalProgram":
+        """That of some of the stacked subsystems, given their stacked problem."""
+        part = copy.copy(self)
+        part.problem, part.assumption = problem, self.assumption.among(rows)
+        for name in ("predicate_scales", "_coefficients", "_values", "_bounds", "_room"):
+            setattr(part, name, getattr(self, name).take(rows, axis=0))
+        return part
+
+    def _matrix(self, unit: float | None) -> Array:
+        weights = level_weights(self.predicate_scales, unit)
+        coefficients = np.concatenate([self._coefficients, weights], axis=-1)
+        values: Array = coefficients.take(self.pattern.source, axis=-1) * self.pattern.factor
+        return values
+
+    def _base(self, margin: float, unit: float | None) -> Program:
+        pattern, row_lower = self.pattern, self._bounds.copy()
+        row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
+        cost = np.zeros((*row_lower.shape[:-1], pattern.width))
+        values = self._values if unit is None else self._matrix(unit)
+        return Program(
+            cost=cost,
+            lower=cost + pattern.lower,
+            upper=cost + np.inf,
+            columns=Columns(pattern.start, pattern.index, values),
+            row_lower=row_lower,
+            row_upper=self._bounds + pattern.row_upper,
+        )
+
+    def potential(self, parameters: Array, neighbour_contracts: Array, margin: float) -> Program:
+        """The paper's local program: the sum of the slacks, with every port pinned."""
+        program, pattern = self._base(margin, None), self.pattern
+        program.pin(slice(pattern.own), parameters)
+        program.pin(pattern.assumed, self.assumption.ports(neighbour_contracts))
+        program.pin(pattern.level, 0)
+        program.cost[..., pattern.slacks] = 1
+        return program
+
+    def settled(self, x: Array, margin: float) -> Mask:
+        """Whether each slack is within the margin, so that the true inequalities all hold."""
+        slack = x.take(self.pattern.slack_of_row, axis=-1)
+        return np.asarray((slack <= np.minimum(margin, self._room) * (1 + 1e-9) + 1e-14).all(-1))
+
+    def with_objective(self, objective: LocalObjective) -> Program:
+        """The program with its ports free."""
+        program, pattern = self._base(objective.margin, objective.unit), self.pattern
+        cost, upper, kind = program.cost, program.upper, pattern.slack_kind
+        steep = max(objective.penalty, _STEEPEST)  # inputs can always keep their limits
+        cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
+        upper[..., pattern.slacks] = np.where(
+            kind >= Kind.PREDICATE, 0, np.inf
+        )  # a formula has the level instead
+        program.pin(pattern.idle_shares, 0)
+        if pattern.shape.sizeless:
+            program.pin(pattern.sizes, 0)
+        if self.choice.leaves:
+            cost[..., pattern.level], upper[..., pattern.level] = (
+                -objective.reward,
+                objective.ceiling,
+            )
+        else:
+            program.pin(pattern.level, 0)
+        if objective.cost is not None:
+            self._add_cost(program, objective.cost, objective.weight)
+        return program
+
+    def tightest(self, x: Array, margin: float) -> Array:
+        """The tightest parameters that a solution's tube keeps."""
+        pattern, model = self.pattern, self.problem.model
+        parameters = x[..., : pattern.own].copy()
+        if self.problem.contract.template is None:
+            centers = x[..., pattern.center_columns[:-1, model.seen]]
+            slack = x[..., pattern.sizes] - np.abs(centers - x[..., pattern.centers])
+            parameters[..., pattern.centers] = centers
+            parameters[..., pattern.sizes] = np.maximum(slack, margin)
+        if len(model.shares):
+            rows = model.shares * self.problem.scale[..., None, None, :]
+            rows /= np.abs(rows).sum(axis=-1, keepdims=True)
+            parameters[..., pattern.shares] = least(rows, stacked(self.sections(x))) - margin
+        return parameters
+
+    def as_block(self, objective: LocalObjective, promise: Array | None) -> Program:
+        """Its block of a joint program. A promise that outsiders rely on is kept as it is."""
+        program, pattern = self.with_objective(objective), self.pattern
+        base, linked, _, _ = self.assumption.affine()
+        alone = np.setdiff1d(np.arange(len(base)), linked)
+        program.pin(pattern.own + alone, base[alone])
+        if promise is None:
+            program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
+        else:
+            program.pin(slice(pattern.promise), promise)
+        return program
+
+    def _add_cost(self, program: Program, cost: Cost, weight: float) -> None:
+        from scipy.sparse import csc_array
+
+        scale, columns = self.problem.scale, self.pattern.center_columns
+        weights, reference = weight * cost.weight * np.outer(scale, scale), cost.reference / scale
+        values, vectors = np.linalg.eigh(weights)
+        t, k = np.nonzero(values > 1e-14 * values.max())
+        roots = np.sqrt(values[t, k])[:, None] * vectors[t, :, k]
+        row, signal = np.nonzero((roots != 0) & (columns[t] >= 0))
+        entries = roots[row, signal], (row, columns[t[row], signal])
+        program.squares = csc_array(entries, shape=(len(t), len(program.cost)))
+        targets = (roots * reference[t]).sum(axis=1)
+        program.cost -= 2 * (program.squares.T @ targets)
+        program.offset = float(targets @ targets)
+
+    def sections(self, x: Array) -> list[Array]:
+        """The tube at a solution, in scaled units."""
+        return _values(self.pattern.sections, x)
+
+    def multipliers(self, x: Array) -> list[Array]:
+        """With a template, the witnesses of containment at a solution."""
+        return _values(self.pattern.witnesses, x)
+
+    def block_solution(self, x: Array, row_duals: Array, margin: float) -> BlockSolution:
+        """What the coordinator needs to know of a solution."""
+        pattern = self.pattern
+        pressed = np.abs(row_duals[: len(pattern.kind)]) > 1e-4
+        rows = np.flatnonzero(pressed & (pattern.kind <= Kind.INPUT_LIMIT))
+        return BlockSolution(
+            x=x,
+            centers=np.append(x, 0)[pattern.center_columns] * self.problem.scale,
+            breach=float(x[pattern.slacks].max(initial=0)),
+            binding=tuple(
+                zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
+            ),
+            tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
+        )
+
+
+def _values(matrices: list[Signed], x: Array) -> list[Array]:
+    padded = np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)
+    return [matrix.at(padded) for matrix in matrices]

@@ -1,0 +1,1 @@
+"""Step 2: the contracts, by subgradients, by Newton rounds or in one program."""

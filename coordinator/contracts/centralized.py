@@ -1,0 +1,54 @@
+"""A joint program as one program: the paper's centralized LP."""
+
+import numpy as np
+from scipy import sparse
+
+from common.arrays import Array
+from common.optimization import solvers
+from common.optimization.program import Columns, Program, extend, stack
+from common.tubes.program import LocalProgram
+from coordinator.contracts.joint import JointProgram
+from coordinator.contracts.objectives import JointSolution
+
+
+class CentralizedProgram:
+    """The members' blocks down the diagonal, and the links under them."""
+
+    def __init__(self, joint: JointProgram) -> None:
+        self.joint, approximation = joint, joint.objective.approximation
+        problems = joint.region.instance.layout.problems
+        self.tubes = {
+            k: LocalProgram(problems[k], joint.choices[k], approximation, assumption)
+            for k, assumption in joint.assumptions.items()
+        }
+        blocks = stack([tubes.as_block(*joint.terms(k)[1:]) for k, tubes in self.tubes.items()])
+        sizes = np.array([(t.pattern.height, t.pattern.width) for t in self.tubes.values()])
+        corners = (np.cumsum(sizes, axis=0) - sizes).tolist()
+        self.corner = dict(zip(self.tubes, corners, strict=True))
+        """The first row and the first column of each member's block."""
+        self.first_link = len(blocks.row_lower)
+        hub = len(blocks.cost) + np.arange(joint.width - joint.first_hub)
+        ports = [self.corner[k][1] + np.arange(t.pattern.level + 1) for k, t in self.tubes.items()]
+        self.column = np.concatenate([*ports, hub])
+        """Of each port and hub column."""
+        links, shape = joint.links.tocoo(), (joint.height, len(blocks.cost) + len(hub))
+        placed = sparse.csc_array((links.data, (links.row, self.column[links.col])), shape)
+        added = Program(*joint.hub(), Columns.of(placed), joint.lower, joint.upper)
+        self.program = extend(blocks, added)
+
+    def solve(self, solver: str, seconds: float) -> JointSolution:
+        """The optimum. With no margin it is a vertex, since nothing else is exact enough."""
+        exact = not self.joint.objective.margin
+        found = solvers.solve(self.program, "highs" if exact else solver, seconds=seconds)
+        if exact and self.program.squares is not None:
+            found = solvers.at_vertex(self.program, found, seconds)
+        return self.solution(found.x, found.row_duals)
+
+    def solution(self, x: Array, row_duals: Array) -> JointSolution:
+        """From a point of the program."""
+        blocks, margin = {}, self.joint.objective.margin
+        for k, tubes in self.tubes.items():
+            row, column = self.corner[k]
+            own = x[column : column + tubes.pattern.width]
+            blocks[k] = tubes.block_solution(own, row_duals[row:], margin)
+        return self.joint.solution(x[self.column], blocks, self.program.value(x), 0.0)

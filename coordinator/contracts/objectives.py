@@ -1,0 +1,113 @@
+"""What a joint program optimizes, and what comes of it."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from common.arrays import Array
+from common.problem.model import Cost
+from common.stl.tree import Logic
+from common.tubes.local import BlockSolution, LocalObjective, TubeApproximation
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class JointObjective:
+    """An objective over the requirements' levels (see `LocalObjective`) and the subsystems' costs.
+
+    A requirement that it does not mention must hold, on a penalty, as the hard limits must.
+    """
+
+    kind: Literal["shortfall", "least level", "cost"]
+    """Minimize the weighted sum of the levels under zero; maximize the least; or minimize costs."""
+    purpose: str
+    """For the display."""
+    approximation: TubeApproximation
+    margin: float
+    rewards: Mapping[int, float] = field(default_factory=dict)
+    """The weight of each requirement's shortfall."""
+    tied: frozenset[int] = frozenset()
+    """The requirements whose least level counts."""
+    unit: float | None = None
+    """The robustness that one level of a tied requirement stands for."""
+    ceiling: float = 0.0
+    """The level past which a tied requirement gains nothing."""
+    costs: Mapping[int, Cost] = field(default_factory=dict)
+    weight: float = 0.0
+    penalty: float = 1e3
+
+    @property
+    def tie_weight(self) -> float:
+        """The reward for the least level. It grows with their number, so that duals stay large."""
+        return float(min(len(self.tied), 30))
+
+    @property
+    def any_point_helps(self) -> bool:
+        """Whether a feasible point short of the optimum is of use."""
+        return self.kind == "cost" or self.ceiling > 0
+
+    def local(self, requirement: int) -> LocalObjective:
+        """One requirement's part."""
+        if requirement in self.tied:  # a little for each, so that none is worse than it must be
+            reward = 1e-4 * self.tie_weight / min(len(self.tied), 1000)
+            return LocalObjective(self.margin, reward, self.ceiling, self.unit, self.penalty)
+        reward, cost = self.rewards.get(requirement, self.penalty), self.costs.get(requirement)
+        return LocalObjective(self.margin, reward, 0.0, None, self.penalty, cost, self.weight)
+
+
+@dataclass(frozen=True, eq=False)
+class JointSolution:
+    """A joint program's solution, over one region."""
+
+    objective: JointObjective
+    region: Region
+    start: Iterate
+    """What held outside the region."""
+    logic: Mapping[int, Logic]
+    """Of the region's requirements."""
+    parameters: Array
+    """Of its members."""
+    levels: dict[int, float]
+    blocks: dict[int, BlockSolution]
+    value: float
+    gap: float
+    """How far the value may be above the optimum; infinite when that is not known."""
+    early: bool = False
+    """Whether the time limit ended the solve before the optimum."""
+
+    @functools.cached_property
+    def iterate(self) -> Iterate:
+        """The whole network's, with this solution in it."""
+        return self.start.updated(self.logic, [(self.region.positions, self.parameters)])
+
+    @property
+    def breach(self) -> float:
+        return max(block.breach for block in self.blocks.values())
+
+    @property
+    def bound(self) -> float:
+        """A lower bound on the optimum of the same program with no margins."""
+        return self.value - self.gap - sum(block.tightening for block in self.blocks.values())
+
+    @property
+    def tolerance(self) -> float:
+        return 1.01 * self.objective.margin + 1e-11
+
+    def breaching(self) -> list[int]:
+        """The members that leave a hard limit or a fixed contract."""
+        return [k for k, block in self.blocks.items() if block.breach > self.tolerance]
+
+    def short(self) -> list[int]:
+        """The requirements under their threshold, worst first."""
+        under = [r for r, level in self.levels.items() if level < -self.tolerance]
+        return sorted(under, key=lambda r: (np.round(self.levels[r], 7), r))
+
+    def violation(self) -> float:
+        """The most by which something that must hold does not."""
+        rewards, tied = self.objective.rewards, self.objective.tied
+        held = [level for r, level in self.levels.items() if r not in rewards and r not in tied]
+        return max(self.breach, -min(held, default=0))

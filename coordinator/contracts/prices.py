@@ -1,0 +1,92 @@
+"""The coordinator's part of a Newton round: one sparse linear system in the links' prices."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from common.arrays import Array, Indices
+from common.optimization.interior import DUAL_PROXIMAL, factorize
+
+_REGION_ROWS = 800
+_AFFORDABLE = 1e10
+"""Multiplications for one factorization. Past this, the network is factored in regions."""
+
+
+class PriceSystem:
+    """Solves `links @ response @ links.T @ change == right`, where the response is block diagonal.
+
+    Where a network is too richly connected to factor whole, its regions are factored apart and
+    conjugate gradients make up for the entries between them.
+    """
+
+    def __init__(self, links: Any, first_hub: int, widths: list[int], row_rank: Indices) -> None:
+        """`row_rank` places each row's owner in an order that keeps neighbours close."""
+        owners = np.repeat(np.arange(len(widths)), widths)
+        self._order = np.argsort(row_rank, kind="stable")
+        links = links[self._order]
+        self.agents, self.hub = links[:, :first_hub].tocsr(), links[:, first_hub:].tocsr()
+        rows, whole = len(row_rank), _affordable(self.agents, owners, row_rank[self._order])
+        size = max(rows, 1) if whole else _REGION_ROWS
+        self._parts = [self.agents[start : start + size] for start in range(0, rows, size)]
+        starts = np.cumsum([0, *widths])
+        columns = [np.tile(np.arange(a, b, dtype=np.int32), b - a) for a, b in pairwise(starts)]
+        self._layout = np.concatenate(columns), np.cumsum([0, *np.repeat(widths, widths)])
+
+    def factor(self, responses: list[Array], hub: Array) -> None:
+        """Take a round's responses: a matrix for each agent, and the hub's diagonal."""
+        arrays = np.concatenate(responses, axis=None), *self._layout
+        self._response = sparse.csr_array(arrays, copy=True)
+        self._response.eliminate_zeros()
+        self._factors: Any = None  # the last round's memory is free for this one's
+        regions = [(part @ self._response @ part.T).tocsc() for part in self._parts]
+        matrix = regions.pop() if len(regions) == 1 else sparse.block_diag(regions, "csc")
+        self._shift, self._hub_response = DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal()), hub
+        matrix += sparse.diags_array(self._shift, format="csc")
+        if len(hub):  # its columns can touch every row, so they border the matrix, not fill it
+            corner = sparse.diags_array(-1 / hub)
+            matrix = sparse.block_array([[matrix, self.hub], [self.hub.T, corner]], format="csc")
+        self._factors = factorize(matrix)
+
+    def _times(self, change: Array) -> Array:
+        product: Array = self.agents @ (self._response @ (self.agents.T @ change))
+        product += self.hub @ (self._hub_response * (self.hub.T @ change))
+        product += self._shift * change
+        return product
+
+    def _approximate(self, right: Array) -> Array:
+        change: Array = self._factors.solve(np.append(right, np.zeros(self.hub.shape[1])))
+        return change[: len(right)]
+
+    def solve(self, right: Array) -> Array:
+        """The change in the prices."""
+        right, result = right[self._order], np.zeros(len(right))
+        change = self._approximate(right)
+        if len(self._parts) == 1:
+            change += self._approximate(right - self._times(change))
+        else:
+            shape = len(right), len(right)
+            whole, inverse = (
+                LinearOperator(shape, f, dtype=float) for f in (self._times, self._approximate)
+            )
+            change = cg(whole, right, change, rtol=1e-8, atol=1e-11, maxiter=500, M=inverse)[0]
+        result[self._order] = change
+        return result
+
+
+def _affordable(links: Any, port_owner: Indices, row_rank: Indices) -> bool:
+    """Whether the whole can be factored, judged by the fill in the graph of subsystems."""
+    if not len(row_rank):
+        return True
+    entries = links.tocoo()
+    count = int(max(row_rank.max(), port_owner.max())) + 1
+    touches = sparse.csr_array(
+        (np.ones(entries.nnz), (row_rank[entries.row], port_owner[entries.col])), (count, count)
+    )
+    graph = touches @ touches.T
+    graph = graph + sparse.diags_array(graph.sum(axis=1) + 1)
+    lower = factorize(graph.tocsc()).L
+    rows = len(row_rank) / count
+    return bool((np.diff(lower.indptr).astype(float) ** 2).sum() * rows**3 <= _AFFORDABLE)

@@ -1,0 +1,1 @@
+"""Step 1: which predicates hold at which steps. And choosing again."""

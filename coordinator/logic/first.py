@@ -1,0 +1,85 @@
+"""Step 1: which predicates hold at which steps, and the contracts to start from."""
+
+import math
+from dataclasses import replace
+
+from common.stl.tree import Logic
+from common.tubes.local import TubeApproximation
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.solving import solve
+from coordinator.logic.offers import first_offers, offers_around
+from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+
+UNDISTURBED = TubeApproximation(spread="none")
+_GAP = 0.05
+
+
+def choose_logic(context: Context, blank: Iterate) -> Iterate:
+    """Each subsystem alone, then each group that a formula with choices ties together."""
+    instance, graph = context.instance, context.instance.graph
+    if context.options.logic == "network":
+        context.journal.begin("network logic")
+        iterate = _any_logic(instance, blank, instance.requirements)
+        return _by_groups(context, iterate, [list(range(instance.count))], math.inf)
+    context.journal.begin("local logic")
+    spans = instance.requirements[instance.count :]
+    iterate, short = first_offers(context, _any_logic(instance, blank, spans))
+    seeds = (graph.owners[r][0] for r in spans if instance.branches(r))
+    if groups := graph.groups(seeds, coupled=False):
+        context.journal.begin("group logic")
+        iterate = _by_groups(context, iterate, groups, tuning.SEARCH_SECONDS)
+    many = short > max(tuning.FEW_SHORT, instance.count / 10)
+    return _joint_plan(context, iterate) if many and context.options.negotiates else iterate
+
+
+def _any_logic(instance: Instance, iterate: Iterate, requirements: range) -> Iterate:
+    trees = {r: tree for r in requirements if (tree := instance.tree(r))}
+    return iterate.updated({r: tree.select(range(tree.vertices)) for r, tree in trees.items()})
+
+
+def _by_groups(
+    context: Context, start: Iterate, groups: list[list[int]], seconds: float
+) -> Iterate:
+    """One mixed-integer program for each group, with no disturbance."""
+    from coordinator.logic.joint import choose_jointly
+
+    objective, logic, plans = _plan_objective(context.instance), dict[int, Logic](), []
+    for members in groups:
+        context.journal.report("logic")
+        context.budget.check()
+        region = Region(context.instance, members, "free")
+        allowed = min(seconds, context.budget.remaining)
+        if found := choose_jointly(region, start, objective, allowed, _GAP):
+            logic |= found[0]
+            plans.append((region.positions, found[1]))
+    return start.updated(logic, plans)
+
+
+def _plan_objective(instance: Instance) -> JointObjective:
+    """The least cost among plans that satisfy, or else the most room for the tightest formula."""
+    network, given = instance.network, ("logic", UNDISTURBED, tuning.MARGIN)
+    costs = {k: model.cost for k, model in enumerate(network.models) if model.cost}
+    if costs and network.objective in ("cost", "nominal"):
+        typical = sum(cost.of(cost.reference + instance.scales[k]) for k, cost in costs.items())
+        return JointObjective("cost", *given, costs=costs, weight=len(costs) / (typical or 1))
+    return JointObjective("least level", *given, tied=frozenset(instance.requirements), ceiling=1.0)
+
+
+def _joint_plan(context: Context, start: Iterate) -> Iterate:
+    """Agree on an undisturbed plan together, and offer tubes around that.
+
+    Under strong coupling no subsystem can move unless its neighbours do, and offers made one at a
+    time go in circles. The undisturbed program is small, and Newton rounds end in the middle of its
+    solutions, which leaves room for feedback.
+    """
+    context.journal.begin("joint plan")
+    rewards = dict.fromkeys(context.instance.requirements, 1.0)
+    objective = JointObjective("shortfall", "plan", UNDISTURBED, tuning.MARGIN, rewards)
+    plan = solve(context, Region.whole(context.instance), start, objective)
+    if plan.short() or plan.breaching():
+        return start
+    return offers_around(context, replace(start, parameters=plan.parameters))

@@ -1,0 +1,98 @@
+"""The logic of a whole region at once: one mixed-integer program over its joined programs."""
+
+import numpy as np
+
+from common.arrays import Array
+from common.optimization import solvers
+from common.stl.tree import Logic
+from common.tubes.branching import FARTHEST, Branching, Switch, extremes, own_switch, reach
+from common.tubes.program import level_weights
+from coordinator.contracts.centralized import CentralizedProgram
+from coordinator.contracts.joint import JointProgram
+from coordinator.contracts.objectives import JointObjective
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.network.spans import shared_rows
+
+_Bounds = dict[int, tuple[Array, Array]]
+_PASSES = 12
+
+
+def choose_jointly(
+    region: Region,
+    start: Iterate,
+    objective: JointObjective,
+    seconds: float,
+    gap: float,
+    floor: float = -np.inf,
+) -> tuple[dict[int, Logic], Array] | None:
+    """The logic of the requirements that the region encloses, and its members' parameters under it.
+
+    With a `floor`, the search is for an improvement, and most branches are discarded unseen.
+    """
+    free = filter(region.encloses, region.requirements)
+    every = {r: tree.leaves for r in free if (tree := region.instance.tree(r)) and tree.leaves}
+    if not every:
+        return None
+    whole = CentralizedProgram(JointProgram(region, start, objective, every))
+    if floor > -np.inf:
+        _demand(whole, list(every), floor)
+    bounds = _reachable(whole.joint)
+    branching = Branching(whole.program, [_switch(whole, r, bounds) for r in every])
+    if (found := solvers.search(branching.program, seconds, gap)) is None:
+        return None
+    x, no_duals = found.x[: len(whole.program.cost)], np.zeros(len(whole.program.row_lower))
+    logic = dict(zip(every, branching.logic(found.x), strict=True))
+    return logic, whole.solution(x, no_duals).parameters
+
+
+def _demand(whole: CentralizedProgram, requirements: list[int], floor: float) -> None:
+    """Allow no breach, no tied level under the floor, and no other under zero."""
+    program, objective = whole.program, whole.joint.objective
+    for k, tubes in whole.tubes.items():
+        slacks = program.upper[whole.corner[k][1] :][tubes.pattern.slacks]
+        np.minimum(slacks, objective.margin, out=slacks)
+    for r in requirements:
+        least = floor if r in objective.tied else -objective.margin
+        program.lower[whole.column[whole.joint.level[r]]] = least
+
+
+def _reachable(joint: JointProgram) -> _Bounds:
+    """Bounds on the members' signals. Each pass narrows what the next assumes of the others."""
+    region, bounds = joint.region, _Bounds()
+    layout, outside = region.instance.layout, joint.start.parameters
+    centers, play = np.zeros((2, len(region.positions) + 1))  # the last stands for outsiders
+    own = {k: region.locate(layout.centers[k].ravel()) for k in region.members}
+    play[np.concatenate(list(own.values()))] = FARTHEST
+    coupled = any(len(layout.assumed[k]) for k in region.members)
+    for _ in range(min(region.instance.network.horizon + 1, _PASSES) if coupled else 1):
+        for k, assumption in joint.assumptions.items():
+            problem, places = layout.problems[k], region.locate(layout.assumed[k])
+            theirs = np.where(places >= 0, centers[places], outside[layout.assumed[k]])
+            middle, sizes = assumption.split(theirs)
+            box = assumption.box(middle, assumption.split(play[places])[0], sizes)
+            bounds[k] = reach(problem, *box)
+            lower, upper = (bound[:-1, problem.model.seen].ravel() for bound in bounds[k])
+            centers[own[k]], play[own[k]] = (upper + lower) / 2, (upper - lower) / 2
+    return bounds
+
+
+def _switch(whole: CentralizedProgram, requirement: int, bounds: _Bounds) -> Switch:
+    joint, instance = whole.joint, whole.joint.region.instance
+    unit = joint.objective.local(requirement).unit
+    level = int(whole.column[joint.level[requirement]])
+    if instance.span(requirement) is None:
+        own = own_switch(whole.tubes[requirement], unit, *bounds[requirement])
+        rows = own.rows + whole.corner[requirement][0]
+        return Switch(own.tree, rows, level, own.weights, own.lowest, own.highest)
+    tree = instance.tree(requirement)
+    assert tree is not None
+    shared = list(shared_rows(instance, requirement, tree.leaves))
+    ends = np.zeros((2, len(shared)))
+    for leaf, row in enumerate(shared):
+        for k, slot in row.owners:
+            terms = instance.network.models[k].shares[slot, None] * instance.scales[k] / row.scale
+            ends[:, leaf] += np.ravel(extremes(terms, *(bound[row.step] for bound in bounds[k])))
+    rows = whole.first_link + np.array(joint.span_rows[requirement])
+    weights = level_weights(np.array([row.scale for row in shared]), unit)
+    return Switch(tree, rows, level, weights, ends[0] - 1e-3, ends[1])

@@ -1,0 +1,187 @@
+"""Other logic, when the present one falls short or could be bettered.
+
+The searches carry the tubes and the negotiated contracts, so they see the widths that step 1 did
+not. A search only proposes: a logic is taken when the joint program says that it is better.
+"""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from agents.requests import ChooseLogic
+from common.optimization.solvers.meter import METER
+from common.stl.tree import Logic
+from common.tubes.local import TubeApproximation
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointSolution
+from coordinator.contracts.solving import solve
+from coordinator.logic.offers import tighten
+from coordinator.network.region import Region
+
+_GAP = 1e-4
+_Proposal = dict[int, Logic]
+"""A new logic for some requirements."""
+
+
+def better_logics(
+    context: Context, solution: JointSolution, *, decisive: bool = False
+) -> Iterator[JointSolution]:
+    """Ever better solutions for the same objective. `decisive` is when the status depends on it."""
+    tried, proposer = {tuple(solution.logic.values())}, _Proposer(context, decisive)
+    stats = context.journal.stats
+    while not solution.early:
+        for proposal in proposer.proposals(solution):
+            logic = {r: proposal.get(r, leaves) for r, leaves in solution.logic.items()}
+            if tuple(logic.values()) in tried:
+                continue
+            tried.add(tuple(logic.values()))
+            stats["logics"] = stats.get("logics", 1) + 1
+            rival = solve(context, solution.region, solution.iterate, solution.objective, logic)
+            if rival.value < solution.value - 2e-5 * abs(solution.value) - 1e-8:
+                yield (solution := rival)
+                break
+        else:
+            return
+
+
+def best_logic(context: Context, solution: JointSolution) -> JointSolution:
+    """The last of `better_logics`."""
+    return [solution, *better_logics(context, solution)][-1]
+
+
+def _limiting(solution: JointSolution) -> list[int]:
+    """The requirements whose logic holds the objective back, worst first."""
+    objective, levels = solution.objective, solution.levels
+    if objective.kind == "cost":
+        return list(levels)
+    if not objective.ceiling:
+        return solution.short()
+    ordered = sorted(levels, key=lambda r: (round(levels[r], 7), r))
+    return [r for r in ordered if levels[r] < levels[ordered[0]] + 1e-4]
+
+
+class _Proposer:
+    """Logics to try, the cheapest to find first."""
+
+    def __init__(self, context: Context, decisive: bool) -> None:
+        self.context, self.instance, self.decisive = context, context.instance, decisive
+        self.joint_seconds = 2 * tuning.SEARCH_SECONDS if decisive else tuning.POLISH_SECONDS
+        self.own_seconds = tuning.DECISIVE_SECONDS if decisive else tuning.SEARCH_SECONDS
+        if decisive and (limit := context.options.time_limit):  # the user wants it used
+            self.joint_seconds = self.own_seconds = max(context.budget.remaining - limit / 4, 1)
+
+    def proposals(self, solution: JointSolution) -> Iterator[_Proposal]:
+        instance, limiting = self.instance, _limiting(solution)
+        if not limiting or not any(map(instance.branches, solution.levels)):
+            return
+        self.context.journal.report("other logic")
+        self.solution, objective = solution, solution.objective
+        # An optimum leaves a contract loose wherever the present logic does not care, and that is
+        # just where another logic may need it tight.
+        sweeps = tuning.TIGHTENING_SWEEPS * (objective.approximation.spread == "all")
+        present = replace(solution.iterate, approximation=objective.approximation)
+        self.tight = tighten(self.context, solution.region, present, sweeps)
+        own = [r for r in limiting if r in solution.region and instance.branches(r)]
+        yield self._each_alone(own)
+        if self.decisive and tuning.ASK_NEIGHBOURS:
+            near = instance.graph.around([k for r in limiting for k in instance.graph.owners[r]], 1)
+            helpers = {k for k in near if k in solution.region and instance.branches(k)}
+            yield self._each_alone(sorted(helpers.difference(own)))
+        if own and tuning.IN_STEP and (self.decisive or objective.kind == "least level"):
+            yield from self._in_step(own[0])
+        yield from self._jointly(limiting)
+
+    def _margin(self) -> float:
+        """A logic with no room at all may be the best, unless a strict predicate needs room."""
+        return self.solution.objective.margin * self.instance.has_strict_predicates
+
+    def _search(self, subsystems: list[int], barred: tuple[Logic, ...] = ()) -> _Proposal:
+        context, objective, own = self.context, self.solution.objective, {}
+        for k, view in Region(self.instance, subsystems).views(self.tight).items():
+            local = objective.local(k)  # alone, no other reward lifts its level
+            ceiling = tuning.OFFER_ROOM if self.decisive else local.ceiling
+            own[k] = (
+                view,
+                replace(local, margin=self._margin(), reward=max(local.reward, 1), ceiling=ceiling),
+            )
+        seconds = min(self.own_seconds, context.budget.remaining)
+        context.journal.begin("other logic")
+        with context.journal.timing("logic"):
+            request = ChooseLogic(objective.approximation, seconds, _GAP, barred)
+            return context.agents.ask(request, own, seconds)
+
+    def _each_alone(self, subsystems: list[int]) -> _Proposal:
+        """Each searches by itself; if they are many, in growing waves while that finds anything."""
+        proposal = _Proposal()
+        while (start := len(proposal)) < len(subsystems):
+            proposal |= (found := self._search(subsystems[start : 2 * start + 8]))
+            if len(subsystems) > 16 and all(self.tight.logic[k] == found[k] for k in found):
+                break
+        return proposal
+
+    def _in_step(self, leader: int) -> Iterator[_Proposal]:
+        """All with the leader's kind of formula take its logic, and then each of its next best.
+
+        Neighbours that move together disturb each other least, so a logic can be better for all of
+        them at once although it is worse for any one that takes it alone.
+        """
+        kinds = self.instance.logic_kinds
+        alike = [k for k in self.solution.region.members if kinds[k] == kinds[leader]]
+        leaves, barred = self.tight.logic[leader], tuple[Logic, ...]()
+        while len(alike) > 1 and leaves not in barred:
+            yield dict.fromkeys(alike, leaves)
+            barred += (leaves,)
+            if len(barred) <= (tuning.RUNNERS_UP if self.decisive else 1):
+                leaves = self._search([leader], barred)[leader]
+
+    def _jointly(self, limiting: list[int]) -> Iterator[_Proposal]:
+        """The coordinator searches small regions around the limiting requirements."""
+        from coordinator.logic.joint import choose_jointly
+
+        context, solution = self.context, self.solution
+        objective = replace(solution.objective, margin=self._margin())
+        floor = min((solution.levels[r] for r in objective.tied if r in solution.levels), default=0)
+        for region, carries_tubes in _neighbourhoods(solution.region, limiting):
+            if self.joint_seconds <= 0:
+                METER.cut_short += 1
+                return
+            tubes = objective.approximation if carries_tubes else TubeApproximation(spread="none")
+            searched, start = replace(objective, approximation=tubes), time.monotonic()
+            context.budget.check()
+            context.journal.begin("other logic")
+            with context.journal.timing("logic"):
+                seconds = min(self.joint_seconds, context.budget.remaining)
+                found = choose_jointly(region, solution.iterate, searched, seconds, _GAP, floor)
+            self.joint_seconds -= time.monotonic() - start
+            if found:
+                yield found[0]
+
+
+def _neighbourhoods(within: Region, limiting: list[int]) -> Iterator[tuple[Region, bool]]:
+    """Small regions around the limiting requirements, and whether tubes fit in their search."""
+    instance, covered, count = within.instance, set[int](), 0
+    limited = {k for r in limiting for k in instance.graph.owners[r]}
+    for requirement in limiting:
+        seeds = instance.graph.owners[requirement]
+        if covered.issuperset(seeds) or count == tuning.NEIGHBOURHOODS:
+            continue
+        members, beyond = list[int](), list[int]()
+        for ring in instance.graph.rings(seeds):
+            beyond = [k for k in ring if k in within]
+            if not _fits(Region(instance, members + beyond)):
+                break
+            members, beyond = members + beyond, []
+        covered.update(members, seeds)
+        if not members and instance.span(requirement) and instance.branches(requirement):
+            count += 1
+            yield Region(instance, [k for k in seeds if k in within]), False
+        elif len(members) > 1 and (not beyond or not limited.issuperset(beyond)):
+            count += 1
+            yield Region(instance, members), True
+
+
+def _fits(region: Region) -> bool:
+    entries = sum(region.instance.network.models[k].tube_entries for k in region.members)
+    branches = sum(map(region.instance.branches, region.requirements))
+    return entries <= tuning.NEIGHBOURHOOD_ENTRIES and branches <= tuning.NEIGHBOURHOOD_BRANCHES

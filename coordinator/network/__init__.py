@@ -1,0 +1,1 @@
+"""The problem as the coordinator holds it: graph, scales, parameters, regions."""

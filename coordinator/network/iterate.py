@@ -1,0 +1,33 @@
+"""Where the negotiation stands. A stage takes an iterate and returns one."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from common.arrays import Array, Indices
+from common.stl.tree import Logic
+from common.tubes.local import TubeApproximation
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The logic, the contracts and the kind of tube."""
+
+    logic: tuple[Logic, ...]
+    """By requirement."""
+    parameters: Array
+    """As `ParameterLayout` lays them out. They cannot be written to."""
+    approximation: TubeApproximation
+
+    def __post_init__(self) -> None:
+        self.parameters.flags.writeable = False
+
+    def updated(
+        self, logic: Mapping[int, Logic], parameters: Iterable[tuple[Indices | slice, Array]] = ()
+    ) -> "Iterate":
+        """With some requirements' logic, and the parameters at some positions, replaced."""
+        chosen, values = list(self.logic), self.parameters.copy()
+        for requirement, leaves in logic.items():
+            chosen[requirement] = leaves
+        for positions, new in parameters:
+            values[positions] = new
+        return replace(self, logic=tuple(chosen), parameters=values)

@@ -1,0 +1,57 @@
+"""Spanning predicates, as linear constraints on their owners' shares."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Array, Indices, Mask
+from common.stl.tree import Logic
+from common.tubes.program import tree_of
+from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
+
+
+class SharedRow(NamedTuple):
+    """`weights @ parameters[positions] >= bound`, in multiples of the predicate's `scale`."""
+
+    positions: Indices
+    weights: Array
+    bound: float
+    scale: float
+    owners: tuple[tuple[int, int], ...]
+    step: int
+
+
+def shared_rows(instance: Instance, requirement: int, leaves: Logic) -> Iterator[SharedRow]:
+    """One row for each leaf. A share is measured in the scale of its own terms."""
+    span = instance.span(requirement)
+    assert span is not None
+    tree, models = tree_of(span, instance.network.horizon), instance.network.models
+    for leaf in leaves:
+        atom, step = tree.atom[leaf], int(tree.step[leaf])
+        owners = span.shares[atom]
+        scales = np.array([np.abs(models[k].shares[row]) @ instance.scales[k] for k, row in owners])
+        scale = float(scales.max(initial=0)) or 1.0
+        positions = np.array([instance.layout.shares[k][step, row] for k, row in owners], np.intp)
+        bound = (instance.network.min_robustness - span.constant[atom]) / scale
+        yield SharedRow(positions, scales / scale, float(bound), scale, owners, step)
+
+
+def active_rows(instance: Instance, iterate: Iterate) -> list[SharedRow]:
+    """The rows of every span under an iterate's logic."""
+    spans = instance.requirements[instance.count :]
+    return [row for r in spans for row in shared_rows(instance, r, iterate.logic[r])]
+
+
+def project(parameters: Array, is_size: Mask, rows: list[SharedRow]) -> Array:
+    """The nearest parameters with no size under zero, and with shares that meet the rows.
+
+    No two rows have a share in common, so each is projected on by itself.
+    """
+    nearest = np.where(is_size, np.maximum(parameters, 0), parameters)
+    for row in rows:
+        missing = row.bound - row.weights @ nearest[row.positions]
+        if missing > 0 and len(row.weights):
+            nearest[row.positions] += missing * row.weights / (row.weights @ row.weights)
+    return nearest

@@ -1,0 +1,1 @@
+"""What a run needs besides mathematics: workers, a clock, progress, checkpoints."""

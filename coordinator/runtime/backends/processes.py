@@ -1,0 +1,101 @@
+"""Agents in worker processes on this machine.
+
+A worker is a fresh interpreter, not a `multiprocessing` child: that would import the user's script
+again, and would need it to guard its main code. The command, which knows what its own process
+holds, forks its first workers where that is safe.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Future
+from pathlib import Path
+
+from agents.runtime.host import Batch, Reply
+from agents.runtime.process import WORKER_ENVIRONMENT, receive, send
+from common.protocol import wire
+from coordinator.runtime.backends.base import WorkerLostError, in_background
+from coordinator.runtime.backends.fork import Fork, can_fork
+
+_START = "import sys; sys.path[:] = sys.argv[1:]; from agents.runtime.process import main; main()"
+_SPARE_FORKS = 16
+
+
+def _spawn() -> subprocess.Popen[bytes]:
+    path = [entry for entry in sys.path if entry]
+    root = str(Path(__file__).resolve().parents[3])
+    return subprocess.Popen(
+        [sys.executable, "-c", _START, *[root] * (root not in path), *path],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | WORKER_ENVIRONMENT,
+        start_new_session=True,
+    )
+
+
+class ProcessWorker:
+    """A child process, in a session of its own so that Ctrl-C reaches only the coordinator."""
+
+    def __init__(self, *, fork: bool = False) -> None:
+        self._process = Fork() if fork else _spawn()
+
+    def _exchange(self, message: bytes) -> Reply:
+        assert self._process.stdin and self._process.stdout
+        try:
+            send(self._process.stdin, message)
+            reply: Reply = wire.loads(receive(self._process.stdout))
+        except (EOFError, OSError, ValueError):
+            raise WorkerLostError(f"its process ended with status {self._process.wait()}") from None
+        return reply
+
+    def submit(self, batch: Batch) -> Future[Reply]:
+        message = wire.dumps(batch)
+        return in_background(lambda: self._exchange(message))
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        for stream in (self._process.stdin, self._process.stdout):
+            with contextlib.suppress(OSError):
+                assert stream is not None
+                stream.close()
+
+
+_early: list[ProcessWorker] = []
+
+
+@contextlib.contextmanager
+def head_start(count: int, *, needed: bool) -> Iterator[None]:
+    """Start workers before the problem is read. Unless they are `needed`, only a few, as forks."""
+    fork = can_fork()
+    if not needed:
+        count = min(count, _SPARE_FORKS) if fork else 0
+    try:
+        with contextlib.suppress(OSError):
+            _early.extend(ProcessWorker(fork=fork) for _ in range(count))
+        yield
+    finally:
+        keep_early(0)
+
+
+def keep_early(count: int) -> None:
+    """End the workers of the head start that the run has no use for."""
+    while len(_early) > count:
+        _early.pop().kill()
+
+
+class ProcessBackend:
+    """As many workers as asked for."""
+
+    name = "processes"
+
+    def __init__(self, slots: int) -> None:
+        self.slots = slots
+
+    def start(self, slot: int) -> ProcessWorker | None:
+        try:
+            return _early.pop() if _early else ProcessWorker()
+        except OSError:
+            return None

@@ -1,0 +1,92 @@
+"""What a run tells the outside: progress, statistics and checkpoints. Stages only write here."""
+
+import contextlib
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Protocol
+
+from common.arrays import Table
+from common.protocol.messages import Subgradient
+from coordinator.network.certificate import Certificate
+from coordinator.network.iterate import Iterate
+from coordinator.runtime import checkpoint
+from coordinator.runtime.checkpoint import Snapshot
+from coordinator.runtime.display import Display, Progress
+
+
+class Watcher(Display, Protocol):
+    """A display that can also keep checkpoints."""
+
+    saving: bool
+
+    def save(self, checkpoint: bytes) -> None: ...
+
+
+class Journal:
+    """From this an answer can be made at any moment, however the run ends."""
+
+    def __init__(self, watcher: Watcher | None, start: Snapshot, fingerprint: str = "") -> None:
+        self._watcher, self._fingerprint, self._next_save = watcher, fingerprint, 0.0
+        self.snapshot, self.potentials = start, list(start.potentials)
+        self.stats: Table = {}
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.route: list[str] = []
+        """The steps and remedies that ran, each where it first did."""
+        self.activity = "setting up"
+        self.short: Mapping[int, Subgradient] = {}
+        """Those that the present activity has found short."""
+
+    def begin(self, step: str, purpose: str = "") -> None:
+        """Record that a step of the method starts."""
+        self.activity, self.short = f"{step} for the {purpose}" if purpose else step, {}
+        if step not in self.route:
+            self.route.append(step)
+
+    def note(self, text: str) -> None:
+        if watcher := self._watcher:
+            watcher.note(text)
+
+    def report(self, stage: str, potential: float | None = None, short: int | None = None) -> None:
+        """Show progress. A potential counts as a round."""
+        if potential is not None:
+            self.potentials.append(potential)
+        if watcher := self._watcher:
+            watcher.progress(Progress(stage, len(self.potentials), potential, short))
+
+    @contextlib.contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Charge the time spent to a stage, and not to the stage around it."""
+        start, before = time.perf_counter(), sum(self.seconds.values())
+        try:
+            yield
+        finally:
+            inner = sum(self.seconds.values()) - before
+            self.seconds[stage] += time.perf_counter() - start - inner
+
+    def reach(self, iterate: Iterate, stage: str | None = None) -> None:
+        """Record an iterate to carry on from, and the stage that it opens if it opens one."""
+        self.snapshot = replace(self.snapshot, iterate=iterate, stage=stage or self.snapshot.stage)
+        if stage or time.monotonic() >= self._next_save:
+            self._save()
+
+    def keep(self, iterate: Iterate, certificate: Certificate) -> None:
+        """Record the best certificate so far."""
+        self.snapshot = replace(self.snapshot, iterate=iterate, best=certificate)
+        self._save()
+
+    def close(self) -> None:
+        """Save once more. Work that was left behind is heard no longer."""
+        self._save()
+        self._watcher = None
+
+    def _save(self) -> None:
+        """Hand out a checkpoint. The next is due when saving has taken a tenth of the time."""
+        if (watcher := self._watcher) and watcher.saving:
+            start, snapshot = (
+                time.monotonic(),
+                replace(self.snapshot, potentials=(*self.potentials,)),
+            )
+            watcher.save(checkpoint.encode(snapshot, self._fingerprint))
+            self._next_save = start + max(1.0, 10 * (time.monotonic() - start))

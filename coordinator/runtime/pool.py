@@ -1,0 +1,192 @@
+"""Requests to agents, wherever they live, with workers that may die or hang."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from agents.requests import Own, Request
+from agents.requests import Reply as Answer
+from agents.runtime.host import Batch, Reply
+from common.errors import SetupError
+from common.tubes.local import LocalProblem
+from coordinator.runtime.backends.base import Backend, Worker, WorkerLostError
+
+_BATCH = 1024
+_START_SECONDS = 30.0
+_TRIES = 3
+
+
+@dataclass(eq=False)
+class _Slot:
+    """A place for one worker, and the subsystems waiting for it."""
+
+    number: int
+    worker: Worker | None = None
+    ready: bool = False
+    failed_starts: int = 0
+    held: set[int] = field(default_factory=set)
+    queue: deque[int] = field(default_factory=deque)
+    batch_size: int = _BATCH
+    sent: list[int] = field(default_factory=list)
+    future: Future[Reply] | None = None
+    deadline: float = 0.0
+
+
+class Pool:
+    """Deals the subsystems out to workers, and sees every request through to an answer.
+
+    A lost worker is replaced, or its subsystems move to the survivors. A batch that loses a second
+    worker is split, until a subsystem that keeps killing them stands alone and can be named.
+    """
+
+    def __init__(
+        self, backend: Backend, solver: str, timeout: float, tell: Callable[[str], None]
+    ) -> None:
+        self.backend, self.solver, self.timeout, self._tell = backend, solver, timeout, tell
+        self.usage: Counter[str] = Counter()
+        self.lost = 0
+        self.check: Callable[[], None] = lambda: None
+        """Called while waiting; it raises to end the run."""
+        self._slots = [_Slot(number) for number in range(backend.slots)]
+        self._briefs: Sequence[LocalProblem] = ()
+        self._home: dict[int, _Slot] = {}
+        self._deaths: Counter[int] = Counter()
+        self._alone: Counter[int] = Counter()
+
+    def start(self) -> None:
+        """Start the workers without waiting for them."""
+        for slot in list(self._slots):
+            self._replace(slot, "there is no room for one")
+
+    def deal(self, problems: Sequence[LocalProblem], order: list[int]) -> None:
+        """Give each worker a run of `order` with an even share of the work."""
+        self._briefs = problems
+        work = np.array([problems[k].model.n * len(problems[k].scale) for k in order], float)
+        count = len(self._slots)
+        share = (np.cumsum(work) - work / 2) / work.sum() * count
+        places = range(count) if count == len(order) else share.astype(int).tolist()
+        self._home = {k: self._slots[place] for k, place in zip(order, places, strict=True)}
+        for slot in self._slots:
+            slot.held.clear()
+
+    def ask(
+        self,
+        request: Request[Own, Answer],
+        arguments: Mapping[int, Own],
+        allowance: float = 0.0,
+    ) -> dict[int, Answer]:
+        """Each agent's reply, in the same order. `allowance` is how long one may rightly take."""
+        answers: dict[int, Any] = {}
+        self._deaths.clear()
+        self._alone.clear()
+        for slot in self._slots:
+            slot.queue, slot.batch_size = deque(), _BATCH
+        for k in arguments:
+            self._home[k].queue.append(k)
+        while len(answers) < len(arguments):
+            self.check()
+            for slot in self._slots:
+                if slot.future is None and slot.queue:
+                    self._send(slot, request, arguments, allowance)
+            self._wait(answers)
+        return {k: answers[k] for k in arguments}
+
+    def await_workers(self) -> None:
+        """Wait until every worker has answered its greeting."""
+        while not all(slot.ready for slot in self._slots):
+            self.check()
+            self._wait({})
+
+    def _wait(self, answers: dict[int, Any]) -> None:
+        busy = [slot for slot in self._slots if slot.future is not None]
+        wait([slot.future for slot in busy if slot.future], 0.1, FIRST_COMPLETED)
+        for slot in busy:
+            self._collect(slot, answers)
+
+    def _send(
+        self,
+        slot: _Slot,
+        request: Request[Own, Answer],
+        arguments: Mapping[int, Own],
+        allowance: float,
+    ) -> None:
+        assert slot.worker is not None
+        slot.sent = [slot.queue.popleft() for _ in range(min(slot.batch_size, len(slot.queue)))]
+        problems = {k: self._briefs[k] for k in slot.sent if k not in slot.held}
+        slot.held.update(problems)
+        batch = Batch(request, {k: arguments[k] for k in slot.sent}, problems, self.solver)
+        patience = self.timeout * (2 if self._deaths[slot.sent[0]] else 1)
+        slot.future = slot.worker.submit(batch)
+        slot.deadline = time.monotonic() + (
+            np.inf if self.backend.name == "serial" else patience + allowance
+        )
+
+    def _collect(self, slot: _Slot, answers: dict[int, Any]) -> None:
+        assert slot.future is not None
+        if not slot.future.done():
+            if time.monotonic() > slot.deadline:
+                self._lose(slot, "it did not answer in time; see --worker-timeout")
+            return
+        try:
+            reply = slot.future.result()
+        except WorkerLostError as error:
+            self._lose(slot, str(error))
+            return
+        self.usage.update(reply.usage)
+        if reply.error:
+            raise reply.error
+        answers.update(reply.answers)
+        slot.queue.extendleft(k for k in reversed(slot.sent) if k not in reply.answers)
+        slot.future, slot.sent, slot.ready, slot.failed_starts = None, [], True, 0
+
+    def _lose(self, slot: _Slot, cause: str) -> None:
+        self.check()  # work that was left behind must start no worker
+        self.lost += 1
+        slot.failed_starts += not slot.ready
+        self._deaths.update(slot.sent)
+        if len(slot.sent) == 1:
+            (k,) = slot.sent
+            self._alone[k] += 1
+            if self._alone[k] >= _TRIES:
+                raise SetupError(
+                    f"subsystem '{self._briefs[k].model.name}' ended every worker "
+                    f"that it was given ({self._deaths[k]} in all). The last: {cause}"
+                )
+        elif slot.sent and self._deaths[slot.sent[0]] > 1:
+            slot.batch_size = max(1, len(slot.sent) // 8)
+        slot.queue.extendleft(reversed(slot.sent))
+        self._tell(f"lost worker {slot.number + 1}: {cause}")
+        self._replace(slot, cause)
+
+    def _replace(self, slot: _Slot, cause: str) -> None:
+        """Start a slot's worker, and greet it with an empty batch; or else retire the slot."""
+        if slot.worker is not None:
+            slot.worker.kill()
+        slot.worker = self.backend.start(slot.number) if slot.failed_starts < _TRIES else None
+        slot.held, slot.sent, slot.ready, slot.future = set(), [], False, None
+        if slot.worker is not None:
+            slot.future = slot.worker.submit(Batch(None, {}, {}, self.solver))
+            slot.deadline = time.monotonic() + _START_SECONDS + self.backend.slots
+            return
+        self._slots.remove(slot)
+        if not self._slots:
+            raise SetupError(f"no worker could be started: {cause}")
+        moving = [k for k, home in self._home.items() if home is slot]
+        for position, k in enumerate(moving):
+            self._home[k] = self._slots[position * len(self._slots) // len(moving)]
+        for k in slot.queue:
+            self._home[k].queue.append(k)
+        if moving:
+            self._tell(f"{len(moving)} subsystems move to the other workers")
+
+    def close(self) -> None:
+        """End every worker."""
+        for slot in self._slots:
+            if slot.worker is not None:
+                slot.worker.kill()
+                slot.worker = None

@@ -1,0 +1,1 @@
+"""What is tried when: the remedies, optimizing, and the diagnosis."""

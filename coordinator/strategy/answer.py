@@ -1,0 +1,78 @@
+"""A run's answer, from its journal: the same whether the run ended by itself or was stopped."""
+
+from common.arrays import Table
+from common.results.record import Answer
+from coordinator.context import Context
+from coordinator.contracts.solving import Certified
+from coordinator.network.certificate import Certificate
+from coordinator.strategy import approximations, diagnosis
+from coordinator.strategy.attempt import Conclusion
+
+
+def answer(context: Context, conclusion: Conclusion | None) -> Answer:
+    """With no conclusion, the best certificate so far speaks for itself."""
+    snapshot, stats = context.journal.snapshot, _statistics(context)
+    best = snapshot.best
+    if conclusion is not None:
+        status, findings = conclusion.status, list(conclusion.diagnosis)
+    elif best is not None:
+        status = "satisfied" if best.guarantee.satisfied else "violated"
+        findings = diagnosis.violated(context, Certified(snapshot.iterate, best), None)
+    else:
+        status, findings = "unfinished", diagnosis.unfinished(context)
+        stats["advice"] = _advice(context)
+    if best is None or status == "infeasible":
+        return Answer(status, None, None, [], findings, stats)
+    _settle_bound(context, best, stats)
+    guarantee, entries = best.guarantee, [part.entry for part in best.parts]
+    leeways = {k: part.verdict.leeway for k, part in enumerate(best.parts) if part.verdict.leeway}
+    figures = guarantee.robustness, guarantee.cost
+    return Answer(status, *figures, entries, findings, stats, guarantee.forgiven, leeways)
+
+
+def _statistics(context: Context) -> Table:
+    journal, pool = context.journal, context.agents
+    stats: Table = {
+        "method": context.options.method,
+        "backend": pool.backend.name,
+        "workers": pool.backend.slots,
+        "solver": context.options.solver,
+        "route": list(journal.route),
+        "rounds": len(journal.potentials),
+        "potentials": list(journal.potentials),
+        "seconds": {"logic": 0.0, "contracts": 0.0, **journal.seconds},
+        "usage": dict(pool.usage),
+        "workers_lost": pool.lost,
+    } | {key: value for key, value in list(journal.stats.items()) if value is not None}
+    if pool.usage["cut_short"]:
+        stats["logic_cut_short"] = True
+    if "stopped" in stats:
+        stats["trying"] = journal.activity
+    return stats
+
+
+def _settle_bound(context: Context, best: Certificate, stats: Table) -> None:
+    """Give the gap to the bound, and keep the bound only if nothing that was left out beats it."""
+    if "bound" not in stats:
+        return
+    if context.instance.network.objective == "robustness":
+        gap = stats["bound"] - best.guarantee.robustness
+    else:
+        gap = (best.guarantee.cost or 0) - stats["bound"]
+    stats["gap"] = abs(gap)
+    tubes = context.journal.snapshot.iterate.approximation
+    if gap < 0 or approximations.richer(context, tubes) or "logic_cut_short" in stats:
+        del stats["bound"]
+
+
+def _advice(context: Context) -> str:
+    """What is most likely to bring an answer."""
+    options, activity = context.options, context.journal.activity
+    advice = ["a longer --time-limit, with --checkpoint to keep the progress"]
+    if "logic" in activity:
+        advice.append("--logic local" if options.logic == "network" else "narrower windows")
+    elif "Newton" in activity and context.instance.count <= 50:
+        advice.append("--method centralized")
+    elif options.memory is None and context.instance.network.horizon > 12:
+        advice.append("--memory 3")
+    return "; or ".join(advice)

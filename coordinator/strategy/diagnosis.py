@@ -1,0 +1,144 @@
+"""Why a problem is not satisfied: who falls short, of what, when, by how much, and the cause.
+
+The cause is found by solving again with less uncertainty. What falls short with none is the
+`formula`'s doing (or the `limits`'); what falls short with a subsystem's own is the
+`disturbance`'s; the rest comes of treating neighbours as disturbances, so of the `contracts`.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+from agents.requests import Breaches
+from common.arrays import Table
+from common.certificate.guarantee import span_margins
+from common.certificate.tubes import least, stacked
+from common.results.findings import Finding, limit_text, short_parts
+from common.tubes.local import TubeApproximation
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.solving import Certified, solve_again
+from coordinator.logic.other import best_logic
+from coordinator.network.certificate import Certificate
+from coordinator.network.instance import Instance
+from coordinator.runtime.budget import StoppedError
+
+_SLACKS = ("state_set", "input_set", "state contract", "input contract", "spec", "spec")
+"""By `Kind`."""
+
+
+def violated(context: Context, best: Certified, solution: JointSolution | None) -> list[Table]:
+    """What a certificate falls short of. The cause needs the solution behind it."""
+    instance, scores = context.instance, best.certificate.guarantee.scores
+    short, causes, entries = [r for r, score in enumerate(scores) if not score.satisfied], {}, []
+    if solution is not None:
+        known, rewards = solution, dict.fromkeys(solution.short(), 1.0)
+
+        def still_short(tubes: TubeApproximation) -> list[int]:
+            objective = JointObjective("shortfall", "diagnosis", tubes, tuning.MARGIN, rewards)
+            return best_logic(context, solve_again(context, known, objective)).short()
+
+        causes = _causes(solution, short, "formula", still_short)
+        causes |= {r: "rounding" for r in causes if causes[r] == "contracts" and r not in rewards}
+    for r in short:
+        conflicts = [] if solution is None else _conflicts(instance, solution, r)
+        cause = causes.get(r, "unknown") if best.iterate.logic[r] else "formula"
+        for found in _findings(instance, best.certificate, r):
+            entries.append(_entry(instance, r, found, cause) | {"conflicts": conflicts})
+    return _worst_first(entries)
+
+
+def infeasible(context: Context, proof: JointSolution) -> list[Table]:
+    """The hard limits that cannot be kept."""
+    instance, objective = context.instance, proof.objective
+
+    def still_breaching(tubes: TubeApproximation) -> list[int]:
+        return solve_again(context, proof, replace(objective, approximation=tubes)).breaching()
+
+    choices = proof.region.choices(proof.logic)
+    own = {k: (choices[k], proof.blocks[k].x) for k in proof.breaching()}
+    findings = context.agents.ask(Breaches(objective.approximation, proof.tolerance), own)
+    causes = _causes(proof, list(findings), "limits", still_breaching)
+    return _worst_first(
+        [
+            _entry(instance, k, found, causes.get(k, "unknown"))
+            | {"conflicts": _conflicts(instance, proof, k, found)}
+            for k, listed in findings.items()
+            for found in listed
+        ]
+    )
+
+
+def unfinished(context: Context) -> list[Table]:
+    """What was being tried. Only subsystems that this very activity left short are named.
+
+    Their shortfalls are in scaled units, since no tube is fixed yet.
+    """
+    entries = []
+    for k, subgradient in context.journal.short.items():
+        kind, step, amount = subgradient.worst
+        finding = Finding(_SLACKS[kind], "still being negotiated", step, amount)
+        entries.append(_entry(context.instance, k, finding, "unknown"))
+    nobody = Finding("the network", f"stopped in {context.journal.activity}", 0, 0.0)._asdict()
+    return _worst_first(entries) or [{"subsystem": "", **nobody, "cause": "unknown"}]
+
+
+def _findings(instance: Instance, certificate: Certificate, requirement: int) -> list[Finding]:
+    plant, level = instance.plant, instance.plant.min_robustness
+    if instance.span(requirement):
+        span = plant.spans[requirement - instance.count]
+        margins = span_margins(span, [part.verdict for part in certificate.parts], plant.horizon)
+        return short_parts(span, margins.proved.T, level)
+    model, score = plant.models[requirement], certificate.guarantee.scores[requirement]
+    assert model.formula is not None
+    stack = stacked(certificate.parts[requirement].tube(model).sections)
+    values = least(model.formula.matrix, stack) + model.formula.constant
+    if score.stored >= level:  # only the rounding stands in its way
+        values -= max(score.stored - score.robustness, 0) * 1.001
+    return short_parts(model.formula, values.T, level)
+
+
+def _causes(
+    solution: JointSolution,
+    short: list[int],
+    undisturbed: str,
+    still_short: Callable[[TubeApproximation], list[int]],
+) -> dict[int, str]:
+    causes: dict[int, str] = {}
+    with contextlib.suppress(StoppedError, TimeoutError):
+        for cause, tubes in (
+            (undisturbed, TubeApproximation(spread="none")),
+            ("disturbance", replace(solution.objective.approximation, spread="own")),
+        ):
+            if any(r not in causes for r in short):
+                causes = dict.fromkeys(still_short(tubes), cause) | causes
+        causes = dict.fromkeys(short, "contracts") | causes
+    return causes
+
+
+def _conflicts(
+    instance: Instance, solution: JointSolution, requirement: int, itself: Finding | None = None
+) -> list[Table]:
+    """The hard limits of a requirement's owners that stand in its way, by the duals."""
+    steps: dict[tuple[str, str, str], list[int]] = {}
+    for k in instance.graph.owners[requirement]:
+        model = instance.plant.models[k]
+        for step, row in solution.blocks[k].binding if k in solution.blocks else ():
+            constraint, detail = limit_text(model, step, row)
+            if itself is None or detail != itself.detail:
+                steps.setdefault((model.name, constraint, detail), []).append(step)
+    keys = ("subsystem", "constraint", "detail")
+    return [dict(zip(keys, key, strict=True)) | {"steps": listed} for key, listed in steps.items()]
+
+
+def _entry(instance: Instance, requirement: int, finding: Finding, cause: str) -> Table:
+    names = [instance.plant.models[k].name for k in instance.graph.owners[requirement]]
+    entry = {"subsystem": names[0], **finding._asdict(), "cause": cause}
+    return entry | ({"subsystems": names} if len(names) > 1 else {})
+
+
+def _worst_first(entries: list[Table]) -> list[Table]:
+    return sorted(
+        entries, key=lambda entry: (-float(f"{entry['shortfall']:.4g}"), not entry["deadline"])
+    )

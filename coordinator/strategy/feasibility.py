@@ -1,0 +1,96 @@
+"""The remedies that look for contracts under which every formula and every hard limit holds."""
+
+from dataclasses import replace
+
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts.descent import descend
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.solving import (
+    certify,
+    certify_with_retries,
+    fine_margin,
+    raise_penalty,
+    solve,
+    solve_again,
+)
+from coordinator.logic.other import better_logics
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.strategy.attempt import Attempt, Conclusion
+
+
+def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Descend until every potential is zero, and certify the tubes that show it."""
+    iterate, short = descend(context, attempt.iterate)
+    if not short and (found := certify(context, iterate, {})) and found.guarantee.satisfied:
+        return Conclusion("satisfied", iterate, found)
+    return replace(attempt, iterate=iterate, stalled=tuple(short))
+
+
+def by_joint_program(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Minimize the shortfall around those that stalled, and wider where that could help."""
+    instance, graph, start = context.instance, context.instance.graph, attempt.iterate
+    rewards = dict.fromkeys(instance.requirements, 1.0)
+    objective = JointObjective(
+        "shortfall", "contracts", start.approximation, tuning.MARGIN, rewards
+    )
+    region, steps = Region.whole(instance), 1
+    if attempt.stalled and instance.count > tuning.SMALL_NETWORK:
+        region = Region(instance, graph.around(attempt.stalled, steps))
+    while True:
+        region = Region.whole(instance) if 2 * len(region) > instance.count else region
+        solution = solve(context, region, start, objective)
+        if solution.breaching() and (breach := _least_breach(context, region, start)):
+            return replace(attempt, breach=breach)
+        cramped, wider = [] if region.is_closed else _cramped(context, solution), region
+        while cramped and len(wider) == len(region) and steps < 2 * instance.count:
+            steps *= 2
+            wider = Region(instance, {*region.members, *graph.around(cramped, steps)})
+        if len(wider) == len(region):
+            solution = raise_penalty(context, solution)
+            return _certified(context, solution) or _short(attempt, solution)
+        region = wider
+
+
+def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Take each logic that lessens the shortfall, until one has none."""
+    assert attempt.shortfall is not None
+    for solution in better_logics(context, attempt.shortfall, decisive=True):
+        if conclusion := _certified(context, solution):
+            return conclusion
+        attempt = _short(attempt, solution)
+    return attempt
+
+
+def _short(attempt: Attempt, solution: JointSolution) -> Attempt:
+    return replace(attempt, iterate=solution.iterate, shortfall=solution)
+
+
+def _cramped(context: Context, solution: JointSolution) -> list[int]:
+    """The members that fall short, but might not if the outside gave way."""
+    if short := set(solution.short()):
+        relaxed = solution.region.with_border("open")
+        short -= set(solve(context, relaxed, solution.start, solution.objective).short())
+    owners = context.instance.graph.owners
+    return solution.breaching() + [k for r in sorted(short) for k in owners[r]]
+
+
+def _certified(context: Context, solution: JointSolution) -> Conclusion | None:
+    if max(solution.breach, -min(solution.levels.values(), default=0)) > tuning.NEAR:
+        return None
+    found = certify_with_retries(context, solution)
+    return Conclusion("satisfied", *found) if found else None
+
+
+def _least_breach(context: Context, region: Region, start: Iterate) -> JointSolution | None:
+    """A proof that members cannot keep their limits, with no formula and any outside help."""
+    given = "hard limits", start.approximation, fine_margin(context)
+    objective, no_logic = (
+        JointObjective("shortfall", *given, penalty=1.0),
+        dict.fromkeys(region.requirements, ()),
+    )
+    solution = solve(context, region.with_border("open"), start, objective, no_logic)
+    if solution.tolerance < solution.breach <= tuning.NEAR:
+        solution = solve_again(context, solution, replace(objective, margin=0.0))
+    return solution if solution.breaching() else None

@@ -1,0 +1,146 @@
+"""From a first certificate to the best: greatest robustness, least cost, or nearest the plan."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from common.arrays import Array
+from common.problem.model import Cost
+from common.stl.tree import Logic
+from common.tubes.branching import FARTHEST
+from common.tubes.local import TubeApproximation
+from common.tubes.program import predicate_scales
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.solving import (
+    Certified,
+    certify_with_retries,
+    fine_margin,
+    raise_penalty,
+    solve,
+)
+from coordinator.logic.other import best_logic, better_logics
+from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.network.spans import shared_rows
+from coordinator.runtime.budget import StoppedError
+from coordinator.strategy import approximations
+
+
+def optimize(context: Context, first: Certified) -> Certified:
+    """Improve on a satisfying certificate, by the problem's objective."""
+    context.journal.begin("optimizing")
+    context.journal.stats["improved"] = False
+    tubes = approximations.for_optimizing(context, first.iterate.approximation)
+    start, kind = replace(first.iterate, approximation=tubes), context.instance.network.objective
+    objective = None if kind == "robustness" else _cost(context, start, first)
+    if objective is None and kind != "cost":
+        objective = _robustness(context, start)
+    if objective is None:
+        return first
+    if kind == "nominal":
+        return _follow_plan(context, start, objective) or first
+    best, solution = first, _optimum(context, start, objective)
+    if objective.kind == "cost" and 0 < solution.value < 1e-3 * len(objective.costs):
+        # The first certificate's cost set the weight, and was far off.
+        best = _better(context, best, solution)
+        weight = objective.weight * min(len(objective.costs) / solution.value, 1e6)
+        solution = _optimum(context, start, replace(objective, weight=weight))
+    for found in itertools.chain([solution], better_logics(context, solution)):
+        best = _better(context, best, found)
+    return best
+
+
+def _optimum(context: Context, start: Iterate, objective: JointObjective) -> JointSolution:
+    return raise_penalty(context, solve(context, Region.whole(context.instance), start, objective))
+
+
+def _better(context: Context, best: Certified, solution: JointSolution) -> Certified:
+    """The solution's certificate if that beats the best, with the solution's bound recorded."""
+    found, objective = certify_with_retries(context, solution), solution.objective
+    if objective.kind == "cost":
+        bound = max(solution.bound, 0) / objective.weight
+    else:
+        rewards = objective.tie_weight + sum(objective.local(r).reward for r in objective.tied)
+        level = -solution.bound / rewards
+        bound = context.instance.network.min_robustness + (objective.unit or 1) * level
+        if level > 0.99 * objective.ceiling and math.isfinite(level):
+            context.journal.note("nothing bounds the robustness; give the inputs limits")
+            bound = math.inf
+    context.journal.stats |= {
+        "bound": bound if math.isfinite(bound + solution.gap) else None,
+        "scope": approximations.describe(objective.approximation, context.instance),
+    }
+    if found is not None and _merit(objective, found) > _merit(objective, best):
+        best = _keep(context, found)
+    if solution.early:
+        raise StoppedError("time limit")
+    return best
+
+
+def _merit(objective: JointObjective, certified: Certified) -> float:
+    guarantee = certified.certificate.guarantee
+    return -(guarantee.cost or 0) if objective.kind == "cost" else guarantee.robustness
+
+
+def _keep(context: Context, better: Certified) -> Certified:
+    context.journal.keep(*better)
+    context.journal.stats["improved"] = True
+    return better
+
+
+def leaf_scales(instance: Instance, requirement: int, leaves: Logic) -> tuple[Array, Array]:
+    """The scale of each predicate that a requirement's logic needs, and its value at the origin."""
+    tree, formula = instance.tree(requirement), instance.formulas[requirement]
+    assert tree is not None and formula is not None
+    atoms = tree.atom[list(leaves)]
+    if instance.span(requirement):
+        scales = np.array([row.scale for row in shared_rows(instance, requirement, leaves)])
+    else:
+        scales = predicate_scales(instance.layout.problems[requirement])[atoms]
+    return scales, formula.constant[atoms] - instance.network.min_robustness
+
+
+def _robustness(context: Context, start: Iterate) -> JointObjective | None:
+    logic = {r: leaves for r, leaves in enumerate(start.logic) if leaves}
+    if not logic:
+        return None
+    unit = min(
+        float(np.maximum(*leaf_scales(context.instance, *own)).min()) for own in logic.items()
+    )
+    given = "robustness", start.approximation, fine_margin(context)
+    return JointObjective("least level", *given, tied=frozenset(logic), unit=unit, ceiling=FARTHEST)
+
+
+def _cost(context: Context, start: Iterate, first: Certified) -> JointObjective | None:
+    costs = {k: m.cost for k, m in enumerate(context.instance.network.models) if m.cost}
+    if not (present := first.certificate.guarantee.cost):
+        return None
+    given = "cost", replace(start.approximation, concentric=True), fine_margin(context)
+    return JointObjective("cost", *given, costs=costs, weight=len(costs) / present)
+
+
+def _follow_plan(context: Context, start: Iterate, planning: JointObjective) -> Certified | None:
+    """The paper's objective: keep the tubes' centres near the best undisturbed plan."""
+    planning = replace(planning, approximation=TubeApproximation(spread="none"))
+    plan, costs = best_logic(context, _optimum(context, start, planning)), {}
+    for k, block in plan.blocks.items():
+        steps, width = block.centers.shape
+        costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), block.centers)
+    weight = len(costs) / sum(float(scale @ scale) for scale in context.instance.scales)
+    given = "nominal", replace(start.approximation, concentric=True), fine_margin(context)
+    objective = JointObjective("cost", *given, costs=costs, weight=weight)
+    for logic in dict.fromkeys([plan.iterate.logic, start.logic]):  # the plan's may not be robust
+        solution = _optimum(context, replace(start, logic=logic), objective)
+        if found := certify_with_retries(context, solution):
+            distance = sum(costs[k].of(block.centers) for k, block in solution.blocks.items())
+            context.journal.stats["plan_distance"] = distance
+            _keep(context, found)
+        if solution.early or plan.early:
+            raise StoppedError("time limit")
+        if found:
+            return found
+    return None

@@ -1,0 +1,34 @@
+"""What is tried when. The first remedy that applies and is not spent runs next."""
+
+from dataclasses import replace
+
+from coordinator.context import Context
+from coordinator.network.iterate import Iterate
+from coordinator.strategy import approximations, feasibility, violation
+from coordinator.strategy.attempt import Attempt, Conclusion, Remedy
+
+REMEDIES = (
+    # A round is one warm LP for each subsystem whose contracts moved.
+    Remedy("subgradient rounds", lambda c, _: c.options.negotiates, feasibility.by_subgradients),
+    # Newton rounds or one LP, over a region around the stall that grows as needed.
+    Remedy("joint program", lambda _, __: True, feasibility.by_joint_program),
+    # Mixed-integer searches, each followed by a joint program.
+    Remedy("other logic", lambda _, a: a.shortfall is not None, feasibility.by_other_logic),
+    # A longer memory, or exact couplings. The two remedies above then get another turn.
+    Remedy("richer tubes", approximations.can_be_richer, approximations.by_richer_tubes),
+    # Nothing meets the formula: say so, with the reason.
+    Remedy("infeasibility", lambda _, a: a.breach is not None, violation.prove_infeasible),
+    Remedy("least violation", lambda _, __: True, violation.least_violation),
+)
+
+
+def conclude(context: Context, iterate: Iterate) -> Conclusion:
+    """Step 2: a satisfying certificate, or else the least violation, or else a proof."""
+    state: Attempt | Conclusion = Attempt(iterate)
+    while isinstance(state, Attempt):
+        remedy = next(
+            r for r in REMEDIES if r.name not in state.spent and r.applies(context, state)
+        )
+        context.journal.reach(state.iterate)
+        state = remedy.run(context, replace(state, spent=state.spent | {remedy.name}))
+    return state

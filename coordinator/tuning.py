@@ -1,0 +1,46 @@
+"""The constants of the strategy. `python -m benchmarks --only ablation` shows what they gain."""
+
+MARGIN = 1e-6
+"""In scaled units, how much every inequality is tightened, so that a solver's error fits in it."""
+NEAR = 1e-4
+"""A shortfall under this may be the margins' doing."""
+HEAVIEST_PENALTY = 1e7
+
+# Step 1
+OFFER_SWEEPS = 2
+"""How often each subsystem makes an offer against its neighbours' last ones."""
+OFFER_ROOM = 0.03
+"""The level past which an offer gains nothing."""
+REPRESENTATIVE_WAVES = 6
+"""How often those still short send more representatives to search, twice as many each time."""
+SMALL_TUBE = 1500
+"""Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
+FEW_SHORT = 4
+"""With more subsystems short than this and a tenth of all, they first agree on a joint plan."""
+SEARCH_SECONDS = 10.0
+"""The most for one mixed-integer program whose best point so far will do."""
+
+# Subgradient rounds
+RELAXATION = 1.7
+"""Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
+STALL_ROUNDS = 8
+"""Rounds in which the potential must halve; otherwise the descent has stalled."""
+SMALL_NETWORK = 50
+"""Up to this many subsystems, a stall is settled over the whole network, and not in a region."""
+
+# Other logic
+TIGHTENING_SWEEPS = 2
+"""How often the contracts are shrunk onto their tubes before a search."""
+ASK_NEIGHBOURS = True
+"""Whether the neighbours of one that falls short also look for a logic with more room."""
+RUNNERS_UP = 3
+"""How many next-best logics all like subsystems try in step, when the status depends on it."""
+IN_STEP = True
+NEIGHBOURHOODS = 8
+NEIGHBOURHOOD_BRANCHES = 100
+NEIGHBOURHOOD_ENTRIES = 8000
+"""How many neighbourhoods are searched jointly; the most branches and tube entries in one."""
+DECISIVE_SECONDS = 60.0
+"""For one subsystem's own search, when the status depends on it."""
+POLISH_SECONDS = 3.0
+"""For all joint searches toward an objective, when they can change a figure but not the status."""

@@ -1,0 +1,1 @@
+"""Closed loops and traces: simulating and monitoring."""

@@ -1,0 +1,157 @@
+"""Scoring a trace against a formula."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from common.arrays import Array
+from common.errors import InputError, suggest
+from common.files import PathLike
+from common.problem import values
+from common.problem.model import Network
+from common.problem.requirements import read_defines
+from common.stl.coverage import uncovered
+from common.stl.grammar import Source
+from common.stl.parser import parse
+from common.stl.robustness import holds, robustness
+from common.stl.syntax import Node, Signal, atoms
+from tubepact.analysis.traces import CLOCKS, Sheet, matching
+from tubepact.problem import Problem, network_of, plain
+
+_UNIT = re.compile(r"[0-9.]\s*m?s\s*]")
+
+
+@dataclass(frozen=True)
+class Score:
+    """A trace's robustness, and the Boolean verdict, which decides at a robustness of exactly 0."""
+
+    robustness: float
+    satisfied: bool
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    """Where a `G` with no window covered fewer steps than the trace has."""
+
+
+class _Columns:
+    """A trace's columns by name, read when a formula first asks for them.
+
+    A column with one sample fewer than the rest is an input's, and ends a step early.
+    """
+
+    def __init__(self, names: Collection[str], read: Callable[[str], Array], steps: int) -> None:
+        self.names, self.read, self.steps = dict.fromkeys(names), read, steps
+        self.used: list[Array] = []
+        self._found: dict[str, tuple[Signal, bool]] = {}
+
+    def find(self, owner: str | None, name: str) -> tuple[Signal, bool]:
+        wanted = name if owner is None else f"{owner}.{name}"
+        found = wanted if wanted in self.names else matching(wanted, self.names)
+        if found is None:
+            raise LookupError(f"the trace has no column '{wanted}'{suggest(wanted, self.names)}")
+        if found not in self._found:
+            series = self.read(found)
+            if len(series) < self.steps - 1:
+                raise InputError(
+                    f"trace, '{found}': expected {self.steps} samples, found {len(series)}"
+                )
+            self._found[found] = (0, len(self.used)), len(series) < self.steps
+            self.used.append(np.append(series, np.zeros(self.steps - len(series))))
+        return self._found[found]
+
+    def require(self, need: int) -> None:
+        if self.steps <= need:
+            raise InputError(
+                f"the formula needs {need + 1} samples, and the trace has {self.steps}"
+            )
+
+
+def monitor(
+    formula: str | Problem,
+    trace: Mapping[str, ArrayLike] | PathLike,
+    *,
+    dt: float | None = None,
+    define: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+) -> Score:
+    """Score a trace from its first sample.
+
+    Args:
+        formula: a formula over the trace's names, or a problem, for its whole formula.
+        trace: a series for each name, or a CSV file with a column for each.
+        dt: the seconds a step, for bounds with units. A file's `time` column gives it too.
+        define: named formulas.
+        decimal: a CSV file's decimal mark, where the file leaves it in doubt.
+    """
+    if dt is not None and values.number(plain(dt), "dt") <= 0:
+        raise InputError(f"dt: expected a positive number of seconds, found {dt:g}")
+    if isinstance(trace, Mapping):
+        given = {values.text(name, "trace"): plain(series) for name, series in trace.items()}
+        steps = max(
+            (len(values.listed(s, f"trace, '{n}'", "numbers")) for n, s in given.items()), default=0
+        )
+        columns = _Columns(
+            given, lambda name: values.array(given[name], f"trace, '{name}'", (None,)), steps
+        )
+    else:
+        sheet = Sheet(trace, decimal)
+        columns = _Columns(sheet.names, sheet.column, sheet.steps)
+        sheet.spacing("step")
+        if (
+            dt is None
+            and isinstance(formula, str)
+            and _UNIT.search(" ".join([formula, *(define or {}).values()]))
+        ):
+            dt = next(filter(None, map(sheet.spacing, CLOCKS)), None)
+    if isinstance(formula, Problem):
+        return _against_problem(network_of(formula), columns)
+    source = Source(values.text(formula, "the formula"), "the formula")
+    root = parse(source, columns, read_defines(dict(define or {})), dt)
+    columns.require(root.need)
+    found = score(root, lambda signal: columns.used[signal[1]], columns.steps)
+    return replace(found, notes=tuple(uncovered(root, columns.steps - 1)))
+
+
+def score(root: Node, series: Callable[[Signal], Array], steps: int) -> Score:
+    """A formula's score, given each signal's series."""
+    predicates = atoms(root)
+    table = np.zeros((len(predicates), steps))
+    for row, atom in zip(table, predicates, strict=True):
+        for signal, weight in atom.terms.items():
+            row += weight * series(signal)
+        row += atom.constant
+    return Score(robustness(root, predicates, table), holds(root, predicates, table))
+
+
+def network_scores(network: Network, series: Callable[[Signal], Array]) -> list[Score]:
+    """The score of each of a network's requirements that has a formula."""
+    steps = network.horizon + 1
+    return [
+        score(model.formula.root, lambda signal, k=k: series((k, signal[1])), steps)  # type: ignore[misc]
+        for k, model in enumerate(network.models)
+        if model.formula
+    ] + [score(span.root, series, steps) for span in network.spans]
+
+
+def _against_problem(network: Network, columns: _Columns) -> Score:
+    columns.require(network.horizon)
+
+    def series(signal: Signal) -> Array:
+        model = network.models[signal[0]]
+        name = model.signals[signal[1]]
+        bare = len(network.models) == 1 and name in columns.names
+        try:
+            (_, position), short = columns.find(None if bare else model.name, name)
+        except LookupError as error:
+            raise InputError(error.args[0]) from None
+        if short and signal[1] < model.n and columns.steps == network.horizon + 1:
+            raise InputError(f"trace, '{model.name}.{name}': its last sample is missing")
+        return columns.used[position][: network.horizon + 1]
+
+    scores = network_scores(network, series)
+    return Score(
+        min((s.robustness for s in scores), default=np.inf),
+        all(s.satisfied for s in scores),
+        network.coverage,
+    )

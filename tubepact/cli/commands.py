@@ -1,0 +1,176 @@
+"""What each command does. Each imports only what it needs, and returns its exit code."""
+
+import json
+import math
+import os
+import re
+from argparse import Namespace
+from pathlib import Path
+
+import tubepact
+from common.command import tell
+from common.errors import InputError
+from common.files import make_folder, write_whole
+
+
+def _warn(notes: list[str] | tuple[str, ...]) -> None:
+    for note in notes:
+        tell(f"warning: {note}")
+
+
+def _apart(out: str | Path | None, *inputs: str) -> None:
+    """Refuse to write over a file that is being read."""
+    if out is not None and os.path.realpath(out) in map(os.path.realpath, inputs):
+        raise InputError(f"--out: {out} is also an input; expected a file of its own")
+
+
+def _new(out: str, force: bool) -> None:
+    """Refuse to write over a problem file, which the user may have edited."""
+    if os.path.isfile(out) and os.path.getsize(out) and not force:
+        raise InputError(f"{out} exists; name another file, or replace it with --force")
+
+
+def verify(arguments: Namespace) -> int:
+    checked = tubepact.verify(arguments.result)
+    if checked:
+        print(
+            "verified: every claim holds; "
+            f"the tubes guarantee a robustness of {checked.robustness:.6g}"
+        )
+        if checked.forgiven:
+            print(f"  forgiven: {checked.forgiven:.2g} of rounding")
+        _warn(checked.notes)
+        return 0
+    print("NOT verified:", *checked.failures[:10], sep="\n  ")
+    if len(checked.failures) > 10:
+        print(f"  and {len(checked.failures) - 10} more")
+    return 3
+
+
+def monitor(arguments: Namespace) -> int:
+    formula = arguments.formula
+    if formula.lower().endswith((".toml", ".json")) and os.path.exists(formula):
+        formula = tubepact.load_problem(formula)
+    if any("=" not in entry for entry in arguments.define):
+        raise InputError("--define: expected NAME=FORMULA")
+    define = {
+        name.strip(): text for name, text in (entry.split("=", 1) for entry in arguments.define)
+    }
+    score = tubepact.monitor(
+        formula, arguments.trace, dt=arguments.dt, define=define, decimal=arguments.decimal
+    )
+    _warn(score.notes)
+    if arguments.json:
+        robustness = score.robustness if math.isfinite(score.robustness) else None
+        print(json.dumps({"robustness": robustness, "satisfied": score.satisfied}))
+    else:
+        print(f"{'not ' * (not score.satisfied)}satisfied: robustness {score.robustness:.9g}")
+    return 3 if arguments.check and not score.satisfied else 0
+
+
+def simulate(arguments: Namespace) -> int:
+    from tubepact.analysis.simulation import KINDS
+
+    kind = arguments.disturbance
+    if kind not in KINDS and not os.path.exists(kind):
+        raise InputError(
+            f"--disturbance: expected {', '.join(KINDS)} or a CSV file; found '{kind}'"
+        )
+    _apart(arguments.out, arguments.result, kind)
+    result = tubepact.load_result(arguments.result)
+    if result.robustness is not None and (failures := tubepact.verify(result).failures):
+        tell(f"the result fails its check, so nothing is simulated: {failures[0]}")
+        return 3
+    done = tubepact.simulate(
+        result, kind, runs=arguments.runs, seed=arguments.seed, decimal=arguments.decimal
+    )
+    _warn(done.notes)
+    print(
+        f"runs               {len(done.traces)}, "
+        f"under {kind if kind in KINDS else 'recorded'} disturbances"
+    )
+    print(f"lowest robustness  {done.robustness:.9g}\nguaranteed         {done.guarantee:.9g}")
+    if arguments.out is not None:
+        done.save(arguments.out)
+        print(f"wrote the worst trace to {arguments.out}")
+    if arguments.all is not None:
+        make_folder(arguments.all)
+        for run in range(len(done.traces)):
+            done.save(Path(arguments.all, f"run{run + 1}.csv"), run)
+        print(f"wrote every trace to {arguments.all}, worst first")
+    if not done.notes and done.robustness < done.guarantee - 1e-6 * abs(done.guarantee) - 1e-9:
+        _warn(["a run fell under the guarantee, although the result verifies; please report this"])
+        return 3
+    return 0
+
+
+def report(arguments: Namespace) -> int:
+    out = arguments.out or Path(arguments.result).with_suffix(".html")
+    _apart(out, arguments.result)
+    folder = arguments.figures or (
+        arguments.format and Path(out).with_name(f"{Path(out).stem}-figures")
+    )
+    written = tubepact.report(
+        arguments.result,
+        out,
+        subsystems=arguments.subsystem,
+        figures=folder,
+        format=arguments.format or "png",
+    )
+    print("wrote", *written)
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    result, name = tubepact.load_result(arguments.result), arguments.subsystem
+    if name is None:
+        names = [model.name for model in result._network.models if model.inputs]
+        if len(names) != 1:
+            raise InputError(
+                f"--subsystem: expected the name of one with inputs: {', '.join(names[:8])}"
+            )
+        name = names[0]
+    stem = re.sub(r"\W+", "_", name).strip("_") or "controller"
+    out = arguments.out or f"{stem}.{'py' if arguments.language == 'python' else 'c'}"
+    _apart(out, arguments.result)
+    print("wrote", *tubepact.export(result, name, out, language=arguments.language))
+    if result.status != "satisfied":
+        _warn(["the result is violated: this controller keeps the hard limits, not the formula"])
+    return 0
+
+
+def example(arguments: Namespace) -> int:
+    from tubepact.examples import catalog
+
+    if arguments.name is None:
+        for name in catalog.NAMES:
+            print(f"{name:16} {catalog.text(name).splitlines()[0][2:]}")
+    elif arguments.out is None:
+        print(catalog.text(arguments.name), end="")
+    else:
+        text = catalog.text(arguments.name)
+        _new(arguments.out, arguments.force)
+        if arguments.out.lower().endswith(".json"):
+            catalog.example(arguments.name).save(arguments.out)
+        else:
+            write_whole(arguments.out, text)
+        print(f"wrote {arguments.out}; solve it with `tubepact run {arguments.out}`")
+    return 0
+
+
+def import_matpower(arguments: Namespace) -> int:
+    from tubepact.importers.matpower import HEADING, grid_document
+    from tubepact.problem import write_document
+
+    out = arguments.out or f"{Path(arguments.case).stem}.toml"
+    _apart(out, arguments.case)
+    _new(out, arguments.force)
+    settings = (
+        getattr(arguments, key) for key in ("dt", "inertia", "damping", "frequency", "load_noise")
+    )
+    document, notes = grid_document(arguments.case, *settings)
+    tubepact.Problem.from_dict(document)
+    _warn(notes)
+    write_document(out, document, HEADING.format(name=document["name"]))
+    print(f"wrote {out}: {len(document['subsystem'])} buses; solve it with `tubepact run {out}`")
+    return 0

@@ -1,0 +1,184 @@
+"""The `tubepact` command: its arguments and their help."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tubepact
+from coordinator import run
+from tubepact.cli import commands
+
+_DESCRIPTION = """\
+Certified decentralized controllers for networks of coupled, disturbed linear systems, from
+Signal Temporal Logic. To begin:
+
+  tubepact example tank --out tank.toml
+  tubepact run tank.toml --out result.json
+  tubepact report result.json"""
+_RESULT = {"metavar": "RESULT.json", "help": "a file written by `tubepact run --out`"}
+_DECIMAL = {"choices": [".", ","], "metavar": "MARK", "help": "the CSV's decimal mark, if in doubt"}
+_FORCE = {"action": "store_true", "help": "replace the file if it exists"}
+
+
+def _command(
+    group: Any, name: str, act: Callable[[argparse.Namespace], int], brief: str, description: str
+) -> Any:
+    parser = group.add_parser(
+        name,
+        help=brief,
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(act=act)
+    return parser
+
+
+def _checking(group: Any) -> None:
+    add = _command(
+        group,
+        "verify",
+        commands.verify,
+        "check a result, with no solver",
+        "Check every claim in a result file against the problem inside it, in plain arithmetic.\n"
+        "Exits 0 when all hold, and 3 when one does not or the result holds no certificate.",
+    ).add_argument
+    add("result", **_RESULT)
+
+    add = _command(
+        group,
+        "simulate",
+        commands.simulate,
+        "run the controllers on the true coupled system",
+        "Run the closed loop, and report the lowest robustness beside the guarantee.\n"
+        "A recording has a column for each `subsystem.state` that it disturbs, and a row a step.",
+    ).add_argument
+    add("result", **_RESULT)
+    add(
+        "--disturbance",
+        default="random",
+        metavar="KIND",
+        help="random (default), extreme (the sets' corners), worst (a search), or a CSV recording",
+    )
+    add("--runs", type=int, metavar="N", help="default: 100, or fewer for a large network")
+    add("--seed", type=int, default=0, metavar="N", help="of the random draws (0)")
+    add("--out", metavar="TRACE.csv", help="write the worst trace")
+    add("--all", metavar="FOLDER", help="write every trace")
+    add("--decimal", **_DECIMAL)
+
+    add = _command(
+        group,
+        "monitor",
+        commands.monitor,
+        "score a trace against a formula",
+        "Print a trace's robustness and verdict, from its first row. For example:\n\n"
+        '  tubepact monitor "F[0,5] G[0,2] (abs(x) <= 1)" trace.csv',
+    ).add_argument
+    add(
+        "formula",
+        metavar="FORMULA",
+        help="over the column names; or a problem file, for its formulas",
+    )
+    add("trace", metavar="TRACE.csv", help="a row of names, then a row for each step")
+    add("--json", action="store_true", help='print {"robustness": ..., "satisfied": ...}')
+    add("--check", action="store_true", help="exit 3 when the formula is not satisfied")
+    add(
+        "--dt",
+        type=float,
+        metavar="SECONDS",
+        help="for bounds with units; default: from a time column",
+    )
+    add("--define", action="append", default=[], metavar="NAME=FORMULA", help="name a formula")
+    add("--decimal", **_DECIMAL)
+
+
+def _writing(group: Any) -> None:
+    add = _command(
+        group,
+        "report",
+        commands.report,
+        "draw a result as one HTML page",
+        "Write a self-contained page: tubes, signals, the negotiation, the network, the diagnosis.",
+    ).add_argument
+    add("result", **_RESULT)
+    add("--out", metavar="PAGE.html", help="default: beside the result")
+    add(
+        "--subsystem",
+        action="append",
+        metavar="NAME",
+        help="draw this one; default: the tightest three",
+    )
+    add("--figures", metavar="FOLDER", help="also write each figure here")
+    add("--format", choices=["png", "svg", "pdf"], help="of the figures (png)")
+
+    add = _command(
+        group,
+        "export",
+        commands.export,
+        "write a controller as C or Python",
+        "Verify a result, then write one subsystem's controller: as C99 with no heap and no\n"
+        "library (a .c and a .h), or as a Python module that needs only numpy.",
+    ).add_argument
+    add("result", **_RESULT)
+    add("--subsystem", metavar="NAME", help="needed when several have inputs")
+    add("--out", metavar="FILE", help="NAME.c or NAME.py; default: after the subsystem")
+    add("--language", choices=["c", "python"], help="default: by the file's name, or else c")
+
+
+def _starting(group: Any) -> None:
+    add = _command(
+        group,
+        "example",
+        commands.example,
+        "list the built-in problems, or write one out",
+        "With no name, list the built-in problems. With one, print it, commented, to start from.",
+    ).add_argument
+    add("name", nargs="?", metavar="NAME", help="the problem to write")
+    add("--out", metavar="PROBLEM.toml", help="write it here, and not to standard output")
+    add("--force", **_FORCE)
+
+    about = "build a problem from another tool's file"
+    formats = group.add_parser("import", help=about, description=about)
+    add = _command(
+        formats.add_subparsers(required=True, metavar="FORMAT"),
+        "matpower",
+        commands.import_matpower,
+        "a load-frequency problem from a MATPOWER case",
+        "Write a load-frequency problem with one subsystem for each bus, and a spec to edit.",
+    ).add_argument
+    add(
+        "case",
+        metavar="CASE.m",
+        help="a case file, or a name like case118 if `matpower` is installed",
+    )
+    add("--out", metavar="PROBLEM.toml", help="default: after the case")
+    add("--force", **_FORCE)
+    add("--dt", type=float, default=0.01, metavar="SECONDS", help="the step (0.01)")
+    add("--inertia", type=float, default=5.0, metavar="H", help="of the generators, in seconds (5)")
+    add("--damping", type=float, default=1.0, metavar="D", help="in per unit (1)")
+    add("--frequency", type=float, default=60.0, metavar="HZ", help="the nominal one (60)")
+    add("--load-noise", type=float, default=0.01, metavar="SHARE", help="of each bus's load (0.01)")
+
+
+def _help(parser: argparse.ArgumentParser) -> int:
+    parser.print_help()
+    return 0
+
+
+def dispatch(argv: Sequence[str] | None) -> int:
+    """Run one command, and return its exit code."""
+    parser = argparse.ArgumentParser(
+        "tubepact", description=_DESCRIPTION, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--version", action="version", version=f"tubepact {tubepact.__version__}")
+    group = parser.add_subparsers(title="commands", metavar="COMMAND")
+    run.add_arguments(
+        _command(
+            group, "run", run.execute, "find controllers and their certificate", run.DESCRIPTION
+        )
+    )
+    for add in (_checking, _writing, _starting):
+        add(group)
+    parser.set_defaults(act=lambda _: _help(parser))
+
+    arguments = parser.parse_args(argv)
+    return int(arguments.act(arguments))

@@ -65,9 +65,17 @@ def _excess(model: Any, tube: Any, t: int, section: Any, stray: Any) -> Any:
     size = _exact(contract.size[t])
     if contract.template is None:
         return np.maximum(np.abs(offsets).sum(axis=1) + loose - size, 0)
-    template, witness = _exact(at(contract.template, t)), _exact(tube.multipliers[t])
-    beyond = np.abs(template) @ np.maximum(np.abs(witness).sum(axis=1) - size, 0)
-    return np.abs(template @ witness - offsets).sum(axis=1) + beyond + loose
+    shape, witness = at(contract.template, t), _exact(tube.multipliers[t])
+    template, unit = _exact(shape), np.abs(shape).max(axis=1) + 1e-300
+    offsets = np.hstack([offsets, np.diag(loose)])
+    witness = np.hstack([witness, np.zeros((len(witness), len(loose)), int)])
+    inverse = _exact(np.linalg.pinv(shape / unit[:, None]) / unit)
+    bounds = [  # any witness gives a bound: the stored one, or that corrected for its residual
+        np.abs(template @ w - offsets).sum(axis=1)
+        + np.abs(template) @ np.maximum(np.abs(w).sum(axis=1) - size, 0)
+        for w in (witness, witness + inverse @ (offsets - template @ witness))
+    ]
+    return min(bounds, key=lambda b: (b / unit).sum())
 
 
 def _trajectory(network: Any, tubes: Any) -> list[list[tuple[Any, Any]]]:

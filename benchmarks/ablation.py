@@ -1,0 +1,95 @@
+"""Each heuristic switched off in turn: what is lost, over the cases and some harder networks."""
+
+import contextlib
+import math
+import time
+import tomllib
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import tubepact
+from benchmarks.networks import random_network
+from benchmarks.page import table
+from benchmarks.processes import ROOT
+from common.arrays import Table
+from common.problem import examples
+from coordinator import tuning
+
+OFF: dict[str, Table] = {
+    "nothing": {},
+    "the second sweep of offers": {"OFFER_SWEEPS": 1},
+    "room in offers": {"OFFER_ROOM": 0.0},
+    "further representatives": {"REPRESENTATIVE_WAVES": 0},
+    "the tube in the first search": {"SMALL_TUBE": 0},
+    "the joint plan": {"FEW_SHORT": math.inf},
+    "the relaxation": {"RELAXATION": 1.0},
+    "settling a stall in a region": {"SMALL_NETWORK": math.inf},
+    "tightening before a search": {"TIGHTENING_SWEEPS": 0},
+    "asking neighbours for another logic": {"ASK_NEIGHBOURS": False},
+    "changing logic in step": {"IN_STEP": False},
+    "searching neighbourhoods": {"NEIGHBOURHOODS": 0},
+}
+_CAP = 20
+
+
+def _problems(quick: bool) -> dict[str, tuple[Table, str]]:
+    cases = {p.stem: tomllib.loads(p.read_text()) for p in sorted(ROOT.glob("tests/cases/*.toml"))}
+    if quick:
+        return {"time_varying": (cases["time_varying"], "satisfy")}
+    stalling = examples.mesh(150)
+    stalling["subsystem"][7]["spec"] = (
+        "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00055"
+    )
+    larger = {"mesh": examples.mesh(500), "stalling mesh": stalling}
+    larger["case39"] = tubepact.import_matpower("case39").to_dict()
+    del cases["ring20_as_printed"]
+    problems = {name: (given, "satisfy") for name, given in (cases | larger).items()}
+    problems |= {f"random {seed}": (random_network(seed, 6), "satisfy") for seed in range(12)}
+    optimized = {"ring": examples.ring(6), "mesh": examples.mesh(6, input_limit=0.11)}
+    optimized |= {
+        name: cases[name] for name in ("hycon2_four_areas", "platoon3", "misleading_nominal")
+    }
+    optimized |= {f"random {seed}": random_network(seed, 3) for seed in range(6)}
+    return problems | {f"best {name}": (given, "robustness") for name, given in optimized.items()}
+
+
+def _trial(settings: Table, quick: bool) -> dict[str, tuple[str, float, float]]:
+    found = {}
+    for name, (given, objective) in _problems(quick).items():
+        problem = tubepact.Problem.from_dict(given | {"objective": objective})
+        with mock.patch.multiple(tuning, **settings) if settings else contextlib.nullcontext():
+            start = time.process_time()
+            result = tubepact.synthesize(
+                problem, method="distributed", backend="serial", time_limit=_CAP
+            )
+        best = (result.robustness or 0) if objective == "robustness" else 0
+        found[name] = result.status, best, time.process_time() - start
+    return found
+
+
+def measure(quick: bool) -> str:
+    """The table. A heuristic that loses nothing in any column does not belong in the product."""
+    switches = dict(list(OFF.items())[: 2 if quick else None])
+    with ProcessPoolExecutor() as pool:
+        usual, *others = pool.map(_trial, switches.values(), [quick] * len(switches))
+    rows = []
+    for name, found in zip(list(switches)[1:], others, strict=True):
+        slowdown = {case: (found[case][2] + 0.2) / (usual[case][2] + 0.2) for case in usual}
+        worst = max(slowdown, key=slowdown.__getitem__)
+        rows.append(
+            [
+                name,
+                sum(usual[case][0] == "satisfied" != found[case][0] for case in usual),
+                sum(found[case][1] < usual[case][1] - 1e-3 * abs(usual[case][1]) for case in usual),
+                sum(row[2] for row in found.values()) / sum(row[2] for row in usual.values()),
+                f"{slowdown[worst]:.2g} ({worst})",
+            ]
+        )
+    header = (
+        "switched off",
+        "certificates lost",
+        "optima worse",
+        "CPU time, ratio",
+        "the worst ratio",
+    )
+    return table(header, rows)

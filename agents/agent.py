@@ -85,12 +85,13 @@ class Agent:
         choice: LocalChoice,
         objective: LocalObjective,
         promise: Array | None,
+        widths: Array | None,
     ) -> None:
         """Start on a joint program by Newton's method."""
         from common.optimization.interior import Block
 
         tubes = self.program(choice, approximation)
-        program = tubes.as_block(objective, promise)
+        program = tubes.as_block(objective, promise, widths)
         self._block = token, tubes, Block(program, tubes.pattern.level + 1, tubes.pattern.slacks)
 
     def block(self, token: int) -> Block | None:

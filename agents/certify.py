@@ -14,6 +14,7 @@ from common.certificate.tubes import Contract, Dynamics, Tube, stacked
 from common.problem.model import Model
 from common.protocol.messages import LocalCertificate, View
 from common.results.findings import Finding, broken_limits
+from common.tubes.linear import gain_of
 from common.tubes.local import LocalProblem, TubeApproximation
 from common.tubes.program import LocalProgram
 
@@ -45,6 +46,13 @@ def _certify(
     neighbour_contracts: Array,
 ) -> list[LocalCertificate]:
     """The parts of stacked subsystems. One that does not come out clean is steered, alone."""
+    if tubes.approximation.linear:
+        view = View(tubes.choice, parameters[0], neighbour_contracts[0])
+        (problem,), plant = problems, problems[0].plant
+        dynamics, tube = _linear_tube(tubes, problem, view, x[0])
+        (verdict,) = check(dynamics, tube, problem.min_robustness)
+        (entry,) = to_entries([plant], tube, [verdict.score.robustness])
+        return [LocalCertificate(verdict, msgspec.json.encode(entry))]
     together = []
     if len(problems) > 1:
         models = [problem.plant for problem in problems]
@@ -61,6 +69,34 @@ def _certify(
     return parts
 
 
+def _frame(
+    tubes: LocalProgram, problem: LocalProblem, parameters: Array, neighbour_contracts: Array
+) -> tuple[Contract, Dynamics]:
+    """Its contract, and its dynamics under its neighbours', in the problem's own units."""
+    places = tubes.pattern.centers, tubes.pattern.sizes
+    contract = problem.contract.contract(*(parameters.take(part, axis=-1) for part in places))
+    sources = _contracts(problem, *tubes.assumption.split(neighbour_contracts))
+    return contract, Dynamics(problem.plant, sources, tubes.approximation.reduction)
+
+
+def _linear_tube(
+    tubes: LocalProgram, problem: LocalProblem, view: View, x: Array
+) -> tuple[Dynamics, Tube]:
+    """The law's tube about a solution's plan. The law itself holds the centres to that plan."""
+    contract, dynamics = _frame(tubes, problem, view.parameters, view.neighbour_contracts)
+    n, scale = problem.model.n, problem.scale
+    gain = scale[n:, None] * gain_of(problem, view.choice.gain) / scale[:n]
+    centers = stacked(_unscaled(tubes, problem, x))[..., 0]
+    state = problem.plant.start.center
+    for step, center in enumerate(centers[:-1]):
+        center[n:] += at(gain, step) @ (state - center[:n])
+        center[:n] = state
+        state = at(problem.plant.dynamics, step) @ center + dynamics.offset[step]
+    centers[-1, :n] = state
+    sections = dynamics.under_law(centers, gain)
+    return dynamics, Tube(sections, contract, dynamics.reduction, None, gain)
+
+
 def _attempt(
     tubes: LocalProgram,
     problem: LocalProblem,
@@ -75,16 +111,8 @@ def _attempt(
 
     With each part comes whether it is faultless and still where the solver put it.
     """
-    pattern, reduction, scale = (
-        tubes.pattern,
-        tubes.approximation.reduction,
-        problem.scale[..., None],
-    )
-    promise = (parameters.take(places, axis=-1) for places in (pattern.centers, pattern.sizes))
-    contract = problem.contract.contract(*promise)
-    dynamics = Dynamics(
-        problem.plant, _contracts(problem, *tubes.assumption.split(neighbour_contracts)), reduction
-    )
+    contract, dynamics = _frame(tubes, problem, parameters, neighbour_contracts)
+    reduction, scale = dynamics.reduction, problem.scale[..., None]
     solved = _unscaled(tubes, problem, x)
     sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
     witnesses = _corrected(problem, tubes.multipliers(x), sections, contract)
@@ -101,10 +129,15 @@ def _attempt(
     ]
 
 
-def breaches(tubes: LocalProgram, x: Array, tolerance: float) -> list[Finding]:
+def breaches(tubes: LocalProgram, view: View, x: Array, tolerance: float) -> list[Finding]:
     """The hard limits that a solution's tube leaves."""
     problem = tubes.problem
-    stack = stacked(_unscaled(tubes, problem, x))
+    linear = tubes.approximation.linear
+    stack = stacked(
+        _linear_tube(tubes, problem, view, x)[1].sections
+        if linear
+        else _unscaled(tubes, problem, x)
+    )
     return broken_limits(problem.plant, stack, tolerance / 100 * problem.scale)
 
 

@@ -7,8 +7,8 @@ from common.optimization import solvers
 from common.optimization.program import Program
 from common.protocol.messages import View
 from common.stl.tree import Logic
-from common.tubes.assumption import Assumption
 from common.tubes.branching import Branching, own_switch, reach
+from common.tubes.linear import assumption_of
 from common.tubes.local import LocalChoice, LocalObjective, TubeApproximation
 from common.tubes.program import LocalProgram, tree_of
 
@@ -25,15 +25,16 @@ def choose(
     """The logic that serves the objective best, with the tube's own constraints in the search."""
     problem, solver, (present, _, neighbour_contracts) = agent.problem, agent.solver, view
     assert problem.model.formula is not None
-    tree, assumption = (
-        tree_of(problem.model.formula, problem.model.horizon),
-        Assumption(problem, approximation),
-    )
+    tree = tree_of(problem.model.formula, problem.model.horizon)
+    assumption = assumption_of(problem, approximation, present.gain)
+    ports = assumption.ports(neighbour_contracts)
 
     def under(leaves: Logic) -> tuple[LocalProgram, Program]:
-        tubes = LocalProgram(problem, LocalChoice(leaves), approximation, assumption)
+        tubes = LocalProgram(
+            problem, LocalChoice(leaves, (), present.gain), approximation, assumption
+        )
         program = tubes.with_objective(objective)
-        program.pin(tubes.pattern.assumed, assumption.ports(neighbour_contracts))
+        program.pin(tubes.pattern.assumed, ports)
         return tubes, program
 
     tubes, program = under(tree.leaves)

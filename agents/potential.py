@@ -25,16 +25,22 @@ _ZERO = Subgradient(0.0, None)
 
 
 def evaluate(
-    agents: Sequence[Agent], approximation: TubeApproximation, margin: float, views: Sequence[View]
+    agents: Sequence[Agent],
+    approximation: TubeApproximation,
+    margin: float,
+    views: Sequence[View],
+    spare: float = 0.0,
 ) -> list[Subgradient]:
     """Each one's potential, and its subgradient from the duals."""
     subgradients = [_ZERO] * len(agents)
-    for members, tubes, found in _solve(agents, range(len(agents)), approximation, margin, views):
+    for members, tubes, found in _solve(
+        agents, range(len(agents)), approximation, margin, views, spare
+    ):
         x, pattern = np.array([solution.x for solution in found]), tubes.pattern
         duals, short = np.zeros((len(x), pattern.level)), []
         for row, settled in enumerate(tubes.settled(x, margin).tolist()):
             if settled:
-                agents[members[row]].settled = _key(*views[members[row]][1:]), found[row].x
+                agents[members[row]].settled = _key(spare, *views[members[row]][1:]), found[row].x
             else:
                 duals[row] = found[row].column_duals[: pattern.level]
                 short.append(row)
@@ -58,11 +64,12 @@ def solutions(
     margin: float,
     views: Sequence[View],
     given: Sequence[Array | None],
+    spare: float,
 ) -> list[Array]:
     """For each, the point that is given, or else the solution of its potential."""
     x = {k: point for k, point in enumerate(given) if point is not None}
     others = [k for k in range(len(agents)) if k not in x]
-    for members, _, found in _solve(agents, others, approximation, margin, views):
+    for members, _, found in _solve(agents, others, approximation, margin, views, spare):
         x |= {k: solution.x for k, solution in zip(members, found, strict=True)}
     x |= {k: known[1] for k in others if k not in x and (known := agents[k].settled)}
     return [x[k] for k in range(len(agents))]
@@ -74,23 +81,24 @@ def _solve(
     approximation: TubeApproximation,
     margin: float,
     views: Sequence[View],
+    spare: float,
 ) -> Iterator[tuple[list[int], LocalProgram, list[Solution]]]:
     """Solve, group by group, for those that hold no solution for these contracts."""
     asked = {}
     for k in among:
         agent, (choice, *contracts) = agents[k], views[k]
         agent.turn_to(choice, approximation)
-        if not agent.settled or agent.settled[0] != _key(*contracts):
+        if not agent.settled or agent.settled[0] != _key(spare, *contracts):
             asked[k] = choice
     own, theirs = [view.parameters for view in views], [view.neighbour_contracts for view in views]
     for members, tubes in stacked_programs(agents, asked, approximation):
-        programs = tubes.potential(rows_of(own, members), rows_of(theirs, members), margin)
+        programs = tubes.potential(rows_of(own, members), rows_of(theirs, members), margin, spare)
         pairs = zip(members, programs.unstacked(), strict=True)
         yield members, tubes, [agents[k].solve(program) for k, program in pairs]
 
 
-def _key(parameters: Array, neighbour_contracts: Array) -> bytes:
-    return parameters.tobytes() + neighbour_contracts.tobytes()
+def _key(spare: float, parameters: Array, neighbour_contracts: Array) -> bytes:
+    return repr(spare).encode() + parameters.tobytes() + neighbour_contracts.tobytes()
 
 
 class OfferTerms(NamedTuple):
@@ -144,7 +152,7 @@ def offer(
         agent.turn_to(choice, approximation)
         agent.stacked, agent.basis, agent.settled = stacked, solution.basis, None
         if level >= 0 and settled and not theirs.size:  # no neighbour can upset this tube
-            agent.settled = _key(parameters, theirs), solution.x
+            agent.settled = _key(0.0, parameters, theirs), solution.x
         candidate = Candidate(choice.leaves, highs.pack(solution.basis) if lend_basis else None)
         offers.append(Offer(candidate, parameters, level))
     return offers

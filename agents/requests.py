@@ -50,9 +50,11 @@ class Evaluate(Request[View, Subgradient]):
     batched = True
     approximation: TubeApproximation
     margin: float
+    spare: float = 0.0
+    """The robustness to keep beyond `min_robustness`."""
 
     def serve(self, agents: Sequence[Agent], own: Sequence[View]) -> list[Subgradient]:
-        return potential.evaluate(agents, self.approximation, self.margin, own)
+        return potential.evaluate(agents, self.approximation, self.margin, own, self.spare)
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,13 @@ class Certify(Request[tuple[View, Array | None], LocalCertificate]):
     batched = True
     approximation: TubeApproximation
     margin: float
+    spare: float = 0.0
 
     def serve(
         self, agents: Sequence[Agent], own: Sequence[tuple[View, Array | None]]
     ) -> list[LocalCertificate]:
         views, points = [view for view, _ in own], [point for _, point in own]
-        x = potential.solutions(agents, self.approximation, self.margin, views, points)
+        x = potential.solutions(agents, self.approximation, self.margin, views, points, self.spare)
         return certify.certify_all(agents, self.approximation, views, x)
 
 
@@ -111,14 +114,16 @@ class UncoupledTube(_Alone[None, list[Array]]):
 
 
 @dataclass(frozen=True)
-class Breaches(_Alone[tuple[LocalChoice, Array], list[Finding]]):
+class Breaches(_Alone[tuple[View, Array], list[Finding]]):
     """The hard limits that this point of a joint solution leaves."""
 
     approximation: TubeApproximation
     tolerance: float
 
-    def answer(self, agent: Agent, own: tuple[LocalChoice, Array]) -> list[Finding]:
-        return certify.breaches(agent.program(own[0], self.approximation), own[1], self.tolerance)
+    def answer(self, agent: Agent, own: tuple[View, Array]) -> list[Finding]:
+        return certify.breaches(
+            agent.program(own[0].choice, self.approximation), *own, self.tolerance
+        )
 
 
 class BlockTerms(NamedTuple):
@@ -128,6 +133,8 @@ class BlockTerms(NamedTuple):
     objective: LocalObjective
     promise: Array | None
     """Its contract, if that must stay as it is."""
+    widths: Array | None
+    """Of its tube, under a linear law."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from common.errors import InputError, brief
 from common.problem import values
 
-METHODS = ("distributed", "centralized")
+FEEDBACKS = ("auto", "linear", "general")
+METHODS = ("auto", "distributed", "centralized")
 BACKENDS = ("auto", "ray", "processes", "serial")
 LOGICS = ("local", "network")
 COUPLINGS = ("auto", "boxed", "exact")
@@ -16,7 +17,7 @@ COUPLINGS = ("auto", "boxed", "exact")
 class Options:
     """The arguments of `tubepact.synthesize`, which documents them."""
 
-    method: str = "distributed"
+    method: str = "auto"
     backend: str = "auto"
     workers: int | str | None = None
     address: str | None = None
@@ -26,10 +27,11 @@ class Options:
     memory: int | None = None
     time_limit: float | None = None
     worker_timeout: float = 30.0
+    feedback: str = "auto"
 
     def __post_init__(self) -> None:
         words = {"method": METHODS, "backend": BACKENDS, "logic": LOGICS, "couplings": COUPLINGS}
-        for key, known in words.items():
+        for key, known in (words | {"feedback": FEEDBACKS}).items():
             object.__setattr__(self, key, values.choice(getattr(self, key), key, known))
         object.__setattr__(self, "solver", values.text(self.solver, "solver").lower())
         if self.workers not in (None, "each") and (
@@ -41,6 +43,10 @@ class Options:
             )
         if self.memory is not None:
             values.whole(self.memory, "memory", 0)
+        if self.memory and self.feedback == "linear":
+            raise InputError(
+                "memory: a linear law's tube keeps all its generators; expected 0 or none"
+            )
         for key in ("time_limit", "worker_timeout"):
             seconds = getattr(self, key)
             if seconds is not None and not (isinstance(seconds, int | float) and seconds > 0):

@@ -51,7 +51,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["satisfy", "robustness", "cost", "nominal"],
         help="overrides the problem's; nominal is the distance from the undisturbed plan",
     )
-    add("--method", choices=["distributed", "centralized"], help="default: distributed")
+    add(
+        "--method",
+        choices=["auto", "distributed", "centralized"],
+        help="auto (default): subgradient rounds, then the cheaper of Newton rounds and one program",
+    )
+    add(
+        "--feedback",
+        choices=["auto", "linear", "general"],
+        help="auto (default): linear laws past a horizon of 12, and general tubes where they fail",
+    )
     add("--logic", choices=["local", "network"], help="by subsystem (default), or in one program")
     add("--solver", metavar="NAME", help="highs (default), clarabel, ecos, or another of CVXPY's")
     add(

@@ -27,6 +27,8 @@ from coordinator.runtime.pool import Pool
 from coordinator.strategy import approximations
 from coordinator.strategy.answer import answer
 from coordinator.strategy.attempt import Conclusion
+from coordinator.strategy.gains import with_first_laws
+from coordinator.strategy.margin import with_margin
 from coordinator.strategy.optimizing import optimize
 from coordinator.strategy.remedies import conclude
 
@@ -34,6 +36,9 @@ from coordinator.strategy.remedies import conclude
 def _steps(context: Context, start: Snapshot) -> Conclusion:
     """The method, from wherever a checkpoint left it."""
     journal, iterate, best = context.journal, start.iterate, start.best
+    if iterate.approximation.linear and start.stage != "done":
+        with journal.timing("gains"):
+            iterate = with_first_laws(context, iterate)
     if start.stage == "logic":
         with journal.timing("logic"):
             iterate = choose_logic(context, iterate)
@@ -47,6 +52,8 @@ def _steps(context: Context, start: Snapshot) -> Conclusion:
         if context.instance.network.objective != "satisfy" and start.stage != "done":
             journal.reach(iterate, "optimize")
             iterate, best = optimize(context, Certified(iterate, best))
+        elif start.stage != "done":
+            iterate, best = with_margin(context, Certified(iterate, best))
     journal.reach(iterate, "done")
     return Conclusion("satisfied", iterate, best)
 
@@ -67,7 +74,7 @@ def synthesize(
     ):
         start = kept
     elif saved:
-        watcher.note("the checkpoint has other couplings or memory; negotiating again")
+        watcher.note("the checkpoint has other feedback, couplings or memory; negotiating again")
     journal = Journal(watcher, start, checkpoint.fingerprint(network) if watcher.saving else "")
     with np.errstate(all="ignore"):
         context, conclusion = Context(Instance.of(network), options, pool, budget, journal), None

@@ -6,6 +6,14 @@ NEAR = 1e-4
 """A shortfall under this may be the margins' doing."""
 HEAVIEST_PENALTY = 1e7
 
+# Linear laws
+FIRST_GAINS = 10
+"""The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
+BETTER_GAINS, GAIN_FAILURES = 16, 4
+"""The most redesigns by a joint program's duals, and the most in a row that gain next to nothing."""
+PRICE_HOPS = 3
+"""Through how many couplings a width's price is passed back."""
+
 # Step 1
 OFFER_SWEEPS = 2
 """How often each subsystem makes an offer against its neighbours' last ones."""
@@ -25,8 +33,16 @@ RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
 STALL_ROUNDS = 8
 """Rounds in which the potential must halve; otherwise the descent has stalled."""
+BRIEF_ROUNDS = 2
+"""The rounds that `auto` allows when one small joint program can take over."""
 SMALL_NETWORK = 50
 """Up to this many subsystems, a stall is settled over the whole network, and not in a region."""
+
+# Optimizing
+AFFORDABLE_SECONDS = 4.0
+"""The most that a joint program is estimated to take, if it can only improve an answer."""
+CLOSE_ENOUGH = 5e-3
+"""Linear laws within this share of what any feedback could do are kept."""
 
 # Other logic
 TIGHTENING_SWEEPS = 2

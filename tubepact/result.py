@@ -13,6 +13,7 @@ from common.arrays import Array, Table
 from common.certificate import verify as checker
 from common.certificate.check import Verdict
 from common.certificate.entries import from_entry
+from common.certificate.guarantee import full_tube
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube
 from common.errors import InputError, brief, suggest
@@ -82,6 +83,10 @@ class Result:
         return self._index[name]
 
     def _tube(self, k: int) -> Tube:
+        """With all its generators."""
+        return full_tube(self._network, self._stored_tube, k)
+
+    def _stored_tube(self, k: int) -> Tube:
         if self.status not in checker.CERTIFIED:
             raise InputError(f"the result is {self.status}: it holds no tubes and no controllers")
         if k not in self._tubes:

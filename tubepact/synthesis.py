@@ -14,7 +14,8 @@ def synthesize(
     problem: Problem,
     *,
     objective: Literal["satisfy", "robustness", "cost", "nominal"] | None = None,
-    method: Literal["distributed", "centralized"] = "distributed",
+    method: Literal["auto", "distributed", "centralized"] = "auto",
+    feedback: Literal["auto", "linear", "general"] = "auto",
     logic: Literal["local", "network"] = "local",
     solver: str = "highs",
     couplings: Literal["auto", "boxed", "exact"] = "auto",
@@ -33,7 +34,10 @@ def synthesize(
 
     Args:
         objective: overrides the problem's.
-        method: negotiate the contracts, or solve for them in one program.
+        method: negotiate the contracts, or solve for them in one program. `auto` negotiates by
+            subgradients, and then takes whichever is likely to be cheaper.
+        feedback: linear laws, or the paper's general tubes. Past a horizon of 12, `auto` tries
+            linear laws first.
         logic: choose the logic subsystem by subsystem, or in one program over the network.
         solver: `highs`, `clarabel`, `ecos`, or another LP solver that CVXPY has installed.
         couplings: box the neighbours' contracts, keep them exact, or box them until that fails.
@@ -55,6 +59,7 @@ def synthesize(
     network = with_objective(network_of(problem), objective)
     options = Options(
         method=method,
+        feedback=feedback,
         backend=backend,
         workers=workers,
         address=address,

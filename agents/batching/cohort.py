@@ -19,12 +19,13 @@ def stacked_programs(
     agents: Sequence[Agent], choices: Mapping[int, LocalChoice], approximation: TubeApproximation
 ) -> Iterator[tuple[list[int], LocalProgram]]:
     """Some of the agents in groups, each with its stacked programs. Those are built once."""
-    groups: dict[LocalChoice | LocalProgram, list[int]] = {}
+    groups: dict[tuple[LocalChoice | LocalProgram, int], list[int]] = {}
     for k, choice in choices.items():
         agent = agents[k]
         agent.turn_to(choice, approximation)
-        groups.setdefault(agent.stacked[0] if agent.stacked else choice, []).append(k)
-    for held, members in groups.items():
+        apart = k * approximation.linear  # each has a gain of its own
+        groups.setdefault((agent.stacked[0] if agent.stacked else choice, apart), []).append(k)
+    for (held, _), members in groups.items():
         some = [agents[k] for k in members]
         if isinstance(held, LocalChoice):
             tubes = LocalProgram(stack([agent.problem for agent in some]), held, approximation)

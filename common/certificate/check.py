@@ -10,7 +10,7 @@ import numpy as np
 from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, Mask, apply, at, each, over
 from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
-from common.certificate.rounding import TubeError, carry
+from common.certificate.rounding import TubeError, carry, carry_under_law
 from common.certificate.tubes import Contract, Dynamics, Tube, stacked
 from common.problem.model import Model
 
@@ -54,8 +54,11 @@ def check(
             return [Verdict((fault,), Score(-math.inf, False))] * len(models)
         radius = np.abs(stack[..., 1:]).sum(axis=-1)
         defect, magnitude, astray = _defects(dynamics, tube, stack, radius)
-        stack, A = each(stack, 3), each(over(model.dynamics, model.horizon), 3)[..., : model.n]
-        error, inflation = carry(A, stack, each(defect, 2))
+        stack, matrices = each(stack, 3), each(over(model.dynamics, model.horizon), 3)
+        if tube.gain is None:
+            error, inflation = carry(matrices[..., : model.n], stack, each(defect, 2))
+        else:  # such a tube is never stacked
+            error, inflation = carry_under_law(matrices[0], tube.gain, radius, defect)
         for k, *_ in _first_failures(np.isfinite(error)):
             astray.setdefault(k, "the tube's rounding error grows without bound")
         enclosed = Enclosed(stack, each(radius, 2), error, each(magnitude, 2))

@@ -12,13 +12,16 @@ from common.problem import values
 from common.problem.model import Model
 from common.sets import Enclosure, Polytope
 
-_KEYS = ("name", "robustness", "state_tube", "input_tube", "contracts", "reduction")
+_KEYS = ("name", "robustness", "state_tube", "input_tube", "contracts", "reduction", "gain")
 _CONTRACT_KEYS = ("signals", "center", "size", "template", "multipliers")
 
 
 def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> Iterator[Table]:
     """Entries of a result's `subsystems`, from one tube or from stacked ones."""
     n, contract, reduction = models[0].n, tube.contract, tube.reduction
+    law = {}
+    if (gain := tube.gain) is not None:
+        tube, law = tube.outline(n), {"gain": (gain[0] if len(gain) == 1 else gain).tolist()}
     sections = [each(section, 2) for section in tube.sections]
     states = [_listed(section[:, :n]) for section in sections]
     inputs = [_listed(section[:, n:]) for section in sections[:-1] if models[0].inputs]
@@ -38,7 +41,7 @@ def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> 
             "input_tube": [step[k] for step in inputs],
             "contracts": {"signals": signals, "center": centers[k], "size": sizes[k]} | witnessed,
             "reduction": reduced,
-        }
+        } | law
 
 
 def _listed(rows: Array) -> list[Table]:
@@ -65,7 +68,18 @@ def from_entry(model: Model, entry: Any) -> Tube:
     contract, multipliers = _contract(
         model, entry.get("contracts"), f"{place}, contracts", sections
     )
-    return Tube(sections, contract, Reduction(couplings == "boxed", memory), multipliers)
+    gain = None
+    if "gain" in entry:
+        if contract.template is not None or memory:
+            raise InputError(
+                f"{place}, gain: expected it only with a box contract and a memory of 0"
+            )
+        gain = (
+            values.series(entry["gain"], f"{place}, gain", (m, model.n), h)
+            if m
+            else np.zeros((1, 0, model.n))
+        )
+    return Tube(sections, contract, Reduction(couplings == "boxed", memory), multipliers, gain)
 
 
 def _counted(value: Any, place: str, count: int) -> list[Any]:

@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from common import limits
 from common.arithmetic import accurate_dot
 from common.arrays import Array
 from common.certificate.check import Verdict, check
 from common.certificate.margins import Margins, Score, scores, signal_centers, signal_spans
 from common.certificate.nominal import nominal_cost
-from common.certificate.tubes import Dynamics, Tube
+from common.certificate.tubes import Dynamics, Tube, stacked
 from common.problem.model import Network, Span
 
 Tubes = Callable[[int], Tube]
@@ -47,11 +48,36 @@ def check_tubes(network: Network, tubes: Sequence[Tube]) -> list[Verdict]:
     return bear_overflows(network, read, [_check(network, read, k, {}) for k in range(len(tubes))])
 
 
-def _check(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
-    model, tube = network.models[k], tubes(k)
+def _dynamics(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Dynamics:
+    model = network.models[k]
     sources = [replace(tubes(j).contract, overflow=overflows.get(j)) for j in model.sources]
+    return Dynamics(model, sources, tubes(k).reduction)
+
+
+def full_tube(network: Network, tubes: Tubes, k: int) -> Tube:
+    """A subsystem's tube with all its generators. A linear law's follow from its gain."""
+    if (tube := tubes(k)).gain is None:
+        return tube
+    dynamics, centers = _dynamics(network, tubes, k, {}), np.array([s[:, 0] for s in tube.sections])
+    entries = len(centers) ** 2 * dynamics.fresh.shape[-1] * centers.shape[1]
+    limits.TUBE_SIZE.check(entries, f"subsystem '{network.models[k].name}', its tube")
+    return replace(tube, sections=dynamics.under_law(centers, tube.gain))
+
+
+def _check(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
     with np.errstate(all="ignore"):
-        return check(Dynamics(model, sources, tube.reduction), tube, network.min_robustness)[0]
+        tube = full_tube(network, tubes, k)
+        verdict = check(_dynamics(network, tubes, k, overflows), tube, network.min_robustness)[0]
+        if tube.gain is None:
+            return verdict
+        wanted, stored = (
+            stacked(t.sections) for t in (tube.outline(network.models[k].n), tubes(k))
+        )
+        if wanted.shape == stored.shape and np.allclose(
+            stored, wanted, 1e-9, 1e-12 * np.abs(wanted[..., 1:]).max(axis=(0, 2))[:, None]
+        ):
+            return verdict
+    return replace(verdict, faults=(*verdict.faults, "its boxes are not those of its linear law"))
 
 
 def bear_overflows(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> list[Verdict]:

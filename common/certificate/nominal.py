@@ -8,12 +8,12 @@ import numpy as np
 from common.arrays import Array, at
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube, stacked
-from common.control.law import TOLERANCE, Section
+from common.control.law import TOLERANCE, LinearSection, Section
 from common.problem.model import Model, Network
 
 
 def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> list[tuple[Array, ...]]:
-    """The arguments of each step's `Section`, with the leeway that the check relied on."""
+    """The arguments of each step's section, with the leeway that the check relied on."""
     n = model.n
     stack = stacked(tube.sections)
     sizes = np.abs(stack).sum(axis=2)
@@ -29,10 +29,20 @@ def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> list[tuple[A
     if leeway is not None:
         factors += leeway.inflation
         magnitude = np.maximum(magnitude, 10 * leeway.signals[:, :n] / TOLERANCE)
+    if tube.gain is not None:
+        radius = np.abs(stack[..., 1:]).sum(axis=2)
+        return [
+            (stack[t, :n, 0], stack[t, n:, 0], at(tube.gain, t), radius[t], magnitude[t])
+            for t in range(model.horizon)
+        ]
     return [
         (s[:n, 0], factor * s[:n, 1:], s[n:, 0], factor * s[n:, 1:], size)
         for s, size, factor in zip(tube.sections[:-1], magnitude, factors, strict=False)
     ]
+
+
+def section_type(tube: Tube) -> type[Section | LinearSection]:
+    return Section if tube.gain is None else LinearSection
 
 
 def nominal_cost(network: Network, tubes: Sequence[tuple[Tube, TubeError | None]]) -> float:
@@ -43,9 +53,9 @@ def nominal_cost(network: Network, tubes: Sequence[tuple[Tube, TubeError | None]
     for model, own in zip(models, signals, strict=True):
         own[0, : model.n] = model.start.center
     for t in range(h):
-        for model, own, law in zip(models, signals, laws, strict=True):
+        for model, own, law, (tube, _) in zip(models, signals, laws, tubes, strict=True):
             if law:
-                section = Section(*law[t])
+                section = section_type(tube)(*law[t])
                 own[t, model.n :] = section.input(section.locate(own[t, : model.n])[0])
         for model, own in zip(models, signals, strict=True):
             heard = np.concatenate([[], *(signals[j][t, models[j].seen] for j in model.sources)])

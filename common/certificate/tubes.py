@@ -8,12 +8,12 @@ are its generators, so states and inputs share `zeta`. The next section's state 
 `docs/method.md` gives the rule in words. All here also serves stacked subsystems.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from common.arithmetic import gamma
-from common.arrays import Array, apply, nonzeros, over, side_by_side
+from common.arrays import Array, apply, at, nonzeros, over, side_by_side
 from common.problem.model import Model
 
 _DUST = 4e-15
@@ -63,6 +63,21 @@ class Tube:
     reduction: Reduction
     multipliers: list[Array] | None
     """With a template, how each section is made of its columns: the containment's witness."""
+    gain: Array | None = None
+    """The series of K, if the law is `u = ubar + K (x - xbar)`. A result then holds `outline`."""
+
+    def outline(self, n: int) -> "Tube":
+        """A linear law's tube with a box for each state section, and its image for the inputs."""
+        assert self.gain is not None
+        sections = []
+        for step, section in enumerate(self.sections):
+            box = np.diag(np.abs(section[:n, 1:]).sum(axis=1))
+            acting = step + 1 < len(self.sections)
+            generators = np.vstack(
+                [box, at(self.gain, step) @ box if acting else 0 * section[n:, :1] @ box[:1]]
+            )
+            sections.append(np.hstack([section[:, :1], generators]))
+        return replace(self, sections=sections)
 
 
 class Inflow:
@@ -147,6 +162,17 @@ class Dynamics:
     def terms(self, magnitude: Array) -> Array:
         """For each state at steps 1 to h, the size of the terms that it sums."""
         return apply(np.abs(self.model.dynamics), magnitude[..., :-1, :]) + self.offset_scale
+
+    def under_law(self, centers: Array, gain: Array) -> list[Array]:
+        """The sections of a linear law's tube about these centres, with all their generators."""
+        sections, states, h = [], self.first(), self.model.horizon
+        for step, center in enumerate(centers):
+            inputs = at(gain, min(step, h - 1)) @ states * (step < h)
+            sections.append(np.concatenate([states, inputs]))
+            sections[-1][:, 0] = center
+            if step < h:
+                states = self.advance(step, sections[-1])
+        return sections
 
     def propagate(self, drafts: list[Array]) -> list[Array]:
         """The sections that follow from the drafts' input rows, in plain arithmetic.

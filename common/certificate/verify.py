@@ -68,9 +68,9 @@ def examine(result: Table) -> tuple[Verification, list[Verdict]]:
     try:
         network = stored_network(result)
         tubes = read_tubes(network, result.get("subsystems"))
+        verdicts = check_tubes(network, tubes)
     except InputError as error:
         return Verification((str(error),)), []
-    verdicts = check_tubes(network, tubes)
     faults = [
         f"subsystem '{model.name}': {fault}"
         for model, verdict in zip(network.models, verdicts, strict=True)

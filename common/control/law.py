@@ -121,6 +121,37 @@ class Section:
         """The input at these coordinates."""
         return self.ubar + _product(self.gain, z)
 
+    def slope(self) -> Any:
+        """The input's change with the state, near the centre."""
+        return self.gain @ self.inverse / self.magnitude
+
+
+class LinearSection:
+    """One step of `u = ubar + gain (x - xbar)`, with the boxes that the tube keeps x and u in."""
+
+    def __init__(self, xbar: Any, ubar: Any, gain: Any, radius: Any, magnitude: Any) -> None:
+        self.xbar, self.ubar = np.array(xbar, float), np.array(ubar, float)
+        self.gain = np.array(gain, float).reshape(len(self.ubar), len(self.xbar))
+        self.radius, self.magnitude = np.array(radius, float), np.array(magnitude, float)
+
+    def locate(self, x: Any) -> tuple[Any, list[float]]:
+        """The state's offset, and how far each state, or an input that it drives, is outside."""
+        n, offset = len(x), x - self.xbar
+        beyond = np.abs(np.append(offset, _product(self.gain, offset))) - self.radius
+        outside = np.maximum(beyond[:n], 0) / self.magnitude
+        for excess, row in zip(beyond[n:], np.abs(self.gain), strict=True):
+            if excess > 0:
+                k = (row * np.abs(offset)).argmax()
+                outside[k] = max(outside[k], excess / (row @ self.magnitude))
+        return offset, outside.tolist()
+
+    def input(self, offset: Any) -> Any:
+        return self.ubar + _product(self.gain, offset)
+
+    def slope(self) -> Any:
+        """The input's change with the state."""
+        return self.gain
+
 
 class Law:
     """`u = law(x, t)`, for t from 0 to `horizon - 1`."""
@@ -128,7 +159,7 @@ class Law:
     _outside: type[Exception] = ValueError
     _misused: type[Exception] = ValueError
 
-    def __init__(self, name: str, states: Any, inputs: Any, sections: list[Section]) -> None:
+    def __init__(self, name: str, states: Any, inputs: Any, sections: list[Any]) -> None:
         self.name, self.states, self.inputs = name, tuple(states), tuple(inputs)
         self.horizon, self._sections = len(sections), sections
 

@@ -109,6 +109,10 @@ class Model:
         return len(self.states)
 
     @property
+    def has_box_templates(self) -> bool:
+        return all(isinstance(kind, str) and kind == "box" for kind in self.templates)
+
+    @property
     def wants_uncoupled_template(self) -> bool:
         return any(isinstance(kind, str) and kind == "uncoupled" for kind in self.templates)
 

@@ -1,6 +1,6 @@
 """The result file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -14,7 +14,8 @@ from common.files import PathLike, read_text
 from common.problem.file import from_json
 from common.problem.model import Network
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""Version 2 adds linear laws. A result without one is written as version 1."""
 EXIT_CODES = {"satisfied": 0, "violated": 3, "infeasible": 4, "unfinished": 5}
 
 
@@ -32,10 +33,17 @@ class Answer(NamedTuple):
     """Of the controllers that need one. They are not written: the check finds them again."""
 
 
+def format_of(entries: Sequence[bytes]) -> int:
+    """The earliest version that can hold these subsystems' entries. All are of one kind."""
+    return 1 + (
+        bool(entries) and "gain" in msgspec.json.decode(entries[0], type=dict[str, msgspec.Raw])
+    )
+
+
 def encode(network: Network, answer: Answer) -> Iterator[bytes]:
     """The file's content in pieces, a line for each key and for each subsystem."""
     head = {
-        "format": FORMAT,
+        "format": format_of(answer.entries),
         "status": answer.status,
         "robustness": answer.robustness,
         "cost": answer.cost,
@@ -126,7 +134,9 @@ def read_result(path: PathLike) -> Table:
     document = from_json(text, path) if text.lstrip().startswith("{") else {}
     if "status" not in document or "problem" not in document:
         raise InputError(f"{path}: not a result file; `tubepact run PROBLEM --out FILE` writes one")
-    if document.get("format") != FORMAT:
+    if document.get("format") not in FORMATS:
         found = brief(document.get("format"))
-        raise InputError(f"{path}: this version of tubepact reads result format 1, not {found}")
+        raise InputError(
+            f"{path}: this version of tubepact reads result formats 1 and 2, not {found}"
+        )
     return document

@@ -9,8 +9,13 @@ import functools
 
 import numpy as np
 
-from common.tubes import general
+from common.tubes import general, linear
 from common.tubes.pattern import Kind, Pattern, Shape
+
+
+def dynamics(p: Pattern) -> None:
+    """The tube follows the subsystem's dynamics. Each kind of tube states its own."""
+    (linear if p.shape.linear else general).dynamics(p)
 
 
 def hard_limits(p: Pattern) -> None:
@@ -68,7 +73,7 @@ def common_centres(p: Pattern) -> None:
 
 
 FAMILIES = (
-    general.dynamics,
+    dynamics,
     hard_limits,
     predicates,
     shares,

@@ -33,6 +33,7 @@ class Inequalities:
         axes = np.eye(width)[list(seen)]
         self.matrix = np.vstack([-given[:hard], given[hard:], axes, -axes])
         form, sign, self.general = _forms(self.matrix)
+        self.form, self.sign, self.first_share = form, sign, hard + atoms
         listed = [
             (Kind.STATE_LIMIT if row < state_rows else Kind.INPUT_LIMIT, step, row, row)
             for step, row in np.argwhere(np.frombuffer(holding, bool).reshape(h + 1, hard)).tolist()

@@ -66,6 +66,8 @@ class LocalChoice(NamedTuple):
     leaves: Logic = ()
     shares: tuple[tuple[int, int], ...] = ()
     """The step and row of each share that some spanning predicate needs."""
+    gain: bytes = b""
+    """Of its linear law, if it has one: the series of K in scaled units."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class TubeApproximation:
     """What widens them: everything, only a subsystem's own disturbance and start, or nothing."""
     concentric: bool = False
     """Whether each contract is centred on its tube, so that the centres are a true trajectory."""
+    linear: bool = False
+    """Whether each follows a linear law with a given gain, or has the paper's free gains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +99,10 @@ class LocalObjective:
     """On each breach of a hard limit or of a fixed contract."""
     cost: Cost | None = None
     weight: float = 0.0
+    spare: float = 0.0
+    """The robustness to keep beyond `min_robustness`. The level counts from there."""
+    smoothing: float = 0.0
+    """The weight on the squares of the inputs' steps, and a little of it on their sizes."""
 
 
 class BlockSolution(NamedTuple):
@@ -109,3 +117,5 @@ class BlockSolution(NamedTuple):
     """The step and row of each hard limit that the objective presses against."""
     tightening: float
     """By the duals, the most that the margins add to the objective."""
+    width_prices: Array
+    """By the duals, what the objective pays for a unit of each form's width at every step."""

@@ -33,6 +33,7 @@ class Kind(IntEnum):
 class Shape:
     """All that the pattern depends on. Arrays are given as their bytes, so that it can be a key."""
 
+    linear: bool
     horizon: int
     states: int
     signals: int
@@ -44,7 +45,7 @@ class Shape:
     axes: bytes
     """The states that the fresh box touches."""
     radii: int
-    """The assumed radii at each step."""
+    """The assumed radii at each step or, under a linear law, the widths."""
     reduction: Reduction
     seen: tuple[int, ...]
     sizes: int
@@ -93,7 +94,7 @@ class Pattern(SparseBuilder):
         self.shares = self.columns(np.ones((h + 1, shape.slots), bool), -np.inf)
         self.own = self.width
         self.offsets = self.columns(np.ones((h, n), bool), -np.inf)
-        self.radii = self.columns(np.ones((h, shape.radii), bool), 0)
+        self.radii = self.columns(np.ones((h + shape.linear, shape.radii), bool), 0)
         self.level = int(self.columns(np.ones(1, bool), -np.inf)[0])
         self.assumed = slice(self.own, self.level)
 

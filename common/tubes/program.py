@@ -8,13 +8,15 @@ import numpy as np
 from common.arrays import Array, Mask, apply, flat, nonzeros, over
 from common.certificate.tubes import least, stacked
 from common.optimization.program import Columns, Program
-from common.problem.model import Cost, Formula
+from common.problem.model import Formula
 from common.stl.syntax import Node, atoms
 from common.stl.tree import Logic, Tree, unroll
 from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
 from common.tubes.constraints import pattern_of
+from common.tubes.costs import add_cost, add_smoothing
 from common.tubes.inequalities import Leaves, inequalities_of
+from common.tubes.linear import assumption_of, forms_of, scaled_dynamics
 from common.tubes.local import (
     BlockSolution,
     LocalChoice,
@@ -38,7 +40,8 @@ def _unrolled(root: Node, horizon: int) -> Tree:
 
 
 @functools.lru_cache(maxsize=1024)
-def _leaves(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
+def leaves_of(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
+    """The step and the predicate of each leaf of a logic."""
     if formula is None:
         return ()
     tree = tree_of(formula, horizon)
@@ -70,32 +73,35 @@ class LocalProgram:
         approximation: TubeApproximation,
         assumption: Assumption | None = None,
     ) -> None:
-        assumption = assumption or Assumption(problem, approximation)
-        self.problem, self.choice, self.approximation, self.assumption = (
-            problem,
-            choice,
-            approximation,
-            assumption,
+        self.problem, self.choice, self.approximation = problem, choice, approximation
+        self.assumption = assumption = assumption or assumption_of(
+            problem, approximation, choice.gain
         )
-        model, scale, sizeless = problem.model, problem.scale, approximation.spread != "all"
+        model, scale, linear = problem.model, problem.scale, approximation.linear
+        sizeless = approximation.spread != "all" or (linear and approximation.concentric)
         template = None if sizeless else problem.contract.template
         h, n = model.horizon, model.n
-        leaves = _leaves(problem.plant.formula, h, choice.leaves)
-        inequalities = inequalities_of(
+        leaves = leaves_of(problem.plant.formula, h, choice.leaves)
+        self._listed = inequalities = inequalities_of(
             model, template is None and not sizeless, leaves, choice.shares
         )
-        initial = model.start.generators[..., : 0 if approximation.spread == "none" else None]
+        initial = model.start.generators[
+            ..., : 0 if linear or approximation.spread == "none" else None
+        ]
+        directions = assumption.directions[..., : 0 if linear else None]
+        forms = forms_of(problem)
         self.predicate_scales = predicate_scales(problem)
         self.pattern = pattern = pattern_of(
             Shape(
+                linear=linear,
                 horizon=h,
                 states=n,
                 signals=scale.shape[-1],
                 initial=initial.shape[-1],
                 dynamics=nonzeros(model.dynamics).tobytes(),
-                directions=nonzeros(assumption.directions).tobytes(),
+                directions=nonzeros(directions).tobytes(),
                 axes=assumption.axes.tobytes(),
-                radii=assumption.radius_base.shape[-1],
+                radii=forms.shape[-2] if linear else assumption.radius_base.shape[-1],
                 reduction=approximation.reduction,
                 seen=tuple(model.seen.tolist()),
                 sizes=problem.contract.sizes,
@@ -111,14 +117,7 @@ class LocalProgram:
         rows, front = inequalities.matrix * scale[..., None, :], scale.shape[:-1]
         norms = np.abs(rows).sum(axis=-1)
         norms[norms == 0] = 1
-        units = scale[..., None, None, :]
-        series = [
-            model.dynamics * units / units.swapaxes(-1, -2)[..., :n, :],
-            assumption.directions,
-        ]
-        forms = (rows / norms[..., None]).take(
-            inequalities.general, axis=-2
-        ) * inequalities.general_sign
+        series, forms = [scaled_dynamics(problem), directions], forms[..., scale.shape[-1] :, :]
         parts = [np.ones((*front, 1)), *(flat(flat(over(s, h))) for s in series), flat(forms)]
         if template is not None:
             parts.append(flat(flat(over(template / problem.contract.scale[..., None, :, None], h))))
@@ -156,8 +155,11 @@ class LocalProgram:
         values: Array = coefficients.take(self.pattern.source, axis=-1) * self.pattern.factor
         return values
 
-    def _base(self, margin: float, unit: float | None) -> Program:
+    def _base(self, margin: float, unit: float | None, spare: float) -> Program:
         pattern, row_lower = self.pattern, self._bounds.copy()
+        if spare:
+            scales = self.predicate_scales.take(pattern.item[pattern.leaf_rows], axis=-1)
+            row_lower[..., pattern.leaf_rows] += spare / scales
         row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
         cost = np.zeros((*row_lower.shape[:-1], pattern.width))
         values = self._values if unit is None else self._matrix(unit)
@@ -170,9 +172,11 @@ class LocalProgram:
             row_upper=self._bounds + pattern.row_upper,
         )
 
-    def potential(self, parameters: Array, neighbour_contracts: Array, margin: float) -> Program:
+    def potential(
+        self, parameters: Array, neighbour_contracts: Array, margin: float, spare: float = 0.0
+    ) -> Program:
         """The paper's local program: the sum of the slacks, with every port pinned."""
-        program, pattern = self._base(margin, None), self.pattern
+        program, pattern = self._base(margin, None, spare), self.pattern
         program.pin(slice(pattern.own), parameters)
         program.pin(pattern.assumed, self.assumption.ports(neighbour_contracts))
         program.pin(pattern.level, 0)
@@ -186,13 +190,15 @@ class LocalProgram:
 
     def with_objective(self, objective: LocalObjective) -> Program:
         """The program with its ports free."""
-        program, pattern = self._base(objective.margin, objective.unit), self.pattern
+        program, pattern = (
+            self._base(objective.margin, objective.unit, objective.spare),
+            self.pattern,
+        )
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
         steep = max(objective.penalty, _STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
-        upper[..., pattern.slacks] = np.where(
-            kind >= Kind.PREDICATE, 0, np.inf
-        )  # a formula has the level instead
+        # A formula has its level in place of slacks.
+        upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)
         program.pin(pattern.idle_shares, 0)
         if pattern.shape.sizeless:
             program.pin(pattern.sizes, 0)
@@ -204,7 +210,9 @@ class LocalProgram:
         else:
             program.pin(pattern.level, 0)
         if objective.cost is not None:
-            self._add_cost(program, objective.cost, objective.weight)
+            add_cost(program, pattern, self.problem.scale, objective.cost, objective.weight)
+        elif objective.smoothing and self.problem.model.inputs:
+            add_smoothing(program, pattern, objective.smoothing)
         return program
 
     def tightest(self, x: Array, margin: float) -> Array:
@@ -220,34 +228,29 @@ class LocalProgram:
             rows = model.shares * self.problem.scale[..., None, None, :]
             rows /= np.abs(rows).sum(axis=-1, keepdims=True)
             parameters[..., pattern.shares] = least(rows, stacked(self.sections(x))) - margin
+            if pattern.shape.linear:
+                forms = self._listed.form[self._listed.first_share :][: len(model.shares)]
+                parameters[..., pattern.shares] -= x[..., pattern.radii[:, forms]]
         return parameters
 
-    def as_block(self, objective: LocalObjective, promise: Array | None) -> Program:
-        """Its block of a joint program. A promise that outsiders rely on is kept as it is."""
+    def as_block(
+        self, objective: LocalObjective, promise: Array | None, widths: Array | None
+    ) -> Program:
+        """Its block of a joint program.
+
+        A promise that outsiders rely on is kept as it is. A linear law's widths are given.
+        """
         program, pattern = self.with_objective(objective), self.pattern
         base, linked, _, _ = self.assumption.affine()
         alone = np.setdiff1d(np.arange(len(base)), linked)
         program.pin(pattern.own + alone, base[alone])
+        if widths is not None:
+            program.pin(pattern.radii, widths)
         if promise is None:
             program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
         else:
             program.pin(slice(pattern.promise), promise)
         return program
-
-    def _add_cost(self, program: Program, cost: Cost, weight: float) -> None:
-        from scipy.sparse import csc_array
-
-        scale, columns = self.problem.scale, self.pattern.center_columns
-        weights, reference = weight * cost.weight * np.outer(scale, scale), cost.reference / scale
-        values, vectors = np.linalg.eigh(weights)
-        t, k = np.nonzero(values > 1e-14 * values.max())
-        roots = np.sqrt(values[t, k])[:, None] * vectors[t, :, k]
-        row, signal = np.nonzero((roots != 0) & (columns[t] >= 0))
-        entries = roots[row, signal], (row, columns[t[row], signal])
-        program.squares = csc_array(entries, shape=(len(t), len(program.cost)))
-        targets = (roots * reference[t]).sum(axis=1)
-        program.cost -= 2 * (program.squares.T @ targets)
-        program.offset = float(targets @ targets)
 
     def sections(self, x: Array) -> list[Array]:
         """The tube at a solution, in scaled units."""
@@ -260,8 +263,8 @@ class LocalProgram:
     def block_solution(self, x: Array, row_duals: Array, margin: float) -> BlockSolution:
         """What the coordinator needs to know of a solution."""
         pattern = self.pattern
-        pressed = np.abs(row_duals[: len(pattern.kind)]) > 1e-4
-        rows = np.flatnonzero(pressed & (pattern.kind <= Kind.INPUT_LIMIT))
+        duals = np.abs(row_duals[: len(pattern.kind)])
+        rows = np.flatnonzero((duals > 1e-4) & (pattern.kind <= Kind.INPUT_LIMIT))
         return BlockSolution(
             x=x,
             centers=np.append(x, 0)[pattern.center_columns] * self.problem.scale,
@@ -270,6 +273,9 @@ class LocalProgram:
                 zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
             ),
             tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
+            width_prices=np.bincount(pattern.form + 1, duals, pattern.needed.shape[1] + 1)[
+                1:
+            ].astype(float),
         )
 
 

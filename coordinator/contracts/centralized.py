@@ -15,7 +15,7 @@ class CentralizedProgram:
     """The members' blocks down the diagonal, and the links under them."""
 
     def __init__(self, joint: JointProgram) -> None:
-        self.joint, approximation = joint, joint.objective.approximation
+        self.joint, approximation = joint, joint.tubes
         problems = joint.region.instance.layout.problems
         self.tubes = {
             k: LocalProgram(problems[k], joint.choices[k], approximation, assumption)

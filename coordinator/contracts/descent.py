@@ -22,13 +22,19 @@ from coordinator.network.layout import ParameterLayout
 from coordinator.network.region import Region, views
 
 
-def descend(context: Context, start: Iterate) -> tuple[Iterate, list[int]]:
-    """Step until every potential is zero, or the steps stall. Also returns those left short."""
+def descend(
+    context: Context, start: Iterate, spare: float = 0.0, most: float = np.inf
+) -> tuple[Iterate, list[int]]:
+    """Step until every potential is zero, or the steps stall. Also returns those left short.
+
+    `spare` is the robustness to keep beyond `min_robustness`, and `most` limits the rounds.
+    """
     instance, journal, layout = context.instance, context.journal, context.instance.layout
     journal.begin("subgradient rounds")
-    rows, choices = spans.active_rows(instance, start), Region.whole(instance).choices(start.logic)
+    rows = spans.active_rows(instance, start, spare)
+    choices = Region.whole(instance).choices(start.logic, start.laws)
     owner = np.repeat(np.arange(instance.count), [len(places) for places in layout.owned])
-    request = Evaluate(start.approximation, tuning.MARGIN)
+    request = Evaluate(start.approximation, tuning.MARGIN, spare)
     iterate = replace(start, parameters=spans.project(start.parameters, layout.is_size, rows))
     asked, short, lowest = list(choices), dict[int, Subgradient](), list[float]()
     nearest = iterate, asked
@@ -41,7 +47,7 @@ def descend(context: Context, start: Iterate) -> tuple[Iterate, list[int]]:
             nearest = iterate, list(short)
         lowest.append(min([potential, *lowest[-1:]]))
         earlier = lowest[-1 - tuning.STALL_ROUNDS] if len(lowest) > tuning.STALL_ROUNDS else np.inf
-        if not short or lowest[-1] > earlier / 2:
+        if not short or lowest[-1] > earlier / 2 or len(lowest) >= most:
             break
         step = polyak_step(layout, iterate.parameters, short)
         moved = spans.project(iterate.parameters + step, layout.is_size, rows)

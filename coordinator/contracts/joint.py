@@ -6,6 +6,7 @@ and the *hub*: the few columns that belong to no subsystem.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 from agents.requests import BlockTerms
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
-from common.tubes.assumption import Assumption
+from common.tubes.linear import assumption_of
 from common.tubes.local import BlockSolution
 from common.tubes.program import level_weights
 from coordinator.contracts.objectives import JointObjective, JointSolution
@@ -35,10 +36,14 @@ class JointProgram:
         """`logic` replaces the start's for some of the region's requirements."""
         self.region, self.start, self.objective = region, start, objective
         self.logic = {r: logic.get(r, start.logic[r]) for r in region.requirements}
-        self.choices = region.choices(self.logic)
+        self.choices = region.choices(self.logic, start.laws)
+        self.tubes = tubes = objective.approximation
+        if tubes.linear:  # the least sizes are known, and only the centres are left to agree on
+            self.tubes = replace(tubes, concentric=True)
         layout = region.instance.layout
         self.assumptions = {
-            k: Assumption(layout.problems[k], objective.approximation) for k in region.members
+            k: assumption_of(layout.problems[k], tubes, self.choices[k].gain)
+            for k in region.members
         }
         self.ports: dict[int, slice] = {}
         self.level: dict[int, int] = {}
@@ -116,7 +121,7 @@ class JointProgram:
         self.level[requirement] = level = self._column(-local.reward, local.ceiling)
         owner = self._member_of(requirement)
         self.span_rows[requirement] = list(range(self.height, self.height + len(leaves)))
-        for row in shared_rows(self.region.instance, requirement, leaves):
+        for row in shared_rows(self.region.instance, requirement, leaves, local.spare):
             places = self.region.locate(row.positions)
             inside = places >= 0
             bound = row.bound - (row.weights * self.start.parameters[row.positions])[~inside].sum()
@@ -143,10 +148,12 @@ class JointProgram:
 
     def terms(self, k: int) -> BlockTerms:
         """What a member's block is made from."""
-        promise = None
-        if self.objective.approximation.spread == "all" and self.region.must_keep_promise(k):
+        promise, widths, laws = None, None, self.start.laws
+        if self.tubes.linear and laws:
+            widths = laws.widths_under(self.tubes.spread)[k]
+        elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
-        return BlockTerms(self.choices[k], self.objective.local(k), promise)
+        return BlockTerms(self.choices[k], self.objective.local(k), promise, widths)
 
     def solution(
         self, ports: Array, blocks: dict[int, BlockSolution], value: float, gap: float
@@ -155,6 +162,10 @@ class JointProgram:
         region, parameters = self.region, ports[self._own_ports]
         sizes = region.instance.layout.is_size[region.positions]
         parameters[sizes] = np.maximum(parameters[sizes], 0)
+        if self.start.laws:
+            parameters[sizes] = np.concatenate(
+                [self.start.laws.sizes[k] for k in region.members], None
+            )
         levels = {requirement: float(ports[column]) for requirement, column in self.level.items()}
         given = self.objective, region, self.start, self.logic
         return JointSolution(*given, parameters, levels, blocks, value, gap)

@@ -87,7 +87,7 @@ class _Rounds:
     def __init__(self, context: Context, joint: JointProgram) -> None:
         self.context, self.joint, self.token = context, joint, next(_tokens)
         self.ask, self.members = context.agents.ask, joint.region.members
-        opening = OpenBlock(self.token, joint.objective.approximation)
+        opening = OpenBlock(self.token, joint.tubes)
         self.ask(opening, {k: joint.terms(k) for k in self.members})
         # A link that is an inequality gets a hub column for its slack.
         loose = np.flatnonzero(joint.lower != joint.upper)

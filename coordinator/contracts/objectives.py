@@ -39,6 +39,9 @@ class JointObjective:
     costs: Mapping[int, Cost] = field(default_factory=dict)
     weight: float = 0.0
     penalty: float = 1e3
+    spare: float = 0.0
+    smoothing: float = 0.0
+    """See `LocalObjective` for these two. Smoothing is a cost."""
 
     @property
     def tie_weight(self) -> float:
@@ -56,7 +59,17 @@ class JointObjective:
             reward = 1e-4 * self.tie_weight / min(len(self.tied), 1000)
             return LocalObjective(self.margin, reward, self.ceiling, self.unit, self.penalty)
         reward, cost = self.rewards.get(requirement, self.penalty), self.costs.get(requirement)
-        return LocalObjective(self.margin, reward, 0.0, None, self.penalty, cost, self.weight)
+        return LocalObjective(
+            self.margin,
+            reward,
+            0.0,
+            None,
+            self.penalty,
+            cost,
+            self.weight,
+            self.spare,
+            self.smoothing,
+        )
 
 
 @dataclass(frozen=True, eq=False)

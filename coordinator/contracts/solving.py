@@ -12,6 +12,7 @@ from common.arrays import Array
 from common.stl.tree import Logic
 from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.certificate import Certificate, certificate_of
 from coordinator.network.iterate import Iterate
@@ -27,7 +28,7 @@ class Certified(NamedTuple):
 
 def fine_margin(context: Context) -> float:
     """The margin for an optimum, to which every bit is a loss: what the method's errors need."""
-    return 1e-7 if context.options.method == "distributed" else 1e-8
+    return 1e-8 if context.options.method == "centralized" else 1e-7
 
 
 def solve(
@@ -41,7 +42,10 @@ def solve(
     from coordinator.contracts import centralized, joint, newton
 
     journal, program = context.journal, joint.JointProgram(region, start, objective, logic or {})
-    if context.options.method == "distributed":
+    method = context.options.method
+    if method == "auto" and not effort.centralized_is_cheaper(region, objective.approximation):
+        method = "distributed"
+    if method == "distributed":
         if objective.margin:  # tubes with no room at all need a vertex
             journal.begin("Newton rounds", objective.purpose)
             if solution := newton.negotiate(context, program):
@@ -70,13 +74,15 @@ def raise_penalty(context: Context, solution: JointSolution) -> JointSolution:
     return solution
 
 
-def certify(context: Context, iterate: Iterate, points: Mapping[int, Array]) -> Certificate | None:
+def certify(
+    context: Context, iterate: Iterate, points: Mapping[int, Array], spare: float = 0.0
+) -> Certificate | None:
     """Have every agent build and check its tube: from its point, or else from its potential."""
     context.journal.report("certificate")
     with context.journal.timing("certificate"):
         views = Region.whole(context.instance).views(iterate)
         own = {k: (view, points.get(k)) for k, view in views.items()}
-        parts = context.agents.ask(Certify(iterate.approximation, tuning.MARGIN), own)
+        parts = context.agents.ask(Certify(iterate.approximation, tuning.MARGIN, spare), own)
         return certificate_of(context.instance.plant, list(parts.values()))
 
 
@@ -97,6 +103,9 @@ def certify_with_retries(
         if margin != objective.margin:
             if solution.early:
                 break
+            context.journal.note(
+                f"the tubes did not pass; solving again with a margin of {margin:g}"
+            )
             solution = solve_again(context, solution, replace(objective, margin=margin))
         points = {k: block.x for k, block in solution.blocks.items()}
         certificate = certify(context, solution.iterate, points)

@@ -82,7 +82,7 @@ class _Market:
         ]
         self.known: dict[Hashable, list[Candidate]] = {kind: [] for kind in self.kind}
         self.levels = np.zeros(self.instance.count)
-        self.choices = Region.whole(self.instance).choices(start.logic)
+        self.choices = Region.whole(self.instance).choices(start.logic, start.laws)
 
     def short(self) -> list[int]:
         """Those whose offers fall short, worst first."""
@@ -105,6 +105,7 @@ class _Market:
             logics[k] = tree.leaves if (tree := instance.tree(k)) else ()
             if instance.branches(k):
                 bare = first and instance.network.models[k].tube_entries > tuning.SMALL_TUBE
+                bare &= not self.iterate.approximation.linear  # its tube adds no columns
                 tubes = TubeApproximation(spread="none") if bare else self.iterate.approximation
                 searching.setdefault(tubes, []).append(k)
         seconds = min(tuning.SEARCH_SECONDS, self.context.budget.remaining)

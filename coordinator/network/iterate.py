@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
+from coordinator.network.laws import LinearLaws
+from coordinator.network.layout import ParameterLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,9 +19,15 @@ class Iterate:
     parameters: Array
     """As `ParameterLayout` lays them out. They cannot be written to."""
     approximation: TubeApproximation
+    laws: LinearLaws | None = None
+    """If the tubes are linear."""
 
     def __post_init__(self) -> None:
         self.parameters.flags.writeable = False
+
+    def with_laws(self, laws: LinearLaws, layout: ParameterLayout) -> "Iterate":
+        """Under other linear laws, with the least contracts that they keep."""
+        return replace(self.updated({}, zip(layout.sizes, laws.sizes, strict=True)), laws=laws)
 
     def updated(
         self, logic: Mapping[int, Logic], parameters: Iterable[tuple[Indices | slice, Array]] = ()

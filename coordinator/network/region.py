@@ -17,6 +17,7 @@ from common.tubes.local import LocalChoice
 from common.tubes.program import tree_of
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
+from coordinator.network.laws import LinearLaws
 
 Border = Literal["kept", "free", "open"]
 """`kept`: promises to outsiders stay as they are. `free`: they may change. `open`: the members may
@@ -78,8 +79,10 @@ class Region:
         found[found] = self.positions[places[found]] == positions[found]
         return np.where(found, places, -1)
 
-    def choices(self, logic: Sequence[Logic] | Mapping[int, Logic]) -> dict[int, LocalChoice]:
-        """Each member's part of a logic."""
+    def choices(
+        self, logic: Sequence[Logic] | Mapping[int, Logic], laws: LinearLaws | None
+    ) -> dict[int, LocalChoice]:
+        """Each member's part of a logic, with its gain if the laws are linear."""
         shares: dict[int, list[tuple[int, int]]] = {}
         for requirement in self.spans:
             span = self.instance.span(requirement)
@@ -88,11 +91,19 @@ class Region:
             for leaf in logic[requirement]:
                 for owner, row in span.shares[tree.atom[leaf]]:
                     shares.setdefault(owner, []).append((int(tree.step[leaf]), row))
-        return {k: LocalChoice(logic[k], tuple(shares.get(k, ()))) for k in self.members}
+        return {
+            k: LocalChoice(logic[k], tuple(shares.get(k, ())), laws.gains[k] if laws else b"")
+            for k in self.members
+        }
 
     def views(self, iterate: Iterate) -> dict[int, View]:
         """What each member is told of an iterate."""
-        return views(self.instance, self.choices(iterate.logic), iterate.parameters, self.members)
+        return views(
+            self.instance,
+            self.choices(iterate.logic, iterate.laws),
+            iterate.parameters,
+            self.members,
+        )
 
 
 def views(

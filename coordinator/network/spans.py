@@ -23,7 +23,9 @@ class SharedRow(NamedTuple):
     step: int
 
 
-def shared_rows(instance: Instance, requirement: int, leaves: Logic) -> Iterator[SharedRow]:
+def shared_rows(
+    instance: Instance, requirement: int, leaves: Logic, spare: float = 0.0
+) -> Iterator[SharedRow]:
     """One row for each leaf. A share is measured in the scale of its own terms."""
     span = instance.span(requirement)
     assert span is not None
@@ -34,14 +36,14 @@ def shared_rows(instance: Instance, requirement: int, leaves: Logic) -> Iterator
         scales = np.array([np.abs(models[k].shares[row]) @ instance.scales[k] for k, row in owners])
         scale = float(scales.max(initial=0)) or 1.0
         positions = np.array([instance.layout.shares[k][step, row] for k, row in owners], np.intp)
-        bound = (instance.network.min_robustness - span.constant[atom]) / scale
+        bound = (instance.network.min_robustness + spare - span.constant[atom]) / scale
         yield SharedRow(positions, scales / scale, float(bound), scale, owners, step)
 
 
-def active_rows(instance: Instance, iterate: Iterate) -> list[SharedRow]:
-    """The rows of every span under an iterate's logic."""
+def active_rows(instance: Instance, iterate: Iterate, spare: float) -> list[SharedRow]:
+    """The rows of every span under an iterate's logic, with some robustness to spare."""
     spans = instance.requirements[instance.count :]
-    return [row for r in spans for row in shared_rows(instance, r, iterate.logic[r])]
+    return [row for r in spans for row in shared_rows(instance, r, iterate.logic[r], spare)]
 
 
 def project(parameters: Array, is_size: Mask, rows: list[SharedRow]) -> Array:

@@ -15,12 +15,14 @@ from common.errors import InputError, brief
 from common.problem import values
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
+from common.results.record import format_of
 from common.tubes.local import TubeApproximation
 from common.tubes.program import tree_of
 from coordinator.network.certificate import Certificate
 from coordinator.network.iterate import Iterate
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""Version 2 adds linear laws. A checkpoint without one is written as version 1."""
 _KIND = "tubepact checkpoint"
 _STAGES = ("logic", "contracts", "optimize", "done")
 
@@ -50,8 +52,13 @@ def _digest(value: Any) -> str:
 def encode(state: Snapshot, problem: str) -> bytes:
     """The checkpoint of a state. `problem` is the fingerprint."""
     logics = {logic: index for index, logic in enumerate(dict.fromkeys(state.iterate.logic))}
+    linear = state.iterate.approximation.linear
+    version = max(
+        1 + linear, format_of([part.entry for part in state.best.parts[:1]] if state.best else [])
+    )
     body = msgspec.json.encode(
-        {
+        ({"feedback": "linear"} if linear else {})
+        | {
             "problem": problem,
             "stage": state.stage,
             "potentials": state.potentials,
@@ -65,7 +72,7 @@ def encode(state: Snapshot, problem: str) -> bytes:
     )
     digest = hashlib.sha256(body).hexdigest()
     return msgspec.json.encode(
-        {"kind": _KIND, "format": FORMAT, "sha256": digest, "state": msgspec.Raw(body)}
+        {"kind": _KIND, "format": version, "sha256": digest, "state": msgspec.Raw(body)}
     )
 
 
@@ -76,9 +83,9 @@ def unwrap(data: bytes, problem: str) -> Table:
         kind, version, digest = (
             json.loads(bytes(outer[key])) for key in ("kind", "format", "sha256")
         )
-        if kind == _KIND and version != FORMAT:
+        if kind == _KIND and version not in FORMATS:
             raise InputError(
-                f"it has format {brief(version)}; this version of tubepact reads format 1"
+                f"it has format {brief(version)}; this version of tubepact reads 1 and 2"
             )
         whole = kind == _KIND and hashlib.sha256(outer["state"]).hexdigest() == digest
         body = json.loads(bytes(outer["state"]))
@@ -115,7 +122,8 @@ def decode(body: Table, network: Network) -> Snapshot:
         logic=tuple(logics[k] for k in chosen),
         parameters=values.array(body.get("parameters"), "parameters", (None,)),
         approximation=TubeApproximation(
-            Reduction(boxed, values.whole(body.get("memory"), "memory", 0))
+            Reduction(boxed, values.whole(body.get("memory"), "memory", 0)),
+            linear=body.get("feedback") == "linear",
         ),
     )
     stage = values.choice(body.get("stage"), "stage", _STAGES)

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from common import limits
 from common.certificate.tubes import Inflow, Reduction
+from common.errors import InputError
 from common.problem.model import Network
 from common.tubes.local import LocalProblem, TubeApproximation
 from coordinator.context import Context
@@ -10,34 +12,67 @@ from coordinator.network.instance import Instance
 from coordinator.options import Options
 from coordinator.runtime.checkpoint import Snapshot
 from coordinator.strategy.attempt import Attempt
+from coordinator.strategy.gains import with_first_laws
 
 _SHORT_MEMORY, _LONG_MEMORY = 3, 16
+_FEW_GENERATORS = 3000
+"""Up to this many, a linear law's tube starts with exact couplings."""
 _SHORT_HORIZON, _LONGEST_FULL = 12, 200
 
 
 def first(network: Network, options: Options) -> TubeApproximation:
     """The tubes that a run starts with."""
-    memory = options.memory
+    memory, models = options.memory, network.models
+    templated = [m for m in models if len(m.seen) and not m.has_box_templates]
+    if options.feedback == "linear" and templated:
+        raise InputError(
+            f"feedback: linear laws need box contracts, and subsystem '{templated[0].name}' has a "
+            "template; remove it, or use general feedback"
+        )
+    long = options.feedback == "auto" and network.horizon > _SHORT_HORIZON
+    if options.feedback == "linear" or (
+        long and not (templated or memory) and _fits(network, options.couplings != "exact")
+    ):
+        few = _generators(network, boxed=False) <= _FEW_GENERATORS and _fits(network, boxed=False)
+        boxed = options.couplings == "boxed" or (options.couplings == "auto" and not few)
+        return TubeApproximation(Reduction(boxed, 0), linear=True)
     if memory is None:
         memory = _SHORT_MEMORY if network.horizon > _SHORT_HORIZON else 0
     return TubeApproximation(Reduction(options.couplings != "exact", memory))
 
 
+def _generators(network: Network, boxed: bool) -> int:
+    """The most generators that a tube with full memory ends with, or a few more."""
+    return network.horizon * max(
+        m.noise_generators.shape[-1] + m.n + (0 if boxed else m.inflow.shape[-1])
+        for m in network.models
+    )
+
+
+def _fits(network: Network, boxed: bool) -> bool:
+    signals = max(len(model.signals) for model in network.models)
+    entries = (network.horizon + 3) * _generators(network, boxed) * signals
+    return entries <= limits.TUBE_SIZE.most
+
+
 def allowed(saved: Snapshot, network: Network, options: Options) -> bool:
     """Whether a checkpoint's tubes, and those of its certificate, are of the kind now asked for."""
-    used = [saved.iterate.approximation.reduction]
-    used += [saved.best.parts[0].tube(network.models[0]).reduction] if saved.best else []
+    used = [(saved.iterate.approximation.reduction, saved.iterate.approximation.linear)]
+    if saved.best:
+        tube = saved.best.parts[0].tube(network.models[0])
+        used.append((tube.reduction, tube.gain is not None))
     return all(
         options.couplings in ("auto", "boxed" if reduction.boxed else "exact")
         and options.memory in (None, reduction.memory)
-        for reduction in used
+        and options.feedback in ("auto", "linear" if linear else "general")
+        for reduction, linear in used
     )
 
 
 def describe(tubes: TubeApproximation, instance: Instance) -> str:
     """What a proof or a bound with these tubes is about."""
     boxes = all(problem.contract.template is None for problem in instance.layout.problems)
-    return (
+    return "these linear laws, " * tubes.linear + (
         f"{'box contracts' if boxes else 'the given templates'}, "
         f"{'boxed' if tubes.reduction.boxed else 'exact'} couplings and "
         + (f"a memory of {memory} steps" if (memory := tubes.reduction.memory) else "full memory")
@@ -55,6 +90,16 @@ def for_optimizing(context: Context, tubes: TubeApproximation) -> TubeApproximat
 def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | None:
     """The next tubes that could certify more, if there are some and the options allow them."""
     options, instance, reduction = context.options, context.instance, tubes.reduction
+    if tubes.linear:
+        lossy = any(map(_loses_by_boxing, instance.layout.problems))
+        if (
+            reduction.boxed
+            and options.couplings == "auto"
+            and lossy
+            and _fits(instance.plant, False)
+        ):
+            return TubeApproximation(Reduction(False, 0), linear=True)
+        return None if options.feedback == "linear" else general(context)
     if (longer := for_optimizing(context, tubes)) != tubes:
         return longer
     if reduction.memory and options.memory is None and instance.network.horizon <= _LONGEST_FULL:
@@ -65,9 +110,20 @@ def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | No
     return None
 
 
+def general(context: Context) -> TubeApproximation:
+    """The general tubes that follow linear laws. A short memory would only lose what those have."""
+    options = replace(context.options, feedback="general")
+    return for_optimizing(context, first(context.instance.plant, options))
+
+
 def _loses_by_boxing(problem: LocalProblem) -> bool:
     inflow = Inflow(problem.model, [source.shape for source in problem.sources], boxed=False)
     return bool(inflow.kept[inflow.own :].any())
+
+
+def would_turn_general(context: Context, attempt: Attempt) -> bool:
+    tubes = attempt.iterate.approximation
+    return tubes.linear and not (richer(context, tubes) or tubes).linear
 
 
 def can_be_richer(context: Context, attempt: Attempt) -> bool:
@@ -79,5 +135,7 @@ def by_richer_tubes(context: Context, attempt: Attempt) -> Attempt:
     tubes = richer(context, attempt.iterate.approximation)
     assert tubes is not None
     context.journal.begin("richer tubes")
-    iterate = replace(attempt.iterate, approximation=tubes)
+    iterate = replace(attempt.iterate, approximation=tubes, laws=None)
+    if tubes.linear:
+        iterate = with_first_laws(context, iterate)
     return Attempt(iterate, spent=frozenset(["subgradient rounds"]))

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from agents.requests import Breaches
 from common.arrays import Table
-from common.certificate.guarantee import span_margins
+from common.certificate.guarantee import full_tube, span_margins
 from common.certificate.tubes import least, stacked
 from common.results.findings import Finding, limit_text, short_parts
 from common.tubes.local import TubeApproximation
@@ -56,8 +56,8 @@ def infeasible(context: Context, proof: JointSolution) -> list[Table]:
     def still_breaching(tubes: TubeApproximation) -> list[int]:
         return solve_again(context, proof, replace(objective, approximation=tubes)).breaching()
 
-    choices = proof.region.choices(proof.logic)
-    own = {k: (choices[k], proof.blocks[k].x) for k in proof.breaching()}
+    views = proof.region.views(proof.iterate)
+    own = {k: (views[k], proof.blocks[k].x) for k in proof.breaching()}
     findings = context.agents.ask(Breaches(objective.approximation, proof.tolerance), own)
     causes = _causes(proof, list(findings), "limits", still_breaching)
     return _worst_first(
@@ -92,7 +92,9 @@ def _findings(instance: Instance, certificate: Certificate, requirement: int) ->
         return short_parts(span, margins.proved.T, level)
     model, score = plant.models[requirement], certificate.guarantee.scores[requirement]
     assert model.formula is not None
-    stack = stacked(certificate.parts[requirement].tube(model).sections)
+    stack = stacked(
+        full_tube(plant, lambda k: certificate.parts[k].tube(plant.models[k]), requirement).sections
+    )
     values = least(model.formula.matrix, stack) + model.formula.constant
     if score.stored >= level:  # only the rounding stands in its way
         values -= max(score.stored - score.robustness, 0) * 1.001

@@ -1,9 +1,11 @@
 """The remedies that look for contracts under which every formula and every hard limit holds."""
 
+import math
 from dataclasses import replace
 
 from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.descent import descend
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
@@ -17,14 +19,28 @@ from coordinator.contracts.solving import (
 from coordinator.logic.other import better_logics
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
+from coordinator.strategy import margin
 from coordinator.strategy.attempt import Attempt, Conclusion
+from coordinator.strategy.gains import better_gains
 
 
 def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Descend until every potential is zero, and certify the tubes that show it."""
-    iterate, short = descend(context, attempt.iterate)
-    if not short and (found := certify(context, iterate, {})) and found.guarantee.satisfied:
-        return Conclusion("satisfied", iterate, found)
+    most, whole = math.inf, Region.whole(context.instance)
+    if context.options.method == "auto" and attempt.iterate.laws:
+        # Under linear laws the joint program can be cheaper than a few more rounds.
+        cheap = effort.centralized_is_cheaper(whole, attempt.iterate.approximation)
+        most = tuning.BRIEF_ROUNDS if cheap else most
+    iterate, short = attempt.iterate, []
+    for spare in dict.fromkeys([margin.worth_asking(context, iterate), 0.0]):
+        iterate, short = descend(context, iterate, spare, most)
+        if not short:
+            if (found := certify(context, iterate, {}, spare)) and found.guarantee.satisfied:
+                return Conclusion("satisfied", iterate, found)
+            context.journal.note(
+                "the potentials are zero, but the tubes did not pass; going on with larger margins"
+            )
+            break
     return replace(attempt, iterate=iterate, stalled=tuple(short))
 
 
@@ -36,11 +52,13 @@ def by_joint_program(context: Context, attempt: Attempt) -> Attempt | Conclusion
         "shortfall", "contracts", start.approximation, tuning.MARGIN, rewards
     )
     region, steps = Region.whole(instance), 1
-    if attempt.stalled and instance.count > tuning.SMALL_NETWORK:
+    if attempt.stalled and instance.count > tuning.SMALL_NETWORK and not start.laws:
         region = Region(instance, graph.around(attempt.stalled, steps))
     while True:
         region = Region.whole(instance) if 2 * len(region) > instance.count else region
         solution = solve(context, region, start, objective)
+        if start.laws:  # its limits are tested once the gains have had their turn
+            return _certified(context, solution) or _short(attempt, solution)
         if solution.breaching() and (breach := _least_breach(context, region, start)):
             return replace(attempt, breach=breach)
         cramped, wider = [] if region.is_closed else _cramped(context, solution), region
@@ -51,6 +69,31 @@ def by_joint_program(context: Context, attempt: Attempt) -> Attempt | Conclusion
             solution = raise_penalty(context, solution)
             return _certified(context, solution) or _short(attempt, solution)
         region = wider
+
+
+def by_better_gains(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Take each set of gains that lessens the shortfall, until one has none."""
+    assert attempt.shortfall is not None
+    solution = attempt.shortfall
+    for solution in better_gains(context, attempt.shortfall):
+        if conclusion := _certified(context, solution):
+            return conclusion
+    if solution.breaching() and (
+        breach := _least_breach(context, solution.region, solution.iterate)
+    ):
+        return replace(attempt, iterate=solution.iterate, shortfall=None, breach=breach)
+    return _short(attempt, raise_penalty(context, solution))
+
+
+def by_relaxation(context: Context, attempt: Attempt) -> Attempt:
+    """Rule out the general tubes, if this fails even with widths that no feedback can go under."""
+    known = attempt.shortfall or attempt.breach
+    assert known is not None and known.start.laws is not None
+    context.journal.begin("relaxation")
+    start = replace(known.start, laws=known.start.laws.relaxed())
+    relaxed = solve(context, known.region, start, known.objective, known.logic)
+    hopeless = relaxed.bound > relaxed.tolerance
+    return replace(attempt, spent=attempt.spent | {"richer tubes"}) if hopeless else attempt
 
 
 def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:

@@ -1,6 +1,5 @@
 """From a first certificate to the best: greatest robustness, least cost, or nearest the plan."""
 
-import itertools
 import math
 from dataclasses import replace
 
@@ -12,7 +11,9 @@ from common.stl.tree import Logic
 from common.tubes.branching import FARTHEST
 from common.tubes.local import TubeApproximation
 from common.tubes.program import predicate_scales
+from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
     Certified,
@@ -28,6 +29,7 @@ from coordinator.network.region import Region
 from coordinator.network.spans import shared_rows
 from coordinator.runtime.budget import StoppedError
 from coordinator.strategy import approximations
+from coordinator.strategy.gains import better_gains
 
 
 def optimize(context: Context, first: Certified) -> Certified:
@@ -38,23 +40,55 @@ def optimize(context: Context, first: Certified) -> Certified:
     start, kind = replace(first.iterate, approximation=tubes), context.instance.network.objective
     objective = None if kind == "robustness" else _cost(context, start, first)
     if objective is None and kind != "cost":
-        objective = _robustness(context, start)
+        objective = robustness_objective(context, start)
     if objective is None:
         return first
     if kind == "nominal":
         return _follow_plan(context, start, objective) or first
-    best, solution = first, _optimum(context, start, objective)
+    best, solution = first, optimum(context, start, objective)
     if objective.kind == "cost" and 0 < solution.value < 1e-3 * len(objective.costs):
         # The first certificate's cost set the weight, and was far off.
         best = _better(context, best, solution)
         weight = objective.weight * min(len(objective.costs) / solution.value, 1e6)
-        solution = _optimum(context, start, replace(objective, weight=weight))
-    for found in itertools.chain([solution], better_logics(context, solution)):
+        solution = optimum(context, start, replace(objective, weight=weight))
+    best = _better(context, best, solution)
+    if start.laws:
+        solution, best = _beyond_first_gains(context, solution, best)
+    for found in better_logics(context, solution):
         best = _better(context, best, found)
     return best
 
 
-def _optimum(context: Context, start: Iterate, objective: JointObjective) -> JointSolution:
+def _beyond_first_gains(
+    context: Context, solution: JointSolution, best: Certified
+) -> tuple[JointSolution, Certified]:
+    """Better gains, and then general tubes if they could gain something and are affordable."""
+    assert solution.start.laws is not None
+    relaxed = replace(solution.start, laws=solution.start.laws.relaxed())
+    floor = solve(context, solution.region, relaxed, solution.objective).bound
+
+    def enough(found: JointSolution) -> bool:
+        return found.value - floor <= tuning.CLOSE_ENOUGH * abs(floor)
+
+    if improved := list(better_gains(context, solution, enough)):
+        best = _better(context, best, solution := improved[-1])
+    if context.options.feedback == "linear" or enough(solution):
+        return solution, best
+    shortest = approximations.general(context)
+    full = replace(shortest, reduction=replace(shortest.reduction, memory=0))
+    for tubes in (full, shortest):
+        if min(effort.seconds(solution.region, tubes)) <= tuning.AFFORDABLE_SECONDS:
+            context.journal.begin("richer tubes")
+            start = replace(solution.iterate, approximation=tubes, laws=None)
+            tubes = replace(tubes, concentric=solution.objective.approximation.concentric)
+            rival = optimum(context, start, replace(solution.objective, approximation=tubes))
+            if rival.value < solution.value - 1e-4 * abs(solution.value):
+                return rival, _better(context, best, rival)
+            break
+    return solution, best
+
+
+def optimum(context: Context, start: Iterate, objective: JointObjective) -> JointSolution:
     return raise_penalty(context, solve(context, Region.whole(context.instance), start, objective))
 
 
@@ -104,7 +138,7 @@ def leaf_scales(instance: Instance, requirement: int, leaves: Logic) -> tuple[Ar
     return scales, formula.constant[atoms] - instance.network.min_robustness
 
 
-def _robustness(context: Context, start: Iterate) -> JointObjective | None:
+def robustness_objective(context: Context, start: Iterate) -> JointObjective | None:
     logic = {r: leaves for r, leaves in enumerate(start.logic) if leaves}
     if not logic:
         return None
@@ -126,7 +160,7 @@ def _cost(context: Context, start: Iterate, first: Certified) -> JointObjective 
 def _follow_plan(context: Context, start: Iterate, planning: JointObjective) -> Certified | None:
     """The paper's objective: keep the tubes' centres near the best undisturbed plan."""
     planning = replace(planning, approximation=TubeApproximation(spread="none"))
-    plan, costs = best_logic(context, _optimum(context, start, planning)), {}
+    plan, costs = best_logic(context, optimum(context, start, planning)), {}
     for k, block in plan.blocks.items():
         steps, width = block.centers.shape
         costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), block.centers)
@@ -134,7 +168,7 @@ def _follow_plan(context: Context, start: Iterate, planning: JointObjective) -> 
     given = "nominal", replace(start.approximation, concentric=True), fine_margin(context)
     objective = JointObjective("cost", *given, costs=costs, weight=weight)
     for logic in dict.fromkeys([plan.iterate.logic, start.logic]):  # the plan's may not be robust
-        solution = _optimum(context, replace(start, logic=logic), objective)
+        solution = optimum(context, replace(start, logic=logic), objective)
         if found := certify_with_retries(context, solution):
             distance = sum(costs[k].of(block.centers) for k, block in solution.blocks.items())
             context.journal.stats["plan_distance"] = distance

@@ -138,9 +138,7 @@ class _Loop:
             if t < self.network.horizon:
                 for k in np.unique(np.searchsorted(plant.first, weights.nonzero()[0], "right") - 1):
                     section, (states, inputs) = self.controllers[k]._sections[t], self.blocks[k]
-                    weights[states] += (
-                        weights[inputs] @ section.gain @ section.inverse / section.magnitude
-                    )
+                    weights[states] += weights[inputs] @ section.slope()
             direction[t] = weights[plant.states]
             weights = plant.matrix[t - 1].T @ direction[t] if t else weights
         return direction

@@ -41,14 +41,14 @@ class View:
         own = result._own_robustness()
         margins = np.array([np.inf if value is None else value for value in own], float)
         if network.spans:
-            verdicts = check_tubes(network, [result._tube(k) for k in range(len(own))])
+            verdicts = check_tubes(network, [result._stored_tube(k) for k in range(len(own))])
             if any(verdict.faults for verdict in verdicts):
                 raise InputError(
                     "the result's tubes are no certificate; `tubepact verify` says why"
                 )
             for span, score in zip(
                 network.spans,
-                combine(network, result._tube, verdicts).scores[len(own) :],
+                combine(network, result._stored_tube, verdicts).scores[len(own) :],
                 strict=True,
             ):
                 owners = list(span.root.owners)

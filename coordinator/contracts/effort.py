@@ -1,0 +1,42 @@
+"""What a joint program is likely to cost, from the problem's sizes alone.
+
+The figures are rough fits to timings on one core. No clock is read, so that the same problem takes
+the same route on any machine.
+"""
+
+from common.certificate.tubes import Inflow
+from common.tubes.local import LocalProblem, TubeApproximation
+from coordinator.network.region import Region
+
+_NEWTON_ROUNDS = 30
+
+
+def fresh_generators(problem: LocalProblem, boxed: bool) -> int:
+    """How many generators enter a subsystem's tube at each step."""
+    inflow = Inflow(problem.model, [source.shape for source in problem.sources], boxed)
+    return int(inflow.kept.sum() + inflow.touched.sum())
+
+
+def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
+    """The variables in a subsystem's block, and the ports among them."""
+    model, h = problem.model, problem.model.horizon
+    ports = h * (len(model.seen) + model.n * bool(model.sources) + len(model.shares))
+    if tubes.linear or tubes.spread == "none":
+        return h * len(model.signals), ports
+    fresh = fresh_generators(problem, tubes.reduction.boxed)
+    age = min(h / 2, 1.5 * tubes.reduction.memory or h)
+    generators = 1 + model.start.generators.shape[1] + int(age * fresh)
+    return h * len(model.signals) * generators, 2 * ports
+
+
+def seconds(region: Region, tubes: TubeApproximation) -> tuple[float, float]:
+    """For one centralized program, and for Newton rounds."""
+    sizes = [_size(region.instance.layout.problems[k], tubes) for k in region.members]
+    total = sum(variables for variables, _ in sizes)
+    newton = sum(2e-3 + variables * (2e-5 + 1e-7 * ports) for variables, ports in sizes)
+    return (total / 20_000) ** 1.6 + total / 40_000, _NEWTON_ROUNDS * newton
+
+
+def centralized_is_cheaper(region: Region, tubes: TubeApproximation) -> bool:
+    whole, rounds = seconds(region, tubes)
+    return whole <= rounds

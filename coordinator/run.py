@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=["auto", "distributed", "centralized"],
-        help="auto (default): subgradient rounds, then the cheaper of Newton rounds and one program",
+        help="auto (default): subgradient rounds, then Newton rounds or one program, by cost",
     )
     add(
         "--feedback",

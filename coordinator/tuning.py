@@ -7,10 +7,10 @@ NEAR = 1e-4
 HEAVIEST_PENALTY = 1e7
 
 # Linear laws
-FIRST_GAINS = 10
+FIRST_GAINS = 6
 """The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
-BETTER_GAINS, GAIN_FAILURES = 16, 4
-"""The most redesigns by a joint program's duals, and the most in a row that gain next to nothing."""
+BETTER_GAINS, GAIN_FAILURES = 12, 3
+"""The most redesigns by a joint program's duals, and the most in a row that gain nothing."""
 PRICE_HOPS = 3
 """Through how many couplings a width's price is passed back."""
 

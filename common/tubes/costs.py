@@ -29,7 +29,7 @@ def add_cost(program: Program, pattern: Pattern, scale: Array, cost: Cost, weigh
 
 
 def add_smoothing(program: Program, pattern: Pattern, weight: float) -> None:
-    """`weight` times the mean over steps of `|ubar_t+1 - ubar_t|^2`, and a little of `|ubar_t|^2`."""
+    """`weight` times the mean of `|ubar_t+1 - ubar_t|^2`, and a little of `|ubar_t|^2`."""
     from scipy import sparse
 
     inputs = pattern.center_columns[:-1, pattern.shape.states :]

@@ -118,4 +118,4 @@ class BlockSolution(NamedTuple):
     tightening: float
     """By the duals, the most that the margins add to the objective."""
     width_prices: Array
-    """By the duals, what the objective pays for a unit of each form's width at every step."""
+    """By the duals, what the objective pays for a unit of width, by step and form."""

@@ -265,6 +265,8 @@ class LocalProgram:
         pattern = self.pattern
         duals = np.abs(row_duals[: len(pattern.kind)])
         rows = np.flatnonzero((duals > 1e-4) & (pattern.kind <= Kind.INPUT_LIMIT))
+        prices = np.zeros(np.add(pattern.needed.shape, (0, 1)))  # a zero form has the last column
+        np.add.at(prices, (pattern.step, pattern.form), duals)
         return BlockSolution(
             x=x,
             centers=np.append(x, 0)[pattern.center_columns] * self.problem.scale,
@@ -273,9 +275,7 @@ class LocalProgram:
                 zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
             ),
             tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
-            width_prices=np.bincount(pattern.form + 1, duals, pattern.needed.shape[1] + 1)[
-                1:
-            ].astype(float),
+            width_prices=prices[:, :-1],
         )
 
 

@@ -25,8 +25,6 @@ _LARGEST = 1e9
 class LinearLaws:
     """Each list is by subsystem, and in scaled units. Widths are by step and form."""
 
-    prices: Sequence[Array]
-    """What a unit of each form's width was taken to cost when the gains were designed."""
     gains: Sequence[bytes]
     sizes: Sequence[Array]
     widths: Sequence[Array]
@@ -34,8 +32,8 @@ class LinearLaws:
     """Those that its own start and disturbance cause."""
     least_widths: Sequence[Array]
     """Those that no feedback of any kind can go under: it acts a step after the disturbance."""
-    influence: Sequence[Array]
-    """How each form's last width grows with each size of the neighbours', if that is constant."""
+    radii: Sequence[Array]
+    """The means over the steps of those that each assumes."""
 
     def widths_under(self, spread: Literal["all", "own", "none"]) -> Sequence[Array]:
         return self.widths if spread == "all" else self.own_widths
@@ -59,7 +57,7 @@ class _Recursion:
 
     def widen(self, t: int) -> Array:
         """Find the widths at a step, and return the contract's sizes."""
-        self.response = response = next(self.responses)
+        response = next(self.responses)
         self.widths[t] = np.fmin(response @ self.radii[: self.filled], _LARGEST)
         if self.has_feedback:
             last = slice(self.filled - self.newest, self.filled)
@@ -72,19 +70,12 @@ class _Recursion:
         self.radii[self.filled : self.filled + self.fresh] = base[:, None] + gain @ sizes
         self.filled, self.newest = self.filled + self.fresh, self.fresh
 
-    def influence(self) -> Array:
-        steps = self.response[:, self.initial :].reshape(
-            len(self.response), len(self.widths) - 1, -1
-        )
-        total: Array = np.fmin(steps.sum(axis=1), _LARGEST) @ self.assumption.radius_gain.mean(
-            axis=0
-        )
-        return total
+    def mean_radii(self) -> Array:
+        mean: Array = self.radii[self.initial :, 0].reshape(len(self.widths) - 1, -1).mean(axis=0)
+        return mean
 
 
-def laws_of(
-    instance: Instance, tubes: TubeApproximation, prices: Sequence[Array], gains: Sequence[bytes]
-) -> LinearLaws:
+def laws_of(instance: Instance, tubes: TubeApproximation, gains: Sequence[bytes]) -> LinearLaws:
     """The widths and the least contracts under these gains."""
     models, h = instance.network.models, instance.network.horizon
     pairs = zip(instance.layout.problems, gains, strict=True)
@@ -95,6 +86,4 @@ def laws_of(
             part.assume(t, np.concatenate([np.zeros((0, 3)), *(sizes[j] for j in model.sources)]))
     least = [part.widths[:-1, part.seen, 0] + _PADDING for part in parts]
     widths, own, floor = ([part.widths[..., kind] for part in parts] for kind in range(3))
-    return LinearLaws(
-        prices, gains, least, widths, own, floor, [part.influence() for part in parts]
-    )
+    return LinearLaws(gains, least, widths, own, floor, [part.mean_radii() for part in parts])

@@ -44,7 +44,7 @@ def first(network: Network, options: Options) -> TubeApproximation:
 def _generators(network: Network, boxed: bool) -> int:
     """The most generators that a tube with full memory ends with, or a few more."""
     return network.horizon * max(
-        m.noise_generators.shape[-1] + m.n + (0 if boxed else m.inflow.shape[-1])
+        int(m.noise_generators.shape[-1] + m.n + (0 if boxed else m.inflow.shape[-1]))
         for m in network.models
     )
 

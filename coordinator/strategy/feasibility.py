@@ -31,7 +31,7 @@ def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
         # Under linear laws the joint program can be cheaper than a few more rounds.
         cheap = effort.centralized_is_cheaper(whole, attempt.iterate.approximation)
         most = tuning.BRIEF_ROUNDS if cheap else most
-    iterate, short = attempt.iterate, []
+    iterate, short = attempt.iterate, list[int]()
     for spare in dict.fromkeys([margin.worth_asking(context, iterate), 0.0]):
         iterate, short = descend(context, iterate, spare, most)
         if not short:

@@ -1,10 +1,12 @@
 """A subsystem's own choice of logic, against its neighbours' present contracts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from agents.agent import Agent
 from common.optimization import solvers
-from common.optimization.program import Program
+from common.optimization.program import Allowance, Program
 from common.protocol.messages import View
 from common.stl.tree import Logic
 from common.tubes.branching import Branching, own_switch, reach
@@ -18,7 +20,7 @@ def choose(
     approximation: TubeApproximation,
     view: View,
     objective: LocalObjective,
-    seconds: float,
+    allowance: Allowance,
     gap: float,
     barred: tuple[Logic, ...],
 ) -> Logic:
@@ -41,13 +43,30 @@ def choose(
     centers, sizes = assumption.split(neighbour_contracts)
     lower, upper = reach(problem, *assumption.box(centers, np.zeros_like(centers), sizes))
     switch = own_switch(tubes, objective.unit, lower, upper)
-    branching = Branching(program, [switch], barred)
-    found = solvers.search(branching.program, seconds, gap)
+    branching, pattern = Branching(program, [switch], barred), tubes.pattern
+    old, floor = None, -objective.margin
+    if present.leaves and not barred:
+        known, program_now = under(present.leaves)
+        old = solvers.solve(program_now, solver)
+        if old.x[known.pattern.slacks].max(initial=0) <= objective.margin:
+            floor = max(floor, old.x[pattern.level] - 1e-7)
+
+    # A search that allows no breach and no shortfall is many times quicker, so that comes first.
+    strict = replace(
+        branching.program,
+        lower=branching.program.lower.copy(),
+        upper=branching.program.upper.copy(),
+    )
+    strict.upper[pattern.slacks] = np.minimum(strict.upper[pattern.slacks], objective.margin)
+    strict.lower[pattern.level] = floor
+    found = solvers.search(strict, allowance, gap) if floor <= strict.upper[pattern.level] else None
+    if found is None and floor <= 0:
+        found = solvers.search(branching.program, allowance, gap)
     if found is None:  # fall back on the branches that look easiest to reach
         easiest = tree.select(tree.evaluate(switch.highest - program.row_lower[switch.rows]))
         return present.leaves or easiest
     (leaves,) = branching.logic(found.x)
-    if barred or not present.leaves or leaves == present.leaves:
+    if old is None or leaves == present.leaves:
         return leaves
-    old, new = (solvers.solve(under(logic)[1], solver).value for logic in (present.leaves, leaves))
-    return leaves if new < old - 1e-6 * abs(old) - 1e-9 else present.leaves
+    new = solvers.solve(under(leaves)[1], solver).value
+    return leaves if new < old.value - 1e-6 * abs(old.value) - 1e-9 else present.leaves

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 from agents import certify, logic, potential
 from agents.agent import Agent
 from common.arrays import Array
+from common.optimization.program import Allowance
 from common.protocol.messages import LocalCertificate, Offer, Subgradient, View
 from common.results.findings import Finding
 from common.stl.tree import Logic
@@ -95,12 +96,12 @@ class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
     """The best logic against these contracts that is not barred. The present one wins a tie."""
 
     approximation: TubeApproximation
-    seconds: float
+    allowance: Allowance
     gap: float
     barred: tuple[Logic, ...] = ()
 
     def answer(self, agent: Agent, own: tuple[View, LocalObjective]) -> Logic:
-        return logic.choose(agent, self.approximation, *own, self.seconds, self.gap, self.barred)
+        return logic.choose(agent, self.approximation, *own, self.allowance, self.gap, self.barred)
 
 
 @dataclass(frozen=True)

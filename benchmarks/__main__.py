@@ -9,16 +9,20 @@ from pathlib import Path
 
 from common.command import single_threaded
 
-PARTS = ("speed", "grids", "hard", "awkward", "ablation", "release", "soak")
+PARTS = ("plants", "seeded", "speed", "grids", "hard", "awkward", "ablation", "release", "soak")
 
 
 def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str]:
-    from benchmarks import ablation, awkward, grids, hard, release, soak, speed
+    from benchmarks import ablation, awkward, grids, hard, reach, release, soak, speed
     from benchmarks.page import machine, table
 
     if part == "speed":
         sizes = speed.QUICK if quick else speed.Sizes()
         return speed.measure(folder, docs / "figures/scaling.png", sizes) | {"machine": machine()}
+    if part == "plants":
+        return {part: reach.cases(folder, quick)}
+    if part == "seeded":
+        return {part: reach.seeded(1 if quick else 200)}
     if part == "ablation":
         return {part: ablation.measure(quick)}
     if part == "release":

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from common.optimization.program import Allowance
+from coordinator import tuning
 from coordinator.network.instance import Instance
 from coordinator.options import Options
 from coordinator.runtime.budget import Budget
@@ -18,3 +20,7 @@ class Context:
     agents: Pool
     budget: Budget
     journal: Journal
+
+    def allowance(self, work: float) -> Allowance:
+        """For one mixed-integer search. The clock ends it only if it is far slower than usual."""
+        return Allowance(work, min(self.budget.remaining, tuning.SECONDS_A_UNIT_OF_WORK * work))

@@ -133,7 +133,10 @@ def _launch(network: Network, options: Options, keeper: _Keeper, started: float)
         keep_early(backend.slots if backend.name == "processes" else 0)
         keeper.note(f"back end: {backend.name}, {_count(backend.slots)}")
         answer = _here(network, options, keeper, backend, deadline)
-    answer.stats["seconds"]["total"] = time.monotonic() - started
+    seconds = answer.stats["seconds"]
+    seconds["total"] = time.monotonic() - started
+    if "first_certificate" in seconds:
+        seconds["first_certificate"] += seconds["total"]
     return answer
 
 

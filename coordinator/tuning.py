@@ -25,8 +25,12 @@ SMALL_TUBE = 1500
 """Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
 FEW_SHORT = 4
 """With more subsystems short than this and a tenth of all, they first agree on a joint plan."""
-SEARCH_SECONDS = 10.0
-"""The most for one mixed-integer program whose best point so far will do."""
+SEARCH_WORK = 5e6
+"""The most, in nodes times rows, for a mixed-integer program whose best point so far will do."""
+SECONDS_A_UNIT_OF_WORK = 2e-5
+"""About ten times what it takes."""
+ORDERS = 4
+"""How many orders are tried for a group whose members plan in turn."""
 
 # Subgradient rounds
 RELAXATION = 1.7
@@ -56,7 +60,7 @@ NEIGHBOURHOODS = 8
 NEIGHBOURHOOD_BRANCHES = 100
 NEIGHBOURHOOD_ENTRIES = 8000
 """How many neighbourhoods are searched jointly; the most branches and tube entries in one."""
-DECISIVE_SECONDS = 60.0
-"""For one subsystem's own search, when the status depends on it."""
-POLISH_SECONDS = 3.0
-"""For all joint searches toward an objective, when they can change a figure but not the status."""
+DECISIVE_WORK = 3e7
+"""For a search on which the status depends."""
+POLISH_WORK = 1.5e6
+"""For all joint searches of one pass, when they can change a figure but not the status."""

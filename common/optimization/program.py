@@ -90,6 +90,17 @@ class Program:
         return float(self.offset + self.cost @ x + curved)
 
 
+class Allowance(NamedTuple):
+    """What a mixed-integer search may spend. Work ends it alike on any machine; time is a net."""
+
+    work: float
+    """Nodes times the program's rows."""
+    seconds: float
+
+    def nodes(self, program: Program) -> int:
+        return int(min(max(self.work / (len(program.row_lower) + 1), 1), 2**31 - 1))
+
+
 class Duals(NamedTuple):
     """Named as in HiGHS's own solution, which can then stand in for this unconverted."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from common.arrays import Array, Indices, at
 from common.optimization.program import Columns, Program, extend
 from common.stl.tree import Logic, Tree
+from common.tubes.indicators import ALWAYS, Indicator, Indicators
 from common.tubes.local import LocalProblem
 from common.tubes.program import LocalProgram, level_weights, tree_of
 
@@ -26,6 +27,8 @@ class Switch:
     lowest: Array
     highest: Array
     """Bounds on each row's value, leaving the level out."""
+    forms: Indices
+    """Equal for leaves whose rows differ only in their bounds."""
 
 
 def reach(problem: LocalProblem, center: Array, radius: Array) -> tuple[Array, Array]:
@@ -74,92 +77,72 @@ def own_switch(tubes: LocalProgram, unit: float | None, lower: Array, upper: Arr
     rows = (formula.matrix * tubes.problem.scale / scales[:, None])[tree.atom]
     weights = level_weights(scales, unit)[tree.atom]
     ends = extremes(rows, lower[tree.step], upper[tree.step])
-    return Switch(tree, tubes.pattern.leaf_rows, tubes.pattern.level, weights, *ends)
+    same = np.unique(formula.matrix + 0.0, axis=0, return_inverse=True)[1].ravel()
+    forms = tree.step * len(same) + same[tree.atom]
+    return Switch(
+        tree, tubes.pattern.leaf_rows, tubes.pattern.level, weights, ends[0], ends[1], forms
+    )
 
 
 class Branching:
     """A program in which each formula chooses its branches.
 
-    A vertex's indicator being 1 forces it to hold; nothing forces the converse, which a formula
-    without negations does not need. Each leaf has its own big-M, from the reachable bounds.
+    A leaf's row is `value - w level >= floor + (bound - floor) z`, where z is its indicator and the
+    floor, from the reachable bounds, always holds. Leaves that differ only in their bounds and
+    exclude each other share one row, with a term for each: that is their convex hull.
     """
 
     def __init__(
         self, program: Program, switches: list[Switch], barred: tuple[Logic, ...] = ()
     ) -> None:
         """The first formula may not choose a logic that is `barred`."""
-        self.switches = switches
-        self._width = len(program.cost)
-        self._integer: list[bool] = []
-        self._entries: list[tuple[int, int, float]] = []
-        self._bounds: list[float] = []
-        self._indicators = [self._encode(switch.tree) for switch in switches]
+        self.switches, added = switches, Indicators(len(program.cost))
+        self._indicators = [added.encode(switch.tree) for switch in switches]
         for logic in barred:
-            needed = sorted({self._indicators[0][leaf] for leaf in logic} - {-1})
-            self._entries += [(len(self._bounds), column, -1.0) for column in needed]
-            self._bounds.append(1.0 - len(needed))
-        count, upper = len(self._integer), program.upper.copy()
-        rows, columns, big = [], [], []
-        for switch, indicators in zip(switches, self._indicators, strict=True):
-            bound = program.row_lower[switch.rows]
-            best = switch.tree.evaluate((switch.highest - bound) / switch.weights)[-1]
-            upper[switch.level] = ceiling = min(upper[switch.level], best + 1e-6 * (1 + abs(best)))
-            ceiling = upper[switch.level] = max(ceiling, program.lower[switch.level])
-            leaves = np.array(indicators[: len(switch.rows)])
-            need = np.maximum(bound + switch.weights * ceiling - switch.lowest, 0)
-            rows.append(switch.rows[leaves >= 0])
-            columns.append(leaves[leaves >= 0])
-            big.append(np.minimum(need[leaves >= 0], FARTHEST**2))
-        row, column, value = np.array(self._entries).reshape(-1, 3).T
-        width = self._width + count
+            needed = {self._indicators[0][leaf] for leaf in logic} - {ALWAYS}
+            added.add_row([c for own in needed for c in own.columns], [], 0, len(needed) - 1)
+        row, column, value = np.array(added.entries).reshape(-1, 3).T
+        count = len(added.integer)
+        width, zeros = len(program.cost) + count, np.zeros(count)
         matrix = Columns.listed(row.astype(np.intp), column.astype(np.intp), value, width)
-        bounds = np.array(self._bounds), np.full(len(self._bounds), np.inf)
-        zeros = np.zeros(count)
+        bounds = np.array(added.bounds, float).reshape(-1, 2).T
         self.program = extend(program, Program(zeros, zeros, zeros + 1, matrix, *bounds))
-        where, size = (np.concatenate(rows), np.concatenate(columns)), np.concatenate(big)
-        self.program.columns = self.program.columns.plus(*where, -size, width)
-        self.program.row_lower[where[0]] -= size
-        self.program.upper[: self._width] = upper
-        self.program.integer = np.concatenate(
-            [np.zeros(self._width, bool), np.array(self._integer, bool)]
-        )
+        terms = [self._switched(*pair) for pair in zip(switches, self._indicators, strict=True)]
+        row, column, value = np.array([term for own in terms for term in own]).reshape(-1, 3).T
+        places = row.astype(np.intp), column.astype(np.intp)
+        self.program.columns = self.program.columns.plus(*places, value, width)
+        self.program.integer = np.append(np.zeros(len(program.cost), bool), added.integer) > 0
 
-    def _encode(self, tree: Tree) -> list[int]:
-        """Each vertex's indicator column, or -1 for one that must hold whatever is chosen."""
-        leaves = len(tree.atom)
-        parents: list[list[int]] = [[] for _ in range(leaves + len(tree.gates))]
-        for gate, (_, children) in enumerate(tree.gates, leaves):
-            for child in children:
-                parents[child].append(gate)
-        indicator = [-1] * len(parents)
-        for vertex in reversed(range(len(parents) - 1)):
-            forcing = {indicator[p] for p in parents[vertex] if tree.gates[p - leaves][0]}
-            chosen = any(not tree.gates[p - leaves][0] for p in parents[vertex])
-            if -1 in forcing:
-                continue
-            if len(forcing) == 1 and not chosen:
-                indicator[vertex] = forcing.pop()
-                continue
-            indicator[vertex] = self._width + len(self._integer)
-            self._integer.append(chosen)
-            for parent in sorted(forcing):
-                self._at_least([indicator[vertex]], parent)
-        for gate, (every, children) in enumerate(tree.gates, leaves):
-            below = [indicator[child] for child in children]
-            if not every and -1 not in below:
-                self._at_least(below, indicator[gate])
-        return indicator
-
-    def _at_least(self, columns: list[int], other: int) -> None:
-        row = len(self._bounds)
-        self._entries += [(row, column, 1.0) for column in columns]
-        self._entries += [(row, other, -1.0)] * (other >= 0)
-        self._bounds.append(float(other < 0))
+    def _switched(
+        self, switch: Switch, indicators: list[Indicator]
+    ) -> list[tuple[int, int, float]]:
+        """Lower the rows of a formula's leaves to their floors. Returns what raises them again."""
+        program, level, bound = self.program, switch.level, self.program.row_lower[switch.rows]
+        best = switch.tree.evaluate((switch.highest - bound) / switch.weights)[-1]
+        ceiling = min(program.upper[level], best + 1e-6 * (1 + abs(best)))
+        ceiling = program.upper[level] = max(ceiling, program.lower[level])
+        floors = np.clip(switch.lowest - switch.weights * ceiling, bound - FARTHEST**2, bound)
+        shared: dict[tuple[int, int], list[int]] = {}
+        for leaf, form in enumerate(switch.forms.tolist()):
+            if indicators[leaf] != ALWAYS:
+                shared.setdefault((form, indicators[leaf].family), []).append(leaf)
+        terms = []
+        for leaves in shared.values():
+            row, floor, steps = switch.rows[leaves[0]], floors[leaves].min(), dict[int, float]()
+            program.row_lower[switch.rows[leaves]] = -np.inf
+            program.row_lower[row] = floor
+            for leaf in leaves:
+                for column in indicators[leaf].columns:
+                    steps[column] = max(steps.get(column, 0.0), bound[leaf] - floor)
+            terms += [(row, column, -step) for column, step in sorted(steps.items())]
+        return terms
 
     def logic(self, x: Array) -> list[Logic]:
         """Each formula's chosen leaves. Only the choice is trusted: an LP finds its value again."""
-        values = np.append(x, 1.0)
-        return [
-            switch.tree.select(values[indicators].tolist())
-            for switch, indicators in zip(self.switches, self._indicators, strict=True)
-        ]
+        values, logics = x.tolist(), []
+        for switch, indicators in zip(self.switches, self._indicators, strict=True):
+            forced = [
+                sum(values[c] for c in own.columns) if own.columns else 1 for own in indicators
+            ]
+            logics.append(switch.tree.select(forced))
+        return logics

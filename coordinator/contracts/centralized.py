@@ -10,6 +10,8 @@ from common.tubes.program import LocalProgram
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
 
+_SOLVER_GAP = 1e-9
+
 
 class CentralizedProgram:
     """The members' blocks down the diagonal, and the links under them."""
@@ -39,7 +41,10 @@ class CentralizedProgram:
     def solve(self, solver: str, seconds: float) -> JointSolution:
         """The optimum. With no margin it is a vertex, since nothing else is exact enough."""
         exact = not self.joint.objective.margin
-        found = solvers.solve(self.program, "highs" if exact else solver, seconds=seconds)
+        if not exact:
+            found = solvers.solve_large(self.program, solver, seconds)
+        else:
+            found = solvers.solve(self.program, "highs", seconds=seconds)
         if exact and self.program.squares is not None:
             found = solvers.at_vertex(self.program, found, seconds)
         return self.solution(found.x, found.row_duals)
@@ -51,4 +56,5 @@ class CentralizedProgram:
             row, column = self.corner[k]
             own = x[column : column + tubes.pattern.width]
             blocks[k] = tubes.block_solution(own, row_duals[row:], margin)
-        return self.joint.solution(x[self.column], blocks, self.program.value(x), 0.0)
+        value = self.program.value(x)
+        return self.joint.solution(x[self.column], blocks, value, _SOLVER_GAP * (1 + abs(value)))

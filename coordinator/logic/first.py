@@ -15,7 +15,6 @@ from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
 UNDISTURBED = TubeApproximation(spread="none")
-_GAP = 0.05
 
 
 def choose_logic(context: Context, blank: Iterate) -> Iterate:
@@ -31,9 +30,13 @@ def choose_logic(context: Context, blank: Iterate) -> Iterate:
     seeds = (graph.owners[r][0] for r in spans if instance.branches(r))
     if groups := graph.groups(seeds, coupled=False):
         context.journal.begin("group logic")
-        iterate = _by_groups(context, iterate, groups, tuning.SEARCH_SECONDS)
+        iterate = _by_groups(context, iterate, groups, tuning.SEARCH_WORK)
     many = short > max(tuning.FEW_SHORT, instance.count / 10)
-    return _joint_plan(context, iterate) if many and context.options.negotiates else iterate
+    return (
+        _joint_plan(context, iterate)
+        if many and not iterate.laws and context.options.negotiates
+        else iterate
+    )
 
 
 def _any_logic(instance: Instance, iterate: Iterate, requirements: range) -> Iterate:
@@ -41,21 +44,20 @@ def _any_logic(instance: Instance, iterate: Iterate, requirements: range) -> Ite
     return iterate.updated({r: tree.select(range(tree.vertices)) for r, tree in trees.items()})
 
 
-def _by_groups(
-    context: Context, start: Iterate, groups: list[list[int]], seconds: float
-) -> Iterate:
-    """One mixed-integer program for each group, with no disturbance."""
-    from coordinator.logic.joint import choose_jointly
+def _by_groups(context: Context, start: Iterate, groups: list[list[int]], work: float) -> Iterate:
+    """Plan each group: with the tubes of linear laws, or else with no disturbance."""
+    from coordinator.logic.groups import plan_group
 
     objective, logic, plans = _plan_objective(context.instance), dict[int, Logic](), []
+    if start.laws:
+        objective = replace(objective, approximation=start.approximation)
     for members in groups:
         context.journal.report("logic")
         context.budget.check()
         region = Region(context.instance, members, "free")
-        allowed = min(seconds, context.budget.remaining)
-        if found := choose_jointly(region, start, objective, allowed, _GAP):
+        if found := plan_group(context, region, start, objective, work):
             logic |= found[0]
-            plans.append((region.positions, found[1]))
+            plans.append(found[1])
     return start.updated(logic, plans)
 
 

@@ -1,15 +1,18 @@
 """The logic of a whole region at once: one mixed-integer program over its joined programs."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from common.arrays import Array
 from common.optimization import solvers
-from common.stl.tree import Logic
+from common.optimization.program import Allowance
 from common.tubes.branching import FARTHEST, Branching, Switch, extremes, own_switch, reach
 from common.tubes.program import level_weights
 from coordinator.contracts.centralized import CentralizedProgram
 from coordinator.contracts.joint import JointProgram
-from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.network.spans import shared_rows
@@ -22,28 +25,36 @@ def choose_jointly(
     region: Region,
     start: Iterate,
     objective: JointObjective,
-    seconds: float,
+    allowance: Allowance,
     gap: float,
     floor: float = -np.inf,
-) -> tuple[dict[int, Logic], Array] | None:
-    """The logic of the requirements that the region encloses, and its members' parameters under it.
+    among: Sequence[int] | None = None,
+) -> JointSolution | None:
+    """The best logic for the requirements that the region encloses, and the plan behind it.
 
-    With a `floor`, the search is for an improvement, and most branches are discarded unseen.
+    With a `floor`, the search is for an improvement, and most branches are discarded unseen. With
+    `among`, it is for those requirements, against the outsiders' shares, and the rest are ignored.
     """
-    free = filter(region.encloses, region.requirements)
+    free = filter(region.encloses, region.requirements) if among is None else among
     every = {r: tree.leaves for r in free if (tree := region.instance.tree(r)) and tree.leaves}
-    if not every:
+    if not every and among is None:
         return None
-    whole = CentralizedProgram(JointProgram(region, start, objective, every))
+    ignored = {} if among is None else dict.fromkeys(region.requirements, ())
+    whole = CentralizedProgram(JointProgram(region, start, objective, ignored | every))
     if floor > -np.inf:
         _demand(whole, list(every), floor)
     bounds = _reachable(whole.joint)
     branching = Branching(whole.program, [_switch(whole, r, bounds) for r in every])
-    if (found := solvers.search(branching.program, seconds, gap)) is None:
+    if (found := solvers.search(branching.program, allowance, gap)) is None:
         return None
     x, no_duals = found.x[: len(whole.program.cost)], np.zeros(len(whole.program.row_lower))
     logic = dict(zip(every, branching.logic(found.x), strict=True))
-    return logic, whole.solution(x, no_duals).parameters
+    solution = whole.solution(x, no_duals)
+    for k, tubes in whole.tubes.items():  # every share is what the plan gives, needed or not
+        places = region.locate(region.instance.layout.shares[k].ravel())
+        tightest = tubes.tightest(solution.blocks[k].x, objective.margin)
+        solution.parameters[places] = tightest[tubes.pattern.shares.ravel()]
+    return replace(solution, logic={**solution.logic, **logic})
 
 
 def _demand(whole: CentralizedProgram, requirements: list[int], floor: float) -> None:
@@ -84,15 +95,15 @@ def _switch(whole: CentralizedProgram, requirement: int, bounds: _Bounds) -> Swi
     if instance.span(requirement) is None:
         own = own_switch(whole.tubes[requirement], unit, *bounds[requirement])
         rows = own.rows + whole.corner[requirement][0]
-        return Switch(own.tree, rows, level, own.weights, own.lowest, own.highest)
+        return replace(own, rows=rows, level=level)
     tree = instance.tree(requirement)
     assert tree is not None
     shared = list(shared_rows(instance, requirement, tree.leaves))
     ends = np.zeros((2, len(shared)))
     for leaf, row in enumerate(shared):
-        for k, slot in row.owners:
+        for k, slot in (owner for owner in row.owners if owner[0] in joint.region):
             terms = instance.network.models[k].shares[slot, None] * instance.scales[k] / row.scale
             ends[:, leaf] += np.ravel(extremes(terms, *(bound[row.step] for bound in bounds[k])))
     rows = whole.first_link + np.array(joint.span_rows[requirement])
     weights = level_weights(np.array([row.scale for row in shared]), unit)
-    return Switch(tree, rows, level, weights, ends[0] - 1e-3, ends[1])
+    return Switch(tree, rows, level, weights, ends[0] - 1e-3, ends[1], np.arange(len(rows)))

@@ -21,7 +21,8 @@ from coordinator.context import Context
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region, views
 
-_GAP = 0.05
+_GAP, _LOOSE_GAP = 0.05, 1.0
+"""With no neighbour to leave room for, half of the greatest room will do at first."""
 
 
 def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
@@ -108,14 +109,17 @@ class _Market:
                 bare &= not self.iterate.approximation.linear  # its tube adds no columns
                 tubes = TubeApproximation(spread="none") if bare else self.iterate.approximation
                 searching.setdefault(tubes, []).append(k)
-        seconds = min(tuning.SEARCH_SECONDS, self.context.budget.remaining)
+        allowance = self.context.allowance(tuning.SEARCH_WORK)
+        gap = _GAP if any(model.sources for model in instance.network.models) else _LOOSE_GAP
         objective = LocalObjective(tuning.MARGIN, ceiling=1.0, penalty=10)
         for tubes, some in searching.items():
             own = {
                 k: (view, objective)
                 for k, view in Region(instance, some).views(self.iterate).items()
             }
-            logics |= self.context.agents.ask(ChooseLogic(tubes, seconds, _GAP), own, seconds)
+            logics |= self.context.agents.ask(
+                ChooseLogic(tubes, allowance, gap), own, allowance.seconds
+            )
         grown, new = set[Hashable](), {k: (Candidate(logics[k]),) for k in representatives}
         for k, offer in self._offers(new, anchored=False, lend_basis=True).items():
             if all(known.leaves != logics[k] for known in self.known[self.kind[k]]):

@@ -4,12 +4,12 @@ The searches carry the tubes and the negotiated contracts, so they see the width
 not. A search only proposes: a logic is taken when the joint program says that it is better.
 """
 
-import time
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 from agents.requests import ChooseLogic
-from common.optimization.solvers.meter import METER
+from common.optimization.program import Allowance
 from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
 from coordinator import tuning
@@ -66,10 +66,16 @@ class _Proposer:
 
     def __init__(self, context: Context, decisive: bool) -> None:
         self.context, self.instance, self.decisive = context, context.instance, decisive
-        self.joint_seconds = 2 * tuning.SEARCH_SECONDS if decisive else tuning.POLISH_SECONDS
-        self.own_seconds = tuning.DECISIVE_SECONDS if decisive else tuning.SEARCH_SECONDS
-        if decisive and (limit := context.options.time_limit):  # the user wants it used
-            self.joint_seconds = self.own_seconds = max(context.budget.remaining - limit / 4, 1)
+        self.found: dict[object, Logic] = {}
+        """A subsystem that is told the same again would find the same."""
+        self.joint_work = tuning.DECISIVE_WORK if decisive else tuning.POLISH_WORK
+        self.own_work = tuning.DECISIVE_WORK if decisive else tuning.SEARCH_WORK
+
+    def _allowance(self, work: float) -> Allowance:
+        """A user who gives a time limit wants it used, where the status is at stake."""
+        if self.decisive and (limit := self.context.options.time_limit):
+            return Allowance(math.inf, max(self.context.budget.remaining - limit / 4, 0.1))
+        return self.context.allowance(work)
 
     def proposals(self, solution: JointSolution) -> Iterator[_Proposal]:
         instance, limiting = self.instance, _limiting(solution)
@@ -105,11 +111,17 @@ class _Proposer:
                 view,
                 replace(local, margin=self._margin(), reward=max(local.reward, 1), ceiling=ceiling),
             )
-        seconds = min(self.own_seconds, context.budget.remaining)
+        allowance = self._allowance(self.own_work)
         context.journal.begin("other logic")
         with context.journal.timing("logic"):
-            request = ChooseLogic(objective.approximation, seconds, _GAP, barred)
-            return context.agents.ask(request, own, seconds)
+            request = ChooseLogic(objective.approximation, allowance, _GAP, barred)
+            keys = {
+                k: (k, barred, view.neighbour_contracts.tobytes()) for k, (view, _) in own.items()
+            }
+            new = {k: asked for k, asked in own.items() if keys[k] not in self.found}
+            replies = context.agents.ask(request, new, allowance.seconds)
+        self.found |= {keys[k]: logic for k, logic in replies.items()}
+        return {k: self.found[key] for k, key in keys.items()}
 
     def _each_alone(self, subsystems: list[int]) -> _Proposal:
         """Each searches by itself; if they are many, in growing waves while that finds anything."""
@@ -142,23 +154,24 @@ class _Proposer:
         context, solution = self.context, self.solution
         objective = replace(solution.objective, margin=self._margin())
         floor = min((solution.levels[r] for r in objective.tied if r in solution.levels), default=0)
-        for region, carries_tubes in _neighbourhoods(solution.region, limiting):
-            if self.joint_seconds <= 0:
-                METER.cut_short += 1
-                return
+        regions = list(_neighbourhoods(solution.region, limiting, objective.approximation.linear))
+        for region, carries_tubes in regions:
             tubes = objective.approximation if carries_tubes else TubeApproximation(spread="none")
-            searched, start = replace(objective, approximation=tubes), time.monotonic()
+            searched, allowance = (
+                replace(objective, approximation=tubes),
+                self._allowance(self.joint_work / len(regions)),
+            )
             context.budget.check()
             context.journal.begin("other logic")
             with context.journal.timing("logic"):
-                seconds = min(self.joint_seconds, context.budget.remaining)
-                found = choose_jointly(region, solution.iterate, searched, seconds, _GAP, floor)
-            self.joint_seconds -= time.monotonic() - start
+                found = choose_jointly(region, solution.iterate, searched, allowance, _GAP, floor)
             if found:
-                yield found[0]
+                yield dict(found.logic)
 
 
-def _neighbourhoods(within: Region, limiting: list[int]) -> Iterator[tuple[Region, bool]]:
+def _neighbourhoods(
+    within: Region, limiting: list[int], linear: bool
+) -> Iterator[tuple[Region, bool]]:
     """Small regions around the limiting requirements, and whether tubes fit in their search."""
     instance, covered, count = within.instance, set[int](), 0
     limited = {k for r in limiting for k in instance.graph.owners[r]}
@@ -169,19 +182,20 @@ def _neighbourhoods(within: Region, limiting: list[int]) -> Iterator[tuple[Regio
         members, beyond = list[int](), list[int]()
         for ring in instance.graph.rings(seeds):
             beyond = [k for k in ring if k in within]
-            if not _fits(Region(instance, members + beyond)):
+            if not _fits(Region(instance, members + beyond), linear):
                 break
             members, beyond = members + beyond, []
         covered.update(members, seeds)
         if not members and instance.span(requirement) and instance.branches(requirement):
             count += 1
-            yield Region(instance, [k for k in seeds if k in within]), False
+            yield Region(instance, [k for k in seeds if k in within]), linear
         elif len(members) > 1 and (not beyond or not limited.issuperset(beyond)):
             count += 1
             yield Region(instance, members), True
 
 
-def _fits(region: Region) -> bool:
+def _fits(region: Region, linear: bool) -> bool:
     entries = sum(region.instance.network.models[k].tube_entries for k in region.members)
     branches = sum(map(region.instance.branches, region.requirements))
+    entries //= region.instance.network.horizon // 2 + 1 if linear else 1
     return entries <= tuning.NEIGHBOURHOOD_ENTRIES and branches <= tuning.NEIGHBOURHOOD_BRANCHES

@@ -1,6 +1,7 @@
 """Spanning predicates, as linear constraints on their owners' shares."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,15 +30,34 @@ def shared_rows(
     """One row for each leaf. A share is measured in the scale of its own terms."""
     span = instance.span(requirement)
     assert span is not None
-    tree, models = tree_of(span, instance.network.horizon), instance.network.models
+    tree = tree_of(span, instance.network.horizon)
+    units = functools.cache(lambda atom: _share_scales(instance, span.shares[atom]))
     for leaf in leaves:
         atom, step = tree.atom[leaf], int(tree.step[leaf])
         owners = span.shares[atom]
-        scales = np.array([np.abs(models[k].shares[row]) @ instance.scales[k] for k, row in owners])
-        scale = float(scales.max(initial=0)) or 1.0
+        scales, scale = units(atom)
         positions = np.array([instance.layout.shares[k][step, row] for k, row in owners], np.intp)
         bound = (instance.network.min_robustness + spare - span.constant[atom]) / scale
         yield SharedRow(positions, scales / scale, float(bound), scale, owners, step)
+
+
+def _share_scales(instance: Instance, owners: Sequence[tuple[int, int]]) -> tuple[Array, float]:
+    models = instance.network.models
+    scales = np.array([np.abs(models[k].shares[row]) @ instance.scales[k] for k, row in owners])
+    return scales, float(scales.max(initial=0)) or 1.0
+
+
+def leaf_levels(instance: Instance, requirement: int, parameters: Array) -> Array:
+    """By how much these shares clear the row of each of a span's leaves."""
+    span, tree = instance.span(requirement), instance.tree(requirement)
+    assert span is not None and tree is not None
+    levels = np.zeros((len(span.shares), instance.network.horizon + 1))
+    for atom, owners in enumerate(span.shares):
+        scales, scale = _share_scales(instance, owners)
+        shares = [parameters[instance.layout.shares[k][:, row]] for k, row in owners]
+        total = scales @ shares if owners else 0.0
+        levels[atom] = (total + span.constant[atom] - instance.network.min_robustness) / scale
+    return levels[tree.atom, tree.step]
 
 
 def active_rows(instance: Instance, iterate: Iterate, spare: float) -> list[SharedRow]:

@@ -34,6 +34,8 @@ class Journal:
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.route: list[str] = []
         """The steps and remedies that ran, each where it first did."""
+        self.first_certificate: float | None = None
+        """When it was kept, on the monotonic clock."""
         self.activity = "setting up"
         self.short: Mapping[int, Subgradient] = {}
         """Those that the present activity has found short."""
@@ -74,6 +76,7 @@ class Journal:
     def keep(self, iterate: Iterate, certificate: Certificate) -> None:
         """Record the best certificate so far."""
         self.snapshot = replace(self.snapshot, iterate=iterate, best=certificate)
+        self.first_certificate = self.first_certificate or time.monotonic()
         self._save()
 
     def close(self) -> None:

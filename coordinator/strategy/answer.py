@@ -1,5 +1,7 @@
 """A run's answer, from its journal: the same whether the run ended by itself or was stopped."""
 
+import time
+
 from common.arrays import Table
 from common.results.record import Answer
 from coordinator.context import Context
@@ -44,6 +46,8 @@ def _statistics(context: Context) -> Table:
         "usage": dict(pool.usage),
         "workers_lost": pool.lost,
     } | {key: value for key, value in list(journal.stats.items()) if value is not None}
+    if journal.first_certificate:  # `launch` makes this a time from the start
+        stats["seconds"]["first_certificate"] = journal.first_certificate - time.monotonic()
     if pool.usage["cut_short"]:
         stats["logic_cut_short"] = True
     if "stopped" in stats:

@@ -154,7 +154,10 @@ def better_gains(
         spare = (best.objective.unit or 0) * min(best.levels.values(), default=0)
         rooms = [_rooms(instance, k, spare) for k in range(instance.count)]
         terms = [
-            [_priced(price, widths, 2 + 2 * failures), Term(0.5 / len(room) / instance.count, np.maximum(room, widths), 4)]
+            [
+                _priced(price, widths, 2 + 2 * failures),
+                Term(0.5 / len(room) / instance.count, np.maximum(room, widths), 4),
+            ]
             for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
         ]
         if (moved := _redesigned(context, best.start.approximation, laws, terms)) is laws:

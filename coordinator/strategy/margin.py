@@ -10,16 +10,17 @@ from common.tubes.program import leaves_of
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
-from coordinator.contracts.objectives import JointObjective
-from coordinator.contracts.solving import Certified, certify_with_retries, solve_again
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.solving import Certified, certify_with_retries, solve, solve_again
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
+from coordinator.strategy.gains import better_gains
 from coordinator.strategy.optimizing import optimum, robustness_objective
 
 _ASKED = 0.3
 """The share of the narrowest band's half-width that subgradient rounds try to keep."""
 _ENOUGH = 0.25
-_KEPT = 0.6
+_KEPT = 0.8
 """The share of the greatest robustness for its logic that is kept while the inputs are smoothed."""
 
 
@@ -59,6 +60,10 @@ def worth_asking(context: Context, iterate: Iterate) -> float:
     return _ASKED * ceiling if 0 < ceiling < math.inf else 0.0
 
 
+def _spared(solution: JointSolution) -> float:
+    return (solution.objective.unit or 1) * min(solution.levels.values())
+
+
 def with_margin(context: Context, first: Certified) -> Certified:
     """Most of the greatest robustness for this logic, and the smoothest inputs that keep it.
 
@@ -75,7 +80,12 @@ def with_margin(context: Context, first: Certified) -> Certified:
         return first
     context.journal.begin("margin")
     best = optimum(context, start, replace(objective, ceiling=3.0, margin=tuning.MARGIN))
-    greatest = (objective.unit or 1) * min(best.levels.values())
+    if start.laws and _KEPT * _spared(best) < _ENOUGH * (ceiling := _ceiling(context, start)):
+        relaxed = replace(start, laws=start.laws.relaxed())
+        ceiling = min(ceiling, _spared(solve(context, best.region, relaxed, best.objective)))
+        better = better_gains(context, best, lambda s: _KEPT * _spared(s) >= _ENOUGH * ceiling)
+        best = [best, *better][-1]
+    greatest = _spared(best)
     if greatest <= 0:
         return first
     if _is_quick(context, start, seconds / 4):

@@ -1,5 +1,6 @@
 """Solver adapters, and the order in which they are tried."""
 
+import contextlib
 import math
 import time
 from dataclasses import replace
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from common.errors import SetupError, SolverError, suggest
-from common.optimization.program import Program, Solution
+from common.optimization.program import Allowance, Program, Solution
 from common.optimization.solvers import highs
 from common.optimization.solvers.meter import METER
 
 _BUILT_IN = ("highs", "clarabel")
+_LARGE = 30_000
+"""Nonzeros."""
 _POLISH = 1e-5
 """How far, in scaled units, a solution may move to reach a vertex."""
 
@@ -46,6 +49,16 @@ def solve(program: Program, solver: str, basis: Any = None, seconds: float = mat
             raise TimeoutError
         METER.retries += 1
     raise SolverError(f"every solver failed ({'; '.join(failures)})")
+
+
+def solve_large(program: Program, solver: str, seconds: float) -> Solution:
+    """`solve` where no vertex is needed. A large program is far quicker by interior points."""
+    if solver == "highs" and program.squares is None and len(program.columns.value) > _LARGE:
+        end = time.monotonic() + seconds
+        with contextlib.suppress(SolverError):
+            return highs.solve_interior(program, seconds)
+        METER.retries, seconds = METER.retries + 1, end - time.monotonic()
+    return solve(program, solver, seconds=seconds)
 
 
 def at_vertex(program: Program, solution: Solution, seconds: float) -> Solution:
@@ -85,16 +98,16 @@ def attempt(
     return cvxpy.solve(program, solver)
 
 
-def search(program: Program, seconds: float, gap: float) -> Solution | None:
-    """The best point of a mixed-integer program found in time, within a relative gap, if any.
+def search(program: Program, allowance: Allowance, gap: float) -> Solution | None:
+    """The best point of a mixed-integer program within an allowance and a relative gap, if any.
 
     A search that ends before it has shown that, or that there is no point, is counted as cut short.
     """
     if program.squares is None:
-        found, complete = highs.search(program, seconds, gap)
+        found, complete = highs.search(program, allowance, gap)
     else:
         from common.optimization.solvers import scip
 
-        found, complete = scip.search(program, seconds, gap)
+        found, complete = scip.search(program, allowance, gap)
     METER.cut_short += not complete
     return found

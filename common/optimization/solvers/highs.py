@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 
 from common.errors import SolverError
-from common.optimization.program import Program, Solution, floats
+from common.optimization.program import Allowance, Program, Solution, floats
 from common.optimization.solvers.meter import METER
 
 ONE_THREAD = "TUBEPACT_WORKER"
@@ -23,7 +23,7 @@ ONE_THREAD = "TUBEPACT_WORKER"
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
 _WARM = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 _SEARCH = {"mip_feasibility_tolerance": 1e-8, "mip_abs_gap": 1e-7}
-_FEW_BINARIES = 120
+_FEW_BINARIES = 600
 _SMALL_SEARCH = {  # with few binaries, the heuristics cost more than the search that they shorten
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
@@ -77,13 +77,27 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
     return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer, highs.getBasis())
 
 
-def search(program: Program, seconds: float, gap: float) -> tuple[Solution | None, bool]:
-    """The best point of a mixed-integer linear program found in time, and whether that ends it."""
+def solve_interior(program: Program, seconds: float) -> Solution:
+    """Solve a linear program by the interior-point method, with no crossover to a vertex."""
+    settings = {"solver": "ipx", "run_crossover": "off", "time_limit": max(seconds, 0.0)}
+    highs = _new(_TOLERANCES | settings | {"ipm_optimality_tolerance": 1e-9})
+    with METER:
+        _load(highs, program)
+        highs.run()
+    if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+        raise SolverError(highs.modelStatusToString(status))
+    answer = highs.getSolution()
+    return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer)
+
+
+def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution | None, bool]:
+    """The best point of a mixed-integer linear program that was found, and whether that ends it."""
     small = program.integer is None or program.integer.sum() <= _FEW_BINARIES
     highs = _new(
         _SEARCH
         | (_SMALL_SEARCH if small else {})
-        | {"time_limit": max(seconds, 0.0), "mip_rel_gap": gap}
+        | {"time_limit": max(allowance.seconds, 0.0), "mip_rel_gap": gap}
+        | {"mip_max_nodes": allowance.nodes(program)}
     )
     with METER:
         _load(highs, program)

@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from common.optimization.program import Program, Solution
+from common.optimization.program import Allowance, Program, Solution
 from common.optimization.solvers.meter import METER
 from common.optimization.solvers.silence import silenced
 
 
-def search(program: Program, seconds: float, gap: float) -> tuple[Solution | None, bool]:
-    """The best point found in time, and whether that ends the search.
+def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution | None, bool]:
+    """The best point that was found, and whether that ends the search.
 
     Each square gets a bound of its own, which cuts tightly.
     """
     assert program.squares is not None
     model: Any = pyscipopt.Model()
     model.hideOutput()
+    for emphasis in (model.setHeuristics, model.setSeparating, model.setPresolve):
+        emphasis(pyscipopt.SCIP_PARAMSETTING.FAST)
     model.setParams(
         {
-            "limits/time": min(max(seconds, 0.0), 1e9),
+            "limits/time": min(max(allowance.seconds, 0.0), 1e9),
+            "limits/totalnodes": allowance.nodes(program),
             "limits/gap": gap,
             "misc/catchctrlc": False,
             "nlp/disable": True,
@@ -36,7 +39,8 @@ def search(program: Program, seconds: float, gap: float) -> tuple[Solution | Non
     ]
     bounds = zip(program.row_lower, program.row_upper, strict=True)
     for row, (low, high) in zip(_rows(program.matrix, x), bounds, strict=True):
-        model.addCons(pyscipopt.ExprCons(row, _finite(low), _finite(high)))
+        if low > -np.inf or high < np.inf:
+            model.addCons(pyscipopt.ExprCons(row, _finite(low), _finite(high)))
     for row in _rows(program.squares, x):
         root, square = model.addVar(lb=None), model.addVar(obj=1.0)
         model.addCons(row == root)

@@ -1,0 +1,84 @@
+"""The logic of a group that formulas with choices tie together, such as robots that keep apart.
+
+A small group is one mixed-integer program. That grows far too fast, so the members of a larger one
+plan in turn, each against the plans already made.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from common.arrays import Array, Indices
+from common.stl.tree import Logic
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective
+from coordinator.logic.joint import choose_jointly
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.network.spans import leaf_levels
+
+_GAP, _LOOSE_GAP = 0.05, 0.5
+_ROOM = 0.05
+"""The level past which a member's plan gains nothing."""
+Plan = tuple[dict[int, Logic], tuple[Indices, Array]]
+"""A group's logic, and its members' parameters with their positions."""
+
+
+def plan_group(
+    context: Context, region: Region, start: Iterate, objective: JointObjective, work: float
+) -> Plan | None:
+    """In turn if the group is large and its formulas each tie few members, or else all at once."""
+    instance = context.instance
+    choosing = [span for span in region.spans if instance.branches(span)]
+    large = sum(map(instance.branches, choosing)) > tuning.NEIGHBOURHOOD_BRANCHES
+    local = all(len(instance.graph.owners[span]) <= max(2, len(region) / 2) for span in choosing)
+    if large and local and len(region) > 2 and np.isfinite(work):
+        order, tied = list(region.members), frozenset(region.requirements)
+        roomy = JointObjective("least level", "logic", objective.approximation, objective.margin)
+        roomy = replace(roomy, tied=tied, ceiling=_ROOM)
+        for _ in range(tuning.ORDERS):
+            found = _in_turn(context, order, start, roomy)
+            if isinstance(found, Iterate):
+                logic = {r: found.logic[r] for r in region.requirements}
+                return logic, (region.positions, found.parameters[region.positions])
+            if found == order[0]:
+                break
+            order = [found, *(k for k in order if k != found)]  # it goes first next time
+    solution = choose_jointly(region, start, objective, context.allowance(work), _GAP)
+    return (dict(solution.logic), (region.positions, solution.parameters)) if solution else None
+
+
+def _in_turn(
+    context: Context, order: list[int], iterate: Iterate, objective: JointObjective
+) -> Iterate | int:
+    """The iterate with every member's plan in it, or else the first member that found none."""
+    instance, planned = context.instance, set[int]()
+    for k in order:
+        context.journal.report("logic")
+        planned.add(k)
+        region, spans = Region(instance, [k], "free"), instance.graph.spans[k]
+        waiting = [span for span in spans if planned.issuperset(instance.graph.owners[span])]
+        active = [k]
+        while True:  # most plans never come near each other, so a span joins only once it is broken
+            context.budget.check()
+            allowance = context.allowance(tuning.SEARCH_WORK)
+            found = choose_jointly(region, iterate, objective, allowance, _LOOSE_GAP, 0.0, active)
+            level = min(found.levels.values(), default=objective.ceiling) if found else -np.inf
+            if found is None or level < -found.tolerance or found.breaching():
+                return k
+            parameters, logic, broken = found.iterate.parameters, {}, []
+            for span in waiting:
+                tree = instance.tree(span)
+                assert tree is not None
+                values = tree.evaluate(leaf_levels(instance, span, parameters))
+                logic[span] = tree.select(values)
+                if values[-1] < level / 2 and span not in active:
+                    broken.append(span)
+            if not broken:
+                break
+            active += broken
+        iterate = iterate.updated(
+            logic | {k: found.logic[k]}, [(region.positions, found.parameters)]
+        )
+    return iterate

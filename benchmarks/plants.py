@@ -113,6 +113,7 @@ def robots(count: int) -> Table:
 
 def _lqr_reach(network: Network, random: np.random.Generator) -> list[Array]:
     """By step, how far from zero each signal can be under local LQR laws and box contracts."""
+    models = network.models
     laws, tubes, reach = [], [], [list[Array]() for _ in network.models]
     for model in network.models:
         A, B = model.dynamics[0][:, : model.n], model.dynamics[0][:, model.n :]
@@ -125,7 +126,7 @@ def _lqr_reach(network: Network, random: np.random.Generator) -> list[Array]:
         for k, model in enumerate(network.models):
             reach[k].append(np.abs(sections[k]).sum(axis=1))
             seen = np.vstack([np.zeros((0, 2))] + [
-                np.c_[sections[j][:, 0], np.abs(sections[j][:, 1:]).sum(axis=1)][network.models[j].seen]
+                np.c_[sections[j][:, 0], np.abs(sections[j][:, 1:]).sum(axis=1)][models[j].seen]
                 for j in model.sources
             ])  # fmt: skip
             image, gain = model.dynamics[0] @ sections[k], model.inflow[0]

@@ -57,10 +57,5 @@ class Options:
             raise InputError(f"address: it names a Ray cluster, but the back end is {self.backend}")
 
     @property
-    def negotiates(self) -> bool:
-        """Whether step 2 starts with subgradient rounds."""
-        return self.method != "centralized"
-
-    @property
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit

@@ -37,8 +37,9 @@ RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
 STALL_ROUNDS = 8
 """Rounds in which the potential must halve; otherwise the descent has stalled."""
-BRIEF_ROUNDS = 2
-"""The rounds that `auto` allows when one small joint program can take over."""
+BRIEF_ROUNDS, BRIEF_ENTRIES = 2, 2500
+"""The rounds that `auto` tries before a joint program of linear laws, and up to how many signals
+times steps."""
 SMALL_NETWORK = 50
 """Up to this many subsystems, a stall is settled over the whole network, and not in a region."""
 

@@ -19,6 +19,12 @@ from common.tubes.inequalities import inequalities_of
 from common.tubes.local import LocalProblem, TubeApproximation
 from common.tubes.pattern import Pattern
 
+NEGLIGIBLE = 1e-10
+"""In scaled units, a coupling that joint programs leave to their margins. The check has them all.
+
+An exact hold couples everything to everything, mostly by far less than this.
+"""
+
 
 def dynamics(p: Pattern) -> None:
     """`xbar+ = A xbar + B ubar + d`, and `least(a, t) = a' [xbar; ubar] - w_t(a)`."""
@@ -117,7 +123,7 @@ class LinearAssumption(Assumption):
     def affine(self) -> tuple[Array, Indices, Indices, Array]:
         """Of the centres alone. A joint program is told the widths of the least contracts."""
         h, gain = self.horizon, over(self.center_gain, self.horizon)
-        t, i, j = gain.nonzero()
+        t, i, j = (np.abs(gain) > NEGLIGIBLE).nonzero()
         base = np.zeros(self.count)
         base[: h * gain.shape[1]] = flat(self.center_base * np.ones((h, 1)))
         return base, t * gain.shape[1] + i, t * gain.shape[2] + j, gain[t, i, j]

@@ -4,9 +4,16 @@ The figures are rough fits to timings on one core. No clock is read, so that the
 the same route on any machine.
 """
 
+import math
+
+import numpy as np
+
 from common.certificate.tubes import Inflow
+from common.tubes.linear import NEGLIGIBLE
 from common.tubes.local import LocalProblem, TubeApproximation
+from coordinator import tuning
 from coordinator.network.region import Region
+from coordinator.options import Options
 
 _NEWTON_ROUNDS = 30
 
@@ -22,7 +29,9 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
     model, h = problem.model, problem.model.horizon
     ports = h * (len(model.seen) + model.n * bool(model.sources) + len(model.shares))
     if tubes.linear or tubes.spread == "none":
-        return h * len(model.signals), ports
+        theirs = np.concatenate([[], *(source.scale for source in problem.sources)])
+        gains = np.abs(model.inflow).max(axis=0) * theirs / problem.scale[: model.n, None]
+        return h * (2 * len(model.signals) + int((gains > NEGLIGIBLE).sum()) // 6), ports
     fresh = fresh_generators(problem, tubes.reduction.boxed)
     age = min(h / 2, 1.5 * tubes.reduction.memory or h)
     generators = 1 + model.start.generators.shape[1] + int(age * fresh)
@@ -40,3 +49,18 @@ def seconds(region: Region, tubes: TubeApproximation) -> tuple[float, float]:
 def centralized_is_cheaper(region: Region, tubes: TubeApproximation) -> bool:
     whole, rounds = seconds(region, tubes)
     return whole <= rounds
+
+
+def subgradient_rounds(options: Options, whole: Region, tubes: TubeApproximation) -> float:
+    """How many to allow. Under linear laws one joint program can be cheaper than a few rounds."""
+    if options.method == "centralized":
+        return 0
+    if (
+        options.method == "distributed"
+        or not tubes.linear
+        or not centralized_is_cheaper(whole, tubes)
+    ):
+        return math.inf
+    network = whole.instance.network
+    entries = network.horizon * sum(len(model.signals) for model in network.models)
+    return tuning.BRIEF_ROUNDS if entries <= tuning.BRIEF_ENTRIES else 0

@@ -107,6 +107,16 @@ class JointSolution:
         return self.value - self.gap - sum(block.tightening for block in self.blocks.values())
 
     @property
+    def bound_on_any_feedback(self) -> float:
+        """`bound`, less what the duals would pay for the least widths in place of linear laws'."""
+        laws = self.start.laws
+        assert laws is not None
+        excess = {k: laws.widths[k] - laws.least_widths[k] for k in self.blocks}
+        return self.bound - sum(
+            float((b.width_prices * excess[k]).sum()) for k, b in self.blocks.items()
+        )
+
+    @property
     def tolerance(self) -> float:
         return 1.01 * self.objective.margin + 1e-11
 

@@ -7,6 +7,7 @@ from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
 from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import solve
 from coordinator.logic.offers import first_offers, offers_around
@@ -26,17 +27,16 @@ def choose_logic(context: Context, blank: Iterate) -> Iterate:
         return _by_groups(context, iterate, [list(range(instance.count))], math.inf)
     context.journal.begin("local logic")
     spans = instance.requirements[instance.count :]
+    rounds = effort.subgradient_rounds(context.options, Region.whole(instance), blank.approximation)
+    if not rounds and not any(map(instance.branches, instance.requirements)):
+        return _any_logic(instance, blank, instance.requirements)  # nothing needs offers
     iterate, short = first_offers(context, _any_logic(instance, blank, spans))
     seeds = (graph.owners[r][0] for r in spans if instance.branches(r))
     if groups := graph.groups(seeds, coupled=False):
         context.journal.begin("group logic")
         iterate = _by_groups(context, iterate, groups, tuning.SEARCH_WORK)
     many = short > max(tuning.FEW_SHORT, instance.count / 10)
-    return (
-        _joint_plan(context, iterate)
-        if many and not iterate.laws and context.options.negotiates
-        else iterate
-    )
+    return _joint_plan(context, iterate) if many and not iterate.laws and rounds else iterate
 
 
 def _any_logic(instance: Instance, iterate: Iterate, requirements: range) -> Iterate:

@@ -1,6 +1,5 @@
 """The remedies that look for contracts under which every formula and every hard limit holds."""
 
-import math
 from dataclasses import replace
 
 from coordinator import tuning
@@ -24,13 +23,18 @@ from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains
 
 
+def _rounds(context: Context, attempt: Attempt) -> float:
+    whole = Region.whole(context.instance)
+    return effort.subgradient_rounds(context.options, whole, attempt.iterate.approximation)
+
+
+def can_descend(context: Context, attempt: Attempt) -> bool:
+    return _rounds(context, attempt) > 0
+
+
 def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Descend until every potential is zero, and certify the tubes that show it."""
-    most, whole = math.inf, Region.whole(context.instance)
-    if context.options.method == "auto" and attempt.iterate.laws:
-        # Under linear laws the joint program can be cheaper than a few more rounds.
-        cheap = effort.centralized_is_cheaper(whole, attempt.iterate.approximation)
-        most = tuning.BRIEF_ROUNDS if cheap else most
+    most = _rounds(context, attempt)
     iterate, short = attempt.iterate, list[int]()
     for spare in dict.fromkeys([margin.worth_asking(context, iterate), 0.0]):
         iterate, short = descend(context, iterate, spare, most)

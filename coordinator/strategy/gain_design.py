@@ -27,11 +27,16 @@ def regulator(problem: LocalProblem, weights: Array) -> bytes:
     value = stage[:n, :n]
     for t in reversed(range(model.horizon)):
         whole = stage + at(dynamics, t).T @ value @ at(dynamics, t)
-        gains.append(-np.linalg.lstsq(whole[n:, n:], whole[n:, :n])[0])
+        curvature = whole[n:, n:] + 1e-12 * np.diag(whole.diagonal()[n:])
+        gains.append(-np.linalg.solve(curvature, whole[n:, :n]))
         law = np.vstack([np.eye(n), gains[-1]])
         value = law.T @ whole @ law
         value *= min(1.0, 1e12 / np.abs(value).max())  # a mode that no input reaches can grow
-        if len(dynamics) == 1 and len(gains) > 2 * n and np.allclose(gains[-1], gains[-2], 1e-4, 0):
+        if (
+            len(dynamics) == 1
+            and len(gains) > 2 * n
+            and (abs(gains[-1] - gains[-2]) <= 1e-3 * abs(gains[-1])).all()
+        ):
             break
     return np.array(gains[-1:] if len(dynamics) == 1 else gains[::-1]).tobytes()
 

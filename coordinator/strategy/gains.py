@@ -134,11 +134,12 @@ def better_gains(
     context: Context,
     solution: JointSolution,
     enough: Callable[[JointSolution], bool] = lambda _: False,
+    most: int = tuning.BETTER_GAINS,
 ) -> Iterator[JointSolution]:
     """Ever better solutions for the same objective. The prices are a running mean of its duals."""
     instance, best, failures = context.instance, solution, 0
     prices: list[Array] = []
-    for attempt in range(tuning.BETTER_GAINS):
+    for attempt in range(min(most, tuning.BETTER_GAINS)):
         laws, duals = best.start.laws, [block.width_prices for block in solution.blocks.values()]
         if laws is None or best.early or failures >= tuning.GAIN_FAILURES or enough(best):
             return

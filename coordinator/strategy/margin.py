@@ -11,7 +11,7 @@ from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
-from coordinator.contracts.solving import Certified, certify_with_retries, solve, solve_again
+from coordinator.contracts.solving import Certified, certify_with_retries, solve_again
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.strategy.gains import better_gains
@@ -81,9 +81,14 @@ def with_margin(context: Context, first: Certified) -> Certified:
     context.journal.begin("margin")
     best = optimum(context, start, replace(objective, ceiling=3.0, margin=tuning.MARGIN))
     if start.laws and _KEPT * _spared(best) < _ENOUGH * (ceiling := _ceiling(context, start)):
-        relaxed = replace(start, laws=start.laws.relaxed())
-        ceiling = min(ceiling, _spared(solve(context, best.region, relaxed, best.objective)))
-        better = better_gains(context, best, lambda s: _KEPT * _spared(s) >= _ENOUGH * ceiling)
+        unit = (objective.unit or 1) / objective.tie_weight
+        ceiling = min(ceiling, -best.bound_on_any_feedback * unit)
+        better = better_gains(
+            context,
+            best,
+            lambda s: _KEPT * _spared(s) >= _ENOUGH * ceiling,
+            4 * _is_quick(context, start, seconds / 8),
+        )
         best = [best, *better][-1]
     greatest = _spared(best)
     if greatest <= 0:

@@ -63,14 +63,13 @@ def _beyond_first_gains(
     context: Context, solution: JointSolution, best: Certified
 ) -> tuple[JointSolution, Certified]:
     """Better gains, and then general tubes if they could gain something and are affordable."""
-    assert solution.start.laws is not None
-    relaxed = replace(solution.start, laws=solution.start.laws.relaxed())
-    floor = solve(context, solution.region, relaxed, solution.objective).bound
 
     def enough(found: JointSolution) -> bool:
-        return found.value - floor <= tuning.CLOSE_ENOUGH * abs(floor)
+        return found.value - found.bound_on_any_feedback <= tuning.CLOSE_ENOUGH * abs(found.value)
 
-    if improved := list(better_gains(context, solution, enough)):
+    each = min(effort.seconds(solution.region, solution.objective.approximation))
+    most = int(2 * tuning.AFFORDABLE_SECONDS / each)
+    if improved := list(better_gains(context, solution, enough, most)):
         best = _better(context, best, solution := improved[-1])
     if context.options.feedback == "linear" or enough(solution):
         return solution, best

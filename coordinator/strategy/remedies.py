@@ -9,7 +9,7 @@ from coordinator.strategy.attempt import Attempt, Conclusion, Remedy
 
 REMEDIES = (
     # A round is one warm LP for each subsystem whose contracts moved.
-    Remedy("subgradient rounds", lambda c, _: c.options.negotiates, feasibility.by_subgradients),
+    Remedy("subgradient rounds", feasibility.can_descend, feasibility.by_subgradients),
     # Newton rounds or one LP, over a region around the stall that grows as needed.
     Remedy("joint program", lambda _, __: True, feasibility.by_joint_program),
     # Under linear laws: a few small joint programs, each with gains steered by the last's duals.

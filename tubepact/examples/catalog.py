@@ -20,7 +20,7 @@ _RINGS = {
         "Run it to see the least violation, and a diagnosis.",
     ),
 }
-NAMES = (*_RINGS, "hycon2", "platoon", "tank", "reach-avoid")
+NAMES = (*_RINGS, "hycon2", "platoon", "tank", "reach-avoid", "building", "convoy", "robots")
 _HINTS = {
     "dt": "seconds a step",
     "horizon": "states exist at steps 0 to horizon, and inputs at one fewer",
@@ -52,5 +52,5 @@ def text(name: str) -> str:
 
 
 def example(name: str) -> Problem:
-    """A built-in problem: ring, ring-as-printed, hycon2, platoon, tank or reach-avoid."""
+    """A built-in problem, by its name in `tubepact example`."""
     return Problem.from_dict(tomllib.loads(text(name)))

@@ -35,13 +35,15 @@ def export(
         raise InputError(f"subsystem '{model.name}' has no inputs, and so no controller")
     if failures := verify(result).failures:
         raise InputError(f"the result does not verify, so nothing is exported: {failures[0]}")
-    law = law_data(model, tube, result._leeway(k))
+    law, linear = law_data(model, tube, result._leeway(k)), tube.gain is not None
     claim = f"Status {result.status}; guaranteed robustness {result.robustness!r}."
     if values.choice(chosen, "language", _SUFFIXES.values()) == "python":
-        files = {target: python.module(model, law, claim)}
+        files = {target: python.module(model, law, claim, linear=linear)}
     else:
         header = target.with_suffix(".h")
-        files = dict(zip((header, target), c.sources(model, law, claim, header), strict=True))
+        files = dict(
+            zip((header, target), c.sources(model, law, claim, header, linear=linear), strict=True)
+        )
     for file in files:
         check_writable(file)
     for file, text in files.items():

@@ -16,13 +16,11 @@ from common.problem.model import Model
 
 
 def sources(
-    model: Model, steps: list[tuple[Array, ...]], claim: str, header: Path
+    model: Model, steps: list[tuple[Array, ...]], claim: str, header: Path, *, linear: bool
 ) -> tuple[str, str]:
     """The header's text and the source's. The user's names appear only inside string literals."""
     if re.search(r"""["'\\]|\?\?""", header.name) or not header.name.isprintable():
         raise InputError(f"{header}: C cannot include a file of this name; expected a plainer one")
-    sections = [law.Section(*arguments) for arguments in steps]
-    counts = [len(section.bound) for section in sections]
     prefix = _identifier(header.stem)
     fields = {
         "prefix": prefix,
@@ -32,15 +30,41 @@ def sources(
         "states": model.n,
         "inputs": len(model.inputs),
         "horizon": model.horizon,
-        "generators": max(*counts, 1),
-        "passes": law.PASSES,
-        "pivots": law.PASSES * law.most_pivots(model.n, max(counts)),
         "tolerance": law.TOLERANCE,
-        "exact": law.EXACT,
-        "pivot": law.PIVOT,
         "name": _literal(model.name),
         "state_names": ", ".join(map(_literal, model.states)),
         "input_names": ", ".join(map(_literal, model.inputs)),
+    } | (_linear_fields(steps) if linear else _general_fields(model, steps))
+    folder, names = (
+        resources.files(__package__),
+        ("controller.h", "linear.c" if linear else "controller.c"),
+    )
+    text = [Template((folder / f"{name}.in").read_text()).substitute(fields) for name in names]
+    return text[0], text[1]
+
+
+def _linear_fields(steps: list[tuple[Array, ...]]) -> dict[str, object]:
+    keys = ("xbar", "ubar", "gain", "radius", "magnitude")
+    arrays = dict(zip(keys, map(np.array, zip(*steps, strict=True)), strict=True))
+    if (arrays["gain"] == arrays["gain"][0]).all():
+        arrays["gain"] = arrays["gain"][:1]
+    fields: dict[str, object] = {key: _numbers(array.ravel()) for key, array in arrays.items()}
+    return fields | {
+        "gains": len(arrays["gain"]),
+        "work": "is one product of a matrix and a vector",
+    }
+
+
+def _general_fields(model: Model, steps: list[tuple[Array, ...]]) -> dict[str, object]:
+    sections = [law.Section(*arguments) for arguments in steps]
+    counts = [len(section.bound) for section in sections]
+    pivots = law.PASSES * law.most_pivots(model.n, max(counts))
+    fields: dict[str, object] = {
+        "generators": max(*counts, 1),
+        "passes": law.PASSES,
+        "work": f"makes at most {pivots} simplex iterations",
+        "exact": law.EXACT,
+        "pivot": law.PIVOT,
         "first": _numbers(np.cumsum([0, *counts])),
     }
     for key in ("xbar", "ubar", "magnitude", "bound", "inverse", "matrix", "gain"):
@@ -48,11 +72,7 @@ def sources(
             getattr(s, key).T if key in ("matrix", "gain") else getattr(s, key) for s in sections
         ]
         fields[key] = _numbers(np.concatenate(arrays, axis=None))
-    folder = resources.files(__package__)
-    text = [
-        Template((folder / f"controller.{end}.in").read_text()).substitute(fields) for end in "hc"
-    ]
-    return text[0], text[1]
+    return fields
 
 
 def _identifier(stem: str) -> str:

@@ -86,6 +86,11 @@ def _trajectory(network: Any, tubes: Any) -> list[list[tuple[Any, Any]]]:
     strays = [np.zeros((m.n, 0), object) for m in models]
     for t in range(network.horizon + 1):
         inputs = [_exact(tube.sections[t][m.n :]) for m, tube in zip(models, tubes, strict=True)]
+        for k, tube in enumerate(tubes):
+            if tube.gain is not None:  # u = ubar + K (x - xbar), and nothing after the horizon
+                gain = _exact(at(tube.gain, t % network.horizon)) * (t < network.horizon)
+                planned, inputs[k] = inputs[k][:, 0], gain @ states[k]
+                inputs[k][:, 0] += planned - gain @ _exact(tube.sections[t][: models[k].n, 0])
         now = [(np.vstack([x, u]), e) for x, u, e in zip(states, inputs, strays, strict=True)]
         steps.append(now)
         if t == network.horizon:
@@ -108,6 +113,8 @@ def _trajectory(network: Any, tubes: Any) -> list[list[tuple[Any, Any]]]:
                 old = np.diag(np.abs(image[:, 1:young]).sum(axis=1))
                 image = np.hstack([image[:, :1], image[:, young:], old])
             states[k] = np.hstack([image, fresh[k][t]])
+            if tubes[k].gain is not None:  # a linear law acts on these too
+                states[k], strays[k] = np.hstack([states[k], strays[k]]), strays[k][:, :0]
     return steps
 
 

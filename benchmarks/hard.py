@@ -59,7 +59,9 @@ def trial(seed: int) -> Table:
     largest, row = largest_disturbance(seed), dict[str, Any](seed=seed)
     for share in (90, 110):
         problem = tubepact.Problem.from_dict(random_network(seed, largest * share / 100))
-        result = tubepact.synthesize(problem, backend="serial", couplings="boxed")
+        result = tubepact.synthesize(
+            problem, method="distributed", backend="serial", couplings="boxed"
+        )
         sound = True
         if result.status in ("satisfied", "violated"):
             worst = tubepact.simulate(result, "worst", runs=20)

@@ -44,15 +44,17 @@ def _steps(context: Context, start: Snapshot) -> Conclusion:
             iterate = choose_logic(context, iterate)
         journal.reach(iterate, "contracts")
     with journal.timing("contracts"):
+        done = start.stage == "done"
         if best is None or not best.guarantee.satisfied:
             conclusion = conclude(context, iterate)
             if conclusion.status != "satisfied" or conclusion.certificate is None:
                 return conclusion
             journal.keep(iterate := conclusion.iterate, best := conclusion.certificate)
-        if context.instance.network.objective != "satisfy" and start.stage != "done":
+            done = conclusion.roomy
+        if context.instance.network.objective != "satisfy" and not done:
             journal.reach(iterate, "optimize")
             iterate, best = optimize(context, Certified(iterate, best))
-        elif start.stage != "done":
+        elif not done:
             iterate, best = with_margin(context, Certified(iterate, best))
     journal.reach(iterate, "done")
     return Conclusion("satisfied", iterate, best)

@@ -25,7 +25,7 @@ def solve(given, **options):
 
 @functools.cache
 def solved(name):
-    return solve(name, objective="satisfy")
+    return solve(name, objective="satisfy", method="distributed")
 
 
 def verified(path):

@@ -34,6 +34,8 @@ class Conclusion:
     iterate: Iterate
     certificate: Certificate | None = None
     diagnosis: tuple[Table, ...] = ()
+    roomy: bool = False
+    """Whether the certificate has the greatest robustness for its logic and gains already."""
 
 
 class Remedy(NamedTuple):

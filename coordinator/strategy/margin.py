@@ -11,15 +11,24 @@ from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
-from coordinator.contracts.solving import Certified, certify_with_retries, solve_again
+from coordinator.contracts.solving import (
+    Certified,
+    certify_with_retries,
+    raise_penalty,
+    solve,
+    solve_again,
+)
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
+from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains
-from coordinator.strategy.optimizing import optimum, robustness_objective
+from coordinator.strategy.optimizing import robustness_objective
 
 _ASKED = 0.3
 """The share of the narrowest band's half-width that subgradient rounds try to keep."""
 _ENOUGH = 0.25
+_QUICK = 1.5
+"""The estimated seconds of a joint program that can be solved several times."""
 _KEPT = 0.8
 """The share of the greatest robustness for its logic that is kept while the inputs are smoothed."""
 
@@ -64,40 +73,55 @@ def _spared(solution: JointSolution) -> float:
     return (solution.objective.unit or 1) * min(solution.levels.values())
 
 
+def _roomiest(context: Context, start: Iterate) -> JointSolution | None:
+    """The greatest robustness for this logic, up to a few times the predicates' scale."""
+    if (objective := robustness_objective(context, start)) is None:
+        return None
+    roomy = replace(objective, ceiling=3.0, margin=tuning.MARGIN)
+    return solve(context, Region.whole(context.instance), start, roomy)
+
+
+def one_program_must_do(context: Context, attempt: Attempt) -> bool:
+    """Whether linear laws' joint programs are so dear that the first should find the margin too."""
+    wanted = context.instance.network.objective == "satisfy" and attempt.iterate.laws is not None
+    return wanted and not _is_quick(context, attempt.iterate, _QUICK)
+
+
+def by_roomiest_plan(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Certify the plan of the greatest robustness, if that is enough."""
+    best = _roomiest(context, attempt.iterate)
+    if best is None or best.short() or best.breaching():
+        return attempt
+    found = certify_with_retries(context, best)
+    return Conclusion("satisfied", *found, roomy=True) if found else attempt
+
+
 def with_margin(context: Context, first: Certified) -> Certified:
     """Most of the greatest robustness for this logic, and the smoothest inputs that keep it.
 
-    This takes two joint programs. It is left out where those are dear, and where general tubes
-    have enough robustness already.
+    Each takes a joint program, and is left out where that is dear. General tubes that have enough
+    robustness already stay as they are.
     """
     start, level = first.iterate, context.instance.network.min_robustness
-    spared = first.certificate.guarantee.robustness - level
-    if not start.laws and spared >= _ENOUGH * _ceiling(context, start):
+    spared, ceiling = first.certificate.guarantee.robustness - level, _ceiling(context, start)
+    if not start.laws and spared >= _ENOUGH * ceiling:
         return first
-    seconds = tuning.AFFORDABLE_SECONDS * (4 if start.laws else 1)
-    objective = robustness_objective(context, start)
-    if objective is None or not _is_quick(context, start, seconds):
+    if not _is_quick(context, start, tuning.AFFORDABLE_SECONDS):
         return first
     context.journal.begin("margin")
-    best = optimum(context, start, replace(objective, ceiling=3.0, margin=tuning.MARGIN))
-    if start.laws and _KEPT * _spared(best) < _ENOUGH * (ceiling := _ceiling(context, start)):
-        unit = (objective.unit or 1) / objective.tie_weight
-        ceiling = min(ceiling, -best.bound_on_any_feedback * unit)
-        better = better_gains(
-            context,
-            best,
-            lambda s: _KEPT * _spared(s) >= _ENOUGH * ceiling,
-            4 * _is_quick(context, start, seconds / 8),
-        )
-        best = [best, *better][-1]
-    greatest = _spared(best)
-    if greatest <= 0:
+    if (best := _roomiest(context, start)) is None:
         return first
-    if _is_quick(context, start, seconds / 4):
+    best, quick = raise_penalty(context, best), _is_quick(context, start, _QUICK)
+    if start.laws and quick:
+        unit = (best.objective.unit or 1) / best.objective.tie_weight
+        wanted = _ENOUGH * min(ceiling, -best.bound_on_any_feedback * unit) / _KEPT
+        best = [best, *better_gains(context, best, lambda s: _spared(s) >= wanted, 4)][-1]
+    if (kept := _KEPT * _spared(best)) <= 0:
+        return first
+    if quick:
         given = "smoothing", start.approximation, tuning.MARGIN
-        smooth = JointObjective("cost", *given, spare=_KEPT * greatest, smoothing=1.0)
-        best = solve_again(context, best, smooth)
-    least = level + min(spared, _KEPT * greatest) * (1 - 1e-3)
+        best = solve_again(context, best, JointObjective("cost", *given, spare=kept, smoothing=1.0))
+    least = level + min(spared, kept) * (1 - 1e-3)
     found = certify_with_retries(
         context, best, lambda c: c.guarantee.satisfied and c.guarantee.robustness >= least
     )

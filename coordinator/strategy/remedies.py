@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from coordinator.context import Context
 from coordinator.network.iterate import Iterate
-from coordinator.strategy import approximations, feasibility, violation
+from coordinator.strategy import approximations, feasibility, margin, violation
 from coordinator.strategy.attempt import Attempt, Conclusion, Remedy
 
 REMEDIES = (
     # A round is one warm LP for each subsystem whose contracts moved.
     Remedy("subgradient rounds", feasibility.can_descend, feasibility.by_subgradients),
+    # For a large network of linear laws: one joint program, which finds the margin as well.
+    Remedy("roomiest plan", margin.one_program_must_do, margin.by_roomiest_plan),
     # Newton rounds or one LP, over a region around the stall that grows as needed.
     Remedy("joint program", lambda _, __: True, feasibility.by_joint_program),
     # Under linear laws: a few small joint programs, each with gains steered by the last's duals.

@@ -20,6 +20,7 @@ from coordinator.runtime.backends.processes import ProcessBackend
 from coordinator.runtime.pool import Pool
 from tests.helpers import CASES, ROOT, solve, verified
 
+NEWTON = "--objective", "robustness", "--method", "distributed"
 TWO = "--backend", "processes", "--workers", 2
 
 
@@ -79,7 +80,7 @@ def test_a_dead_or_hung_worker_is_replaced(mesh, tmp_path, fault):
 
 
 def test_newton_rounds_start_again_when_a_worker_dies(tmp_path):
-    run = Command("--ring", 12, "--objective", "robustness", *TWO, "--out", tmp_path / "r.json")
+    run = Command("--ring", 12, *NEWTON, *TWO, "--out", tmp_path / "r.json")
     run.until("robustness  round")
     run.descendants()[0].kill()
     assert run.finish()[0] == 0
@@ -161,8 +162,7 @@ def test_an_interrupt_keeps_the_certificate_found(tmp_path, number):
     arguments = (
         "--ring",
         30,
-        "--objective",
-        "robustness",
+        *NEWTON,
         *TWO,
         "--checkpoint",
         tmp_path / "c",

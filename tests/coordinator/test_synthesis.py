@@ -6,6 +6,7 @@ import pytest
 from benchmarks import hard
 from benchmarks.networks import random_network, stretched
 from common.problem import examples
+from coordinator import tuning
 from coordinator.contracts import joint, prices
 from tests.helpers import assert_sound, box, document, scalar, solve
 
@@ -194,7 +195,7 @@ def test_couplings_become_exact_when_boxes_are_too_coarse():
 
 def test_a_long_horizon_keeps_its_generators_few():
     given = stretched(examples.mesh(6), 60)
-    result = solve(given)
+    result = solve(given, feedback="general")
     assert result.status == "satisfied"
     assert max(section.generators.shape[1] for section in result.state_tube("area1")) <= 8
     assert_sound(given, result, runs=4)
@@ -260,12 +261,11 @@ def test_other_units_give_the_same_status(given, status, method):
 
 def test_a_stall_in_a_large_network_is_settled_around_it(monkeypatch):
     given = examples.mesh(150)
-    given["subsystem"][7]["spec"] = (
-        "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00055"
-    )
+    given["subsystem"][7]["input_set"] = box(0.1)
+    monkeypatch.setattr(tuning, "STALL_ROUNDS", 2)
     sizes, join = [], joint.JointProgram
     monkeypatch.setattr(joint, "JointProgram", lambda *a: sizes.append(len(a[0])) or join(*a))
-    result = solve(given)
+    result = solve(given, method="distributed")
     assert result.stats["route"][:3] == ["local logic", "subgradient rounds", "Newton rounds"]
     assert max(sizes) < 75
     assert result.status == "satisfied"
@@ -274,10 +274,10 @@ def test_a_stall_in_a_large_network_is_settled_around_it(monkeypatch):
 
 def test_prices_by_regions_agree_with_one_factorization(monkeypatch):
     given = examples.mesh(12)
-    whole = solve(given, objective="robustness")
+    whole = solve(given, objective="robustness", method="distributed")
     monkeypatch.setattr(prices, "_AFFORDABLE", 0)
     monkeypatch.setattr(prices, "_REGION_ROWS", 80)
-    parts = solve(given, objective="robustness")
+    parts = solve(given, objective="robustness", method="distributed")
     assert "centralized program" not in parts.stats["route"]
     assert parts.robustness == pytest.approx(whole.robustness, rel=1e-4)
 
@@ -296,7 +296,7 @@ def test_a_time_limit_returns_the_best_certificate_so_far(monkeypatch):
         return len(rounds.context.journal.potentials) > 18
 
     monkeypatch.setattr(_Rounds, "_is_late", is_late)
-    result = solve(examples.ring(4), objective="robustness")
+    result = solve(examples.ring(4), objective="robustness", method="distributed")
     assert (result.status, result.stats["stopped"]) == ("satisfied", "time limit")
     assert result.robustness <= 0.00953976 <= result.stats["bound"]
     assert_sound(examples.ring(4), result, runs=2)

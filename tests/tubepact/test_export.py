@@ -35,11 +35,12 @@ def compiled(result, name, folder, stem="unit"):
 
 @needs_compiler
 @pytest.mark.parametrize(
-    "case", ["ring20", "hycon2_four_areas", "platoon3", "reach_avoid", "time_varying"]
+    "case",
+    ["ring20", "hycon2_four_areas", "platoon3", "reach_avoid", "time_varying", "slow/power4"],
 )
 def test_the_exports_agree_with_the_controller(tmp_path, case):
     """In closed loop, at every tube's corners, and just outside. Early tubes are flat."""
-    result, random = solved(case), np.random.default_rng(0)
+    result, random = solve(case) if "/" in case else solved(case), np.random.default_rng(0)
     name = result.problem.names[0]
     controllers = {other: result.controller(other) for other in result.problem.names}
     ours, in_c = controllers[name], compiled(result, name, tmp_path)
@@ -58,6 +59,10 @@ def test_the_exports_agree_with_the_controller(tmp_path, case):
         for direction in random.normal(size=(20, len(section.center))):
             corner = section.center + section.generators @ np.sign(direction @ section.generators)
             compared(corner, t)
+            if ours.gain is not None:  # a linear law refuses only outside the tube's box
+                corner = section.center + np.sign(direction) * np.abs(section.generators).sum(
+                    axis=1
+                )
             for control in (ours, in_c, in_python):
                 with pytest.raises(ValueError, match=r"outside its tube|^1$"):
                     control(corner + 1e-5 * direction, t)

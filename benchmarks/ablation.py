@@ -4,10 +4,12 @@ import contextlib
 import math
 import time
 import tomllib
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import tubepact
+from benchmarks import plants
 from benchmarks.networks import random_network
 from benchmarks.page import table
 from benchmarks.processes import ROOT
@@ -28,27 +30,32 @@ OFF: dict[str, Table] = {
     "asking neighbours for another logic": {"ASK_NEIGHBOURS": False},
     "changing logic in step": {"IN_STEP": False},
     "searching neighbourhoods": {"NEIGHBOURHOODS": 0},
+    "redesigning the first gains": {"FIRST_GAINS": 0},
+    "better gains": {"BETTER_GAINS": 0},
+    "passing prices to neighbours": {"PRICE_HOPS": 0},
+    "planning a group in turn": {"ORDERS": 0},
 }
-_CAP = 20
+_CAP = 15
 
 
 def _problems(quick: bool) -> dict[str, tuple[Table, str]]:
     cases = {p.stem: tomllib.loads(p.read_text()) for p in sorted(ROOT.glob("tests/cases/*.toml"))}
     if quick:
         return {"time_varying": (cases["time_varying"], "satisfy")}
-    stalling = examples.mesh(150)
-    stalling["subsystem"][7]["spec"] = (
-        "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00055"
-    )
-    larger = {"mesh": examples.mesh(500), "stalling mesh": stalling}
-    larger["case39"] = tubepact.import_matpower("case39").to_dict()
+    larger = {name: examples.mesh(200) for name in ("mesh", "stalling mesh", "mixed mesh")}
+    spec = "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00045"
+    larger["stalling mesh"]["subsystem"][7]["spec"] = spec
+    for area in larger["mixed mesh"]["subsystem"][3::9]:  # these need a logic of their own
+        area["x0"] = [0.24, -0.1]
+    larger |= {"robots": plants.robots(6), "chain": plants.lqr_plant(11)}
+    larger["power4"] = tomllib.loads((ROOT / "tests/cases/slow/power4.toml").read_text())
+    with warnings.catch_warnings(action="ignore"):
+        larger["case39"] = tubepact.import_matpower("case39").to_dict()
     del cases["ring20_as_printed"]
     problems = {name: (given, "satisfy") for name, given in (cases | larger).items()}
-    problems |= {f"random {seed}": (random_network(seed, 6), "satisfy") for seed in range(12)}
-    optimized = {"ring": examples.ring(6), "mesh": examples.mesh(6, input_limit=0.11)}
-    optimized |= {
-        name: cases[name] for name in ("hycon2_four_areas", "platoon3", "misleading_nominal")
-    }
+    problems |= {f"random {seed}": (random_network(seed, 9), "satisfy") for seed in range(12)}
+    optimized = {"ring": examples.ring(6), "mesh": cases["mesh20_tight"], "cars": plants.platoon(5)}
+    optimized |= {name: cases[name] for name in ("platoon3", "misleading_nominal")}
     optimized |= {f"random {seed}": random_network(seed, 3) for seed in range(6)}
     return problems | {f"best {name}": (given, "robustness") for name, given in optimized.items()}
 
@@ -59,9 +66,7 @@ def _trial(settings: Table, quick: bool) -> dict[str, tuple[str, float, float]]:
         problem = tubepact.Problem.from_dict(given | {"objective": objective})
         with mock.patch.multiple(tuning, **settings) if settings else contextlib.nullcontext():
             start = time.process_time()
-            result = tubepact.synthesize(
-                problem, method="distributed", backend="serial", time_limit=_CAP
-            )
+            result = tubepact.synthesize(problem, backend="serial", time_limit=_CAP)
         best = (result.robustness or 0) if objective == "robustness" else 0
         found[name] = result.status, best, time.process_time() - start
     return found

@@ -22,6 +22,9 @@ FAMILIES: dict[str, Callable[[int], Table]] = {
 }
 
 
+GENERAL = "--feedback", "general"
+
+
 @dataclass(frozen=True)
 class Sizes:
     """The study's sizes. The quick ones only show that it runs."""
@@ -61,7 +64,9 @@ def _scaling(folder: Path, sizes: Sizes) -> tuple[str, dict[tuple[str, str], dic
     for name, make in FAMILIES.items():
         done = growth[name, "distributed"], growth[name, "centralized"] = {}, {}
         for areas in sizes.areas:
-            ours = done[0][areas] = timing.whole_run(folder, make(areas), *TWO)
+            ours = done[0][areas] = timing.whole_run(
+                folder, make(areas), *TWO, "--method", "distributed"
+            )
             theirs = "not run"
             if all(run["wall"] < sizes.cap / 8 for run in done[1].values()):
                 run = timing.whole_run(
@@ -93,7 +98,7 @@ def _local(folder: Path, sizes: Sizes) -> tuple[str, float]:
     for name, document in variants.items():
         solve, run = (
             timing.local_solve(document),
-            timing.whole_run(folder, document, *TWO, cap=sizes.cap),
+            timing.whole_run(folder, document, *TWO, *GENERAL, cap=sizes.cap),
         )
         rows.append(
             [

@@ -95,7 +95,7 @@ def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bo
 
 def local_solve(document: Table) -> Table:
     """Milliseconds for a local solve in the first round, with its assembly and subgradient."""
-    context, iterate = after_step_one(build(document), Options())
+    context, iterate = after_step_one(build(document), Options(feedback="general"))
     views, start = Region.whole(context.instance).views(iterate), time.perf_counter()
     context.agents.ask(Evaluate(iterate.approximation, MARGIN), views)
     seconds = time.perf_counter() - start

@@ -28,7 +28,7 @@ FEW_SHORT = 4
 SEARCH_WORK = 5e6
 """The most, in nodes times rows, for a mixed-integer program whose best point so far will do."""
 SECONDS_A_UNIT_OF_WORK = 2e-5
-"""About ten times what it takes."""
+"""Several times what it takes."""
 ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
 
@@ -65,3 +65,5 @@ DECISIVE_WORK = 3e7
 """For a search on which the status depends."""
 POLISH_WORK = 1.5e6
 """For all joint searches of one pass, when they can change a figure but not the status."""
+POLISH_NONZEROS = 30_000
+"""The largest program among those."""

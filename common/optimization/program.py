@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -96,6 +97,8 @@ class Allowance(NamedTuple):
     work: float
     """Nodes times the program's rows."""
     seconds: float
+    nonzeros: float = math.inf
+    """A larger program is not searched, since its first node alone could take too long."""
 
     def nodes(self, program: Program) -> int:
         return int(min(max(self.work / (len(program.row_lower) + 1), 1), 2**31 - 1))

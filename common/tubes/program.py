@@ -184,9 +184,9 @@ class LocalProgram:
         return program
 
     def settled(self, x: Array, margin: float) -> Mask:
-        """Whether each slack is within the margin, so that the true inequalities all hold."""
+        """Whether each slack is inside the margin, so that the true inequalities hold with room."""
         slack = x.take(self.pattern.slack_of_row, axis=-1)
-        return np.asarray((slack <= np.minimum(margin, self._room) * (1 + 1e-9) + 1e-14).all(-1))
+        return np.asarray((slack <= 0.99 * np.minimum(margin, self._room) + 1e-14).all(-1))
 
     def with_objective(self, objective: LocalObjective) -> Program:
         """The program with its ports free."""
@@ -264,7 +264,7 @@ class LocalProgram:
         """What the coordinator needs to know of a solution."""
         pattern = self.pattern
         duals = np.abs(row_duals[: len(pattern.kind)])
-        rows = np.flatnonzero((duals > 1e-4) & (pattern.kind <= Kind.INPUT_LIMIT))
+        rows = np.flatnonzero((duals > 2e-6) & (pattern.kind <= Kind.INPUT_LIMIT))
         prices = np.zeros(np.add(pattern.needed.shape, (0, 1)))  # a zero form has the last column
         np.add.at(prices, (pattern.step, pattern.form), duals)
         return BlockSolution(

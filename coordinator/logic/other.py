@@ -154,6 +154,7 @@ class _Proposer:
         context, solution = self.context, self.solution
         objective = replace(solution.objective, margin=self._margin())
         floor = min((solution.levels[r] for r in objective.tied if r in solution.levels), default=0)
+        floor += 1e-4 * abs(floor)  # only a gain is of interest, and a tie is slow to rule out
         regions = list(_neighbourhoods(solution.region, limiting, objective.approximation.linear))
         for region, carries_tubes in regions:
             tubes = objective.approximation if carries_tubes else TubeApproximation(spread="none")
@@ -161,6 +162,8 @@ class _Proposer:
                 replace(objective, approximation=tubes),
                 self._allowance(self.joint_work / len(regions)),
             )
+            if not self.decisive:
+                allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
             context.budget.check()
             context.journal.begin("other logic")
             with context.journal.timing("logic"):

@@ -64,7 +64,7 @@ class WidthModel:
         self.assumption, self.radii, self.widths = assumption, radii, widths
         self.dynamics, self.gain = (
             scaled_dynamics(problem).mean(axis=0),
-            assumption.gain.mean(axis=0),
+            assumption.gain.sum(axis=0) / np.count_nonzero(assumption.gain, axis=0).clip(1),
         )
         directions = assumption.directions[np.abs(assumption.directions).sum(axis=(1, 2)).argmax()]
         initial = problem.model.start.generators / problem.scale[:n, None]

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import Array
+from common.arrays import Array, Mask
 from common.tubes.inequalities import inequalities_of
-from common.tubes.linear import LinearAssumption, forms_of
+from common.tubes.linear import LinearAssumption, forms_of, gain_of
 from common.tubes.local import TubeApproximation
 from common.tubes.program import leaves_of
 from coordinator import tuning
@@ -31,10 +31,11 @@ _SHARP = 16
 _INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
 
 
-def _rooms(instance: Instance, k: int, spare: float = 0.0) -> Array:
+def _bands(instance: Instance, k: int, spare: float = 0.0) -> tuple[Array, Mask]:
     """By step and form, half the width of the band that the limits and a likely logic leave.
 
-    `spare` is the robustness to keep beyond `min_robustness`.
+    `spare` is the robustness to keep beyond `min_robustness`. Also returns, by step, the inputs
+    that have no room at all.
     """
     problem, tree = instance.layout.problems[k], instance.tree(k)
     model, logic = problem.model, tree.select(range(tree.vertices)) if tree else ()
@@ -50,7 +51,21 @@ def _rooms(instance: Instance, k: int, spare: float = 0.0) -> Array:
     np.minimum.at(sides, ((sign[real] > 0) * 1, listed.step[real], form[real]), reach[real])
     room = sides.sum(axis=0) / 2
     room[0, : model.n] = np.inf  # no gain changes the start
-    return np.where(room >= 0, np.maximum(room, 1e-6), np.inf)
+    pinned = np.zeros(room.shape, bool)
+    pinned[:, model.n : len(problem.scale)] = np.abs(room[:, model.n : len(problem.scale)]) < 1e-9
+    room[pinned] = np.inf
+    return np.where(room >= 0, np.maximum(room, 1e-6), np.inf), pinned[
+        :-1, model.n : len(problem.scale)
+    ]
+
+
+def _laws(instance: Instance, tubes: TubeApproximation, gains: Sequence[bytes]) -> LinearLaws:
+    """With no feedback through an input while it is pinned, as an on/off input always is."""
+    allowed = list(gains)
+    for k, problem in enumerate(instance.layout.problems):
+        if (pinned := _bands(instance, k)[1]).any():
+            allowed[k] = (gain_of(problem, gains[k]) * ~pinned[..., None]).tobytes()
+    return laws_of(instance, tubes, allowed)
 
 
 def _fullness(laws: LinearLaws, rooms: Sequence[Array]) -> Array:
@@ -84,7 +99,7 @@ def _redesigned(
         context.budget.check()
         if stakes[k] > negligible:
             gains[k] = design.minimized(borne[k]) or gains[k]
-    return laws if gains == list(laws.gains) else laws_of(instance, tubes, gains)
+    return laws if gains == list(laws.gains) else _laws(instance, tubes, gains)
 
 
 def _priced(prices: Array, widths: Array, power: int) -> Term:
@@ -98,7 +113,7 @@ def with_first_laws(context: Context, iterate: Iterate) -> Iterate:
     instance, tubes = context.instance, iterate.approximation
     context.journal.begin("linear laws")
     context.journal.report("gains")
-    rooms = [_rooms(instance, k) for k in range(instance.count)]
+    rooms = [_bands(instance, k)[0] for k in range(instance.count)]
 
     def regulators(input_weight: float) -> LinearLaws:
         context.budget.check()
@@ -109,7 +124,7 @@ def with_first_laws(context: Context, iterate: Iterate) -> Iterate:
             weights = np.minimum(tightest, loose) ** -2.0
             weights[problem.model.n : len(problem.scale)] *= input_weight
             gains.append(regulator(problem, weights))
-        return laws_of(instance, tubes, gains)
+        return _laws(instance, tubes, gains)
 
     def score(laws: LinearLaws) -> float:
         return float(np.linalg.norm(_fullness(laws, rooms), _SHARP))
@@ -153,7 +168,7 @@ def better_gains(
             for old, new in zip(prices or duals, duals, strict=True)
         ]
         spare = (best.objective.unit or 0) * min(best.levels.values(), default=0)
-        rooms = [_rooms(instance, k, spare) for k in range(instance.count)]
+        rooms = [_bands(instance, k, spare)[0] for k in range(instance.count)]
         terms = [
             [
                 _priced(price, widths, 2 + 2 * failures),

@@ -13,6 +13,7 @@ from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
     Certified,
+    certify,
     certify_with_retries,
     raise_penalty,
     solve,
@@ -118,13 +119,14 @@ def with_margin(context: Context, first: Certified) -> Certified:
         best = [best, *better_gains(context, best, lambda s: _spared(s) >= wanted, 4)][-1]
     if (kept := _KEPT * _spared(best)) <= 0:
         return first
+    plans = [best]
     if quick:
         given = "smoothing", start.approximation, tuning.MARGIN
-        best = solve_again(context, best, JointObjective("cost", *given, spare=kept, smoothing=1.0))
-    least = level + min(spared, kept) * (1 - 1e-3)
-    found = certify_with_retries(
-        context, best, lambda c: c.guarantee.satisfied and c.guarantee.robustness >= least
-    )
-    if found is not None:
-        context.journal.keep(*found)
-    return found or first
+        smooth = JointObjective("cost", *given, spare=kept, smoothing=1.0, penalty=1e5)
+        plans.insert(0, solve_again(context, best, smooth))
+    for plan in plans:
+        found = certify(context, plan.iterate, {k: block.x for k, block in plan.blocks.items()})
+        if found and found.guarantee.satisfied and found.guarantee.robustness >= level + kept / 2:
+            context.journal.keep(plan.iterate, found)
+            return Certified(plan.iterate, found)
+    return first

@@ -76,9 +76,9 @@ def test_verify_rejects_a_tube_that_only_its_neighbours_believe_in():
     given = scalar("F[0,1] x >= 0.5", horizon=2)
     given["subsystem"].append({"name": "b", "states": ["y"], "A": [[0.0]], "x0": [0.0]})
     given["coupling"] = [{"to": "b", "from": "a", "A": [[1.0]]}]
-    data = solve(given).to_dict()
-    data["subsystems"][0]["contracts"]["center"][1] = [0.0]
-    data["subsystems"][1]["state_tube"][2]["center"] = [0.0]
+    data = solve(given, objective="robustness", method="centralized").to_dict()
+    data["subsystems"][0]["contracts"]["center"][1] = [-9.0]
+    data["subsystems"][1]["state_tube"][2]["center"] = [-9.0]
     assert verify(data).failures == ("subsystem 'a': the tube leaves its contract at step 1",)
 
 

@@ -120,12 +120,18 @@ def test_verify_rejects_an_edited_linear_law(path):
 
 
 def test_general_tubes_follow_only_where_linear_laws_fall_short():
-    """The input may not act before step 13, and no constant gain can then do anything."""
-    limits = [box(0.0)] * 13 + [box(9.0)]
-    given = scalar("G[14,14] abs(x) <= 0.15", input_set=limits, disturbance_set=box(0.1))
+    given = document("slow/slow_decay") | {"objective": "satisfy", "min_robustness": 75.5}
     linear, result = solve(given, feedback="linear"), solve(given)
     assert (linear.status, "these linear laws" in str(linear)) == ("violated", True)
-    assert (result.status, result.controller("a").gain) == ("satisfied", None)
+    assert (result.status, result.controller("car").gain) == ("satisfied", None)
+    assert_sound(given, result, runs=2)
+
+
+def test_a_pinned_input_gets_no_feedback():
+    limits = [box(0.0)] * 13 + [box(9.0)]
+    given = scalar("G[14,14] abs(x) <= 0.15", input_set=limits, disturbance_set=box(0.1))
+    result = solve(given, feedback="linear")
+    assert (result.status, np.count_nonzero(result.controller("a").gain)) == ("satisfied", 1)
     assert_sound(given, result)
 
 

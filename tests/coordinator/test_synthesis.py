@@ -6,7 +6,6 @@ import pytest
 from benchmarks import hard
 from benchmarks.networks import random_network, stretched
 from common.problem import examples
-from coordinator import tuning
 from coordinator.contracts import joint, prices
 from tests.helpers import assert_sound, box, document, scalar, solve
 
@@ -261,14 +260,15 @@ def test_other_units_give_the_same_status(given, status, method):
 
 def test_a_stall_in_a_large_network_is_settled_around_it(monkeypatch):
     given = examples.mesh(150)
-    given["subsystem"][7]["input_set"] = box(0.1)
-    monkeypatch.setattr(tuning, "STALL_ROUNDS", 2)
+    given["subsystem"][7]["spec"] = (
+        "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00045"
+    )
     sizes, join = [], joint.JointProgram
     monkeypatch.setattr(joint, "JointProgram", lambda *a: sizes.append(len(a[0])) or join(*a))
     result = solve(given, method="distributed")
     assert result.stats["route"][:3] == ["local logic", "subgradient rounds", "Newton rounds"]
     assert max(sizes) < 75
-    assert result.status == "satisfied"
+    assert {entry["subsystem"] for entry in result.diagnosis} == {"area8"}
     assert_sound(given, result, runs=2)
 
 

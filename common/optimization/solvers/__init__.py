@@ -103,7 +103,9 @@ def search(program: Program, allowance: Allowance, gap: float) -> Solution | Non
 
     A search that ends before it has shown that, or that there is no point, is counted as cut short.
     """
-    if program.squares is None:
+    if len(program.columns.value) > allowance.nonzeros:
+        found, complete = None, False
+    elif program.squares is None:
         found, complete = highs.search(program, allowance, gap)
     else:
         from common.optimization.solvers import scip

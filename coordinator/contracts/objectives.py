@@ -11,6 +11,7 @@ from common.arrays import Array
 from common.problem.model import Cost
 from common.stl.tree import Logic
 from common.tubes.local import BlockSolution, LocalObjective, TubeApproximation
+from coordinator import tuning
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
@@ -119,6 +120,10 @@ class JointSolution:
     @property
     def tolerance(self) -> float:
         return 1.01 * self.objective.margin + 1e-11
+
+    def no_feedback_gains_much(self) -> bool:
+        """Whether the linear laws are about as good as any feedback could be."""
+        return self.value - self.bound_on_any_feedback <= tuning.CLOSE_ENOUGH * abs(self.value)
 
     def breaching(self) -> list[int]:
         """The members that leave a hard limit or a fixed contract."""

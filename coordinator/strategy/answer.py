@@ -75,8 +75,10 @@ def _advice(context: Context) -> str:
     advice = ["a longer --time-limit, with --checkpoint to keep the progress"]
     if "logic" in activity:
         advice.append("--logic local" if options.logic == "network" else "narrower windows")
+    elif "linear laws" in context.journal.route and "richer tubes" in context.journal.route:
+        advice.append("--feedback linear, for the least violation by linear laws")
     elif "Newton" in activity and context.instance.count <= 50:
         advice.append("--method centralized")
-    elif options.memory is None and context.instance.network.horizon > 12:
-        advice.append("--memory 3")
+    elif options.feedback == "general" and context.instance.network.horizon > 12:
+        advice.append("--feedback auto")
     return "; or ".join(advice)

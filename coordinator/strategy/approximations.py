@@ -121,11 +121,6 @@ def _loses_by_boxing(problem: LocalProblem) -> bool:
     return bool(inflow.kept[inflow.own :].any())
 
 
-def would_turn_general(context: Context, attempt: Attempt) -> bool:
-    tubes = attempt.iterate.approximation
-    return tubes.linear and not (richer(context, tubes) or tubes).linear
-
-
 def can_be_richer(context: Context, attempt: Attempt) -> bool:
     return richer(context, attempt.iterate.approximation) is not None
 

@@ -20,7 +20,7 @@ from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.strategy import margin
 from coordinator.strategy.attempt import Attempt, Conclusion
-from coordinator.strategy.gains import better_gains
+from coordinator.strategy.gains import better_gains, with_first_laws
 
 
 def _rounds(context: Context, attempt: Attempt) -> float:
@@ -61,7 +61,7 @@ def by_joint_program(context: Context, attempt: Attempt) -> Attempt | Conclusion
     while True:
         region = Region.whole(instance) if 2 * len(region) > instance.count else region
         solution = solve(context, region, start, objective)
-        if start.laws:  # its limits are tested once the gains have had their turn
+        if start.laws:  # other gains may yet keep its limits
             return _certified(context, solution) or _short(attempt, solution)
         if solution.breaching() and (breach := _least_breach(context, region, start)):
             return replace(attempt, breach=breach)
@@ -82,22 +82,41 @@ def by_better_gains(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     for solution in better_gains(context, attempt.shortfall):
         if conclusion := _certified(context, solution):
             return conclusion
-    if solution.breaching() and (
-        breach := _least_breach(context, solution.region, solution.iterate)
-    ):
-        return replace(attempt, iterate=solution.iterate, shortfall=None, breach=breach)
+    if solution.breaching() and _least_breach(context, solution.region, solution.iterate):
+        # Gains that serve the formula break a limit, so start again from the limits alone.
+        start = with_first_laws(context, solution.iterate, limits_only=True)
+        if breach := _least_breach(context, solution.region, start):
+            breach = [breach, *better_gains(context, breach, lambda s: not s.breaching())][-1]
+            start = replace(breach.iterate, logic=start.logic)
+            if breach.breaching():
+                spent = attempt.spent - {"richer tubes"}  # those may keep the limits after all
+                return replace(attempt, iterate=start, shortfall=None, breach=breach, spent=spent)
+        solution = raise_penalty(
+            context, solve(context, solution.region, start, solution.objective)
+        )
+        solution = [solution, *(s for s in better_gains(context, solution) if not s.breaching())][
+            -1
+        ]
+        return _certified(context, solution) or _short(attempt, solution)
     return _short(attempt, raise_penalty(context, solution))
 
 
 def by_relaxation(context: Context, attempt: Attempt) -> Attempt:
-    """Rule out the general tubes, if this fails even with widths that no feedback can go under."""
-    known = attempt.shortfall or attempt.breach
+    """Rule out what cannot help, if this fails even with widths that no feedback can go under."""
+    known = attempt.shortfall
     assert known is not None and known.start.laws is not None
     context.journal.begin("relaxation")
-    start = replace(known.start, laws=known.start.laws.relaxed())
-    relaxed = solve(context, known.region, start, known.objective, known.logic)
-    hopeless = relaxed.bound > relaxed.tolerance
-    return replace(attempt, spent=attempt.spent | {"richer tubes"}) if hopeless else attempt
+    start, ruled_out = replace(known.start, laws=known.start.laws.relaxed()), {"richer tubes"}
+    if known.breaching() and (breach := _least_breach(context, known.region, start)):
+        spent = attempt.spent | ruled_out | {"better gains"}
+        return replace(attempt, shortfall=None, breach=breach, spent=spent)
+    if known.bound_on_any_feedback <= known.tolerance:
+        relaxed = solve(context, known.region, start, known.objective, known.logic)
+        if relaxed.bound <= relaxed.tolerance:
+            return attempt
+    if not known.breaching() and not any(map(context.instance.branches, known.levels)):
+        ruled_out.add("better gains")
+    return replace(attempt, spent=attempt.spent | ruled_out)
 
 
 def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:

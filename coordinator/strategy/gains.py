@@ -14,7 +14,7 @@ from common.arrays import Array, Mask
 from common.tubes.inequalities import inequalities_of
 from common.tubes.linear import LinearAssumption, forms_of, gain_of
 from common.tubes.local import TubeApproximation
-from common.tubes.program import leaves_of
+from common.tubes.program import leaves_of, predicate_scales
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointSolution
@@ -26,6 +26,7 @@ from coordinator.strategy.gain_design import Term, WidthModel, regulator
 
 _ROOMY = 0.4
 """Tubes that fill no band beyond this share are good enough to start from."""
+_HOPELESS = 1.2
 _SHARP = 16
 """The power by which a sum over the bands stands for the fullest."""
 _INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
@@ -57,6 +58,10 @@ def _bands(instance: Instance, k: int, spare: float = 0.0) -> tuple[Array, Mask]
     return np.where(room >= 0, np.maximum(room, 1e-6), np.inf), pinned[
         :-1, model.n : len(problem.scale)
     ]
+
+
+def _rooms(instance: Instance, spare: float) -> list[Array]:
+    return [_bands(instance, k, spare)[0] for k in range(instance.count)]
 
 
 def _laws(instance: Instance, tubes: TubeApproximation, gains: Sequence[bytes]) -> LinearLaws:
@@ -108,41 +113,69 @@ def _priced(prices: Array, widths: Array, power: int) -> Term:
     return Term(prices * reference / power, reference, power)
 
 
-def with_first_laws(context: Context, iterate: Iterate) -> Iterate:
-    """The best of a few regulators, redesigned until their tubes leave room in every band."""
-    instance, tubes = context.instance, iterate.approximation
-    context.journal.begin("linear laws")
-    context.journal.report("gains")
-    rooms = [_bands(instance, k)[0] for k in range(instance.count)]
-
-    def regulators(input_weight: float) -> LinearLaws:
+def _regulators(context: Context, tubes: TubeApproximation, rooms: Sequence[Array]) -> LinearLaws:
+    """Of regulators with a few weights on the inputs, those whose tubes fill the bands least."""
+    found: list[LinearLaws] = []
+    for input_weight in _INPUT_WEIGHTS:
         context.budget.check()
         gains = []
-        for problem, room in zip(instance.layout.problems, rooms, strict=True):
+        for problem, room in zip(context.instance.layout.problems, rooms, strict=True):
             tightest = room.min(axis=0)
             loose = 10 * max(tightest[np.isfinite(tightest)].max(initial=0), 0.1)
             weights = np.minimum(tightest, loose) ** -2.0
             weights[problem.model.n : len(problem.scale)] *= input_weight
             gains.append(regulator(problem, weights))
-        return _laws(instance, tubes, gains)
+        found.append(_laws(context.instance, tubes, gains))
+        if _fullness(found[-1], rooms).max() <= _ROOMY:
+            break
+    return min(found, key=lambda laws: _score(laws, rooms))
 
-    def score(laws: LinearLaws) -> float:
-        return float(np.linalg.norm(_fullness(laws, rooms), _SHARP))
 
-    best = regulators(_INPUT_WEIGHTS[0])
-    for weight in _INPUT_WEIGHTS[1:]:
-        if _fullness(best, rooms).max() > _ROOMY:
-            best = min(best, regulators(weight), key=score)
-    laws = best
+def _score(laws: LinearLaws, rooms: Sequence[Array]) -> float:
+    return float(np.linalg.norm(_fullness(laws, rooms), _SHARP))
+
+
+def _designed(context: Context, tubes: TubeApproximation, spare: float) -> LinearLaws:
+    """The best regulators, redesigned until their tubes leave room in every band."""
+    rooms = _rooms(context.instance, spare)
+    best = laws = _regulators(context, tubes, rooms)
     for _ in range(tuning.FIRST_GAINS):
         if (fullest := _fullness(laws, rooms).max()) <= _ROOMY:
             break
         terms = [[Term(1.0, room * fullest, _SHARP)] for room in rooms]
-        laws, before = _redesigned(context, tubes, laws, terms), score(best)
-        best = min(best, laws, key=score)
-        if score(best) > (0.8 if _fullness(best, rooms).max() < 0.9 else 0.99) * before:
+        laws, before = _redesigned(context, tubes, laws, terms), _score(best, rooms)
+        best = laws if _score(laws, rooms) < before else best
+        if _score(best, rooms) > (0.8 if _fullness(best, rooms).max() < 0.9 else 0.99) * before:
             break
-    return iterate.with_laws(best, instance.layout)
+    return best
+
+
+def _overfill(instance: Instance, widths: Sequence[Array]) -> float:
+    """The robustness to give up, so that the formulas' bands hold tubes of these widths."""
+    most = 0.0
+    for k, problem in enumerate(instance.layout.problems):
+        if (scales := predicate_scales(problem)).size:
+            step = 1e-3 * scales.min()
+            room, wider = (_bands(instance, k, spare)[0] for spare in (0.0, -step))
+            grows = np.isfinite(room) & (wider > room)
+            needed = step * (widths[k] - room)[grows] / (wider - room)[grows]
+            most = max(most, needed.max(initial=0))
+    return most
+
+
+def with_first_laws(context: Context, iterate: Iterate, *, limits_only: bool = False) -> Iterate:
+    """Laws for the bands of the limits and the formulas."""
+    instance, tubes = context.instance, iterate.approximation
+    context.journal.begin("linear laws")
+    context.journal.report("gains")
+    laws = _designed(context, tubes, -np.inf if limits_only else 0.0)
+    if not limits_only and _fullness(laws, _rooms(instance, 0.0)).max() > _HOPELESS:
+        # Gains that chase such a band ruin the others, so it is widened to what can be had.
+        plain = _regulators(context, tubes, _rooms(instance, -np.inf))
+        spare = -min(_overfill(instance, some.widths) for some in (laws, plain))
+        rooms = _rooms(instance, spare)
+        laws = min(laws, _designed(context, tubes, spare), key=lambda some: _score(some, rooms))
+    return iterate.with_laws(laws, instance.layout)
 
 
 def better_gains(
@@ -167,8 +200,13 @@ def better_gains(
             (1 - step) * old + step * new / paid
             for old, new in zip(prices or duals, duals, strict=True)
         ]
-        spare = (best.objective.unit or 0) * min(best.levels.values(), default=0)
-        rooms = [_bands(instance, k, spare)[0] for k in range(instance.count)]
+        if best.breaching():  # the limits come first
+            spare = -np.inf
+        elif best.objective.unit:
+            spare = best.objective.unit * min(best.levels.values(), default=0)
+        else:
+            spare = -_overfill(instance, laws.widths)
+        rooms = _rooms(instance, spare)
         terms = [
             [
                 _priced(price, widths, 2 + 2 * failures),

@@ -63,10 +63,7 @@ def _beyond_first_gains(
     context: Context, solution: JointSolution, best: Certified
 ) -> tuple[JointSolution, Certified]:
     """Better gains, and then general tubes if they could gain something and are affordable."""
-
-    def enough(found: JointSolution) -> bool:
-        return found.value - found.bound_on_any_feedback <= tuning.CLOSE_ENOUGH * abs(found.value)
-
+    enough = JointSolution.no_feedback_gains_much
     each = min(effort.seconds(solution.region, solution.objective.approximation))
     most = int(2 * tuning.AFFORDABLE_SECONDS / each)
     if improved := list(better_gains(context, solution, enough, most)):

@@ -14,12 +14,12 @@ REMEDIES = (
     Remedy("roomiest plan", margin.one_program_must_do, margin.by_roomiest_plan),
     # Newton rounds or one LP, over a region around the stall that grows as needed.
     Remedy("joint program", lambda _, __: True, feasibility.by_joint_program),
+    # Under linear laws: one small joint program, which may show that no feedback can help.
+    Remedy("relaxation", lambda _, a: a.iterate.laws is not None, feasibility.by_relaxation),
     # Under linear laws: a few small joint programs, each with gains steered by the last's duals.
     Remedy("better gains", lambda _, a: a.iterate.laws is not None, feasibility.by_better_gains),
     # Mixed-integer searches, each followed by a joint program.
     Remedy("other logic", lambda _, a: a.shortfall is not None, feasibility.by_other_logic),
-    # One small joint program, which may show that general tubes are not worth their cost.
-    Remedy("relaxation", approximations.would_turn_general, feasibility.by_relaxation),
     # General tubes, a longer memory, or exact couplings. The remedies above get another turn.
     Remedy("richer tubes", approximations.can_be_richer, approximations.by_richer_tubes),
     # Nothing meets the formula: say so, with the reason.

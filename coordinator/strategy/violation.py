@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from common.errors import SolverError
+from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
     Certified,
@@ -19,6 +21,7 @@ from coordinator.logic.other import better_logics
 from coordinator.network.certificate import Certificate
 from coordinator.strategy import approximations, diagnosis
 from coordinator.strategy.attempt import Attempt, Conclusion
+from coordinator.strategy.gains import better_gains
 from coordinator.strategy.optimizing import leaf_scales
 
 _GIVEN_UP = 1e-3
@@ -103,6 +106,14 @@ def _least_bad(
     given = "least violation", solution.objective.approximation, margin
     objective = JointObjective("least level", *given, tied=frozenset(given_up), unit=unit)
     start = raise_penalty(context, solve_again(context, solution, objective))
+    if start.start.laws:
+        most = int(
+            tuning.AFFORDABLE_SECONDS
+            / min(effort.seconds(start.region, start.objective.approximation))
+        )
+        start = [start, *better_gains(context, start, JointSolution.no_feedback_gains_much, most)][
+            -1
+        ]
     for better in itertools.chain([start], better_logics(context, start)):
         found = certify_with_retries(context, better, spares_the_rest)
         reached = best.certificate.guarantee.robustness

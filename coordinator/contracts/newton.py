@@ -22,7 +22,7 @@ from common.optimization.program import Columns, Program
 from coordinator.context import Context
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
-from coordinator.contracts.prices import PriceSystem
+from coordinator.contracts.prices import price_system
 
 _MOST_ROUNDS = 120
 _RESTARTS = 5
@@ -103,7 +103,7 @@ class _Rounds:
         place = context.instance.graph.place
         rank = np.searchsorted(np.sort(place[self.members]), place[joint.row_owner])
         widths = [ports.stop - ports.start for ports in joint.ports.values()]
-        self.system = PriceSystem(self.links, joint.first_hub, widths, rank)
+        self.system = price_system(self.links, joint.first_hub, widths, rank)
 
     def solve(self) -> JointSolution:
         """Each round: the residuals, the test for the end, the prices, the step."""

@@ -1,15 +1,18 @@
 """The coordinator's part of a Newton round: one sparse linear system in the links' prices."""
 
+import warnings
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from common.arrays import Array, Indices
 from common.optimization.interior import DUAL_PROXIMAL, factorize
 
+_MOST_DENSE_ROWS, _WIDE = 5000, 100
 _REGION_ROWS = 800
 _AFFORDABLE = 1e10
 """Multiplications for one factorization. Past this, the network is factored in regions."""
@@ -74,6 +77,43 @@ class PriceSystem:
             change = cg(whole, right, change, rtol=1e-8, atol=1e-11, maxiter=500, M=inverse)[0]
         result[self._order] = change
         return result
+
+
+class DensePriceSystem:
+    """The same system for a few subsystems with long horizons, whose responses fill it anyway."""
+
+    def __init__(self, links: Any, first_hub: int, widths: list[int]) -> None:
+        columns, ends = links.tocsc(), np.cumsum([0, *widths])
+        self.hub, self._blocks = columns[:, first_hub:].tocsr(), []
+        for start, end in pairwise(ends):
+            block = columns[:, start:end]
+            rows, ports = np.unique(block.indices), np.flatnonzero(np.diff(block.indptr))
+            self._blocks.append((rows, ports, block[:, ports].tocsr()[rows]))
+
+    def factor(self, responses: list[Array], hub: Array) -> None:
+        matrix = (self.hub @ sparse.diags_array(hub, shape=(len(hub),) * 2) @ self.hub.T).toarray()
+        for (rows, ports, block), response in zip(self._blocks, responses, strict=True):
+            part = block @ (block @ response[np.ix_(ports, ports)]).T
+            matrix[np.s_[:, :] if len(rows) == len(matrix) else np.ix_(rows, rows)] += part
+        matrix[np.diag_indices_from(matrix)] += DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal())
+        self._matrix = matrix
+        with warnings.catch_warnings(action="ignore"):  # a singular one shows in the residuals
+            self._factors = lu_factor(matrix, check_finite=False)
+
+    def solve(self, right: Array) -> Array:
+        change: Array = lu_solve(self._factors, right, check_finite=False)
+        change += lu_solve(self._factors, right - self._matrix @ change, check_finite=False)
+        return change
+
+
+def price_system(
+    links: Any, first_hub: int, widths: list[int], row_rank: Indices
+) -> PriceSystem | DensePriceSystem:
+    """The solver that suits these links."""
+    rows = len(row_rank)
+    if rows <= _MOST_DENSE_ROWS and min(rows, sum(widths)) >= _WIDE * len(widths):
+        return DensePriceSystem(links, first_hub, widths)
+    return PriceSystem(links, first_hub, widths, row_rank)
 
 
 def _affordable(links: Any, port_owner: Indices, row_rank: Indices) -> bool:

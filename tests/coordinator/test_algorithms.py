@@ -72,6 +72,9 @@ def test_the_prices_solve_their_system(monkeypatch, by_regions):
     whole = links @ sparse.block_diag([*responses, np.diag(hub)]).toarray() @ links.T
     assert len(system._parts) == (4 if by_regions else 1)
     assert system.solve(right) == pytest.approx(np.linalg.solve(whole, right), abs=1e-6)
+    dense = prices.DensePriceSystem(sparse.csr_array(links), 24, [4] * 6)
+    dense.factor(responses, hub)
+    assert dense.solve(right) == pytest.approx(np.linalg.solve(whole, right), abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(5))

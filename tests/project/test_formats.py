@@ -34,3 +34,21 @@ def test_checkpoint_format_1(cli):
     code, _, err = cli("run", CASES / "time_varying.toml", "--checkpoint", "c", "--out", "r.json")
     assert (code, "resuming from c, at stage 'done'" in err, "round 1 " in err) == (0, True, False)
     assert cli("verify", "r.json")[0] == 0
+
+
+def test_result_format_2():
+    result = tubepact.load_result(SAMPLES / "result-2.json")
+    assert (result.status, result.controller("car1").gain.shape) == ("satisfied", (14, 1, 3))
+    assert_sound(result.problem.to_dict(), result)
+
+
+def test_checkpoint_format_2(cli):
+    shutil.copy(SAMPLES / "checkpoint-2.json", "c")
+    tubepact.load_result(SAMPLES / "result-2.json").problem.save("p.json")
+    code, _, err = cli("run", "p.json", "--checkpoint", "c", "--out", "r.json")
+    assert (code, "resuming from c, at stage 'done'" in err, "gains" in err) == (0, True, False)
+    assert cli("verify", "r.json")[0] == 0
+
+
+def test_a_cost_of_the_tubes_centres_is_said_to_be_that():
+    assert "the controllers pay 3.1468" in tubepact.verify(SAMPLES / "result-1.json").notes[0]

@@ -24,12 +24,20 @@ def draw(view: View) -> Figure:
     return figure
 
 
+_MOST_EDGES = 32
+
+
 def outline(center: Array, generators: Array) -> Array:
     """The corners of a zonotope in the plane, in order."""
     upward = generators * np.where(
         (generators[1] < 0) | ((generators[1] == 0) & (generators[0] < 0)), -1, 1
     )
     edges = upward.T[np.argsort(np.arctan2(upward[1], upward[0]))]
+    if len(edges) > _MOST_EDGES:  # join those of nearly one direction, which no eye tells apart
+        unit = edges / (np.abs(edges).sum(axis=0) + 1e-300)
+        turned = np.abs(np.arctan2(unit[:, 1], unit[:, 0]) - np.arctan2(unit[0, 1], unit[0, 0]))
+        group = (turned / np.pi * _MOST_EDGES).astype(int)
+        edges = np.add.reduceat(edges, np.flatnonzero(np.diff(group, prepend=-1)))
     half = np.vstack([np.zeros(2), 2 * np.cumsum(edges, axis=0)]) - edges.sum(axis=0)
     corners: Array = center + np.vstack([half, -half])
     return corners

@@ -15,6 +15,7 @@ from common.optimization import solvers
 from common.optimization.program import Program, Solution
 from common.tubes.local import (
     BlockSolution,
+    GivenByLaws,
     LocalChoice,
     LocalObjective,
     LocalProblem,
@@ -85,13 +86,13 @@ class Agent:
         choice: LocalChoice,
         objective: LocalObjective,
         promise: Array | None,
-        widths: Array | None,
+        laws: GivenByLaws | None,
     ) -> None:
         """Start on a joint program by Newton's method."""
         from common.optimization.interior import Block
 
         tubes = self.program(choice, approximation)
-        program = tubes.as_block(objective, promise, widths)
+        program = tubes.as_block(objective, promise, laws)
         self._block = token, tubes, Block(program, tubes.pattern.level + 1, tubes.pattern.slacks)
 
     def block(self, token: int) -> Block | None:

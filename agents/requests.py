@@ -16,7 +16,13 @@ from common.optimization.program import Allowance
 from common.protocol.messages import LocalCertificate, Offer, Subgradient, View
 from common.results.findings import Finding
 from common.stl.tree import Logic
-from common.tubes.local import BlockSolution, LocalChoice, LocalObjective, TubeApproximation
+from common.tubes.local import (
+    BlockSolution,
+    GivenByLaws,
+    LocalChoice,
+    LocalObjective,
+    TubeApproximation,
+)
 
 if TYPE_CHECKING:
     from common.optimization.interior import Correction, Linearization, Prediction
@@ -134,8 +140,7 @@ class BlockTerms(NamedTuple):
     objective: LocalObjective
     promise: Array | None
     """Its contract, if that must stay as it is."""
-    widths: Array | None
-    """Of its tube, under a linear law."""
+    laws: GivenByLaws | None
 
 
 @dataclass(frozen=True)

@@ -34,10 +34,8 @@ class Answer(NamedTuple):
 
 
 def format_of(entries: Sequence[bytes]) -> int:
-    """The earliest version that can hold these subsystems' entries. All are of one kind."""
-    return 1 + (
-        bool(entries) and "gain" in msgspec.json.decode(entries[0], type=dict[str, msgspec.Raw])
-    )
+    """The earliest version that can hold these subsystems' entries."""
+    return 1 + any(b'"gain":' in entry for entry in entries)  # a name's quotes would be escaped
 
 
 def encode(network: Network, answer: Answer) -> Iterator[bytes]:

@@ -6,7 +6,7 @@ centres and sizes at each step, then its shares. Its *neighbour contracts* are i
 side by side at each step, then their sizes.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from common.arrays import Array
@@ -68,6 +68,14 @@ class LocalChoice(NamedTuple):
     """The step and row of each share that some spanning predicate needs."""
     gain: bytes = b""
     """Of its linear law, if it has one: the series of K in scaled units."""
+    general: Reduction | None = None
+    """If it has general tubes among linear laws, how they are kept small."""
+
+    def tubes(self, usual: "TubeApproximation") -> "TubeApproximation":
+        """Its own kind of tube, when the network's is this."""
+        if usual.linear and self.general:
+            return replace(usual, reduction=self.general, linear=False)
+        return usual
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,14 @@ class LocalObjective:
     """The robustness to keep beyond `min_robustness`. The level counts from there."""
     smoothing: float = 0.0
     """The weight on the squares of the inputs' steps, and a little of it on their sizes."""
+
+
+class GivenByLaws(NamedTuple):
+    """What a joint program takes from the network's linear laws, for one subsystem."""
+
+    widths: Array
+    sizes: Array
+    """Of its contract. Linear neighbours rely on these, so general tubes must keep within them."""
 
 
 class BlockSolution(NamedTuple):

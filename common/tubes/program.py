@@ -19,6 +19,7 @@ from common.tubes.inequalities import Leaves, inequalities_of
 from common.tubes.linear import assumption_of, forms_of, scaled_dynamics
 from common.tubes.local import (
     BlockSolution,
+    GivenByLaws,
     LocalChoice,
     LocalObjective,
     LocalProblem,
@@ -73,6 +74,7 @@ class LocalProgram:
         approximation: TubeApproximation,
         assumption: Assumption | None = None,
     ) -> None:
+        approximation = choice.tubes(approximation)
         self.problem, self.choice, self.approximation = problem, choice, approximation
         self.assumption = assumption = assumption or assumption_of(
             problem, approximation, choice.gain
@@ -234,18 +236,21 @@ class LocalProgram:
         return parameters
 
     def as_block(
-        self, objective: LocalObjective, promise: Array | None, widths: Array | None
+        self, objective: LocalObjective, promise: Array | None, laws: GivenByLaws | None
     ) -> Program:
         """Its block of a joint program.
 
-        A promise that outsiders rely on is kept as it is. A linear law's widths are given.
+        A promise that outsiders rely on is kept as it is.
         """
         program, pattern = self.with_objective(objective), self.pattern
         base, linked, _, _ = self.assumption.affine()
         alone = np.setdiff1d(np.arange(len(base)), linked)
         program.pin(pattern.own + alone, base[alone])
-        if widths is not None:
-            program.pin(pattern.radii, widths)
+        if laws is not None and pattern.shape.linear:
+            program.pin(pattern.radii, laws.widths)
+            program.pin(pattern.sizes, laws.sizes)
+        elif laws is not None and not pattern.shape.sizeless:
+            program.upper[pattern.sizes] = laws.sizes
         if promise is None:
             program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
         else:

@@ -16,7 +16,7 @@ from agents.requests import BlockTerms
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
 from common.tubes.linear import assumption_of
-from common.tubes.local import BlockSolution
+from common.tubes.local import BlockSolution, GivenByLaws
 from common.tubes.program import level_weights
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.iterate import Iterate
@@ -42,7 +42,7 @@ class JointProgram:
             self.tubes = replace(tubes, concentric=True)
         layout = region.instance.layout
         self.assumptions = {
-            k: assumption_of(layout.problems[k], tubes, self.choices[k].gain)
+            k: assumption_of(layout.problems[k], self.choices[k].tubes(tubes), self.choices[k].gain)
             for k in region.members
         }
         self.ports: dict[int, slice] = {}
@@ -148,12 +148,12 @@ class JointProgram:
 
     def terms(self, k: int) -> BlockTerms:
         """What a member's block is made from."""
-        promise, widths, laws = None, None, self.start.laws
+        promise, given, laws = None, None, self.start.laws
         if self.tubes.linear and laws:
-            widths = laws.widths_under(self.tubes.spread)[k]
+            given = GivenByLaws(laws.widths_under(self.tubes.spread)[k], laws.sizes[k])
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
-        return BlockTerms(self.choices[k], self.objective.local(k), promise, widths)
+        return BlockTerms(self.choices[k], self.objective.local(k), promise, given)
 
     def solution(
         self, ports: Array, blocks: dict[int, BlockSolution], value: float, gap: float
@@ -162,10 +162,8 @@ class JointProgram:
         region, parameters = self.region, ports[self._own_ports]
         sizes = region.instance.layout.is_size[region.positions]
         parameters[sizes] = np.maximum(parameters[sizes], 0)
-        if self.start.laws:
-            parameters[sizes] = np.concatenate(
-                [self.start.laws.sizes[k] for k in region.members], None
-            )
+        if self.start.laws and not self.tubes.linear:  # an undisturbed plan leaves them as they are
+            parameters[sizes] = self.start.parameters[region.positions[sizes]]
         levels = {requirement: float(ports[column]) for requirement, column in self.level.items()}
         given = self.objective, region, self.start, self.logic
         return JointSolution(*given, parameters, levels, blocks, value, gap)

@@ -4,13 +4,14 @@ Every constraint is monotone in the contracts' sizes, and a size at one step dep
 ones. So the least sizes follow from one recursion over the steps, with no solver.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from common.arrays import Array, at
+from common.certificate.tubes import Reduction
 from common.tubes.linear import LinearAssumption
 from common.tubes.local import TubeApproximation
 from coordinator.network.instance import Instance
@@ -34,6 +35,8 @@ class LinearLaws:
     """Those that no feedback of any kind can go under: it acts a step after the disturbance."""
     radii: Sequence[Array]
     """The means over the steps of those that each assumes."""
+    general: Mapping[int, Reduction] = field(default_factory=dict)
+    """The subsystems that have general tubes in place of their laws."""
 
     def widths_under(self, spread: Literal["all", "own", "none"]) -> Sequence[Array]:
         return self.widths if spread == "all" else self.own_widths

@@ -92,7 +92,11 @@ class Region:
                 for owner, row in span.shares[tree.atom[leaf]]:
                     shares.setdefault(owner, []).append((int(tree.step[leaf]), row))
         return {
-            k: LocalChoice(logic[k], tuple(shares.get(k, ())), laws.gains[k] if laws else b"")
+            k: LocalChoice(
+                logic[k],
+                tuple(shares.get(k, ())),
+                *((laws.gains[k], laws.general.get(k)) if laws else ()),
+            )
             for k in self.members
         }
 

@@ -54,7 +54,7 @@ def encode(state: Snapshot, problem: str) -> bytes:
     logics = {logic: index for index, logic in enumerate(dict.fromkeys(state.iterate.logic))}
     linear = state.iterate.approximation.linear
     version = max(
-        1 + linear, format_of([part.entry for part in state.best.parts[:1]] if state.best else [])
+        1 + linear, format_of([part.entry for part in state.best.parts] if state.best else [])
     )
     body = msgspec.json.encode(
         ({"feedback": "linear"} if linear else {})

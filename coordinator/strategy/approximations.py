@@ -59,8 +59,8 @@ def allowed(saved: Snapshot, network: Network, options: Options) -> bool:
     """Whether a checkpoint's tubes, and those of its certificate, are of the kind now asked for."""
     used = [(saved.iterate.approximation.reduction, saved.iterate.approximation.linear)]
     if saved.best:
-        tube = saved.best.parts[0].tube(network.models[0])
-        used.append((tube.reduction, tube.gain is not None))
+        tubes = (part.tube(m) for part, m in zip(saved.best.parts, network.models, strict=True))
+        used += {(tube.reduction, tube.gain is not None) for tube in tubes}
     return all(
         options.couplings in ("auto", "boxed" if reduction.boxed else "exact")
         and options.memory in (None, reduction.memory)

@@ -35,7 +35,7 @@ class Conclusion:
     certificate: Certificate | None = None
     diagnosis: tuple[Table, ...] = ()
     roomy: bool = False
-    """Whether the certificate has the greatest robustness for its logic and gains already."""
+    """Whether no more is to be spent on the margin of this certificate."""
 
 
 class Remedy(NamedTuple):

@@ -18,7 +18,7 @@ from coordinator.contracts.solving import (
 from coordinator.logic.other import better_logics
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
-from coordinator.strategy import margin
+from coordinator.strategy import approximations, margin
 from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains, with_first_laws
 
@@ -126,6 +126,29 @@ def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:
         if conclusion := _certified(context, solution):
             return conclusion
         attempt = _short(attempt, solution)
+    return attempt
+
+
+def can_mix(context: Context, attempt: Attempt) -> bool:
+    """Whether linear laws fall short of the formulas, and general tubes may take over."""
+    short = attempt.iterate.laws is not None and attempt.shortfall is not None
+    return short and context.options.feedback == "auto" and "richer tubes" not in attempt.spent
+
+
+def by_general_tubes_where_short(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Give general tubes to those that fall short, then to their sources too, if they are few."""
+    known, laws, instance = attempt.shortfall, attempt.iterate.laws, context.instance
+    assert known is not None and laws is not None
+    short = {*known.breaching(), *(k for r in known.short() for k in instance.graph.owners[r])}
+    wider = short.union(*(instance.network.models[k].sources for k in short))
+    for some in (short, wider)[: 1 + (wider != short)]:
+        if not 0 < len(some) <= instance.count / 2:
+            break
+        context.journal.begin("general tubes where short")
+        general = dict.fromkeys(some, approximations.general(context).reduction)
+        start = replace(attempt.iterate, laws=replace(laws, general=general))
+        if found := _certified(context, solve(context, known.region, start, known.objective)):
+            return replace(found, roomy=context.instance.network.objective == "satisfy")
     return attempt
 
 

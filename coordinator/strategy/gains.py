@@ -189,7 +189,13 @@ def better_gains(
     prices: list[Array] = []
     for attempt in range(min(most, tuning.BETTER_GAINS)):
         laws, duals = best.start.laws, [block.width_prices for block in solution.blocks.values()]
-        if laws is None or best.early or failures >= tuning.GAIN_FAILURES or enough(best):
+        if (
+            laws is None
+            or laws.general
+            or best.early
+            or failures >= tuning.GAIN_FAILURES
+            or enough(best)
+        ):
             return
         paid = sum(float((dual * w).sum()) for dual, w in zip(duals, laws.widths, strict=True))
         if not paid > 1e-9 or not any(laws.gains):

@@ -20,6 +20,10 @@ REMEDIES = (
     Remedy("better gains", lambda _, a: a.iterate.laws is not None, feasibility.by_better_gains),
     # Mixed-integer searches, each followed by a joint program.
     Remedy("other logic", lambda _, a: a.shortfall is not None, feasibility.by_other_logic),
+    # A joint program in which only those that linear laws leave short have general tubes.
+    Remedy(
+        "general tubes where short", feasibility.can_mix, feasibility.by_general_tubes_where_short
+    ),
     # General tubes, a longer memory, or exact couplings. The remedies above get another turn.
     Remedy("richer tubes", approximations.can_be_richer, approximations.by_richer_tubes),
     # Nothing meets the formula: say so, with the reason.

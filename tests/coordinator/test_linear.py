@@ -202,3 +202,17 @@ def test_a_group_plans_in_turn(monkeypatch):
     result = solve(given)
     assert (result.status, set(sizes)) == ("satisfied", {1})
     assert_sound(given, result, runs=2)
+
+
+@pytest.mark.parametrize("method", ["auto", "distributed"])
+def test_only_the_subsystem_that_needs_them_gets_general_tubes(method):
+    """With a small input, no constant gain is both gentle on a wide start and stiff at the end."""
+    needy = {"x0": None, "initial_set": box(3.0), "input_set": box(0.5)}
+    given = scalar("G[15,16] abs(x) <= 0.13", disturbance_set=box(0.1), **needy)
+    easy = scalar("G abs(x) <= 1", disturbance_set=box(0.1))["subsystem"][0]
+    given["subsystem"] += [easy | {"name": name} for name in "bcd"]
+    given["coupling"] = [{"to": a, "from": b, "A": [[0.01]]} for a, b in ("ab", "ba", "cb", "dc")]
+    result = solve(given, method=method)
+    assert (result.status, result.stats["route"][-1]) == ("satisfied", "general tubes where short")
+    assert [result.controller(name).gain is None for name in "abcd"] == [True, False, False, False]
+    assert_sound(given, result)

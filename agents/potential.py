@@ -105,20 +105,9 @@ class OfferTerms(NamedTuple):
     """What one subsystem's offer is made under."""
 
     view: View
-    candidates: tuple[Candidate, ...]
-    """The logics to try, in order."""
+    candidate: Candidate
     anchored: bool
     """Whether to keep its contract's centres, on which the neighbours have planned."""
-
-
-class _Bid(NamedTuple):
-    """The tube that one candidate gives."""
-
-    level: float
-    stacked: tuple[LocalProgram, int]
-    solution: Solution
-    parameters: Array
-    settled: bool
 
 
 def offer(
@@ -128,58 +117,33 @@ def offer(
     terms: Sequence[OfferTerms],
     lend_basis: bool,
 ) -> list[Offer]:
-    """For each, the first candidate whose tube has room, or else the one that comes nearest."""
-    best: dict[int, _Bid] = {}
-    for rank in range(max(len(own.candidates) for own in terms)):
-        choices = {
-            k: view.choice._replace(leaves=candidates[rank].leaves)
-            for k, (view, candidates, _) in enumerate(terms)
-            if rank < len(candidates) and (k not in best or best[k].level < 0)
-        }
-        for members, tubes in stacked_programs(agents, choices, approximation):
-            for k in members:
-                _borrow_basis(agents[k], terms[k].candidates[rank], tubes)
-            bids = _bids(
-                [agents[k] for k in members], [terms[k] for k in members], tubes, objective
-            )
-            for k, bid in zip(members, bids, strict=True):
-                if k not in best or bid.level > best[k].level:
-                    best[k] = bid
-    offers = []
-    for k, agent in enumerate(agents):
-        level, stacked, solution, parameters, settled = best[k]
-        choice, theirs = stacked[0].choice, terms[k].view.neighbour_contracts
-        agent.turn_to(choice, approximation)
-        agent.stacked, agent.basis, agent.settled = stacked, solution.basis, None
-        if level >= 0 and settled and not theirs.size:  # no neighbour can upset this tube
-            agent.settled = _key(0.0, parameters, theirs), solution.x
-        candidate = Candidate(choice.leaves, highs.pack(solution.basis) if lend_basis else None)
-        offers.append(Offer(candidate, parameters, level))
-    return offers
-
-
-def _bids(
-    agents: list[Agent], terms: list[OfferTerms], tubes: LocalProgram, objective: LocalObjective
-) -> Iterator[_Bid]:
-    pattern, programs, margin = tubes.pattern, tubes.with_objective(objective), objective.margin
-    theirs = np.array([own.view.neighbour_contracts for own in terms])
-    programs.pin(pattern.assumed, tubes.assumption.ports(theirs))
-    programs.cost[:, pattern.sizes] = _SIZE_PRICE
-    found, centers = [], slice(pattern.centers.size)
-    for agent, own, program in zip(agents, terms, programs.unstacked(), strict=True):
-        if own.anchored:
-            program.pin(centers, own.view.parameters[centers])
-        found.append(agent.solve(program))
-    x = np.array([solution.x for solution in found])
-    breach, level = x[:, pattern.slacks].max(axis=1, initial=0), x[:, pattern.level]
-    return map(
-        _Bid,
-        np.where(breach <= margin, level, np.minimum(level, 0) - breach).tolist(),
-        [agent.stacked for agent in agents if agent.stacked],
-        found,
-        tubes.tightest(x, margin),
-        tubes.settled(x, margin).tolist(),
-    )
+    """For each, the tube with the most room under its candidate logic, and its contract."""
+    offers: dict[int, Offer] = {}
+    choices = {
+        k: own.view.choice._replace(leaves=own.candidate.leaves) for k, own in enumerate(terms)
+    }
+    for members, tubes in stacked_programs(agents, choices, approximation):
+        pattern, programs, margin = tubes.pattern, tubes.with_objective(objective), objective.margin
+        theirs = np.array([terms[k].view.neighbour_contracts for k in members])
+        programs.pin(pattern.assumed, tubes.assumption.ports(theirs))
+        programs.cost[:, pattern.sizes] = _SIZE_PRICE
+        found, centers = [], slice(pattern.centers.size)
+        for k, program in zip(members, programs.unstacked(), strict=True):
+            if terms[k].anchored:
+                program.pin(centers, terms[k].view.parameters[centers])
+            _borrow_basis(agents[k], terms[k].candidate, tubes)
+            found.append(agents[k].solve(program))
+        x = np.array([solution.x for solution in found])
+        breach, level = x[:, pattern.slacks].max(axis=1, initial=0), x[:, pattern.level]
+        levels = np.where(breach <= margin, level, np.minimum(level, 0) - breach).tolist()
+        parameters, settled = tubes.tightest(x, margin), tubes.settled(x, margin)
+        for row, k in enumerate(members):
+            agents[k].settled = None
+            if levels[row] >= 0 and settled[row] and not theirs.size:  # nobody can upset this tube
+                agents[k].settled = _key(0.0, parameters[row], theirs[row]), found[row].x
+            basis = highs.pack(found[row].basis) if lend_basis else None
+            offers[k] = Offer(Candidate(choices[k].leaves, basis), parameters[row], levels[row])
+    return [offers[k] for k in choices]
 
 
 def _borrow_basis(agent: Agent, candidate: Candidate, tubes: LocalProgram) -> None:

@@ -66,7 +66,7 @@ class Evaluate(Request[View, Subgradient]):
 
 @dataclass(frozen=True)
 class MakeOffer(Request[potential.OfferTerms, Offer]):
-    """A tube and its tightest contract, under the first candidate logic that has room."""
+    """A tube and its tightest contract, under a candidate logic."""
 
     batched = True
     approximation: TubeApproximation

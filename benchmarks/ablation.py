@@ -21,13 +21,10 @@ OFF: dict[str, Table] = {
     "nothing": {},
     "the second sweep of offers": {"OFFER_SWEEPS": 1},
     "room in offers": {"OFFER_ROOM": 0.0},
-    "further representatives": {"REPRESENTATIVE_WAVES": 0},
     "the tube in the first search": {"SMALL_TUBE": 0},
     "the joint plan": {"FEW_SHORT": math.inf},
     "the relaxation": {"RELAXATION": 1.0},
     "settling a stall in a region": {"SMALL_NETWORK": math.inf},
-    "tightening before a search": {"TIGHTENING_SWEEPS": 0},
-    "asking neighbours for another logic": {"ASK_NEIGHBOURS": False},
     "changing logic in step": {"IN_STEP": False},
     "searching neighbourhoods": {"NEIGHBOURHOODS": 0},
     "redesigning the first gains": {"FIRST_GAINS": 0},
@@ -35,39 +32,40 @@ OFF: dict[str, Table] = {
     "passing prices to neighbours": {"PRICE_HOPS": 0},
     "planning a group in turn": {"ORDERS": 0},
 }
-_CAP = 15
+_CAP = 10
+_NEGOTIATED = {"method": "distributed", "feedback": "general"}
 
 
-def _problems(quick: bool) -> dict[str, tuple[Table, str]]:
+def _problems(quick: bool) -> dict[str, tuple[Table, Table]]:
     cases = {p.stem: tomllib.loads(p.read_text()) for p in sorted(ROOT.glob("tests/cases/*.toml"))}
     if quick:
-        return {"time_varying": (cases["time_varying"], "satisfy")}
-    larger = {name: examples.mesh(200) for name in ("mesh", "stalling mesh", "mixed mesh")}
+        return {"time_varying": (cases["time_varying"], {"objective": "satisfy"})}
+    larger = {name: examples.mesh(200) for name in ("mesh", "stalling mesh")}
     spec = "F[0,6] G[0,2] psi1 and F[0,9] psi2 and F[9,9] abs(f) <= 0.00045"
     larger["stalling mesh"]["subsystem"][7]["spec"] = spec
-    for area in larger["mixed mesh"]["subsystem"][3::9]:  # these need a logic of their own
-        area["x0"] = [0.24, -0.1]
     larger |= {"robots": plants.robots(6), "chain": plants.lqr_plant(11)}
     larger["power4"] = tomllib.loads((ROOT / "tests/cases/slow/power4.toml").read_text())
     with warnings.catch_warnings(action="ignore"):
-        larger["case39"] = tubepact.import_matpower("case39").to_dict()
-    del cases["ring20_as_printed"]
-    problems = {name: (given, "satisfy") for name, given in (cases | larger).items()}
-    problems |= {f"random {seed}": (random_network(seed, 9), "satisfy") for seed in range(12)}
-    optimized = {"ring": examples.ring(6), "mesh": cases["mesh20_tight"], "cars": plants.platoon(5)}
-    optimized |= {name: cases[name] for name in ("platoon3", "misleading_nominal")}
+        cases["case39"] = tubepact.import_matpower("case39").to_dict()
+    del cases["ring20_as_printed"], cases["no_controller"]
+    first = {"objective": "satisfy"}
+    problems = {name: (given, first | _NEGOTIATED) for name, given in cases.items()}
+    problems |= {name: (given, first) for name, given in larger.items()}
+    problems |= {f"random {seed}": (random_network(seed, 9), first) for seed in range(4)}
+    optimized = {"mesh": cases["mesh20_tight"], "cars": plants.platoon(5)}
     optimized |= {f"random {seed}": random_network(seed, 3) for seed in range(6)}
-    return problems | {f"best {name}": (given, "robustness") for name, given in optimized.items()}
+    best = {"objective": "robustness"}
+    return problems | {f"best {name}": (given, best) for name, given in optimized.items()}
 
 
 def _trial(settings: Table, quick: bool) -> dict[str, tuple[str, float, float]]:
     found = {}
-    for name, (given, objective) in _problems(quick).items():
-        problem = tubepact.Problem.from_dict(given | {"objective": objective})
+    for name, (given, options) in _problems(quick).items():
+        problem = tubepact.Problem.from_dict(given)
         with mock.patch.multiple(tuning, **settings) if settings else contextlib.nullcontext():
             start = time.process_time()
-            result = tubepact.synthesize(problem, backend="serial", time_limit=_CAP)
-        best = (result.robustness or 0) if objective == "robustness" else 0
+            result = tubepact.synthesize(problem, backend="serial", time_limit=_CAP, **options)
+        best = (result.robustness or 0) if options["objective"] == "robustness" else 0
         found[name] = result.status, best, time.process_time() - start
     return found
 

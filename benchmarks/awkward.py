@@ -14,6 +14,14 @@ from common.arrays import Array, Table
 
 FAULTS = ("false certificate", "false refusal", "hang", "crash", "wrong cost", "false bound")
 _SECONDS = 60
+_METHODS = (
+    ("distributed", "centralized"),
+    ("centralized", "auto"),
+    ("auto", "centralized"),
+    ("centralized", "auto"),
+    ("auto", "centralized"),
+)
+"""For the problem, and for its plain form."""
 
 
 def _center(region: Table) -> Array:
@@ -76,7 +84,7 @@ def _figure(result: tubepact.Result, objective: str) -> float | None:
 def trial(seed: int) -> Table:
     """One problem's faults, and its optimum's distance from that of its plain form."""
     document, faults = awkward(seed), []
-    methods = ["distributed", "centralized"][:: 1 if seed // 4 % 2 == 0 else -1]
+    methods = _METHODS[seed // 4 % len(_METHODS)]
     start = time.monotonic()
     try:
         problem = tubepact.Problem.from_dict(document)

@@ -19,8 +19,6 @@ OFFER_SWEEPS = 2
 """How often each subsystem makes an offer against its neighbours' last ones."""
 OFFER_ROOM = 0.03
 """The level past which an offer gains nothing."""
-REPRESENTATIVE_WAVES = 6
-"""How often those still short send more representatives to search, twice as many each time."""
 SMALL_TUBE = 1500
 """Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
 FEW_SHORT = 4
@@ -50,13 +48,10 @@ CLOSE_ENOUGH = 5e-3
 """Linear laws within this share of what any feedback could do are kept."""
 
 # Other logic
-TIGHTENING_SWEEPS = 2
-"""How often the contracts are shrunk onto their tubes before a search."""
-ASK_NEIGHBOURS = True
-"""Whether the neighbours of one that falls short also look for a logic with more room."""
+IN_STEP = True
+"""Whether all like subsystems try a logic together."""
 RUNNERS_UP = 3
 """How many next-best logics all like subsystems try in step, when the status depends on it."""
-IN_STEP = True
 NEIGHBOURHOODS = 8
 NEIGHBOURHOOD_BRANCHES = 100
 NEIGHBOURHOOD_ENTRIES = 8000

@@ -1,12 +1,10 @@
 """Step 1 by subsystem: each picks its logic and offers a tube against the others' offers.
 
 A mixed-integer program is the last resort. One *representative* of each kind of subsystem solves
-it, and the rest of that kind try the representatives' logics by LP, starting from their bases. They
-are picked by the problem alone, so the outcome does not depend on how subsystems are dealt to
-workers.
+it, and the rest of that kind take its logic, starting from its basis. It is picked by the problem
+alone, so the outcome does not depend on how subsystems are dealt to workers.
 """
 
-import functools
 from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
@@ -34,36 +32,21 @@ def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
         guesses.append((centers, start[model.seen]))
     market, everyone = _Market(context, blank.updated({}, guesses)), range(instance.count)
     context.journal.report("logic")
-    market.learn(market.representatives(everyone, 1), first=True)
+    market.learn()
     coupled = any(model.sources for model in instance.network.models)
     for sweep in range(tuning.OFFER_SWEEPS if coupled else 1):
         market.sweep(everyone, anchored=sweep > 0)
-    tried: set[int] = set()
-    for wave in range(tuning.REPRESENTATIVE_WAVES):
-        short, before = market.short(), market.iterate.logic
-        fresh = (k for k in short if k not in tried and instance.branches(k))
-        tried.update(representatives := market.representatives(fresh, 2**wave))
-        learned = market.learn(representatives, first=False)
-        market.sweep([k for k in sorted(short) if market.kind[k] in learned], anchored=False)
-        switched = [k for k in short if market.iterate.logic[k] != before[k]]
-        if not switched:
-            break
-        market.sweep(instance.graph.around(switched, 1), anchored=True)
-    return market.iterate, len(market.short())
+    return market.iterate, int((market.levels < 0).sum())
 
 
 def offers_around(context: Context, plan: Iterate) -> Iterate:
     """The narrowest contracts about a plan's centres, under its logic."""
-    return tighten(context, Region.whole(context.instance), plan, tuning.OFFER_SWEEPS)
-
-
-def tighten(context: Context, region: Region, iterate: Iterate, sweeps: int) -> Iterate:
-    """The members' contracts, shrunk onto tubes that keep near their centres."""
-    request, own = MakeOffer(iterate.approximation, tuning.MARGIN, 0.0), context.instance.layout.own
-    for _ in range(sweeps):
+    iterate, whole, own = plan, Region.whole(context.instance), context.instance.layout.own
+    request = MakeOffer(iterate.approximation, tuning.MARGIN, 0.0)
+    for _ in range(tuning.OFFER_SWEEPS):
         terms = {
-            k: OfferTerms(view, (Candidate(view.choice.leaves),), True)
-            for k, view in region.views(iterate).items()
+            k: OfferTerms(view, Candidate(view.choice.leaves), True)
+            for k, view in whole.views(iterate).items()
         }
         offers = context.agents.ask(request, terms)
         iterate = iterate.updated({}, [(own[k], offer.parameters) for k, offer in offers.items()])
@@ -71,7 +54,7 @@ def tighten(context: Context, region: Region, iterate: Iterate, sweeps: int) -> 
 
 
 class _Market:
-    """The offers so far, and the logics that each kind of subsystem knows."""
+    """The offers so far, and the logic that each kind of subsystem knows."""
 
     def __init__(self, context: Context, start: Iterate) -> None:
         self.context, self.instance, self.iterate = context, context.instance, start
@@ -81,31 +64,21 @@ class _Market:
                 self.instance.logic_kinds, self.instance.network.models, strict=False
             )
         ]
-        self.known: dict[Hashable, list[Candidate]] = {kind: [] for kind in self.kind}
+        self.known: dict[Hashable, Candidate] = {}
         self.levels = np.zeros(self.instance.count)
         self.choices = Region.whole(self.instance).choices(start.logic, start.laws)
 
-    def short(self) -> list[int]:
-        """Those whose offers fall short, worst first."""
-        order = np.argsort(self.levels, kind="stable")
-        short: list[int] = order[self.levels[order] < 0].tolist()
-        return short
-
-    def representatives(self, subsystems: Iterable[int], each: int) -> list[int]:
-        """The first few of each kind."""
-        picked: dict[Hashable, list[int]] = {}
-        for k in subsystems:
-            picked.setdefault(self.kind[k], []).append(k)
-        return [k for same in picked.values() for k in same[:each]]
-
-    def learn(self, representatives: list[int], *, first: bool) -> set[Hashable]:
-        """Have them search, and add their logics to their kinds'. Returns the kinds that grew."""
+    def learn(self) -> None:
+        """Have the first of each kind search, and keep its logic and basis for the others."""
+        representatives = sorted(
+            {kind: k for k, kind in reversed([*enumerate(self.kind)])}.values()
+        )
         instance, logics = self.instance, dict[int, Logic]()
         searching: dict[TubeApproximation, list[int]] = {}
         for k in representatives:
             logics[k] = tree.leaves if (tree := instance.tree(k)) else ()
             if instance.branches(k):
-                bare = first and instance.network.models[k].tube_entries > tuning.SMALL_TUBE
+                bare = instance.network.models[k].tube_entries > tuning.SMALL_TUBE
                 bare &= not self.iterate.approximation.linear  # its tube adds no columns
                 tubes = TubeApproximation(spread="none") if bare else self.iterate.approximation
                 searching.setdefault(tubes, []).append(k)
@@ -120,22 +93,14 @@ class _Market:
             logics |= self.context.agents.ask(
                 ChooseLogic(tubes, allowance, gap), own, allowance.seconds
             )
-        grown, new = set[Hashable](), {k: (Candidate(logics[k]),) for k in representatives}
+        new = {k: Candidate(logics[k]) for k in representatives}
         for k, offer in self._offers(new, anchored=False, lend_basis=True).items():
-            if all(known.leaves != logics[k] for known in self.known[self.kind[k]]):
-                self.known[self.kind[k]].append(offer.candidate)
-                grown.add(self.kind[k])
-        return grown
+            self.known[self.kind[k]] = offer.candidate
 
     def sweep(self, subsystems: Iterable[int], *, anchored: bool) -> None:
-        """Each makes a new offer, trying its present logic before its kind's others."""
-
-        @functools.cache
-        def candidates(kind: Hashable, present: Logic) -> tuple[Candidate, ...]:
-            return tuple(sorted(self.known[kind], key=lambda known: known.leaves != present))
-
-        lists = {k: candidates(self.kind[k], self.iterate.logic[k]) for k in subsystems}
-        offers, own = self._offers(lists, anchored=anchored), self.instance.layout.own
+        """Each makes a new offer, under its kind's logic."""
+        candidates = {k: self.known[self.kind[k]] for k in subsystems}
+        offers, own = self._offers(candidates, anchored=anchored), self.instance.layout.own
         self.levels[list(offers)] = [offer.level for offer in offers.values()]
         self.iterate = self.iterate.updated(
             {k: offer.candidate.leaves for k, offer in offers.items()},
@@ -144,10 +109,10 @@ class _Market:
         self.context.journal.report("logic", short=int((self.levels < 0).sum()))
 
     def _offers(
-        self, lists: Mapping[int, tuple[Candidate, ...]], anchored: bool, lend_basis: bool = False
+        self, candidates: Mapping[int, Candidate], anchored: bool, lend_basis: bool = False
     ) -> dict[int, Offer]:
-        told = views(self.instance, self.choices, self.iterate.parameters, lists)
-        terms = {k: OfferTerms(view, lists[k], anchored) for k, view in told.items()}
+        told = views(self.instance, self.choices, self.iterate.parameters, candidates)
+        terms = {k: OfferTerms(view, candidates[k], anchored) for k, view in told.items()}
         request = MakeOffer(
             self.iterate.approximation, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis
         )

@@ -16,7 +16,6 @@ from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.solving import solve
-from coordinator.logic.offers import tighten
 from coordinator.network.region import Region
 
 _GAP = 1e-4
@@ -83,17 +82,9 @@ class _Proposer:
             return
         self.context.journal.report("other logic")
         self.solution, objective = solution, solution.objective
-        # An optimum leaves a contract loose wherever the present logic does not care, and that is
-        # just where another logic may need it tight.
-        sweeps = tuning.TIGHTENING_SWEEPS * (objective.approximation.spread == "all")
-        present = replace(solution.iterate, approximation=objective.approximation)
-        self.tight = tighten(self.context, solution.region, present, sweeps)
+        self.present = solution.iterate
         own = [r for r in limiting if r in solution.region and instance.branches(r)]
         yield self._each_alone(own)
-        if self.decisive and tuning.ASK_NEIGHBOURS:
-            near = instance.graph.around([k for r in limiting for k in instance.graph.owners[r]], 1)
-            helpers = {k for k in near if k in solution.region and instance.branches(k)}
-            yield self._each_alone(sorted(helpers.difference(own)))
         if own and tuning.IN_STEP and (self.decisive or objective.kind == "least level"):
             yield from self._in_step(own[0])
         yield from self._jointly(limiting)
@@ -104,7 +95,7 @@ class _Proposer:
 
     def _search(self, subsystems: list[int], barred: tuple[Logic, ...] = ()) -> _Proposal:
         context, objective, own = self.context, self.solution.objective, {}
-        for k, view in Region(self.instance, subsystems).views(self.tight).items():
+        for k, view in Region(self.instance, subsystems).views(self.present).items():
             local = objective.local(k)  # alone, no other reward lifts its level
             ceiling = tuning.OFFER_ROOM if self.decisive else local.ceiling
             own[k] = (
@@ -128,7 +119,7 @@ class _Proposer:
         proposal = _Proposal()
         while (start := len(proposal)) < len(subsystems):
             proposal |= (found := self._search(subsystems[start : 2 * start + 8]))
-            if len(subsystems) > 16 and all(self.tight.logic[k] == found[k] for k in found):
+            if len(subsystems) > 16 and all(self.present.logic[k] == found[k] for k in found):
                 break
         return proposal
 
@@ -140,7 +131,7 @@ class _Proposer:
         """
         kinds = self.instance.logic_kinds
         alike = [k for k in self.solution.region.members if kinds[k] == kinds[leader]]
-        leaves, barred = self.tight.logic[leader], tuple[Logic, ...]()
+        leaves, barred = self.present.logic[leader], tuple[Logic, ...]()
         while len(alike) > 1 and leaves not in barred:
             yield dict.fromkeys(alike, leaves)
             barred += (leaves,)

@@ -113,10 +113,13 @@ def _attempt(
     """
     contract, dynamics = _frame(tubes, problem, parameters, neighbour_contracts)
     reduction, scale = dynamics.reduction, problem.scale[..., None]
-    solved = _unscaled(tubes, problem, x)
+    solved, witnesses = _unscaled(tubes, problem, x), tubes.multipliers(x)
+    if reduction.memory:
+        shares = _needed_shares(dynamics, solved)
+        solved = [section * share for section, share in zip(solved, shares, strict=True)]
+        witnesses = [witness * share for witness, share in zip(witnesses, shares, strict=False)]
     sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
-    witnesses = _corrected(problem, tubes.multipliers(x), sections, contract)
-    tube = Tube(sections, contract, reduction, witnesses)
+    tube = Tube(sections, contract, reduction, _corrected(problem, witnesses, sections, contract))
     verdicts = check(dynamics, tube, problem.min_robustness, models)
     drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / problem.scale, 1).max(axis=1)
     entries = to_entries(models, tube, [verdict.score.robustness for verdict in verdicts])
@@ -157,6 +160,27 @@ def _contracts(problem: LocalProblem, centers: Array, sizes: Array) -> list[Cont
         contracts.append(terms.contract(centers[..., a : a + seen], sizes[..., b : b + count]))
         a, b = a + seen, b + count
     return contracts
+
+
+def _needed_shares(dynamics: Dynamics, solved: list[Array]) -> list[Array]:
+    """At each step, how much of each of the solver's generators the tube really has.
+
+    A program only bounds the box around old generators from below, and an interior-point solution
+    leaves it larger. The feedback on that box must shrink with it.
+    """
+    n, fresh = dynamics.model.n, dynamics.fresh.shape[-1]
+    shares = [np.ones_like(solved[0][..., :1, :])]
+    for step, section in enumerate(solved[1:]):
+        share, new = shares[-1], np.ones_like(section[..., :1, :fresh])
+        if (carried := dynamics.reduction.carried(step + 1, fresh)) is not None:
+            box = np.s_[..., :n, 1 + carried : 1 + carried + n]
+            needed, given = dynamics.advance(step, solved[step] * share)[box], section[box]
+            needed, given = needed.sum(axis=-2, keepdims=True), given.sum(axis=-2, keepdims=True)
+            ratio = np.divide(needed, given, out=np.ones(given.shape), where=needed < given)
+            young = share[..., share.shape[-1] - carried :]
+            share = np.concatenate([share[..., :1], young, ratio], axis=-1)
+        shares.append(np.concatenate([share, new], axis=-1))
+    return shares
 
 
 def _steered(dynamics: Dynamics, solved: list[Array], scale: Array) -> list[Array]:

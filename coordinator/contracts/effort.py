@@ -16,6 +16,8 @@ from coordinator.network.region import Region
 from coordinator.options import Options
 
 _NEWTON_ROUNDS = 30
+_FEW, _LARGE_BLOCK = 8, 800
+"""In so few subsystems, with so many variables in one, a round costs much of a joint program."""
 
 
 def fresh_generators(problem: LocalProblem, boxed: bool) -> int:
@@ -52,15 +54,16 @@ def centralized_is_cheaper(region: Region, tubes: TubeApproximation) -> bool:
 
 
 def subgradient_rounds(options: Options, whole: Region, tubes: TubeApproximation) -> float:
-    """How many to allow. Under linear laws one joint program can be cheaper than a few rounds."""
+    """How many to allow. One joint program can be cheaper than a few rounds of large programs."""
     if options.method == "centralized":
         return 0
-    if (
-        options.method == "distributed"
-        or not tubes.linear
-        or not centralized_is_cheaper(whole, tubes)
-    ):
+    if options.method == "distributed" or not (tubes.linear or len(whole) <= _FEW):
         return math.inf
+    if not centralized_is_cheaper(whole, tubes):
+        return math.inf
+    if not tubes.linear:
+        largest = max(_size(whole.instance.layout.problems[k], tubes)[0] for k in whole.members)
+        return tuning.BRIEF_ROUNDS if largest > _LARGE_BLOCK else math.inf
     network = whole.instance.network
     entries = network.horizon * sum(len(model.signals) for model in network.models)
     return tuning.BRIEF_ROUNDS if entries <= tuning.BRIEF_ENTRIES else 0

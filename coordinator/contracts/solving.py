@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from agents.requests import Certify
 from common.arrays import Array
+from common.errors import SolverError
 from common.stl.tree import Logic
 from coordinator import tuning
 from coordinator.context import Context
@@ -55,7 +56,15 @@ def solve(
     journal.report(objective.purpose)
     whole = centralized.CentralizedProgram(program)
     context.budget.check()
-    return whole.solve(context.options.solver, context.budget.remaining)
+    try:
+        return whole.solve(context.options.solver, context.budget.remaining)
+    except SolverError:
+        if method == "distributed" or not objective.margin:
+            raise
+        journal.begin("Newton rounds", objective.purpose)
+        if (solution := newton.negotiate(context, program)) is None:
+            raise
+        return solution
 
 
 def solve_again(context: Context, known: JointSolution, objective: JointObjective) -> JointSolution:

@@ -216,3 +216,13 @@ def test_only_the_subsystem_that_needs_them_gets_general_tubes(method):
     assert (result.status, result.stats["route"][-1]) == ("satisfied", "general tubes where short")
     assert [result.controller(name).gain is None for name in "abcd"] == [True, False, False, False]
     assert_sound(given, result)
+
+
+@pytest.mark.parametrize("method", ["distributed", "centralized"])
+def test_an_interior_solution_with_a_short_memory_passes_at_once(monkeypatch, capsys, method):
+    """Its boxes around old generators are larger than the tube's."""
+    monkeypatch.setattr("common.optimization.solvers._LARGE", 0)
+    monkeypatch.setattr(feasibility, "certify", lambda *_: None)
+    given = scalar("G[1,20] abs(x) <= 1", A=[[1.5]], disturbance_set=box(0.1), input_set=box(5.0))
+    assert solve(given, method=method, memory=2, progress=True).status == "satisfied"
+    assert "solving again" not in capsys.readouterr().err

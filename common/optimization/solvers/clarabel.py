@@ -22,12 +22,16 @@ def solve(program: Program, seconds: float) -> Solution:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, max(seconds, 0.0)
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
-    # Programs arrive scaled. Equilibrating them again, by their penalties, ends 2% off the optimum.
-    settings.equilibrate_enable = False
-    with METER:
-        answer = clarabel.DefaultSolver(
-            hessian, program.cost, conic.matrix, conic.bound, cones, settings
-        ).solve()
+    # Programs arrive scaled. Equilibrating them again, by their penalties, can end 2% off the
+    # optimum, so that is only a last resort.
+    for equilibrate in (False, True):
+        settings.equilibrate_enable = equilibrate
+        with METER:
+            answer = clarabel.DefaultSolver(
+                hessian, program.cost, conic.matrix, conic.bound, cones, settings
+            ).solve()
+        if str(answer.status) not in ("NumericalError", "InsufficientProgress"):
+            break
     if str(answer.status) not in ("Solved", "AlmostSolved"):
         raise SolverError(str(answer.status))
     return conic.solution(np.array(answer.x), np.array(answer.z))

@@ -1,13 +1,16 @@
 """What the pool asks of a back end."""
 
+import atexit
 import contextvars
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Protocol, TypeVar
 
 from agents.runtime.host import Batch, Reply
 
+_PARTING_SECONDS = 5.0
 _T = TypeVar("_T")
 
 
@@ -33,6 +36,15 @@ class Backend(Protocol):
 
     def start(self, slot: int) -> Worker | None:
         """A new worker for a slot, or None when there is no room for one."""
+
+
+@atexit.register
+def _await_background() -> None:
+    """A solver that returns while the interpreter shuts down would abort the process."""
+    end = time.monotonic() + _PARTING_SECONDS
+    for thread in threading.enumerate():
+        if thread.name == "background":
+            thread.join(max(end - time.monotonic(), 0))
 
 
 def in_background(task: Callable[[], _T]) -> Future[_T]:

@@ -25,6 +25,7 @@ OFF: dict[str, Table] = {
     "the joint plan": {"FEW_SHORT": math.inf},
     "the relaxation": {"RELAXATION": 1.0},
     "settling a stall in a region": {"SMALL_NETWORK": math.inf},
+    "tightening before a search": {"TIGHTENING_SWEEPS": 0},
     "changing logic in step": {"IN_STEP": False},
     "searching neighbourhoods": {"NEIGHBOURHOODS": 0},
     "redesigning the first gains": {"FIRST_GAINS": 0},
@@ -32,7 +33,7 @@ OFF: dict[str, Table] = {
     "passing prices to neighbours": {"PRICE_HOPS": 0},
     "planning a group in turn": {"ORDERS": 0},
 }
-_CAP = 10
+_CAP = 15
 _NEGOTIATED = {"method": "distributed", "feedback": "general"}
 
 

@@ -97,7 +97,7 @@ class _Writer:
     def __init__(self, seed: int, plain: bool) -> None:
         self.random = random = np.random.default_rng(seed)
         self.objective, self.h = OBJECTIVES[seed % 4], int(random.integers(2, 11))
-        self.h += 11 * (seed // 4 % 8 == 7)
+        self.h += 11 * (seed // 4 % 32 == 7)
         self.costly = self.objective == "cost" or random.random() < 0.25
         self.parts = _network(random, self.h, simplex=not self.costly)
         self.names = [

@@ -48,6 +48,8 @@ CLOSE_ENOUGH = 5e-3
 """Linear laws within this share of what any feedback could do are kept."""
 
 # Other logic
+TIGHTENING_SWEEPS = 2
+"""How often the contracts are shrunk onto their tubes before a search."""
 IN_STEP = True
 """Whether all like subsystems try a logic together."""
 RUNNERS_UP = 3

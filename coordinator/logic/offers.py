@@ -41,12 +41,16 @@ def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
 
 def offers_around(context: Context, plan: Iterate) -> Iterate:
     """The narrowest contracts about a plan's centres, under its logic."""
-    iterate, whole, own = plan, Region.whole(context.instance), context.instance.layout.own
-    request = MakeOffer(iterate.approximation, tuning.MARGIN, 0.0)
-    for _ in range(tuning.OFFER_SWEEPS):
+    return tighten(context, Region.whole(context.instance), plan, tuning.OFFER_SWEEPS)
+
+
+def tighten(context: Context, region: Region, iterate: Iterate, sweeps: int) -> Iterate:
+    """The members' contracts, shrunk onto tubes that keep near their centres."""
+    request, own = MakeOffer(iterate.approximation, tuning.MARGIN, 0.0), context.instance.layout.own
+    for _ in range(sweeps):
         terms = {
             k: OfferTerms(view, Candidate(view.choice.leaves), True)
-            for k, view in whole.views(iterate).items()
+            for k, view in region.views(iterate).items()
         }
         offers = context.agents.ask(request, terms)
         iterate = iterate.updated({}, [(own[k], offer.parameters) for k, offer in offers.items()])

@@ -16,6 +16,7 @@ from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.solving import solve
+from coordinator.logic.offers import tighten
 from coordinator.network.region import Region
 
 _GAP = 1e-4
@@ -82,7 +83,11 @@ class _Proposer:
             return
         self.context.journal.report("other logic")
         self.solution, objective = solution, solution.objective
-        self.present = solution.iterate
+        # An optimum leaves a contract loose wherever the present logic does not care, and that is
+        # just where another logic may need it tight. Linear laws' are the least already.
+        loose = objective.approximation.spread == "all" and not objective.approximation.linear
+        sweeps = tuning.TIGHTENING_SWEEPS * loose
+        self.present = tighten(self.context, solution.region, solution.iterate, sweeps)
         own = [r for r in limiting if r in solution.region and instance.branches(r)]
         yield self._each_alone(own)
         if own and tuning.IN_STEP and (self.decisive or objective.kind == "least level"):

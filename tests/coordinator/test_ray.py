@@ -102,6 +102,8 @@ def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
             "ray",
             "--workers",
             "each",
+            "--method",
+            "distributed",
             "--out",
             tmp_path / "r.json",
             env=env,
@@ -146,7 +148,15 @@ def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):
 def test_an_interrupt_on_ray_keeps_the_certificate(tmp_path):
     with loopback_only() as env:
         run = Command(
-            "--objective", "robustness", "--backend", "ray", "--out", tmp_path / "r.json", env=env
+            "--objective",
+            "robustness",
+            "--method",
+            "distributed",
+            "--backend",
+            "ray",
+            "--out",
+            tmp_path / "r.json",
+            env=env,
         )
         run.until("robustness  round")
         run.process.terminate()

@@ -63,14 +63,14 @@ def _balanced(models: Sequence[Model], origin: list[Array], travel: list[Array])
 
     def drifts(point: list[Array]) -> Array:
         pairs = zip(models, point, strict=True)
-        return np.concatenate([_drift(m, own, _heard(m, models, point))[0] for m, own in pairs])
+        return np.concatenate([_drift(m, own, _theirs(m, models, point))[0] for m, own in pairs])
 
     ends = np.cumsum([0, *(len(m.signals) for m in models)])
     bounds, entries, row = np.tile(np.concatenate(origin), (2, 1)), [], 0
     for k, model in enumerate(models):
         bounds[:, ends[k] + model.n : ends[k + 1]] = _input_range(model.limits, model.n)
-        heard = (ends[j] + models[j].seen for j in model.sources)
-        columns = np.concatenate([np.arange(ends[k], ends[k + 1]), *heard])
+        theirs = (ends[j] + models[j].seen for j in model.sources)
+        columns = np.concatenate([np.arange(ends[k], ends[k + 1]), *theirs])
         gains = np.hstack([model.dynamics[0], model.inflow[0]])
         i, j = gains.nonzero()
         entries.append((row + i, columns[j], gains[i, j]))
@@ -112,7 +112,7 @@ def _distances(some: Sequence[Model], point: Array) -> Array:
     return distances
 
 
-def _heard(model: Model, models: Sequence[Model], origin: Sequence[Array]) -> Array:
+def _theirs(model: Model, models: Sequence[Model], origin: Sequence[Array]) -> Array:
     return np.concatenate([[], *(origin[j][models[j].seen] for j in model.sources)])
 
 
@@ -126,10 +126,10 @@ def _moved(matrix: Array, origin: Array, *constants: Array) -> Array:
     return np.where(finite, value, constants[0])
 
 
-def _drift(model: Model, origin: Array, heard: Array) -> Array:
+def _drift(model: Model, origin: Array, theirs: Array) -> Array:
     steps = max(len(model.dynamics), len(model.inflow))
     gains = [np.broadcast_to(s, (steps, *s.shape[1:])) for s in (model.dynamics, model.inflow)]
-    signals = np.concatenate([origin, heard])
+    signals = np.concatenate([origin, theirs])
     return _moved(np.concatenate(gains, axis=2), signals, model.noise_center, -origin[: model.n])
 
 
@@ -150,7 +150,7 @@ def centered(network: Network, origin: Sequence[Array]) -> Network:
             models[k] = replace(
                 model,
                 start=replace(model.start, center=model.start.center - own[: model.n]),
-                noise_center=_drift(model, own, _heard(model, network.models, origin)),
+                noise_center=_drift(model, own, _theirs(model, network.models, origin)),
                 limits=replace(limits, bound=_moved(-limits.matrix, own, limits.bound)),
                 formula=model.formula and formula(model.formula, own.tobytes()),
                 cost=cost and Cost(cost.weight, (cost.reference - own) * _weighed(cost)),

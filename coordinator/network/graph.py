@@ -19,7 +19,7 @@ class Graph:
             for source in model.sources:
                 self.listeners[source].append(k)
         self._next = [
-            [*m.sources, *heard] for m, heard in zip(network.models, self.listeners, strict=True)
+            [*m.sources, *theirs] for m, theirs in zip(network.models, self.listeners, strict=True)
         ]
         self.owners = [[k] for k in range(self.count)] + [
             sorted(s.root.owners) for s in network.spans

@@ -115,8 +115,8 @@ class _Influence:
         for members in groups:
             some = [models[k] for k in members]
             own = starts[members, None] + np.arange(len(some[0].signals))
-            heard = [[signal for j in m.sources for signal in seen[j]] for m in some]
-            columns = np.hstack([own, np.array(heard, np.intp)])
+            theirs = [[signal for j in m.sources for signal in seen[j]] for m in some]
+            columns = np.hstack([own, np.array(theirs, np.intp)])
             blocks = _stacked_abs(m.dynamics for m in some), _stacked_abs(m.inflow for m in some)
             gain = np.concatenate([block.max(axis=1) for block in blocks], axis=2)
             member, row, column = gain.nonzero()

@@ -1,9 +1,10 @@
 """Progress on standard error: one live line on a terminal, and plain lines elsewhere."""
 
+import os
 import sys
 import threading
 import time
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TextIO
 
 from common.command import tell
 
@@ -49,10 +50,14 @@ class Terminal:
         self._started, self._last = time.monotonic(), "starting"
         self._spoken, self._closed = self._started, threading.Event()
         self._live: Any = None
+        self._copy: TextIO | None = None
         if not quiet and sys.stderr.isatty():
             from rich.console import Console
 
-            self._live = Console(stderr=True, highlight=False, markup=False).status("starting")
+            own = sys.stderr
+            if own is sys.__stderr__:  # its own descriptor stays live while a solver is silenced
+                own = self._copy = os.fdopen(os.dup(2), "w", encoding=sys.stderr.encoding)
+            self._live = Console(file=own, highlight=False, markup=False).status("starting")
             self._live.start()
         elif not quiet:
             threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
@@ -85,3 +90,5 @@ class Terminal:
         self._closed.set()
         if self._live is not None:
             self._live.stop()
+        if self._copy is not None:
+            self._copy.close()

@@ -65,7 +65,12 @@ def _settle_bound(context: Context, best: Certificate, stats: Table) -> None:
         gap = (best.guarantee.cost or 0) - stats["bound"]
     stats["gap"] = abs(gap)
     tubes = context.journal.snapshot.iterate.approximation
-    if gap < 0 or approximations.richer(context, tubes) or "logic_cut_short" in stats:
+    if (
+        gap < 0
+        or tubes.linear
+        or approximations.richer(context, tubes)
+        or "logic_cut_short" in stats
+    ):
         del stats["bound"]
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from agents.requests import ChooseLogic
 from common.optimization.program import Allowance
+from common.optimization.solvers.meter import METER
 from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
 from coordinator import tuning
@@ -153,19 +154,22 @@ class _Proposer:
         floor += 1e-4 * abs(floor)  # only a gain is of interest, and a tie is slow to rule out
         regions = list(_neighbourhoods(solution.region, limiting, objective.approximation.linear))
         for region, carries_tubes in regions:
-            tubes = objective.approximation if carries_tubes else TubeApproximation(spread="none")
-            searched, allowance = (
-                replace(objective, approximation=tubes),
-                self._allowance(self.joint_work / len(regions)),
-            )
+            allowance = self._allowance(self.joint_work / len(regions))
             if not self.decisive:
                 allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
-            context.budget.check()
-            context.journal.begin("other logic")
-            with context.journal.timing("logic"):
-                found = choose_jointly(region, solution.iterate, searched, allowance, _GAP, floor)
-            if found:
-                yield dict(found.logic)
+            undisturbed = TubeApproximation(spread="none")
+            for tubes in dict.fromkeys([objective.approximation] * carries_tubes + [undisturbed]):
+                context.budget.check()
+                context.journal.begin("other logic")
+                searched, cut_short = replace(objective, approximation=tubes), METER.cut_short
+                with context.journal.timing("logic"):
+                    found = choose_jointly(
+                        region, solution.iterate, searched, allowance, _GAP, floor
+                    )
+                if found:
+                    yield dict(found.logic)
+                if METER.cut_short == cut_short:  # otherwise the undisturbed plan may give a hint
+                    break
 
 
 def _neighbourhoods(

@@ -21,7 +21,7 @@ _FAR = 10.0
 _LAST_DIGITS = 2e-15
 """A drift or a distance under this share of its terms is rounding, and must set no scale."""
 _LOOSE = 1e5
-"""In scales, how far away a limit is left out of the programs. The check still holds it."""
+"""In scales, how far away a limit is too loose for the programs. The check still holds it."""
 
 
 def origins(network: Network) -> list[Array]:
@@ -174,7 +174,11 @@ def _centered_span(span: Span, network: Network, origin: Sequence[Array]) -> Spa
 
 
 def without_loose_limits(network: Network, scales: Sequence[Array]) -> Network:
-    """The problem without limits so far away that their size alone would upset a solver."""
+    """The problem without limits so far away that their size alone would upset a solver.
+
+    Such a limit on a state is left out. One on an input is brought nearer, since a solution is
+    otherwise free to use any input at all.
+    """
     models = list(network.models)
     loosest = functools.cache(
         lambda limits: np.where(limits.bound < np.inf, limits.bound, 0).max(axis=0)
@@ -182,6 +186,9 @@ def without_loose_limits(network: Network, scales: Sequence[Array]) -> Network:
     for k, (model, scale) in enumerate(zip(models, scales, strict=True)):
         limits = model.limits
         if (loosest(limits) > (most := _LOOSE * np.abs(limits.matrix) @ scale)).any():
-            bound = np.where(limits.bound > most, np.inf, limits.bound)
+            stand_in = np.where(np.arange(len(most)) < limits.state_rows, np.inf, most / 10)
+            bound = np.where(
+                (most < limits.bound) & (limits.bound < np.inf), stand_in, limits.bound
+            )
             models[k] = replace(model, limits=replace(limits, bound=bound))
     return replace(network, models=tuple(models))

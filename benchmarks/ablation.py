@@ -23,6 +23,7 @@ OFF: dict[str, Table] = {
     "room in offers": {"OFFER_ROOM": 0.0},
     "the tube in the first search": {"SMALL_TUBE": 0},
     "the joint plan": {"FEW_SHORT": math.inf},
+    "widening the offers": {"WIDENING": 1.0},
     "the relaxation": {"RELAXATION": 1.0},
     "settling a stall in a region": {"SMALL_NETWORK": math.inf},
     "tightening before a search": {"TIGHTENING_SWEEPS": 0},

@@ -33,6 +33,8 @@ ORDERS = 4
 # Subgradient rounds
 RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
+WIDENING = 1.3
+"""Offers are tight on their tubes. Where there is room, wider ones often agree at once."""
 STALL_ROUNDS = 8
 """Rounds in which the potential must halve; otherwise the descent has stalled."""
 BRIEF_ROUNDS, BRIEF_ENTRIES = 2, 2500

@@ -177,16 +177,33 @@ def without_loose_limits(network: Network, scales: Sequence[Array]) -> Network:
     """The problem without limits so far away that their size alone would upset a solver.
 
     Such a limit on a state is left out. One on an input is brought nearer, since a solution is
-    otherwise free to use any input at all.
+    otherwise free to use any input at all; unless some predicate is that far away too.
     """
     models = list(network.models)
+
+    @functools.cache
+    def far_to_go() -> bool:
+        own = [
+            (model.formula.constant, np.abs(model.formula.matrix) @ scale)
+            for model, scale in zip(network.models, scales, strict=True)
+            if model.formula
+        ]
+        for span in network.spans:
+            sizes = [
+                sum(np.abs(network.models[k].shares[row]) @ scales[k] for k, row in owners)
+                for owners in span.shares
+            ]
+            own.append((span.constant, np.array(sizes)))
+        return any((-constant > _LOOSE / 1000 * size).any() for constant, size in own)
+
     loosest = functools.cache(
         lambda limits: np.where(limits.bound < np.inf, limits.bound, 0).max(axis=0)
     )
     for k, (model, scale) in enumerate(zip(models, scales, strict=True)):
         limits = model.limits
         if (loosest(limits) > (most := _LOOSE * np.abs(limits.matrix) @ scale)).any():
-            stand_in = np.where(np.arange(len(most)) < limits.state_rows, np.inf, most / 10)
+            kept_out = (np.arange(len(most)) < limits.state_rows) | far_to_go()
+            stand_in = np.where(kept_out, np.inf, most / 10)
             bound = np.where(
                 (most < limits.bound) & (limits.bound < np.inf), stand_in, limits.bound
             )

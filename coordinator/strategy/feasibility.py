@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
@@ -37,7 +39,9 @@ def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     most = _rounds(context, attempt)
     iterate, short = attempt.iterate, list[int]()
     for spare in dict.fromkeys([margin.worth_asking(context, iterate), 0.0]):
-        iterate, short = descend(context, iterate, spare, most)
+        wider = np.where(context.instance.layout.is_size, tuning.WIDENING if spare else 1, 1)
+        start = replace(attempt.iterate, parameters=attempt.iterate.parameters * wider)
+        iterate, short = descend(context, start, spare, most)
         if not short:
             if (found := certify(context, iterate, {}, spare)) and found.guarantee.satisfied:
                 return Conclusion("satisfied", iterate, found)

@@ -103,8 +103,11 @@ def test_templates(name, templates, method):
 
 
 @pytest.mark.parametrize("name", ["ring20", "mesh"])
-def test_subgradient_rounds_alone_certify_the_ring_and_the_mesh(name):
-    result = solve(examples.mesh(40) if name == "mesh" else name)
+def test_subgradient_rounds_alone_certify_the_ring_and_the_mesh(name, monkeypatch):
+    given = examples.mesh(40) if name == "mesh" else name
+    assert solve(given).stats["route"] == ["local logic", "subgradient rounds"]
+    monkeypatch.setattr("coordinator.tuning.WIDENING", 1.0)  # so that the steps have work to do
+    result = solve(given)
     assert result.stats["route"] == ["local logic", "subgradient rounds"]
     assert result.stats["potentials"][0] > result.stats["potentials"][-1] == 0
 

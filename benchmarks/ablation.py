@@ -5,14 +5,13 @@ import math
 import time
 import tomllib
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 import tubepact
 from benchmarks import plants
 from benchmarks.networks import random_network
 from benchmarks.page import table
-from benchmarks.processes import ROOT
+from benchmarks.processes import ROOT, worker_pool
 from common.arrays import Table
 from common.problem import examples
 from coordinator import tuning
@@ -75,7 +74,7 @@ def _trial(settings: Table, quick: bool) -> dict[str, tuple[str, float, float]]:
 def measure(quick: bool) -> str:
     """The table. A heuristic that loses nothing in any column does not belong in the product."""
     switches = dict(list(OFF.items())[: 2 if quick else None])
-    with ProcessPoolExecutor() as pool:
+    with worker_pool() as pool:
         usual, *others = pool.map(_trial, switches.values(), [quick] * len(switches))
     rows = []
     for name, found in zip(list(switches)[1:], others, strict=True):

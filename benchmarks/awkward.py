@@ -3,13 +3,13 @@
 import statistics
 import time
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import tubepact
 from benchmarks import exact
 from benchmarks.awkward_problems import awkward
+from benchmarks.processes import worker_pool
 from common.arrays import Array, Table
 
 FAULTS = ("false certificate", "false refusal", "hang", "crash", "wrong cost", "false bound")
@@ -122,7 +122,7 @@ def trial(seed: int) -> Table:
 def measure(problems: int, first: int = 0) -> Table:
     """The counts over consecutive seeds."""
     rows = []
-    with ProcessPoolExecutor() as pool:
+    with worker_pool() as pool:
         for row in pool.map(trial, range(first, first + problems)):
             rows.append(row)
             if row["faults"] or not (row["apart"] or 0) <= 1e-3:

@@ -1,12 +1,12 @@
 """Hard negotiations: random networks near the largest disturbance that the LP allows."""
 
 import statistics
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import tubepact
 from benchmarks.baseline import prepared
 from benchmarks.networks import random_network
+from benchmarks.processes import worker_pool
 from common.arrays import Table
 from common.problem.build import build
 from common.stl.tree import Logic
@@ -77,7 +77,7 @@ def trial(seed: int) -> Table:
 
 def measure(networks: int) -> Table:
     """The counts over the first seeds."""
-    with ProcessPoolExecutor() as pool:
+    with worker_pool() as pool:
         rows = list(pool.map(trial, range(networks)))
     for row in rows:
         if row["90"]["status"] != "satisfied" or row["90"]["centralized_solves"]:

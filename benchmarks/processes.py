@@ -1,11 +1,13 @@
 """Running the real command, and watching the processes that it starts."""
 
 import contextlib
+import multiprocessing
 import os
 import secrets
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -91,3 +93,8 @@ def titled(processes: list[psutil.Process], title: str) -> list[psutil.Process]:
             if title in " ".join(process.cmdline()):
                 found.append(process)
     return found
+
+
+def worker_pool() -> ProcessPoolExecutor:
+    """Fresh interpreters: a fork would wait for ever on the threads of a solver used before it."""
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))

@@ -2,13 +2,12 @@
 
 import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import tubepact
 from benchmarks import plants, release
 from benchmarks.page import table
-from benchmarks.processes import ROOT
+from benchmarks.processes import ROOT, worker_pool
 from common.arrays import Table
 
 CAP = 60
@@ -74,7 +73,7 @@ def trial(seed: int) -> Table:
 def seeded(count: int) -> str:
     """The counts and times over the first seeds, each on one core."""
     rows = []
-    with ProcessPoolExecutor() as pool:
+    with worker_pool() as pool:
         for row in pool.map(trial, range(count)):
             rows.append(row)
             if not row["certified"]:

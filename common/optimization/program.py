@@ -125,6 +125,8 @@ class Solution(NamedTuple):
     x: Array
     duals: Duals = Duals([], [])
     basis: Any = None
+    gap: float = 0.0
+    """How far the value may be above the optimum, where that is more than a solver's usual."""
 
     @property
     def column_duals(self) -> Array:

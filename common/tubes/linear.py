@@ -40,6 +40,7 @@ def dynamics(p: Pattern) -> None:
     defining, forms = p.defined(np.ones((h + 1, len(p.forms_mask)), bool), never)
     i, j = p.forms_mask.nonzero()
     p.add(defining[:, i], centers[:, j], 1.0, p.forms[i, j])
+    p.stepwise += [centers, forms.plus]
     p.sections += [Signed.single(step[:, None]) for step in centers]
     images = np.stack([np.hstack([centers, forms.plus]), p.radii], axis=-1)
     p.images += [Signed.single(step) for step in images]

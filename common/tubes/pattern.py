@@ -114,6 +114,8 @@ class Pattern(SparseBuilder):
         self.images: list[Signed] = []
         """By step, each form's centre, then what widens it."""
         self.witnesses: list[Signed] = []
+        self.stepwise: list[Indices] = [self.radii]
+        """Further columns, with a row for each step."""
 
     def rows_of(self, *kinds: Kind) -> Indices:
         return np.flatnonzero(np.isin(self.kind, kinds))
@@ -145,6 +147,15 @@ class Pattern(SparseBuilder):
     @functools.cached_property
     def center_columns(self) -> Indices:
         return np.array([section.plus[:, 0] for section in self.sections])
+
+    @functools.cached_property
+    def column_steps(self) -> Indices:
+        """Under a linear law, the step that each column belongs to, or -1."""
+        steps = np.full(self.width + 1, -1)
+        for columns in (self.centers, self.sizes, self.shares, self.offsets, *self.stepwise):
+            steps[columns] = np.arange(len(columns))[:, None]
+        steps[self.slacks] = self.slack_step
+        return steps[:-1]
 
     def finish(self) -> None:
         """Give the inequalities their slacks, one for each kind and step, and compress."""

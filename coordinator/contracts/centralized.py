@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from common.arrays import Array
+from common.arrays import Array, Indices
 from common.optimization import solvers
 from common.optimization.program import Columns, Program, extend, stack
 from common.tubes.program import LocalProgram
+from coordinator.contracts import effort
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
 
@@ -41,15 +42,26 @@ class CentralizedProgram:
     def solve(self, solver: str, seconds: float) -> JointSolution:
         """The optimum. With no margin it is a vertex, since nothing else is exact enough."""
         exact = not self.joint.objective.margin
-        if not exact:
+        if not exact and solver == "highs" and self._is_staged():
+            found = solvers.solve_staged(self.program, self.steps(), solver, seconds)
+        elif not exact:
             found = solvers.solve_large(self.program, solver, seconds)
         else:
             found = solvers.solve(self.program, "highs", seconds=seconds)
         if exact and self.program.squares is not None:
             found = solvers.at_vertex(self.program, found, seconds)
-        return self.solution(found.x, found.row_duals)
+        return self.solution(found.x, found.row_duals, found.gap)
 
-    def solution(self, x: Array, row_duals: Array) -> JointSolution:
+    def _is_staged(self) -> bool:
+        linear = all(tubes.pattern.shape.linear for tubes in self.tubes.values())
+        return linear and effort.staged_is_cheaper(self.joint.region, self.joint.tubes)
+
+    def steps(self) -> Indices:
+        """The step of each column. The hub's have none."""
+        own = np.concatenate([tubes.pattern.column_steps for tubes in self.tubes.values()])
+        return np.append(own, np.full(len(self.program.cost) - len(own), -1))
+
+    def solution(self, x: Array, row_duals: Array, gap: float = 0.0) -> JointSolution:
         """From a point of the program."""
         blocks, margin = {}, self.joint.objective.margin
         for k, tubes in self.tubes.items():
@@ -57,4 +69,5 @@ class CentralizedProgram:
             own = x[column : column + tubes.pattern.width]
             blocks[k] = tubes.block_solution(own, row_duals[row:], margin)
         value = self.program.value(x)
-        return self.joint.solution(x[self.column], blocks, value, _SOLVER_GAP * (1 + abs(value)))
+        gap += _SOLVER_GAP * (1 + abs(value))
+        return self.joint.solution(x[self.column], blocks, value, gap)

@@ -5,6 +5,7 @@ the same route on any machine.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,12 +41,36 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
     return h * len(model.signals) * generators, 2 * ports
 
 
-def seconds(region: Region, tubes: TubeApproximation) -> tuple[float, float]:
-    """For one centralized program, and for Newton rounds."""
-    sizes = [_size(region.instance.layout.problems[k], tubes) for k in region.members]
+class _Estimates(NamedTuple):
+    sparse: float
+    staged: float
+    newton: float
+
+
+def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
+    problems = [region.instance.layout.problems[k] for k in region.members]
+    sizes = [_size(problem, tubes) for problem in problems]
     total = sum(variables for variables, _ in sizes)
     newton = sum(2e-3 + variables * (2e-5 + 1e-7 * ports) for variables, ports in sizes)
-    return (total / 20_000) ** 1.6 + total / 40_000, _NEWTON_ROUNDS * newton
+    width = sum(len(p.scale) + len(p.model.shares) + 2 for p in problems)
+    step = 4e-3 + 7e-7 * width**2 + 1e-9 * width**3 if tubes.linear else math.inf
+    return _Estimates(
+        (total / 20_000) ** 1.6 + total / 40_000,
+        step * region.instance.network.horizon,
+        _NEWTON_ROUNDS * newton,
+    )
+
+
+def seconds(region: Region, tubes: TubeApproximation) -> tuple[float, float]:
+    """For one centralized program, and for Newton rounds."""
+    sparse, staged, newton = _estimates(region, tubes)
+    return min(sparse, staged), newton
+
+
+def staged_is_cheaper(region: Region, tubes: TubeApproximation) -> bool:
+    """Whether a Riccati recursion over the steps beats a general sparse solver."""
+    sparse, staged, _ = _estimates(region, tubes)
+    return staged < sparse
 
 
 def centralized_is_cheaper(region: Region, tubes: TubeApproximation) -> bool:

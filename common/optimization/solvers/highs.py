@@ -66,6 +66,10 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
         highs = _local.warm = _new(_TOLERANCES | _WARM)
     pivots = 1000 + (len(program.cost) + len(program.row_lower)) * (50 if basis is None else 5)
     highs.setOptionValue("simplex_iteration_limit", min(pivots, 2**31 - 1))  # it can cycle
+    return _run(highs, program, basis)._replace(basis=highs.getBasis())
+
+
+def _run(highs: Any, program: Program, basis: Any = None) -> Solution:
     with METER:
         _load(highs, program)
         if basis is not None:
@@ -74,20 +78,13 @@ def solve(program: Program, basis: Any, seconds: float) -> Solution:
     if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
         raise SolverError(highs.modelStatusToString(status))
     answer = highs.getSolution()
-    return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer, highs.getBasis())
+    return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer)
 
 
 def solve_interior(program: Program, seconds: float) -> Solution:
     """Solve a linear program by the interior-point method, with no crossover to a vertex."""
     settings = {"solver": "ipx", "run_crossover": "off", "time_limit": max(seconds, 0.0)}
-    highs = _new(_TOLERANCES | settings | {"ipm_optimality_tolerance": 1e-9})
-    with METER:
-        _load(highs, program)
-        highs.run()
-    if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-        raise SolverError(highs.modelStatusToString(status))
-    answer = highs.getSolution()
-    return Solution(highs.getObjectiveValue(), floats(answer.col_value), answer)
+    return _run(_new(_TOLERANCES | settings | {"ipm_optimality_tolerance": 1e-9}), program)
 
 
 def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution | None, bool]:

@@ -60,6 +60,17 @@ def _steps(context: Context, start: Snapshot) -> Conclusion:
     return Conclusion("satisfied", iterate, best)
 
 
+def _solve(context: Context, start: Snapshot) -> Conclusion:
+    """A refusal must not rest on limits that were brought nearer, so it is tried again without."""
+    conclusion = _steps(*prepare(context, start))
+    if conclusion.status == "satisfied" or not context.instance.narrowed:
+        return conclusion
+    plant = context.instance.plant
+    context.journal.stats.clear()
+    wider = replace(context, instance=Instance.of(plant, narrow=False))
+    return _steps(*prepare(wider, blank(plant, context.options)))
+
+
 def synthesize(
     network: Network,
     options: Options,
@@ -81,7 +92,7 @@ def synthesize(
     with np.errstate(all="ignore"):
         context, conclusion = Context(Instance.of(network), options, pool, budget, journal), None
         try:
-            conclusion = budget.supervise(lambda: _steps(*prepare(context, start)))
+            conclusion = budget.supervise(lambda: _solve(context, start))
         except StoppedError as stop:
             journal.stats["stopped"] = stop.args[0]
         except SolverError as error:

@@ -14,6 +14,9 @@ BETTER_GAINS, GAIN_FAILURES = 12, 3
 PRICE_HOPS = 3
 """Through how many couplings a width's price is passed back."""
 
+GENERAL_SECONDS = 10.0
+"""The most that general tubes are estimated to take, if linear laws keep the hard limits."""
+
 # Step 1
 OFFER_SWEEPS = 2
 """How often each subsystem makes an offer against its neighbours' last ones."""

@@ -105,6 +105,9 @@ class JointSolution:
     @property
     def bound(self) -> float:
         """A lower bound on the optimum of the same program with no margins."""
+        for k, nearer in self.region.instance.narrowed.items():
+            if k in self.blocks and any(nearer[place] for place in self.blocks[k].binding):
+                return -np.inf  # the true limit allows more
         return self.value - self.gap - sum(block.tightening for block in self.blocks.values())
 
     @property

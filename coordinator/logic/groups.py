@@ -38,7 +38,9 @@ def plan_group(
         roomy = JointObjective("least level", "logic", objective.approximation, objective.margin)
         roomy = replace(roomy, tied=tied, ceiling=_ROOM)
         for _ in range(tuning.ORDERS):
-            found = _in_turn(context, order, start, roomy)
+            found = _in_turn(context, order, start, roomy, 0.0)
+            if found == order[0]:  # it fails even alone, so each does what it can
+                found = _in_turn(context, order, start, roomy, -np.inf)
             if isinstance(found, Iterate):
                 logic = {r: found.logic[r] for r in region.requirements}
                 return logic, (region.positions, found.parameters[region.positions])
@@ -50,9 +52,9 @@ def plan_group(
 
 
 def _in_turn(
-    context: Context, order: list[int], iterate: Iterate, objective: JointObjective
+    context: Context, order: list[int], iterate: Iterate, objective: JointObjective, floor: float
 ) -> Iterate | int:
-    """The iterate with every member's plan in it, or else the first member that found none."""
+    """The iterate with every member's plan in it, or else the first that stayed under the floor."""
     instance, planned = context.instance, set[int]()
     for k in order:
         context.journal.report("logic")
@@ -63,9 +65,9 @@ def _in_turn(
         while True:  # most plans never come near each other, so a span joins only once it is broken
             context.budget.check()
             allowance = context.allowance(tuning.SEARCH_WORK)
-            found = choose_jointly(region, iterate, objective, allowance, _LOOSE_GAP, 0.0, active)
+            found = choose_jointly(region, iterate, objective, allowance, _LOOSE_GAP, floor, active)
             level = min(found.levels.values(), default=objective.ceiling) if found else -np.inf
-            if found is None or level < -found.tolerance or found.breaching():
+            if found is None or level < floor - found.tolerance or found.breaching():
                 return k
             parameters, logic, broken = found.iterate.parameters, {}, []
             for span in waiting:

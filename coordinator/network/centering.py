@@ -173,11 +173,12 @@ def _centered_span(span: Span, network: Network, origin: Sequence[Array]) -> Spa
     return replace(span, constant=constant)
 
 
-def without_loose_limits(network: Network, scales: Sequence[Array]) -> Network:
+def without_loose_limits(network: Network, scales: Sequence[Array], narrow: bool) -> Network:
     """The problem without limits so far away that their size alone would upset a solver.
 
     Such a limit on a state is left out. One on an input is brought nearer, since a solution is
-    otherwise free to use any input at all; unless some predicate is that far away too.
+    otherwise free to use any input at all; unless some predicate is that far away too, or
+    `narrow` is false.
     """
     models = list(network.models)
 
@@ -202,7 +203,7 @@ def without_loose_limits(network: Network, scales: Sequence[Array]) -> Network:
     for k, (model, scale) in enumerate(zip(models, scales, strict=True)):
         limits = model.limits
         if (loosest(limits) > (most := _LOOSE * np.abs(limits.matrix) @ scale)).any():
-            kept_out = (np.arange(len(most)) < limits.state_rows) | far_to_go()
+            kept_out = (np.arange(len(most)) < limits.state_rows) | (not narrow or far_to_go())
             stand_in = np.where(kept_out, np.inf, most / 10)
             bound = np.where(
                 (most < limits.bound) & (limits.bound < np.inf), stand_in, limits.bound

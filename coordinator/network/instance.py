@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass, replace
 
-from common.arrays import Array
+from common.arrays import Array, Mask
 from common.problem.model import Formula, Network, Span
 from common.stl.tree import Tree
 from common.tubes.program import tree_of
@@ -28,16 +28,23 @@ class Instance:
     scales: list[Array]
     graph: Graph
     layout: ParameterLayout
+    narrowed: dict[int, Mask]
+    """By step and row, the very loose input limits that programs bring nearer."""
 
     @classmethod
-    def of(cls, plant: Network) -> "Instance":
+    def of(cls, plant: Network, *, narrow: bool = True) -> "Instance":
         """Until `with_templates`, a template that is to come from a tube counts as a box."""
         origins = centering.origins(plant)
         network = centering.centered(plant, origins)
         scales = signal_scales(network)
-        network = centering.without_loose_limits(network, scales)
+        network, given = centering.without_loose_limits(network, scales, narrow), network
+        narrowed = {
+            k: nearer
+            for k, (model, own) in enumerate(zip(network.models, given.models, strict=True))
+            if model is not own and (nearer := model.limits.bound < own.limits.bound).any()
+        }
         layout = ParameterLayout(network, plant, origins, scales, {})
-        return cls(plant, network, origins, scales, Graph(network), layout)
+        return cls(plant, network, origins, scales, Graph(network), layout, narrowed)
 
     def with_templates(self, uncoupled: dict[int, list[Array]]) -> "Instance":
         """With the templates that these uncoupled tubes give."""

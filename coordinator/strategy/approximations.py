@@ -7,8 +7,11 @@ from common.certificate.tubes import Inflow, Reduction
 from common.errors import InputError
 from common.problem.model import Network
 from common.tubes.local import LocalProblem, TubeApproximation
+from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.network.instance import Instance
+from coordinator.network.region import Region
 from coordinator.options import Options
 from coordinator.runtime.checkpoint import Snapshot
 from coordinator.strategy.attempt import Attempt
@@ -122,7 +125,15 @@ def _loses_by_boxing(problem: LocalProblem) -> bool:
 
 
 def can_be_richer(context: Context, attempt: Attempt) -> bool:
-    return richer(context, attempt.iterate.approximation) is not None
+    """General tubes that would take far longer than linear laws' answer did must be asked for."""
+    tubes = richer(context, attempt.iterate.approximation)
+    if tubes is None or tubes.linear or not attempt.iterate.laws or attempt.shortfall is None:
+        return tubes is not None
+    patience = max(tuning.GENERAL_SECONDS, (context.options.time_limit or 0) / 10)
+    if min(effort.seconds(Region.whole(context.instance), tubes)) <= patience:
+        return True
+    context.journal.stats["advice"] = "--feedback general, which may do better but takes far longer"
+    return False
 
 
 def by_richer_tubes(context: Context, attempt: Attempt) -> Attempt:

@@ -103,3 +103,11 @@ def test_unfinished_says_what_was_tried_and_blames_nobody():
     assert "logic" in result.stats["trying"]
     assert "--logic local" in str(result)
     assert "area" not in str(result)
+
+
+def test_a_loose_limit_that_was_brought_nearer_proves_nothing():
+    loose = {"input_set": box(1e9), "x0": [1.0], "disturbance_set": box(0.01)}
+    assert "bound" not in solve(scalar("G[1,3] x >= 0", **loose), objective="robustness").stats
+    far = {"states": ["x", "y"], "A": [[1, 0], [1e-5, 1]], "B": [[1], [0]], "x0": [1, 1]}
+    given = scalar("G[3,3] y >= 2", **loose | far | {"disturbance_set": box(0.01, 0.01)})
+    assert solve(given).status == "satisfied"

@@ -9,12 +9,15 @@ from agents.agent import Agent
 from agents.batching.cohort import rows_of, stacked_programs
 from common.arrays import Array, at, each
 from common.certificate.check import check
+from common.certificate.check_law import boxed_and_checked
+from common.certificate.closed_loop import closed_loop
 from common.certificate.entries import to_entries
-from common.certificate.tubes import Contract, Dynamics, Tube, stacked
+from common.certificate.reach import Reach
+from common.certificate.tubes import Contract, Dynamics, Tube, least, stacked
 from common.problem.model import Model
 from common.protocol.messages import LocalCertificate, View
 from common.results.findings import Finding, broken_limits
-from common.tubes.linear import gain_of
+from common.tubes.law import unscaled_law
 from common.tubes.local import LocalProblem, TubeApproximation
 from common.tubes.program import LocalProgram
 
@@ -50,7 +53,10 @@ def _certify(
         view = View(tubes.choice, parameters[0], neighbour_contracts[0])
         (problem,), plant = problems, problems[0].plant
         dynamics, tube = _linear_tube(tubes, problem, view, x[0])
-        (verdict,) = check(dynamics, tube, problem.min_robustness)
+        if plant.is_ideal:
+            (verdict,) = check(dynamics, tube, problem.min_robustness)
+        else:
+            tube, verdict = boxed_and_checked(dynamics, tube, problem.min_robustness)
         (entry,) = to_entries([plant], tube, [verdict.score.robustness])
         return [LocalCertificate(verdict, msgspec.json.encode(entry))]
     together = []
@@ -82,19 +88,27 @@ def _frame(
 def _linear_tube(
     tubes: LocalProgram, problem: LocalProblem, view: View, x: Array
 ) -> tuple[Dynamics, Tube]:
-    """The law's tube about a solution's plan. The law itself holds the centres to that plan."""
+    """The law's tube about a solution's plan. The law itself holds the centres to that plan.
+
+    Unless the model is ideal, the tube has only its centres.
+    """
     contract, dynamics = _frame(tubes, problem, view.parameters, view.neighbour_contracts)
-    n, scale = problem.model.n, problem.scale
-    gain = scale[n:, None] * gain_of(problem, view.choice.gain) / scale[:n]
-    centers = stacked(_unscaled(tubes, problem, x))[..., 0]
-    state = problem.plant.start.center
+    plant, n, (gain, observer) = (
+        problem.plant,
+        problem.model.n,
+        unscaled_law(problem, view.choice.gain),
+    )
+    closed = closed_loop(plant.dynamics, plant.sensor.C if plant.sensor else None, gain, observer)
+    centers, state = stacked(_unscaled(tubes, problem, x))[..., 0], plant.start.center
+    deviation = np.zeros(closed.transition.shape[1])
     for step, center in enumerate(centers[:-1]):
-        center[n:] += at(gain, step) @ (state - center[:n])
-        center[:n] = state
-        state = at(problem.plant.dynamics, step) @ center + dynamics.offset[step]
-    centers[-1, :n] = state
-    sections = dynamics.under_law(centers, gain)
-    return dynamics, Tube(sections, contract, dynamics.reduction, None, gain)
+        deviation[:n] = state - center[:n]
+        center[n:] += at(closed.signals, step)[n:] @ deviation
+        center[:n], deviation = state, at(closed.transition, step) @ deviation
+        state = at(plant.dynamics, step) @ center + dynamics.offset[step]
+    centers[-1, :n] = centers[plant.loop.start, :n] if plant.loop else state
+    sections = dynamics.under_law(centers, gain) if plant.is_ideal else list(centers[..., None])
+    return dynamics, Tube(sections, contract, dynamics.reduction, None, gain, observer)
 
 
 def _attempt(
@@ -135,13 +149,17 @@ def _attempt(
 def breaches(tubes: LocalProgram, view: View, x: Array, tolerance: float) -> list[Finding]:
     """The hard limits that a solution's tube leaves."""
     problem = tubes.problem
-    linear = tubes.approximation.linear
-    stack = stacked(
-        _linear_tube(tubes, problem, view, x)[1].sections
-        if linear
-        else _unscaled(tubes, problem, x)
-    )
-    return broken_limits(problem.plant, stack, tolerance / 100 * problem.scale)
+    rows = -problem.plant.limits.matrix
+    if not tubes.approximation.linear:
+        lowest = least(rows, stacked(_unscaled(tubes, problem, x)))
+    else:
+        dynamics, tube = _linear_tube(tubes, problem, view, x)
+        lowest = (
+            least(rows, stacked(tube.sections))
+            if problem.plant.is_ideal
+            else Reach(dynamics, tube, rows).least(rows)
+        )
+    return broken_limits(problem.plant, -lowest, tolerance / 100 * problem.scale)
 
 
 def _unscaled(tubes: LocalProgram, problem: LocalProblem, x: Array) -> list[Array]:

@@ -45,7 +45,8 @@ def evaluate(
                 duals[row] = found[row].column_duals[: pattern.level]
                 short.append(row)
         if short:
-            theirs = tubes.assumption.pull_back(duals[:, pattern.assumed])
+            contracts = np.array([views[k].neighbour_contracts for k in members])
+            theirs = tubes.assumption.pull_back(duals[:, pattern.assumed], contracts)
             gradients = np.concatenate([duals[:, : pattern.own], *theirs], axis=1)
             slacks = x[:, pattern.slacks]
             worst = slacks.argmax(axis=1)

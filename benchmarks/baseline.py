@@ -31,7 +31,7 @@ def prepared(
     pool = Pool(backend or SerialBackend(), options.solver, options.worker_timeout, print)
     pool.start()
     start, budget = blank(network, options), Budget(options.seconds)
-    context = Context(Instance.of(network), options, pool, budget, Journal(None, start))
+    context = Context(Instance.of(network), options, pool, budget, Journal(None, start, network))
     context, start = prepare(context, start)
     return context, start.iterate
 

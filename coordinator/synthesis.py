@@ -88,7 +88,7 @@ def synthesize(
         start = kept
     elif saved:
         watcher.note("the checkpoint has other feedback, couplings or memory; negotiating again")
-    journal = Journal(watcher, start, checkpoint.fingerprint(network) if watcher.saving else "")
+    journal = Journal(watcher, start, network)
     with np.errstate(all="ignore"):
         context, conclusion = Context(Instance.of(network), options, pool, budget, journal), None
         try:

@@ -11,6 +11,7 @@ import numpy as np
 from agents.agent import Agent
 from agents.batching.stacking import stack
 from common.arrays import Array
+from common.tubes.linear import LinearAssumption
 from common.tubes.local import LocalChoice, TubeApproximation
 from common.tubes.program import LocalProgram
 
@@ -28,7 +29,9 @@ def stacked_programs(
     for (held, _), members in groups.items():
         some = [agents[k] for k in members]
         if isinstance(held, LocalChoice):
-            tubes = LocalProgram(stack([agent.problem for agent in some]), held, approximation)
+            problems, own = [agent.problem for agent in some], held.tubes(approximation)
+            alone = LinearAssumption(problems[0], own, held.gain) if own.linear else None
+            tubes = LocalProgram(stack(problems), held, approximation, alone)
             for row, agent in enumerate(some):
                 agent.stacked = tubes, row
         else:

@@ -83,6 +83,10 @@ def _stacked(models: Sequence[Model]) -> Model:
         shares=first.shares,
         cost=first.cost and Cost(_of(c.weight for c in costs), _of(c.reference for c in costs)),
         templates=first.templates,
+        loop=first.loop,
+        sensor=first.sensor,  # these serve only linear laws, which are stacked alone
+        inflow_error=first.inflow_error,
+        doubted=first.doubted,
     )
 
 

@@ -62,7 +62,8 @@ def check(
         for k, *_ in _first_failures(np.isfinite(error)):
             astray.setdefault(k, "the tube's rounding error grows without bound")
         enclosed = Enclosed(stack, each(radius, 2), error, each(magnitude, 2))
-        breaches, forgiven = _limits(model, enclosed, spans)
+        limits = enclosed.margins(-model.limits.matrix, model.limits.bound)
+        breaches, forgiven = limit_faults(model, limits, spans)
         broken, overflow = _contract(model, tube, enclosed)
         found = [Score()] * len(stack)
         if formula := model.formula:
@@ -146,12 +147,11 @@ def _defects(
     return defect * (1 + gamma(operations)), magnitude, faults
 
 
-def _limits(
-    model: Model, tubes: Enclosed, spans: Callable[[int], Array]
+def limit_faults(
+    model: Model, margins: Margins, spans: Callable[[int], Array]
 ) -> tuple[_Faults, dict[int, float]]:
     """The tubes that may leave a hard limit, and what is forgiven those that touch one."""
     limits, faults, forgiven = model.limits, {}, {}
-    margins = tubes.margins(-limits.matrix, limits.bound)
     proved = margins.proved
     for k, *_ in _first_failures(proved >= 0):
         allowance = margins.of(k).allowance(np.abs(limits.matrix) @ spans(k))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from common import limits
 from common.arrays import Array, Table, each
 from common.certificate.tubes import Contract, Reduction, Tube
 from common.errors import InputError
@@ -12,7 +13,16 @@ from common.problem import values
 from common.problem.model import Model
 from common.sets import Enclosure, Polytope
 
-_KEYS = ("name", "robustness", "state_tube", "input_tube", "contracts", "reduction", "gain")
+_KEYS = (
+    "name",
+    "robustness",
+    "state_tube",
+    "input_tube",
+    "contracts",
+    "reduction",
+    "gain",
+    "observer",
+)
 _CONTRACT_KEYS = ("signals", "center", "size", "template", "multipliers")
 
 
@@ -21,7 +31,9 @@ def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> 
     n, contract, reduction = models[0].n, tube.contract, tube.reduction
     law = {}
     if (gain := tube.gain) is not None:
-        tube, law = tube.outline(n), {"gain": (gain[0] if len(gain) == 1 else gain).tolist()}
+        named = {"gain": gain} | ({} if tube.observer is None else {"observer": tube.observer})
+        law = {key: (s[0] if len(s) == 1 else s).tolist() for key, s in named.items()}
+        tube = tube.outline(n) if models[0].is_ideal else tube
     sections = [each(section, 2) for section in tube.sections]
     states = [_listed(section[:, :n]) for section in sections]
     inputs = [_listed(section[:, n:]) for section in sections[:-1] if models[0].inputs]
@@ -68,18 +80,27 @@ def from_entry(model: Model, entry: Any) -> Tube:
     contract, multipliers = _contract(
         model, entry.get("contracts"), f"{place}, contracts", sections
     )
-    gain = None
-    if "gain" in entry:
-        if contract.template is not None or memory:
-            raise InputError(
-                f"{place}, gain: expected it only with a box contract and a memory of 0"
-            )
-        gain = (
-            values.series(entry["gain"], f"{place}, gain", (m, model.n), h)
-            if m
-            else np.zeros((1, 0, model.n))
-        )
-    return Tube(sections, contract, Reduction(couplings == "boxed", memory), multipliers, gain)
+    if "gain" in entry and (contract.template is not None or memory):
+        raise InputError(f"{place}, gain: expected it only with a box contract and a memory of 0")
+    reduced = Reduction(couplings == "boxed", memory)
+    return Tube(sections, contract, reduced, multipliers, *_law(model, entry, place))
+
+
+def _law(model: Model, entry: Table, place: str) -> tuple[Array | None, Array | None]:
+    """A linear law's gain, and its observer if there is a sensor."""
+    m, p, h, observer, q = len(model.inputs), len(model.outputs), model.horizon, None, 0
+    if ("observer" in entry) != (model.sensor is not None):
+        raise InputError(f"{place}, observer: expected one if, and only if, it has a sensor")
+    if "gain" not in entry and model.is_ideal:
+        return None, None
+    gain = values.required(entry, "gain", place, "a linear law")
+    if model.sensor:
+        observer = values.series(entry["observer"], f"{place}, observer", (None, None), h)
+        if observer.shape[2] != p + (q := observer.shape[1]) + m:
+            raise InputError(f"{place}, observer: expected {p + q + m} columns")
+        limits.SIGNALS.check(q, f"{place}, observer")
+    shape = m, p + q
+    return values.series(gain, f"{place}, gain", shape, h) if m else np.zeros((1, *shape)), observer
 
 
 def _counted(value: Any, place: str, count: int) -> list[Any]:

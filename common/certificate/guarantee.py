@@ -14,9 +14,11 @@ from common import limits
 from common.arithmetic import accurate_dot
 from common.arrays import Array
 from common.certificate.check import Verdict, check
+from common.certificate.check_law import check_law
 from common.certificate.margins import Margins, Score, scores, signal_centers, signal_spans
 from common.certificate.nominal import nominal_cost
-from common.certificate.tubes import Dynamics, Tube, stacked
+from common.certificate.reach import Reach
+from common.certificate.tubes import Dynamics, Tube, least, stacked
 from common.problem.model import Network, Span
 
 Tubes = Callable[[int], Tube]
@@ -55,8 +57,11 @@ def _dynamics(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array
 
 
 def full_tube(network: Network, tubes: Tubes, k: int) -> Tube:
-    """A subsystem's tube with all its generators. A linear law's follow from its gain."""
-    if (tube := tubes(k)).gain is None:
+    """A subsystem's tube with all its generators. A linear law's follow from its gain.
+
+    Unless its model is ideal, there are only the boxes around it.
+    """
+    if (tube := tubes(k)).gain is None or not network.models[k].is_ideal:
         return tube
     dynamics, centers = _dynamics(network, tubes, k, {}), np.array([s[:, 0] for s in tube.sections])
     entries = len(centers) ** 2 * dynamics.fresh.shape[-1] * centers.shape[1]
@@ -64,8 +69,20 @@ def full_tube(network: Network, tubes: Tubes, k: int) -> Tube:
     return replace(tube, sections=dynamics.under_law(centers, tube.gain))
 
 
+def least_values(network: Network, tubes: Tubes, k: int, rows: Array) -> Array:
+    """The least value of each linear form over a subsystem's tube, by step."""
+    if network.models[k].is_ideal:
+        return least(rows, stacked(full_tube(network, tubes, k).sections))
+    return (
+        Reach(_dynamics(network, tubes, k, {}), tubes(k), rows).least(rows)
+    )
+
+
 def _check(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
     with np.errstate(all="ignore"):
+        if not network.models[k].is_ideal:
+            dynamics = _dynamics(network, tubes, k, overflows)
+            return check_law(dynamics, tubes(k), network.min_robustness)
         tube = full_tube(network, tubes, k)
         verdict = check(_dynamics(network, tubes, k, overflows), tube, network.min_robustness)[0]
         if tube.gain is None:

@@ -93,6 +93,7 @@ def scores(
     formula: Formula, margins: Margins, level: float, scales: Callable[[int], Array]
 ) -> list[Score]:
     """Each stacked tube's score. `scales` gives one tube's scale for each predicate."""
+    margins = Margins(*map(formula.extended, margins))
     root, atoms, proved, result = formula.root, formula.atoms, margins.proved, []
     both = robustnesses(root, atoms, np.concatenate([proved, margins.stored]).T).reshape(2, -1)
     for k, (value, stored) in enumerate(both.T.tolist()):

@@ -65,6 +65,8 @@ class Tube:
     """With a template, how each section is made of its columns: the containment's witness."""
     gain: Array | None = None
     """The series of K, if the law is `u = ubar + K (x - xbar)`. A result then holds `outline`."""
+    observer: Array | None = None
+    """With a sensor; see `common.certificate.closed_loop`."""
 
     def outline(self, n: int) -> "Tube":
         """A linear law's tube with a box for each state section, and its image for the inputs."""
@@ -103,6 +105,9 @@ class Inflow:
         if boxed:
             self.kept[self.own :] = False
         self.touched = (nonzeros(self.units) & ~self.kept).any(axis=1)
+        if model.inflow_error is not None:
+            self.touched |= nonzeros(model.inflow_error).any(axis=1)
+        self.touched |= model.loop is not None  # the plan may miss the start of its loop
 
 
 class Dynamics:
@@ -124,15 +129,21 @@ class Dynamics:
         sizes = np.concatenate([np.ones((*steps, inflow.own)), *(c.size for c in sources)], axis=-1)
         generators = inflow.units * sizes[..., None, :]
         radius = np.abs(generators.compress(~inflow.kept, axis=-1)).sum(axis=-1)
-        box = radius[..., None] * np.eye(model.n).compress(inflow.touched, axis=-1)
+        doubt = 0 * radius
+        if model.inflow_error is not None:
+            reach = np.abs(promised) + np.concatenate([c.radius for c in sources], axis=-1)
+            doubt = apply(model.inflow_error, reach)
+        box = (radius + doubt)[..., None] * np.eye(model.n).compress(inflow.touched, axis=-1)
         self.fresh = np.concatenate([generators.compress(inflow.kept, axis=-1), box], axis=-1)
         self.sources = sizes.shape[-1]
         """How many generators enter at each step, before any is boxed."""
 
         def through_couplings(parts: list[Array]) -> Array:
-            return apply(np.abs(model.inflow), np.concatenate([promised[..., :0], *parts], axis=-1))
+            error = 0.0 if model.inflow_error is None else model.inflow_error
+            signals = np.concatenate([promised[..., :0], *parts], axis=-1)
+            return apply(np.abs(model.inflow) + error, signals)
 
-        coupled = through_couplings([c.radius for c in sources])
+        coupled = through_couplings([c.radius for c in sources]) + doubt
         summed = (np.count_nonzero(model.noise_generators, axis=-1) > 1) | (coupled > 0)
         self.entering = summed * np.abs(model.noise_generators).sum(axis=-1) + coupled
         """The magnitude of the terms that are multiplied or added to give the fresh generators."""

@@ -17,6 +17,7 @@ from common.problem import values
 from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.reader import read
+from common.stl.lasso import Loop
 
 CERTIFIED = ("satisfied", "violated")
 _CLAIM_ROUNDING = 1e-9
@@ -42,7 +43,16 @@ class Verification:
 
 def stored_network(result: Table) -> Network:
     """The problem inside a result, read without a solver."""
-    return read(outline(result.get("problem")), StoredGeometry(result.get("enclosures", [])))
+    geometry = StoredGeometry(result.get("enclosures", []))
+    return read(outline(result.get("problem")), geometry, read_loop(result.get("loop")))
+
+
+def read_loop(entry: Any) -> Loop | None:
+    """The loop that a result or a checkpoint names."""
+    if entry is None:
+        return None
+    entries = values.table(entry, "loop", Loop._fields)
+    return Loop(*(values.whole(entries.get(key), f"loop, {key}", 1) for key in Loop._fields))
 
 
 def read_tubes(network: Network, entries: Any) -> list[Tube]:

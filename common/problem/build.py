@@ -10,6 +10,7 @@ from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import read, read_objective
+from common.stl.lasso import Loop
 
 
 def build(document: Table) -> Network:
@@ -31,6 +32,13 @@ def load(path: PathLike) -> Network:
         return build(document)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def with_loop(network: Network, loop: Loop | None) -> Network:
+    """The same problem, closing on another loop."""
+    if loop == network.loop:
+        return network
+    return replace(read(outline(network.document), SolvedGeometry(), loop), notes=network.notes)
 
 
 def with_objective(network: Network, objective: str | None) -> Network:

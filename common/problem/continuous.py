@@ -8,22 +8,19 @@ source's hard limits and added to the disturbance.
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from common import limits
-from common.arrays import Array, Table, at
+from common.arrays import Array, Table, apply, at
 from common.errors import InputError
-from common.problem import requirements, values
-from common.problem.exponential import exponential
+from common.problem import requirements, timeline, values
+from common.problem.hold import Blocks, euler, exact_hold
 from common.problem.model import Limits
 from common.problem.outline import Outline, Part
 from common.problem.polytopes import SolvedGeometry
-from common.problem.reader import read_couplings, read_dynamics
+from common.problem.reader import read_couplings, read_dynamics, read_errors
 from common.problem.regions import Regions
 from common.sets import Polytope, Zonotope
 
-_Blocks = list[dict[int, Array]]
-"""For each target and source, the series of `[A_ij B_ij E_ij]`; E carries the disturbance."""
+_HELD = ("A", "B", "disturbance_set", "A_error", "B_error")
 
 
 def discretize(outline: Outline) -> tuple[Table, list[str]]:
@@ -35,15 +32,19 @@ def discretize(outline: Outline) -> tuple[Table, list[str]]:
         raise InputError(f"negligible: expected a number from 0 up, found {negligible:g}")
     if method != "none" and outline.dt is None:
         raise InputError("dt: missing; expected the seconds a step, to discretize by")
-    h = requirements.read(outline).horizon
-    blocks = _blocks(outline, h)
+    formulas = requirements.read(outline)
+    h = timeline.listed_steps(outline) if formulas.loop else formulas.horizon
+    outline = timeline.written_out(outline, h) if formulas.loop else outline
+    blocks, errors = _blocks(outline, h), _padded(read_errors(outline, h), outline.parts)
     if method != "none":
-        blocks = (_euler if method == "euler" else _hold)(blocks, outline.parts, outline.dt or 0)
+        hold = euler if method == "euler" else exact_hold
+        blocks, errors = hold(blocks, errors, outline.parts, outline.dt or 0)
     writer = _Writer(outline.parts, Regions(SolvedGeometry(), h), negligible)
     defaults = top.get("defaults", {})
-    top["defaults"] = {k: v for k, v in defaults.items() if k not in ("A", "B", "disturbance_set")}
+    top["defaults"] = _unheld(defaults)
     top["subsystem"] = [
-        own | writer.subsystem(k, blocks[k]) for k, own in enumerate(top["subsystem"])
+        _unheld(own) | writer.subsystem(k, blocks[k], errors[k])
+        for k, own in enumerate(top["subsystem"])
     ]
     top["coupling"] = writer.couplings
     notes = writer.regions.notes
@@ -52,49 +53,24 @@ def discretize(outline: Outline) -> tuple[Table, list[str]]:
     return top, notes
 
 
-def _blocks(outline: Outline, h: int) -> _Blocks:
-    blocks = read_couplings(outline, h)
-    for k, (part, row) in enumerate(zip(outline.parts, blocks, strict=True)):
-        row[k] = read_dynamics(part, h)
-        for source, gain in row.items():
-            n = len(outline.parts[source].states)
-            row[source] = np.pad(gain, ((0, 0), (0, 0), (0, n)))
-        row[k][:, :, -len(part.states) :] = np.eye(len(part.states))
+def _unheld(entries: Table) -> Table:
+    return {key: value for key, value in entries.items() if key not in _HELD}
+
+
+def _padded(blocks: Blocks, parts: tuple[Part, ...]) -> Blocks:
+    """With zeros for the columns that carry each source's disturbance."""
+    return [
+        {j: np.pad(gain, ((0, 0), (0, 0), (0, len(parts[j].states)))) for j, gain in row.items()}
+        for row in blocks
+    ]
+
+
+def _blocks(outline: Outline, h: int) -> Blocks:
+    pairs = enumerate(zip(read_couplings(outline, h), outline.parts, strict=True))
+    blocks = _padded([row | {k: read_dynamics(part, h)} for k, (row, part) in pairs], outline.parts)
+    for k, part in enumerate(outline.parts):
+        blocks[k][k][:, :, -len(part.states) :] = np.eye(len(part.states))
     return blocks
-
-
-def _euler(blocks: _Blocks, parts: tuple[Part, ...], dt: float) -> _Blocks:
-    result = [{source: dt * gain for source, gain in row.items()} for row in blocks]
-    for k, part in enumerate(parts):
-        result[k][k][:, :, : len(part.states)] += np.eye(len(part.states))
-    return result
-
-
-def _hold(blocks: _Blocks, parts: tuple[Part, ...], dt: float) -> _Blocks:
-    """One matrix exponential for each connected part of the network."""
-    pairs = np.array([(k, source) for k, row in enumerate(blocks) for source in row]).T
-    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)))
-    count, label = sparse.csgraph.connected_components(graph, directed=False)
-    result: _Blocks = [{} for _ in parts]
-    for members in (np.flatnonzero(label == island).tolist() for island in range(count)):
-        ends = np.cumsum([0, *(blocks[k][k].shape[2] for k in members)])
-        limits.HELD_SIZE.check(int(ends[-1]), "discretize = 'zoh'")
-        columns = {k: slice(ends[i], ends[i + 1]) for i, k in enumerate(members)}
-        rows = {k: slice(c.start, c.start + len(parts[k].states)) for k, c in columns.items()}
-        steps = max(len(gain) for k in members for gain in blocks[k].values())
-        limits.NETWORK_SIZE.check(steps * int(ends[-1]) ** 2, "discretize = 'zoh'")
-        whole = np.zeros((steps, ends[-1], ends[-1]))
-        for k in members:
-            for source, gain in blocks[k].items():
-                whole[:, rows[k], columns[source]] = gain
-        held = exponential(whole * dt)
-        if not np.isfinite(held).all():
-            raise InputError(
-                "discretize: the system overflows within one step; expected a smaller dt"
-            )
-        for k in members:
-            result[k] = {source: held[:, rows[k], columns[source]] for source in members}
-    return result
 
 
 def _plain(series: Array) -> Any:
@@ -116,7 +92,7 @@ class _Writer:
         self.dropped = 0
         self._boxes: dict[int, tuple[Array, Array]] = {}
 
-    def subsystem(self, k: int, row: dict[int, Array]) -> Table:
+    def subsystem(self, k: int, row: dict[int, Array], errors: dict[int, Array]) -> Table:
         """The keys of subsystem k that change; its couplings are added to `couplings`."""
         part, h = self.parts[k], self.regions.horizon
         n = len(part.states)
@@ -125,23 +101,30 @@ class _Writer:
             split = len(self.parts[source].states)
             gain, carrier = block[:, :, :-split], block[:, :, -split:]
             center += (carrier @ self.noise[source][0][..., None])[..., 0]
+            error, doubt = np.split(errors.get(source, 0 * block[:1]), [-split], axis=2)
+            if doubt.any():
+                middle, generators, _ = self.noise[source]
+                radius += apply(doubt, np.abs(middle) + np.abs(generators).sum(axis=2))
+            doubts = {"A_error": error[:, :, :split], "B_error": error[:, :, split:]}
             if source == k:
+                entries = {key: _plain(v) for key, v in doubts.items() if v.any()}
                 continue
             radius += np.abs(carrier @ self.noise[source][1]).sum(axis=2)
-            if np.abs(gain).max() > self.negligible:
+            if (np.abs(gain) + error).max() > self.negligible:
                 names = {"to": part.name, "from": self.parts[source].name}
-                halves = {"A": gain[:, :, :split], "B": gain[:, :, split:]}
+                halves = {"A": gain[:, :, :split], "B": gain[:, :, split:]} | doubts
                 self.couplings.append(
                     names | {key: _plain(v) for key, v in halves.items() if v.any()}
                 )
-            elif gain.any():
-                middle, reach = self._bounded(source, gain, part)
+            elif gain.any() or error.any():
+                middle, reach = self._bounded(source, np.abs(gain) + error, part)
+                radius += apply(error, np.abs(middle) + reach)
                 center += (gain @ middle[..., None])[..., 0]
                 radius += (np.abs(gain) @ reach[..., None])[..., 0]
                 self.dropped += 1
         own = row[k][:, :, -n:] @ self.noise[k][1]
         sets = [_set(center[t], np.hstack([at(own, t), np.diag(radius[t])])) for t in range(h)]
-        entries = {"A": _plain(row[k][:, :, :n])}
+        entries["A"] = _plain(row[k][:, :, :n])
         entries["disturbance_set"] = sets[0] if all(s == sets[0] for s in sets) else sets
         return entries | ({"B": _plain(row[k][:, :, n:-n])} if part.inputs else {})
 

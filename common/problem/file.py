@@ -73,6 +73,8 @@ def _value(value: Any, key: str = "") -> str:
         return f"[{', '.join(_value(entry, key) for entry in value)}]"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, bool):
+        return str(value).lower()
     if value is None:
         value = -math.inf if key == "lower" else math.inf
     return repr(value)

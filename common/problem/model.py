@@ -1,11 +1,13 @@
 """A validated problem: one model for each subsystem, and the formulas that span them."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from common.arrays import Array, Indices, Table
 from common.sets import Enclosure, Polytope, Zonotope
+from common.stl.lasso import Loop
 from common.stl.syntax import Atom, Node
 
 Template = str | Array
@@ -19,6 +21,14 @@ class Formula:
     root: Node
     atoms: tuple[Atom, ...]
     constant: Array
+    loop: Loop | None = field(default=None, kw_only=True)
+    """For a run without end. Every window of `root` then has one; see `common.stl.lasso`."""
+    on_traces: Node = field(kw_only=True)
+    """The form in which it is scored on a finite trace."""
+
+    def extended(self, values: Array) -> Array:
+        """Values with a row for each step, continued round the loop as far as `root` reads."""
+        return values.take(self.loop.steps(self.root.need + 1), axis=-2) if self.loop else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +81,18 @@ class Cost:
 
 
 @dataclass(frozen=True, eq=False)
+class Sensor:
+    """The controller is given `y = C x + v`, with v in a zonotope."""
+
+    outputs: tuple[str, ...]
+    C: Array
+    noise_center: Array
+    noise_generators: Array
+    rounding: Array
+    """How far the given noise can reach beyond that zonotope."""
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """One subsystem. Its signals are its states, then its inputs.
 
@@ -99,6 +121,24 @@ class Model:
     """Its part of each predicate that spans subsystems, a row for each."""
     cost: Cost | None
     templates: tuple[Template, Template]
+    loop: Loop | None = None
+    """If it runs for ever. The loop ends at the horizon."""
+    sensor: Sensor | None = None
+    inflow_error: Array | None = None
+    """How far each entry of `inflow` may be off. With an error in its own A or B, a subsystem is
+    one of its own sources, so that its contract bounds the signals that the error multiplies."""
+    doubted: bool = False
+    """Whether its seen signals multiply anybody's error."""
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it has an end, exact states and an exact model, as general tubes need."""
+        return self.loop is None and self.sensor is None and self.inflow_error is None
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """What its controller is given."""
+        return self.sensor.outputs if self.sensor else self.states
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -138,3 +178,11 @@ class Network:
     """What was approximated, or left uncovered, for the user."""
     coverage: tuple[str, ...]
     """Those of the notes that limit what `satisfied` means."""
+
+    @property
+    def loop(self) -> Loop | None:
+        return self.models[0].loop
+
+    @functools.cached_property
+    def is_ideal(self) -> bool:
+        return all(model.is_ideal for model in self.models)

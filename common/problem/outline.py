@@ -10,15 +10,17 @@ from common.problem import regions, values
 
 FORMAT = 1
 OBJECTIVES = ("satisfy", "robustness", "cost", "nominal")
-SET_KEYS = ("initial_set", "state_set", "input_set", "disturbance_set")
+SET_KEYS = ("initial_set", "state_set", "input_set", "disturbance_set", "noise_set")
 _TOP_KEYS = (
     *("format", "name", "dt", "horizon", "spec", "objective", "min_robustness"),
+    *("forever", "period"),
     *("discretize", "negligible", "define", "defaults", "subsystem", "coupling"),
 )
-_INPUT_KEYS = ("B", "input_set", "R", "u_ref", "input_template")
+_INPUT_KEYS = ("B", "input_set", "R", "u_ref", "input_template", "B_error")
 _OWN_KEYS = ("name", "states", "inputs", "A", "x0", "spec", "Q", "x_ref", "state_template")
-_SUBSYSTEM_KEYS = dict.fromkeys(_OWN_KEYS + SET_KEYS + _INPUT_KEYS)
-_COUPLING_KEYS = ("to", "from", "A", "B")
+_REAL_KEYS = ("C", "outputs", "A_error")
+_SUBSYSTEM_KEYS = dict.fromkeys(_OWN_KEYS + _REAL_KEYS + SET_KEYS + _INPUT_KEYS)
+_COUPLING_KEYS = ("to", "from", "A", "B", "A_error", "B_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +133,6 @@ def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, 
         ends.append(index[name])
     if ends[0] == ends[1]:
         raise InputError(f"{place}: '{name}' is coupled to itself; add that to its own A or B")
-    if "A" not in entries and "B" not in entries:
+    if len(entries) == 2:
         raise InputError(f"{place}, to '{entries['to']}' from '{name}': expected 'A', 'B' or both")
     return ends[0], ends[1], entries

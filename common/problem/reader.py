@@ -4,32 +4,42 @@ import numpy as np
 
 from common.arrays import Array, Indices, Table, side_by_side
 from common.errors import InputError
-from common.problem import requirements, values
+from common.problem import requirements, timeline, values
 from common.problem.model import Cost, Model, Network, Template
 from common.problem.outline import OBJECTIVES, Outline, Part
 from common.problem.regions import Geometry, Regions
+from common.problem.sensors import read_sensor
 from common.sets import Zonotope
+from common.stl.lasso import Loop
 
 _MOST_NOTES = 5
 
 
-def read(outline: Outline, geometry: Geometry) -> Network:
-    """Validate every number of a problem."""
+def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Network:
+    """Validate every number of a problem. One that runs for ever may be given its loop."""
     document = outline.document
     for key in ("discretize", "negligible"):
         if key in document:
             raise InputError(f"{key}: expected only in a problem that is yet to be discretized")
-    formulas = requirements.read(outline)
-    h = formulas.horizon
+    formulas = requirements.read(outline, loop)
+    h, loop = formulas.horizon, formulas.loop
+    outline = timeline.written_out(outline, h) if loop else outline
     regions = Regions(geometry, h)
     gains = read_couplings(outline, h)
-    seen = _seen(outline, gains)
+    errors = read_errors(outline, h)
+    for own, bounds in zip(gains, errors, strict=True):
+        own |= {source: 0 * error[:1] for source, error in bounds.items() if source not in own}
+    seen, doubted = _seen(outline, gains + errors), set[int]().union(*errors)
     models = []
     for k, part in enumerate(outline.parts):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
         noise = regions.noise(entries.get("disturbance_set"), f"{place}, disturbance_set", n)
         start = _start(part, regions)
         inflow = [gain.take(seen[source], axis=2) for source, gain in gains[k].items()]
+        doubts = [
+            errors[k].get(j, 0 * gain[:1]).take(seen[j], axis=2)
+            for j, gain in (gains[k].items() if errors[k] else ())
+        ]
         models.append(
             Model(
                 name=part.name,
@@ -47,8 +57,12 @@ def read(outline: Outline, geometry: Geometry) -> Network:
                 inflow=side_by_side(inflow) if inflow else np.zeros((1, n, 0)),
                 formula=formulas.own[k],
                 shares=formulas.shares[k],
-                cost=_cost(part, h),
+                cost=_cost(part, h, loop),
                 templates=(_template(part, "state", n, h), _template(part, "input", m, h)),
+                loop=loop,
+                sensor=read_sensor(part, regions),
+                inflow_error=side_by_side(doubts) if doubts else None,
+                doubted=k in doubted,
             )
         )
     return Network(
@@ -104,17 +118,39 @@ def read_couplings(outline: Outline, steps: int) -> list[dict[int, Array]]:
     return gains
 
 
-def _gain(target: Part, source: Part, entries: Table, steps: int) -> Array:
-    place = f"coupling to '{target.name}' from '{source.name}'"
-    if "B" in entries and not source.inputs:
-        raise InputError(f"{place}, B: '{source.name}' has no inputs; expected A alone")
+def read_errors(outline: Outline, steps: int) -> list[dict[int, Array]]:
+    """For each subsystem, the series of `[A_error B_error]` by source, itself among them."""
+    errors: list[dict[int, Array]] = [{} for _ in outline.parts]
+    own = [(k, k, part.entries) for k, part in enumerate(outline.parts)]
+    for target, source, entries in [*outline.couplings, *own]:
+        if "A_error" in entries or "B_error" in entries:
+            ends = outline.parts[target], outline.parts[source]
+            error = _gain(*ends, entries, steps, ("A_error", "B_error"))
+            if (error < 0).any():
+                key = "A_error" if (error[..., : len(ends[1].states)] < 0).any() else "B_error"
+                raise InputError(f"{_place(*ends)}, {key}: expected no negative entry")
+            if error.any():
+                errors[target][source] = errors[target].get(source, 0.0) + error
+    return errors
+
+
+def _place(target: Part, source: Part) -> str:
+    return target.place if target is source else f"coupling to '{target.name}' from '{source.name}'"
+
+
+def _gain(
+    target: Part, source: Part, entries: Table, steps: int, keys: tuple[str, str] = ("A", "B")
+) -> Array:
+    place = _place(target, source)
+    if keys[1] in entries and not source.inputs:
+        raise InputError(f"{place}, {keys[1]}: '{source.name}' has no inputs; expected A alone")
     n = len(target.states)
     return side_by_side(
         [
             values.series(entries[key], f"{place}, {key}", (n, width), steps)
             if key in entries
             else np.zeros((1, n, width))
-            for key, width in (("A", len(source.states)), ("B", len(source.inputs)))
+            for key, width in zip(keys, (len(source.states), len(source.inputs)), strict=True)
         ]
     )
 
@@ -128,7 +164,7 @@ def _start(part: Part, regions: Regions) -> Zonotope:
     return regions.bounded(part.entries["initial_set"], f"{part.place}, initial_set", n)
 
 
-def _cost(part: Part, h: int) -> Cost | None:
+def _cost(part: Part, h: int, loop: Loop | None) -> Cost | None:
     entries, n = part.entries, len(part.states)
     for key, reference in (("Q", "x_ref"), ("R", "u_ref")):
         if reference in entries and key not in entries:
@@ -148,6 +184,7 @@ def _cost(part: Part, h: int) -> Cost | None:
         if reference in entries:
             place = f"{part.place}, {reference}"
             cost.reference[:steps, block] = values.series(entries[reference], place, (size,), steps)
+    cost.weight[h] *= not loop  # that step is the loop's first again
     return cost
 
 

@@ -2,19 +2,23 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from common import limits
 from common.arrays import Array
 from common.errors import InputError, brief, suggest
-from common.problem import values
+from common.problem import timeline, values
 from common.problem.model import OwnFormula, Span
 from common.problem.outline import Outline, Part
+from common.problem.sensors import outputs_of
+from common.stl.arithmetic import Expression
 from common.stl.coverage import uncovered
 from common.stl.grammar import KEYWORDS, Source
+from common.stl.lasso import Loop, closed
 from common.stl.parser import parse
-from common.stl.syntax import Node, Signal, atoms, conjuncts, junction
+from common.stl.syntax import Node, atoms, conjuncts, junction
 from common.stl.tree import unrolled_size
 
 
@@ -28,6 +32,7 @@ class Requirements:
     horizon: int
     coverage: tuple[str, ...]
     """Notes on each `G` with no window that does not cover every step."""
+    loop: Loop | None
 
 
 class _Scope:
@@ -37,7 +42,7 @@ class _Scope:
         self.outline, self.home = outline, home
         self.qualified = False
 
-    def find(self, owner: str | None, name: str) -> tuple[Signal, bool]:
+    def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
         parts, index = self.outline.parts, self.outline.index
         if owner is not None and owner not in index:
             raise LookupError(f"unknown subsystem '{owner}'{suggest(owner, index)}")
@@ -48,11 +53,16 @@ class _Scope:
             raise LookupError(f"unknown signal '{name}'; name its subsystem, as in {example}")
         signals = parts[home].states + parts[home].inputs
         if name not in signals:
-            known = [*signals, *self.outline.document.get("define", ())]
+            outputs, C = outputs_of(parts[home])
+            if name in outputs:
+                row = C[outputs.index(name)].tolist()
+                return Expression(terms={(home, k): w for k, w in enumerate(row) if w}), False
+            known = [*dict.fromkeys(signals + outputs), *self.outline.document.get("define", ())]
             raise LookupError(
                 f"unknown signal '{name}' in '{parts[home].name}'{suggest(name, known)}"
             )
-        return (home, signals.index(name)), signals.index(name) >= len(parts[home].states)
+        position = signals.index(name)
+        return Expression(terms={(home, position): 1.0}), position >= len(parts[home].states)
 
 
 def read_defines(table: object) -> dict[str, Source]:
@@ -68,8 +78,11 @@ def read_defines(table: object) -> dict[str, Source]:
     return defines
 
 
-def read(outline: Outline) -> Requirements:
-    """Parse every formula. Subsystems with the same text and the same names share the work."""
+def read(outline: Outline, loop: Loop | None = None) -> Requirements:
+    """Parse every formula. Subsystems with the same text and the same names share the work.
+
+    A problem that runs for ever gets the given loop, or else the first that suits it.
+    """
     document, parts = outline.document, outline.parts
     defines = read_defines(document.get("define", {}))
     own: list[list[Node]] = [[] for _ in parts]
@@ -90,7 +103,8 @@ def read(outline: Outline) -> Requirements:
     for k, part in enumerate(parts):
         if "spec" in part.entries:
             place = f"{part.place}, spec"
-            key = values.text(part.entries["spec"], place), part.states, part.inputs
+            measured = repr([part.entries.get("C"), part.entries.get("outputs")])
+            key = values.text(part.entries["spec"], place), part.states, part.inputs, measured
             before = len(own[k])
             if key in reusable:
                 own[k] += reusable[key]
@@ -99,13 +113,20 @@ def read(outline: Outline) -> Requirements:
     if "spec" in document:
         add(values.text(document["spec"], "spec"), "spec", None)
 
-    horizon = _horizon(outline, written)
+    roots = [root for root, _ in written]
+    if timeline.is_forever(document, roots):
+        timeline.check_loop(outline, loop := loop or timeline.first_loop(outline, roots))
+        horizon = _within_limits(outline, [(closed(r, loop), at) for r, at in written], sum(loop))
+    elif loop:
+        raise InputError("loop: expected it only for a problem that runs for ever")
+    else:
+        horizon = _within_limits(outline, written, _horizon(outline, written))
     gather = functools.cache(_own_formula)
     formulas = [
-        gather(tuple(pieces), _width(part)) for pieces, part in zip(own, parts, strict=True)
+        gather(tuple(pieces), _width(part), loop) for pieces, part in zip(own, parts, strict=True)
     ]
-    coverage = dict.fromkeys(note for root, _ in written for note in uncovered(root, horizon))
-    return Requirements(formulas, *_spans(spanning, parts), horizon, tuple(coverage))
+    coverage = dict.fromkeys(n for root in roots if not loop for n in uncovered(root, horizon))
+    return Requirements(formulas, *_spans(spanning, parts, loop), horizon, tuple(coverage), loop)
 
 
 def _width(part: Part) -> int:
@@ -118,18 +139,34 @@ def _horizon(outline: Outline, written: list[tuple[Node, str]]) -> int:
     if "horizon" not in outline.document and need == 0:
         raise InputError("horizon: missing, and no formula looks ahead; expected a number of steps")
     horizon = values.whole(outline.document.get("horizon", need), "horizon", 1)
-    limits.HORIZON.check(horizon, "horizon")
     if horizon < need:
         raise InputError(
             f"horizon: {horizon} is too short; expected at least {need} for {neediest}"
         )
+    return horizon
+
+
+def _within_limits(outline: Outline, written: list[tuple[Node, str]], horizon: int) -> int:
+    limits.HORIZON.check(horizon, "horizon")
     limits.NETWORK_SIZE.check((horizon + 1) * sum(map(_width, outline.parts)), "the problem")
     for root, place in written:
         limits.UNROLLED.check(unrolled_size(root, horizon), place)
     return horizon
 
 
-def _own_formula(pieces: tuple[Node, ...], width: int) -> OwnFormula | None:
+def _forms(root: Node, loop: Loop | None) -> dict[str, Any]:
+    """The fields of a `Formula`."""
+    predicates = atoms(root)
+    return {
+        "root": closed(root, loop) if loop else root,
+        "on_traces": closed(root, loop, always=False) if loop else root,
+        "loop": loop,
+        "atoms": predicates,
+        "constant": np.array([atom.constant for atom in predicates]),
+    }
+
+
+def _own_formula(pieces: tuple[Node, ...], width: int, loop: Loop | None) -> OwnFormula | None:
     if not pieces:
         return None
     root = junction(True, pieces, " and ".join(piece.text for piece in pieces[:10]))
@@ -138,10 +175,12 @@ def _own_formula(pieces: tuple[Node, ...], width: int) -> OwnFormula | None:
     for row, atom in enumerate(predicates):
         for (_, position), coefficient in atom.terms.items():
             matrix[row, position] = coefficient
-    return OwnFormula(root, predicates, np.array([atom.constant for atom in predicates]), matrix)
+    return OwnFormula(matrix=matrix, **_forms(root, loop))
 
 
-def _spans(roots: list[Node], parts: tuple[Part, ...]) -> tuple[tuple[Span, ...], list[Array]]:
+def _spans(
+    roots: list[Node], parts: tuple[Part, ...], loop: Loop | None
+) -> tuple[tuple[Span, ...], list[Array]]:
     rows: list[list[Array]] = [[] for _ in parts]
     spans = []
     for root in roots:
@@ -153,9 +192,7 @@ def _spans(roots: list[Node], parts: tuple[Part, ...]) -> tuple[tuple[Span, ...]
             shares.append(tuple((owner, len(rows[owner])) for owner in mine))
             for owner, row in mine.items():
                 rows[owner].append(row)
-        spans.append(
-            Span(root, predicates, np.array([a.constant for a in predicates]), tuple(shares))
-        )
+        spans.append(Span(shares=tuple(shares), **_forms(root, loop)))
     none = functools.cache(lambda width: np.zeros((0, width)))
     return tuple(spans), [
         np.array(mine) if mine else none(_width(part))

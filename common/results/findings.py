@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Array
-from common.certificate.tubes import least
 from common.problem.model import Formula, Model
 from common.stl.robustness import holds, robustness, weakest
 from common.stl.syntax import Temporal, conjuncts
@@ -36,10 +35,13 @@ def limit_text(model: Model, step: int, row: int) -> tuple[str, str]:
     return "state_set" if row < limits.state_rows else "input_set", text
 
 
-def broken_limits(model: Model, stack: Array, slop: Array) -> list[Finding]:
-    """Each limit that the tube leaves by more than the signals' `slop`: from when, and how far."""
+def broken_limits(model: Model, most: Array, slop: Array) -> list[Finding]:
+    """Each limit that the tube leaves by more than the signals' `slop`: from when, and how far.
+
+    `most` has the greatest value of each limit's row, by step.
+    """
     limits = model.limits
-    excess = -least(-limits.matrix, stack) - limits.bound
+    excess = most - limits.bound
     broken = excess > np.abs(limits.matrix) @ slop
     findings = []
     for row in np.flatnonzero(broken.any(axis=0)).tolist():
@@ -50,12 +52,13 @@ def broken_limits(model: Model, stack: Array, slop: Array) -> list[Finding]:
 
 def short_parts(formula: Formula, values: Array, level: float) -> list[Finding]:
     """Each conjunct under the level, with the predicate and the step that set its robustness."""
-    findings = []
+    findings, values = [], formula.extended(values.T).T
     for part in conjuncts(formula.root):
         if not holds(part, formula.atoms, values, level):
             atom, step = weakest(part, formula.atoms, values)
             shortfall = level - robustness(part, formula.atoms, values)
             waits = isinstance(part, Temporal) and not part.every and part.last is not None
             due = waits and step + atom.need == part.need
+            step = formula.loop.wrap(step) if formula.loop else step
             findings.append(Finding(part.text, atom.text, step, shortfall, due))
     return findings

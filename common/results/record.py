@@ -13,9 +13,11 @@ from common.errors import InputError, brief
 from common.files import PathLike, read_text
 from common.problem.file import from_json
 from common.problem.model import Network
+from common.stl.lasso import Loop
 
-FORMATS = (1, 2)
-"""Version 2 adds linear laws. A result without one is written as version 1."""
+FORMATS = (1, 2, 3)
+"""Version 2 adds linear laws, and 3 loops, sensors and model error. The earliest that can hold a
+result is written."""
 EXIT_CODES = {"satisfied": 0, "violated": 3, "infeasible": 4, "unfinished": 5}
 
 
@@ -31,22 +33,27 @@ class Answer(NamedTuple):
     forgiven: float = 0.0
     leeways: Mapping[int, TubeError] = {}
     """Of the controllers that need one. They are not written: the check finds them again."""
+    loop: Loop | None = None
+    """The one that the tubes close on, which need not be the first that suits the problem."""
 
 
-def format_of(entries: Sequence[bytes]) -> int:
+def format_of(network: Network, entries: Sequence[bytes]) -> int:
     """The earliest version that can hold these subsystems' entries."""
+    if not network.is_ideal:
+        return 3
     return 1 + any(b'"gain":' in entry for entry in entries)  # a name's quotes would be escaped
 
 
 def encode(network: Network, answer: Answer) -> Iterator[bytes]:
     """The file's content in pieces, a line for each key and for each subsystem."""
     head = {
-        "format": format_of(answer.entries),
+        "format": format_of(network, answer.entries),
         "status": answer.status,
         "robustness": answer.robustness,
         "cost": answer.cost,
         "forgiven": answer.forgiven,
         "horizon": network.horizon,
+        **({"loop": network.loop._asdict()} if network.loop else {}),
         "diagnosis": answer.diagnosis,
         "notes": network.notes,
         "stats": answer.stats,
@@ -135,6 +142,6 @@ def read_result(path: PathLike) -> Table:
     if document.get("format") not in FORMATS:
         found = brief(document.get("format"))
         raise InputError(
-            f"{path}: this version of tubepact reads result formats 1 and 2, not {found}"
+            f"{path}: this version of tubepact reads result formats 1 to {FORMATS[-1]}, not {found}"
         )
     return document

@@ -28,7 +28,7 @@ _SHOWN = 4
 def summary(answer: Answer, network: Network) -> str:
     """The status, the figures, what they cover, and what falls short."""
     count = len(network.models)
-    status, robustness, cost, _, diagnosis, stats, forgiven, _ = answer
+    status, robustness, cost, _, diagnosis, stats, forgiven, *_ = answer
     lines = [
         f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")
     ]
@@ -36,6 +36,10 @@ def summary(answer: Answer, network: Network) -> str:
         lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance")
     if cost is not None:
         lines.append(f"  cost        {cost:.6g}")
+    if network.loop and answer.entries:
+        start, period = network.loop
+        cycle = "the same at every step" if period == 1 else f"a cycle of {period} steps"
+        lines.append(f"  for ever    from step {start} the tubes are {cycle}")
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
     lines += _coverage(status, stats) + [f"  note        {note}" for note in network.coverage]

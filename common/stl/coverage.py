@@ -9,10 +9,10 @@ def uncovered(root: Node, horizon: int) -> list[str]:
     for node in nodes(root):
         if isinstance(node, Temporal) and node.every and node.last is None:
             sampled = min((atom.need for atom in atoms(node) if atom.terms), default=node.need)
-            if node.need > sampled:  # an input has no sample at the last step anyway
+            if (ahead := node.need - node.first) > sampled:  # an input has no last sample anyway
                 notes.append(
-                    f"`{node.text}` has no window, and covers only steps 0 to "
-                    f"{horizon - node.need} of 0 to {horizon}, since what is inside it looks "
-                    f"{node.need} step{'s' * (node.need > 1)} ahead"
+                    f"`{node.text}` has no window, and covers only steps {node.first} to "
+                    f"{horizon - ahead} of 0 to {horizon}, since what is inside it looks "
+                    f"{ahead} step{'s' * (ahead > 1)} ahead"
                 )
     return list(dict.fromkeys(notes))

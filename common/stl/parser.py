@@ -24,8 +24,8 @@ _ARITHMETIC = ("sum", "product", "signed", "absolute")
 class Scope(Protocol):
     """What the names in a formula mean."""
 
-    def find(self, owner: str | None, name: str) -> tuple[Signal, bool]:
-        """The signal and whether it is an input, or a LookupError that says why there is none."""
+    def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
+        """What a name stands for and whether it is an input, or a LookupError that says why not."""
 
 
 def parse(source: Source, scope: Scope, defines: Mapping[str, Source], dt: float | None) -> Node:
@@ -73,11 +73,12 @@ class _Lowering:
                 return junction(not positive, [*premises, conclusion], text)
             case "temporal":
                 every = (parts[0].type == "ALWAYS") == positive
-                window = self._window(parts[1])
-                return temporal(every, *window, (self.formula(parts[2], positive, depth),), text)
+                return self._timed(
+                    every, parts[1], (self.formula(parts[2], positive, depth),), text
+                )
             case "until":
                 sides = tuple(self.formula(p, positive, depth) for p in (parts[0], parts[3]))
-                return temporal(not positive, *self._window(parts[2]), sides, text)
+                return self._timed(not positive, parts[2], sides, text)
             case "comparison":
                 return junction(positive, self._comparisons(parts, positive, depth), text)
         raise self.source.error(part, "expected a formula; compare this with <=, >=, <, > or ==")
@@ -109,14 +110,23 @@ class _Lowering:
             )
         return self.defined[name, positive]
 
+    def _timed(
+        self, every: bool, window: lark.Token | None, operands: tuple[Node, ...], text: str
+    ) -> Node:
+        node = temporal(every, *self._window(window), operands, text)
+        return replace(node, endless=window is not None and node.last is None)
+
     def _window(self, token: lark.Token | None) -> tuple[int, int | None]:
         if token is None:
             return 0, None
-        bounds = [_BOUND.fullmatch(text) for text in re.split("[,:]", token[1:-1])]
+        texts = re.split("[,:]", token[1:-1])
+        bounds = [_BOUND.fullmatch(text) for text in texts]
         found = [(float(bound[1]), bound[2]) for bound in bounds if bound]
+        if len(texts) == 2 and bounds[0] and texts[1].strip().lower() in ("inf", "∞"):
+            return self._steps(token, *found[0]), None
         if len(bounds) != 2 or len(found) != 2:
             raise self.source.error(
-                token, "expected a window of two bounds from 0 up, like [0,5] or [0s,0.4s]"
+                token, "expected a window of two bounds from 0 up, like [0,5], [0s,0.4s] or [5,inf]"
             )
         if bool(found[0][1]) != bool(found[1][1]) and found[0][0] != 0:
             raise self.source.error(token, "give both bounds a unit, or neither")
@@ -209,11 +219,11 @@ class _Lowering:
         if token.type == "NUMBER":
             return Expression(float(token))
         try:
-            signal, is_input = self.scope.find(*split_name(token))
+            meaning, is_input = self.scope.find(*split_name(token))
         except LookupError as error:
             if token in self.defines or token in ("true", "false"):
                 raise self.source.error(token, f"'{token}' is a formula, not a number") from None
             raise self.source.error(token, error.args[0]) from None
         if is_input:
-            self.inputs.add(signal)
-        return Expression(terms={signal: 1.0})
+            self.inputs.update(meaning.terms)
+        return meaning

@@ -68,14 +68,16 @@ def _temporal(node: Temporal, operands: list[Array], count: int) -> Array:
     goal = operands[-1]
     result: Array
     if node.last is None:
+        end = count + node.first
         if len(operands) == 1:
-            result = outer.accumulate(goal[:count][::-1])[::-1]
+            result = outer.accumulate(goal[:end][::-1])[::-1][node.first :]
             return result
-        guard, result = operands[0], goal[:count].copy()
-        result[-1] = inner(result[-1], guard[count - 1])
-        for now in range(count - 2, -1, -1):
+        guard, result = operands[0], goal[:end].copy()
+        result[-1] = inner(result[-1], guard[end - 1])
+        for now in range(end - 2, -1, -1):
             result[now] = inner(guard[now], outer(goal[now], result[now + 1]))
-        return result
+        waiting = [guard[offset : offset + count] for offset in range(node.first)]
+        return np.asarray(inner.reduce([result[node.first :], *waiting]))
     if len(operands) == 1:
         result, width = goal[node.first : node.last + count], node.last - node.first + 1
         covered = 1

@@ -48,6 +48,8 @@ class Temporal(Node):
     first: int
     last: int | None
     """None reaches to the end of the horizon, less what the operands need."""
+    endless: bool = False
+    """Whether its window was written to end at `inf`."""
 
     def window(self, now: int, horizon: int) -> range:
         """The steps that the window covers, seen from `now`."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Array, Indices
+from common.stl.lasso import Loop
 from common.stl.syntax import Atom, Node, Temporal, nodes
 
 Logic = tuple[int, ...]
@@ -78,9 +79,9 @@ def unrolled_size(root: Node, horizon: int) -> int:
     return size
 
 
-def unroll(root: Node, atoms: Sequence[Atom], horizon: int) -> Tree:
+def unroll(root: Node, atoms: Sequence[Atom], horizon: int, loop: Loop | None = None) -> Tree:
     """The and/or graph of a formula. One that is always true, or never, has no leaves."""
-    graph = _Graph(atoms, horizon)
+    graph = _Graph(atoms, horizon, loop)
     top = graph.vertex(root, 0)
     used = {top}
     for vertex in range(top, -1, -1):
@@ -95,14 +96,15 @@ def unroll(root: Node, atoms: Sequence[Atom], horizon: int) -> Tree:
 
 
 class _Graph:
-    def __init__(self, atoms: Sequence[Atom], horizon: int) -> None:
+    def __init__(self, atoms: Sequence[Atom], horizon: int, loop: Loop | None) -> None:
         self.row = {atom: row for row, atom in enumerate(atoms)}
-        self.horizon = horizon
+        self.horizon, self.loop = horizon, loop
         self.known: dict[tuple[Node, int], int] = {}
         self.leaves: dict[int, tuple[int, int]] = {}
         self.gates: dict[int, tuple[bool, tuple[int, ...]]] = {}
 
     def vertex(self, node: Node, now: int) -> int:
+        now = self.loop.wrap(now) if self.loop else now
         if (node, now) not in self.known:
             self.known[node, now] = self._build(node, now)
         return self.known[node, now]

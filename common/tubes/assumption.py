@@ -74,8 +74,8 @@ class Assumption:
         radius[:, self.axes] += radii[:, turned:]
         return self.center_base + apply(self.center_gain, centers), radius
 
-    def pull_back(self, gradient: Array) -> tuple[Array, Array]:
-        """A gradient in the ports, as one in the neighbours' centres and sizes."""
+    def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
+        """A gradient in the ports at these contracts, as one in their centres and sizes."""
         centers, radii = _by_step(gradient, self.horizon, self.center_gain.shape[-2])
         centers, sizes = (
             centers[..., None, :] @ self.center_gain,

@@ -72,6 +72,28 @@ def common_centres(p: Pattern) -> None:
         p.add(rows, p.centers, -1.0)
 
 
+def closure(p: Pattern) -> None:
+    """`xbar_h - xbar_start = over - under`: for ever, the plan returns to the start of its loop.
+
+    A mode that no input reaches cannot return exactly. Its gap then counts as a disturbance.
+    """
+    if loop := p.shape.loop:
+        n = p.shape.states
+        rows, p.gaps = p.rows(np.ones(n, bool)), p.columns(np.ones((2, n), bool), 0)
+        p.add(rows, p.center_columns[[-1, loop.start], :n], [[1.0], [-1.0]])
+        p.add(rows, p.gaps, [[-1.0], [1.0]])
+
+
+def magnitudes(p: Pattern) -> None:
+    """`c_t + origin = over - under`. A model error grows with `abs(c_t + origin)`."""
+    if p.shape.doubted:
+        p.magnitude_rows = p.rows(np.ones(p.centers.shape, bool))
+        p.magnitudes = p.columns(np.ones((2, *p.centers.shape), bool), 0)
+        p.add(p.magnitude_rows, p.centers)
+        p.add(p.magnitude_rows, p.magnitudes, [[[-1.0]], [[1.0]]])
+        p.stepwise += list(p.magnitudes)
+
+
 FAMILIES = (
     dynamics,
     hard_limits,
@@ -80,6 +102,8 @@ FAMILIES = (
     box_containment,
     template_containment,
     common_centres,
+    closure,
+    magnitudes,
 )
 
 

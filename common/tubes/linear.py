@@ -8,14 +8,18 @@ That is linear in the assumed radii r. So the widths are ports, found outside th
 program has no column for any generator: it is a plan for the centres within tightened limits.
 """
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from common.arrays import Array, Indices, apply, flat, over
+from common.arrays import Array, Indices, apply, at, flat, over
+from common.certificate.closed_loop import ClosedLoop, closed_loop, lifted
 from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
 from common.tubes.inequalities import inequalities_of
+from common.tubes.laps import Laps
+from common.tubes.law import scaled_dynamics, scaled_law, scaled_sensor
 from common.tubes.local import LocalProblem, TubeApproximation
 from common.tubes.pattern import Pattern
 
@@ -54,72 +58,109 @@ def forms_of(problem: LocalProblem) -> Array:
     return np.concatenate([axes, rows / np.abs(rows).sum(axis=-1, keepdims=True)], axis=-2)
 
 
-def scaled_dynamics(problem: LocalProblem) -> Array:
-    """The series of `[A B]` in scaled units."""
-    units = problem.scale[..., None, None, :]
-    scaled: Array = (
-        problem.model.dynamics * units / units.swapaxes(-1, -2)[..., : problem.model.n, :]
-    )
-    return scaled
-
-
-def gain_of(problem: LocalProblem, gain: bytes) -> Array:
-    """The series of K, in scaled units."""
-    shape = len(problem.model.inputs), problem.model.n
-    return np.frombuffer(gain).reshape(-1, *shape) if gain else np.zeros((1, *shape))
-
-
 class LinearAssumption(Assumption):
-    """The ports are the assumed centres, then the tube's widths by step and form."""
+    """The ports are the assumed centres, then the tube's widths by step and form.
+
+    Its problem is never stacked, since each subsystem has a law of its own.
+    """
 
     def __init__(
         self, problem: LocalProblem, approximation: TubeApproximation, gain: bytes
     ) -> None:
         super().__init__(problem, approximation)
-        self.problem, self.gain, self.forms = problem, gain_of(problem, gain), forms_of(problem)
+        self.problem, self.gain, self.forms = problem, gain, forms_of(problem)
+        model, sources = problem.model, problem.sources
+        self.origins = np.concatenate([[], *(terms.origin / terms.scale for terms in sources)])
+        self.error_gain = 0 * self.radius_gain[:1]
+        """What each radius gains from the magnitudes of the sources' signals."""
+        if model.inflow_error is not None:
+            scales = np.concatenate([terms.scale for terms in sources])
+            error = (model.inflow_error * scales / problem.scale[: model.n, None])[:, self.axes]
+            self.error_gain = np.pad(error, ((0, 0), (self.directions.shape[2], 0), (0, 0)))
+            self.radius_gain = self.radius_gain + self.error_gain * (approximation.spread == "all")
 
     @property
     def count(self) -> int:
         h = self.horizon
         return int(h * self.center_base.shape[-1] + (h + 1) * self.forms.shape[-2])
 
-    def responses(self) -> Iterator[Array]:
-        """At each step, each form's width for a radius of 1 in each generator so far.
+    @functools.cached_property
+    def closed(self) -> ClosedLoop:
+        problem = self.problem
+        law = scaled_law(problem, self.gain)
+        return closed_loop(scaled_dynamics(problem), scaled_sensor(problem)[0], *law)
 
-        The initial set's generators come first, and then those of each step in turn.
-        """
-        problem, h, n = self.problem, self.horizon, self.problem.model.n
-        identity = np.broadcast_to(np.eye(n), (len(self.gain), n, n))
-        law = np.concatenate([identity, self.gain], axis=1)
-        closed = over(scaled_dynamics(problem) @ law, h)
-        seen = over(self.forms[..., None, :, :] @ law, h)
-        axes = np.broadcast_to(
-            np.eye(n)[:, self.axes], (*self.directions.shape[:-1], self.axes.sum())
+    @functools.cached_property
+    def generators(self) -> tuple[Array, Array]:
+        """Of the closed loop's state: the start's, and the series of those that enter at size 1."""
+        model, size, h = self.problem.model, self.closed.transition.shape[1], self.horizon
+        axes = np.eye(model.n)[None, :, self.axes].repeat(len(self.directions), axis=0)
+        fresh, noise = np.concatenate([self.directions, axes], 2), scaled_sensor(self.problem)[1]
+        start = model.start.generators / self.problem.scale[: model.n, None]
+        if noise is None:
+            return start, fresh
+        last = model.loop.start if model.loop else 0  # the noise that enters is the next step's
+        following = noise[[*range(1, h), last]] if len(noise) > 1 else noise
+        return lifted(start, noise[0], size), lifted(fresh, following, size)
+
+    @functools.cached_property
+    def laps(self) -> Laps:
+        assert self.problem.model.loop is not None
+        return Laps(self.closed, self.forms, *self.generators, self.problem.model.loop)
+
+    def radii(self, magnitudes: Array, sizes: Array) -> Array:
+        """Of what enters at each step, given the sources' centres' magnitudes and their sizes."""
+        radii, count = (
+            np.ones((self.horizon, self.generators[1].shape[2])),
+            self.radius_base.shape[1],
         )
-        fresh = over(np.concatenate([self.directions, axes], axis=-1), h)
-        generators = problem.model.start.generators / problem.scale[..., :n, None]
-        for t in range(h):
-            yield np.abs(seen[..., t, :, :] @ generators)
-            generators = np.concatenate(
-                [closed[..., t, :, :] @ generators, fresh[..., t, :, :]], -1
-            )
-        yield np.abs(self.forms[..., :n] @ generators)
+        radii[:, :count] = self.radius_base + apply(self.radius_gain, sizes)
+        radii[:, :count] += apply(self.error_gain, magnitudes)
+        return radii
+
+    def responses(self) -> Iterator[Array]:
+        """At each step of a finite run, each form's width for a radius of 1 in each generator.
+
+        The initial set's generators come first, and then those of each step so far.
+        """
+        (generators, fresh), n = self.generators, self.problem.model.n
+        seen = self.forms @ self.closed.signals
+        for t in range(self.horizon):
+            yield np.abs(at(seen, t) @ generators)
+            generators = np.hstack([at(self.closed.transition, t) @ generators, at(fresh, t)])
+        yield np.abs(self.forms[:, :n] @ generators[:n])
+
+    def _entering(self, neighbour_contracts: Array) -> tuple[Array, Array]:
+        centers, sizes = self.split(neighbour_contracts.ravel())
+        return centers, self.radii(np.abs(centers + self.origins), sizes)
 
     def ports(self, neighbour_contracts: Array) -> Array:
-        given, split = super().ports(neighbour_contracts), self.horizon * self.problem.model.n
-        initial = np.ones((*given.shape[:-1], self.problem.model.start.generators.shape[-1]))
-        radii = np.concatenate([initial, given[..., split:]], axis=-1)
-        widths = [apply(step, radii[..., : step.shape[-1]]) for step in self.responses()]
-        return np.concatenate([given[..., :split], *widths], axis=-1)
+        centers, radii = self._entering(neighbour_contracts)
+        if self.problem.model.loop:
+            widths = list(self.laps.widths(radii))
+        else:
+            radii = np.append(np.ones(self.generators[0].shape[1]), radii)
+            widths = [step @ radii[: step.shape[1]] for step in self.responses()]
+        assumed = self.center_base + apply(self.center_gain, centers)
+        return np.concatenate([assumed, *widths], axis=None)
 
-    def pull_back(self, gradient: Array) -> tuple[Array, Array]:
-        h, front = self.horizon, gradient.shape[:-1]
-        split, initial = h * self.problem.model.n, self.problem.model.start.generators.shape[-1]
-        prices = gradient[..., split:].reshape(*front, h + 1, 1, -1)
-        radii = np.zeros((*front, initial + h * self.radius_base.shape[-1]))
-        for t, step in enumerate(self.responses() if prices.any() else ()):
-            radii[..., : step.shape[-1]] += (prices[..., t, :, :] @ step)[..., 0, :]
-        return super().pull_back(np.concatenate([gradient[..., :split], radii[..., initial:]], -1))
+    def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
+        h, (centers, radii) = self.horizon, self._entering(neighbour_contracts)
+        assumed, prices = np.split(gradient.ravel(), [h * self.problem.model.n])
+        prices, initial = prices.reshape(h + 1, -1), self.generators[0].shape[1]
+        if self.problem.model.loop:
+            slopes = self.laps.pull_back(radii, prices)
+        else:
+            slopes = np.zeros(initial + radii.size)
+            for t, step in enumerate(self.responses() if prices.any() else ()):
+                slopes[: step.shape[1]] += prices[t] @ step
+            slopes = slopes[initial:].reshape(radii.shape)
+        slopes, front = slopes[:, : self.radius_base.shape[1]], (*gradient.shape[:-1], -1)
+        in_centers, in_sizes = super().pull_back(np.append(assumed, slopes), neighbour_contracts)
+        in_centers += flat(
+            np.sign(centers + self.origins) * (slopes[:, None] @ self.error_gain)[:, 0]
+        )
+        return in_centers.reshape(front), in_sizes.reshape(front)
 
     def affine(self) -> tuple[Array, Indices, Indices, Array]:
         """Of the centres alone. A joint program is told the widths of the least contracts."""

@@ -119,6 +119,17 @@ class GivenByLaws(NamedTuple):
     widths: Array
     sizes: Array
     """Of its contract. Linear neighbours rely on these, so general tubes must keep within them."""
+    envelope: "Envelope | None" = None
+    """If its plan is held to the one that the widths allow for."""
+
+
+class Envelope(NamedTuple):
+    """The features of a subsystem's plan that widen tubes, in scaled units."""
+
+    magnitudes: Array
+    """Of its contract's centres by step, measured from zero and not from the origin."""
+    gap: Array
+    """By which each state misses the start of the loop."""
 
 
 class BlockSolution(NamedTuple):

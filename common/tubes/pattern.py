@@ -15,6 +15,7 @@ import numpy as np
 
 from common.arrays import Indices, Mask
 from common.certificate.tubes import Reduction
+from common.stl.lasso import Loop
 from common.tubes.builder import Signed, SparseBuilder
 
 
@@ -61,6 +62,9 @@ class Shape:
     inequalities: bytes
     """For each inequality: its kind, step, item, form and sign; see `Inequalities`."""
     predicates: int
+    loop: Loop | None
+    doubted: bool
+    """Whether the magnitudes of its contract's centres are measured, for a model error's sake."""
 
 
 def _mask(data: bytes, rows: int) -> Mask:
@@ -114,6 +118,10 @@ class Pattern(SparseBuilder):
         self.images: list[Signed] = []
         """By step, each form's centre, then what widens it."""
         self.witnesses: list[Signed] = []
+        self.gaps = np.zeros((2, 0), np.intp)
+        """How far over, and under, the start of its loop the plan ends."""
+        self.magnitudes = np.zeros((2, h, 0), np.intp)
+        self.magnitude_rows = self.magnitudes[0]
         self.stepwise: list[Indices] = [self.radii]
         """Further columns, with a row for each step."""
 

@@ -9,6 +9,7 @@ from common.arrays import Array, Mask, apply, flat, nonzeros, over
 from common.certificate.tubes import least, stacked
 from common.optimization.program import Columns, Program
 from common.problem.model import Formula
+from common.stl.lasso import Loop
 from common.stl.syntax import Node, atoms
 from common.stl.tree import Logic, Tree, unroll
 from common.tubes.assumption import Assumption
@@ -16,7 +17,8 @@ from common.tubes.builder import Signed
 from common.tubes.constraints import pattern_of
 from common.tubes.costs import add_cost, add_smoothing
 from common.tubes.inequalities import Leaves, inequalities_of
-from common.tubes.linear import assumption_of, forms_of, scaled_dynamics
+from common.tubes.law import scaled_dynamics
+from common.tubes.linear import assumption_of, forms_of
 from common.tubes.local import (
     BlockSolution,
     GivenByLaws,
@@ -28,16 +30,18 @@ from common.tubes.local import (
 from common.tubes.pattern import Kind, Shape
 
 _STEEPEST = 1e4
+_GAP_PRICE, _MAGNITUDE_PRICE = 100.0, 1e-3
+"""A plan closes its loop if it can, and of equally good plans it takes the one nearest to zero."""
 
 
 def tree_of(formula: Formula, horizon: int) -> Tree:
     """A formula's and/or graph."""
-    return _unrolled(formula.root, horizon)
+    return _unrolled(formula.root, horizon, formula.loop)
 
 
 @functools.lru_cache(maxsize=4096)
-def _unrolled(root: Node, horizon: int) -> Tree:
-    return unroll(root, atoms(root), horizon)
+def _unrolled(root: Node, horizon: int, loop: Loop | None) -> Tree:
+    return unroll(root, atoms(root), horizon, loop)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -90,7 +94,7 @@ class LocalProgram:
         initial = model.start.generators[
             ..., : 0 if linear or approximation.spread == "none" else None
         ]
-        directions = assumption.directions[..., : 0 if linear else None]
+        directions = np.zeros((*scale.shape[:-1], 1, n, 0)) if linear else assumption.directions
         forms = forms_of(problem)
         self.predicate_scales = predicate_scales(problem)
         self.pattern = pattern = pattern_of(
@@ -114,6 +118,8 @@ class LocalProgram:
                 forms=inequalities.form_mask,
                 inequalities=inequalities.table,
                 predicates=self.predicate_scales.shape[-1],
+                loop=model.loop,
+                doubted=model.doubted and linear and approximation.concentric,
             )
         )
         rows, front = inequalities.matrix * scale[..., None, :], scale.shape[:-1]
@@ -137,6 +143,9 @@ class LocalProgram:
         bounds[..., :bounded] /= norms[..., inequalities.row[:bounded]]
         first = np.concatenate([model.start.center[..., None], initial], axis=-1)
         bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
+        if pattern.shape.doubted:
+            bounds[pattern.magnitude_rows] = -problem.contract.origin / problem.contract.scale
+
         # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
         own, tightest = bounds[..., :bounded].T, np.full((2 * bounded, *front), -np.inf)
         np.maximum.at(tightest, inequalities.slab, own)
@@ -182,13 +191,14 @@ class LocalProgram:
         program.pin(slice(pattern.own), parameters)
         program.pin(pattern.assumed, self.assumption.ports(neighbour_contracts))
         program.pin(pattern.level, 0)
-        program.cost[..., pattern.slacks] = 1
+        program.cost[..., pattern.slacks] = program.cost[..., pattern.gaps] = 1
         return program
 
     def settled(self, x: Array, margin: float) -> Mask:
         """Whether each slack is inside the margin, so that the true inequalities hold with room."""
         slack = x.take(self.pattern.slack_of_row, axis=-1)
-        return np.asarray((slack <= 0.99 * np.minimum(margin, self._room) + 1e-14).all(-1))
+        closes = (x.take(self.pattern.gaps.ravel(), axis=-1) <= 1e-10).all(-1)
+        return np.asarray((slack <= 0.99 * np.minimum(margin, self._room) + 1e-14).all(-1) & closes)
 
     def with_objective(self, objective: LocalObjective) -> Program:
         """The program with its ports free."""
@@ -199,6 +209,8 @@ class LocalProgram:
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
         steep = max(objective.penalty, _STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
+        cost[..., pattern.gaps] = max(objective.penalty / 10, _GAP_PRICE)
+        cost[..., pattern.magnitudes] = _MAGNITUDE_PRICE / pattern.shape.horizon
         # A formula has its level in place of slacks.
         upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)
         program.pin(pattern.idle_shares, 0)
@@ -249,6 +261,10 @@ class LocalProgram:
         if laws is not None and pattern.shape.linear:
             program.pin(pattern.radii, laws.widths)
             program.pin(pattern.sizes, laws.sizes)
+            held = (pattern.magnitudes, pattern.gaps) if laws.envelope else ()
+            for columns, most in zip(held, laws.envelope or (), strict=True):
+                if columns.size:
+                    program.cost[columns], program.upper[columns] = 0, most
         elif laws is not None and not pattern.shape.sizeless:
             program.upper[pattern.sizes] = laws.sizes
         if promise is None:

@@ -150,7 +150,8 @@ class JointProgram:
         """What a member's block is made from."""
         promise, given, laws = None, None, self.start.laws
         if self.tubes.linear and laws:
-            given = GivenByLaws(laws.widths_under(self.tubes.spread)[k], laws.sizes[k])
+            envelope = laws.envelopes[k] if self.objective.held else None
+            given = GivenByLaws(laws.widths_under(self.tubes.spread)[k], laws.sizes[k], envelope)
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
         return BlockTerms(self.choices[k], self.objective.local(k), promise, given)

@@ -156,6 +156,7 @@ class _Rounds:
         potential = float(under.sum() + breaches.sum() + np.abs(now.links).sum())
         short = int((under > objective.margin).sum()) if wanted else None
         self.context.journal.report(objective.purpose, potential, short)
+        wanted &= objective.held or self.context.instance.network.is_ideal  # see `envelopes`
         return wanted and max(under.max(initial=0), breaches.max()) <= objective.margin / 2
 
     def _is_late(self, pace: float) -> bool:

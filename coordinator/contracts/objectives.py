@@ -43,6 +43,8 @@ class JointObjective:
     spare: float = 0.0
     smoothing: float = 0.0
     """See `LocalObjective` for these two. Smoothing is a cost."""
+    held: bool = False
+    """Whether plans must keep within the envelopes that the linear laws' widths allow for."""
 
     @property
     def tie_weight(self) -> float:

@@ -3,6 +3,7 @@
 The joint programs are imported when first needed: most large runs never use them.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from common.errors import SolverError
 from common.stl.tree import Logic
 from coordinator import tuning
 from coordinator.context import Context
-from coordinator.contracts import effort
+from coordinator.contracts import effort, envelopes
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.certificate import Certificate, certificate_of
 from coordinator.network.iterate import Iterate
@@ -40,6 +41,19 @@ def solve(
     logic: Mapping[int, Logic] | None = None,
 ) -> JointSolution:
     """The optimum over a region. `logic` replaces the start's for some requirements."""
+    once = functools.partial(_solve, context, region, logic)
+    if objective.approximation.linear and not context.instance.network.is_ideal:
+        return envelopes.solve(once, start, objective)
+    return once(start, objective)
+
+
+def _solve(
+    context: Context,
+    region: Region,
+    logic: Mapping[int, Logic] | None,
+    start: Iterate,
+    objective: JointObjective,
+) -> JointSolution:
     from coordinator.contracts import centralized, joint, newton
 
     journal, program = context.journal, joint.JointProgram(region, start, objective, logic or {})

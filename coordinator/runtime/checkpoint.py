@@ -1,4 +1,7 @@
-"""Checkpoints: a run's state as versioned JSON, with a digest against damage."""
+"""Checkpoints: a run's state as versioned JSON, with a digest against damage.
+
+The versions are those of a result, and the earliest that can hold the state is written.
+"""
 
 import hashlib
 import json
@@ -15,14 +18,12 @@ from common.errors import InputError, brief
 from common.problem import values
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
-from common.results.record import format_of
+from common.results.record import FORMATS, format_of
 from common.tubes.local import TubeApproximation
 from common.tubes.program import tree_of
 from coordinator.network.certificate import Certificate
 from coordinator.network.iterate import Iterate
 
-FORMATS = (1, 2)
-"""Version 2 adds linear laws. A checkpoint without one is written as version 1."""
 _KIND = "tubepact checkpoint"
 _STAGES = ("logic", "contracts", "optimize", "done")
 
@@ -49,15 +50,17 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def encode(state: Snapshot, problem: str) -> bytes:
+def encode(state: Snapshot, network: Network, problem: str) -> bytes:
     """The checkpoint of a state. `problem` is the fingerprint."""
     logics = {logic: index for index, logic in enumerate(dict.fromkeys(state.iterate.logic))}
     linear = state.iterate.approximation.linear
     version = max(
-        1 + linear, format_of([part.entry for part in state.best.parts] if state.best else [])
+        1 + linear,
+        format_of(network, [part.entry for part in state.best.parts] if state.best else []),
     )
     body = msgspec.json.encode(
         ({"feedback": "linear"} if linear else {})
+        | ({"loop": network.loop._asdict()} if network.loop else {})
         | {
             "problem": problem,
             "stage": state.stage,
@@ -85,7 +88,7 @@ def unwrap(data: bytes, problem: str) -> Table:
         )
         if kind == _KIND and version not in FORMATS:
             raise InputError(
-                f"it has format {brief(version)}; this version of tubepact reads 1 and 2"
+                f"it has format {brief(version)}; this version of tubepact reads 1 to {FORMATS[-1]}"
             )
         whole = kind == _KIND and hashlib.sha256(outer["state"]).hexdigest() == digest
         body = json.loads(bytes(outer["state"]))

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from common.arrays import Table
+from common.problem.model import Network
 from common.protocol.messages import Subgradient
 from coordinator.network.certificate import Certificate
 from coordinator.network.iterate import Iterate
@@ -27,7 +28,9 @@ class Watcher(Display, Protocol):
 class Journal:
     """From this an answer can be made at any moment, however the run ends."""
 
-    def __init__(self, watcher: Watcher | None, start: Snapshot, fingerprint: str = "") -> None:
+    def __init__(self, watcher: Watcher | None, start: Snapshot, network: Network) -> None:
+        fingerprint = checkpoint.fingerprint(network) if watcher and watcher.saving else ""
+        self._network = network
         self._watcher, self._fingerprint, self._next_save = watcher, fingerprint, 0.0
         self.snapshot, self.potentials = start, list(start.potentials)
         self.stats: Table = {}
@@ -91,5 +94,5 @@ class Journal:
                 time.monotonic(),
                 replace(self.snapshot, potentials=(*self.potentials,)),
             )
-            watcher.save(checkpoint.encode(snapshot, self._fingerprint))
+            watcher.save(checkpoint.encode(snapshot, self._network, self._fingerprint))
             self._next_save = start + max(1.0, 10 * (time.monotonic() - start))

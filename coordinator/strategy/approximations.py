@@ -20,20 +20,33 @@ from coordinator.strategy.gains import with_first_laws
 _SHORT_MEMORY, _LONG_MEMORY = 3, 16
 _FEW_GENERATORS = 3000
 """Up to this many, a linear law's tube starts with exact couplings."""
+_NOT_IDEAL = "a problem with forever, a sensor or a model error gets linear laws"
 _SHORT_HORIZON, _LONGEST_FULL = 12, 200
+
+
+def only_linear(network: Network, options: Options) -> bool:
+    return options.feedback == "linear" or not network.is_ideal
 
 
 def first(network: Network, options: Options) -> TubeApproximation:
     """The tubes that a run starts with."""
     memory, models = options.memory, network.models
     templated = [m for m in models if len(m.seen) and not m.has_box_templates]
+    if not network.is_ideal and (options.feedback == "general" or memory):
+        raise InputError(
+            f"{'memory' if memory else 'feedback'}: {_NOT_IDEAL}, so general tubes do not apply"
+        )
+    if not network.is_ideal and templated:
+        raise InputError(
+            f"subsystem '{templated[0].name}', its template: {_NOT_IDEAL}, with box contracts"
+        )
     if options.feedback == "linear" and templated:
         raise InputError(
             f"feedback: linear laws need box contracts, and subsystem '{templated[0].name}' has a "
             "template; remove it, or use general feedback"
         )
     long = options.feedback == "auto" and network.horizon > _SHORT_HORIZON
-    if options.feedback == "linear" or (
+    if only_linear(network, options) or (
         long and not (templated or memory) and _fits(network, options.couplings != "exact")
     ):
         few = _generators(network, boxed=False) <= _FEW_GENERATORS and _fits(network, boxed=False)
@@ -102,7 +115,7 @@ def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | No
             and _fits(instance.plant, False)
         ):
             return TubeApproximation(Reduction(False, 0), linear=True)
-        return None if options.feedback == "linear" else general(context)
+        return None if only_linear(instance.network, options) else general(context)
     if (longer := for_optimizing(context, tubes)) != tubes:
         return longer
     if reduction.memory and options.memory is None and instance.network.horizon <= _LONGEST_FULL:

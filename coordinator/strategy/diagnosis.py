@@ -6,13 +6,13 @@ The cause is found by solving again with less uncertainty. What falls short with
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 from agents.requests import Breaches
 from common.arrays import Table
-from common.certificate.guarantee import full_tube, span_margins
-from common.certificate.tubes import least, stacked
+from common.certificate.guarantee import least_values, span_margins
 from common.results.findings import Finding, limit_text, short_parts
 from common.tubes.local import TubeApproximation
 from coordinator import tuning
@@ -92,10 +92,8 @@ def _findings(instance: Instance, certificate: Certificate, requirement: int) ->
         return short_parts(span, margins.proved.T, level)
     model, score = plant.models[requirement], certificate.guarantee.scores[requirement]
     assert model.formula is not None
-    stack = stacked(
-        full_tube(plant, lambda k: certificate.parts[k].tube(plant.models[k]), requirement).sections
-    )
-    values = least(model.formula.matrix, stack) + model.formula.constant
+    tubes = functools.cache(lambda k: certificate.parts[k].tube(plant.models[k]))
+    values = least_values(plant, tubes, requirement, model.formula.matrix) + model.formula.constant
     if score.stored >= level:  # only the rounding stands in its way
         values -= max(score.stored - score.robustness, 0) * 1.001
     return short_parts(model.formula, values.T, level)

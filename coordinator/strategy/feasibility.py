@@ -105,6 +105,10 @@ def by_better_gains(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     return _short(attempt, raise_penalty(context, solution))
 
 
+def can_relax(context: Context, attempt: Attempt) -> bool:
+    return attempt.iterate.laws is not None and context.instance.network.is_ideal
+
+
 def by_relaxation(context: Context, attempt: Attempt) -> Attempt:
     """Rule out what cannot help, if this fails even with widths that no feedback can go under."""
     known = attempt.shortfall
@@ -136,7 +140,8 @@ def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:
 def can_mix(context: Context, attempt: Attempt) -> bool:
     """Whether linear laws fall short of the formulas, and general tubes may take over."""
     short = attempt.iterate.laws is not None and attempt.shortfall is not None
-    return short and context.options.feedback == "auto" and "richer tubes" not in attempt.spent
+    only_linear = approximations.only_linear(context.instance.network, context.options)
+    return short and not only_linear and "richer tubes" not in attempt.spent
 
 
 def by_general_tubes_where_short(context: Context, attempt: Attempt) -> Attempt | Conclusion:

@@ -1,44 +1,24 @@
-"""One subsystem's gain: a linear-quadratic regulator, then descent on the tube's own widths.
+"""One subsystem's law, bettered by descent on the tube's own widths.
 
 A regulator minimizes mean squares, but a tube's widths are worst cases: sums of absolute values of
 the impulse response. For the mean of A, B and the assumed radii they and their gradient in K are
 cheap, so a quasi-Newton method can minimize a sum of powers of them.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Array, at
-from common.tubes.linear import LinearAssumption, forms_of, scaled_dynamics
-from common.tubes.local import LocalProblem
+from common.arrays import Array
+from common.certificate.closed_loop import augmented, static_gain
+from common.tubes.laps import by_age, lifetime
+from common.tubes.law import Design, scaled_dynamics, scaled_sensor
+from common.tubes.linear import LinearAssumption
 
 _ITERATIONS = 25
-
-
-def regulator(problem: LocalProblem, weights: Array) -> bytes:
-    """The gain that minimizes the weighted squares of the forms. It is constant if A and B are."""
-    model, forms, dynamics = problem.model, forms_of(problem), scaled_dynamics(problem)
-    n, gains = model.n, []
-    if not model.inputs:
-        return b""
-    stage = forms.T @ (np.maximum(weights / weights.max(), 1e-12)[:, None] * forms)
-    value = stage[:n, :n]
-    for t in reversed(range(model.horizon)):
-        whole = stage + at(dynamics, t).T @ value @ at(dynamics, t)
-        curvature = whole[n:, n:] + 1e-12 * np.diag(whole.diagonal()[n:])
-        gains.append(-np.linalg.solve(curvature, whole[n:, :n]))
-        law = np.vstack([np.eye(n), gains[-1]])
-        value = law.T @ whole @ law
-        value *= min(1.0, 1e12 / np.abs(value).max())  # a mode that no input reaches can grow
-        if (
-            len(dynamics) == 1
-            and len(gains) > 2 * n
-            and (abs(gains[-1] - gains[-2]) <= 1e-3 * abs(gains[-1])).all()
-        ):
-            break
-    return np.array(gains[-1:] if len(dynamics) == 1 else gains[::-1]).tobytes()
+_FEWEST_AGES, _MOST_AGES = 32, 1024
 
 
 class Term(NamedTuple):
@@ -56,79 +36,134 @@ class Term(NamedTuple):
 
 
 class WidthModel:
-    """A subsystem's widths as a function of a constant gain. At the present gain it is exact."""
+    """A subsystem's widths as a function of a constant law. At the present law it is exact.
+
+    The law's `parameters` are its gain's entries, and then its observer's L.
+    """
 
     def __init__(self, assumption: LinearAssumption, radii: Array, widths: Array) -> None:
         """`radii` are the assumed ones' means over the steps, and `widths` the present ones."""
-        problem, n = assumption.problem, assumption.problem.model.n
+        problem, loop = assumption.problem, assumption.problem.model.loop
         self.assumption, self.radii, self.widths = assumption, radii, widths
-        self.dynamics, self.gain = (
-            scaled_dynamics(problem).mean(axis=0),
-            assumption.gain.sum(axis=0) / np.count_nonzero(assumption.gain, axis=0).clip(1),
-        )
-        directions = assumption.directions[np.abs(assumption.directions).sum(axis=(1, 2)).argmax()]
-        initial = problem.model.start.generators / problem.scale[:n, None]
-        self.generators = np.hstack([initial, directions, np.eye(n)[:, assumption.axes]])
-        self.initial, self.correction = initial.shape[1], np.ones(widths.shape)
-        modelled = self._forward(self.gain)[0]
+        gain, L = Design.unpacked(problem, assumption.gain)
+        gain = gain.sum(axis=0) / np.count_nonzero(gain, axis=0).clip(1)
+        self._shape, self.parameters = gain.shape, np.append(gain, [] if L is None else L)
+        self._dynamics, self._C = scaled_dynamics(problem).mean(axis=0), scaled_sensor(problem)[0]
+        memory = 0 if self._C is None else gain.shape[1] - len(self._C)
+        A, B, self._reading = augmented(self._dynamics[None], self._C, memory)
+        self._A, self._B = A[0], B[0]
+        start, fresh = assumption.generators
+        self.generators = np.hstack([start, fresh[np.abs(fresh).sum(axis=(1, 2)).argmax()]])
+        self.initial, self.correction = start.shape[1], np.ones(widths.shape)
+
+        # A step of the loop has seen every age. The oldest count extra, for those left out.
+        self._seen, self._counted = np.arange(len(widths)), np.ones(len(widths))
+        if loop:
+            lasting = lifetime(assumption.closed.transition, loop, 1e-2) or _MOST_AGES
+            ages = max(int(np.clip(2 * lasting, _FEWEST_AGES, _MOST_AGES)), len(widths))
+            self._seen[loop.start :] = ages - 1
+            self._counted = np.where(np.arange(ages) < 0.8 * ages, 1.0, 5.0)
+        modelled = self._forward(self.parameters)[0]
         self.correction = np.clip((widths + 1e-12) / (modelled + 1e-12), 0.1, 10)
 
-    def _forward(self, gain: Array) -> tuple[Array, Array, Array, list[Array]]:
-        """The widths, the responses of the states and forms by age, and powers of `A + B K`."""
-        steps, (n, count) = len(self.widths), self.generators.shape
-        law = np.vstack([np.eye(n), gain])
-        states, powers = self.generators, [self.dynamics @ law]
-        while states.shape[1] < steps * count:  # each pass doubles the ages
-            more = min(states.shape[1], steps * count - states.shape[1])
-            states = np.hstack([states, powers[-1] @ states[:, :more]])
-            powers.append(powers[-1] @ powers[-1])
-        forms = (self.assumption.forms @ law @ states).reshape(len(self.widths.T), steps, count)
-        sizes = np.abs(forms)
-        widths = sizes[..., : self.initial].sum(axis=2)
-        widths[:, 1:] += np.cumsum(sizes[:, :-1, self.initial :] @ self.radii, axis=1)
-        return widths.T * self.correction, states, forms, powers[:-1]
+    def design(self, parameters: Array) -> Design:
+        gain, L = np.split(parameters, [math.prod(self._shape)])
+        n = len(self._dynamics)
+        return Design(gain.reshape(1, *self._shape), None if self._C is None else L.reshape(n, -1))
 
-    def loss(self, gain: Array, terms: Sequence[Term]) -> tuple[float, Array, Array]:
-        """The sum of the terms, and its gradients in the gain and in the neighbours' sizes."""
-        widths, states, forms, powers = self._forward(gain)
+    def _law(self, parameters: Array) -> Array:
+        """From the closed loop's state to `[du; m+]`."""
+        law = self.design(parameters).law(self._dynamics[None], self._C)
+        return np.asarray(static_gain(*law)[0] @ self._reading)
+
+    def _in_parameters(self, slope: Array) -> Array:
+        """The gradient in the parameters, from that in `_law`."""
+        if (C := self._C) is None:
+            return slope.ravel()
+        (p, n), m, slope = C.shape, self._shape[0], slope @ self._reading.T
+        estimate = slope[m : m + n]
+        now, K, past = np.split(slope[:m] + self._dynamics[:, n:].T @ estimate, [p, p + n], axis=1)
+        L = estimate[:, :p] - estimate[:, p : p + n] @ C.T
+        return np.append(np.hstack([K, now - K @ C.T, past]), L)
+
+    def _forward(self, parameters: Array) -> tuple[Array, Array, Array, Array, list[Array]]:
+        """The widths, the law, the responses of z and of the forms by age, and powers of Phi."""
+        law, n, steps = self._law(parameters), len(self._dynamics), len(self.widths)
+        forms, ages = self.assumption.forms, len(self._counted)
+        states, powers = by_age(self._A + self._B @ law, self.generators, ages)
+        seen = forms[:, n:] @ law[: self._shape[0]]
+        seen[:, :n] += forms[:, :n]
+        responses = (seen @ states).reshape(len(forms), ages, self.generators.shape[1])
+        sizes, entered = np.abs(responses), np.zeros((len(forms), ages))
+        entered[:, 1:] = np.cumsum((sizes[..., self.initial :] @ self.radii) * self._counted, 1)[
+            :, :-1
+        ]
+        widths = sizes[:, :steps, : self.initial].sum(axis=2) + entered[:, self._seen]
+        return widths.T * self.correction, law, states, responses, powers
+
+    def loss(self, parameters: Array, terms: Sequence[Term]) -> tuple[float, Array, Array]:
+        """The sum of the terms, and its gradients in the parameters and the neighbours' sizes."""
+        widths, law, states, responses, powers = self._forward(parameters)
         values, slopes = zip(*(term.at(widths) for term in terms), strict=True)
-        slope, (n, count) = (np.sum(slopes, axis=0) * self.correction).T, self.generators.shape
-        later = np.cumsum(slope[:, ::-1], axis=1)[:, ::-1] - slope
-        in_radii = np.einsum("ft,ftg->g", later, np.abs(forms[..., self.initial :]))
-        in_forms = np.sign(forms)
-        in_forms[..., : self.initial] *= slope[..., None]
+        slope, count = (np.sum(slopes, axis=0) * self.correction).T, self.generators.shape[1]
+        n, m, by_seen = len(self._dynamics), self._shape[0], np.zeros(responses.shape[:2])
+        np.add.at(by_seen.T, self._seen, slope.T)
+        later = (np.cumsum(by_seen[:, ::-1], axis=1)[:, ::-1] - by_seen) * self._counted
+        in_radii = np.einsum("ft,ftg->g", later, np.abs(responses[..., self.initial :]))
+        in_forms = np.sign(responses)
+        in_forms[:, len(widths) :, : self.initial] = 0
+        in_forms[:, : len(widths), : self.initial] *= slope[..., None]
         in_forms[..., self.initial :] *= later[..., None] * self.radii
         in_signals = self.assumption.forms.T @ in_forms.reshape(len(slope), -1)
-        adjoint = in_signals[:n] + gain.T @ in_signals[n:]
+        adjoint = law[:m].T @ in_signals[n:]
+        adjoint[:n] += in_signals[:n]
         for doubling, power in enumerate(powers):
             shift = count * 2**doubling
             adjoint[:, :-shift] += power.T @ adjoint[:, shift:]
-        in_gain = in_signals[n:] @ states.T
-        in_gain += (
-            self.dynamics[:, n:].T @ adjoint[:, count:] @ states[:, : states.shape[1] - count].T
-        )
-        return sum(values), in_gain, in_radii @ self.assumption.radius_gain.mean(axis=0)
+        in_law = self._B.T @ adjoint[:, count:] @ states[:, : states.shape[1] - count].T
+        in_law[:m] += in_signals[n:] @ states.T
+        gains = self.assumption.radius_gain.mean(axis=0)
+        return sum(values), self._in_parameters(in_law), in_radii[: len(gains)] @ gains
+
+    def _units(self) -> Array | None:
+        """A unit of each parameter moves some state by about its own width in a step."""
+        n, reach = len(self._dynamics), self.widths.max(axis=0)
+        states = read = np.maximum(reach[:n], 1e-6 * reach[:n].max())
+        if not self.parameters.size or not states.all():
+            return None
+        unit = 0.3 / (np.abs(self._dynamics[:, n:]) / states[:, None]).max(axis=0).clip(1e-9)
+        unit = np.sqrt(unit * np.maximum(reach[n : n + len(unit)], 1e-3 * unit))[:, None]
+        if self._C is None:
+            return np.ravel(0.2 * unit / states)
+        outputs = np.maximum(np.abs(self._C) @ states, 1e-12)
+        read = np.append(states, np.resize(outputs, self._shape[1] - n))
+        return np.append(0.2 * unit / read, 0.2 * states[:, None] / outputs)
 
     def minimized(self, terms: Sequence[Term]) -> bytes | None:
-        """A gain with a lower sum of the terms, if one is found."""
+        """A law with a lower sum of the terms, if one is found."""
         from scipy.optimize import minimize
 
-        n, reach = len(self.generators), self.widths.max(axis=0)
-        states = np.maximum(reach[:n], 1e-6 * reach[:n].max())
-        if not self.gain.size or not states.all():
+        if (unit := self._units()) is None:
             return None
-        # A unit of each variable moves some state by about its own width in a step.
-        unit = 0.3 / (np.abs(self.dynamics[:, n:]) / states[:, None]).max(axis=0).clip(1e-9)
-        unit = np.sqrt(unit * np.maximum(reach[n : n + len(unit)], 1e-3 * unit))[:, None] / states
+        model = self.assumption.problem.model
 
         def logarithm(step: Array) -> tuple[float, Array]:
-            value, slope, _ = self.loss(self.gain + 0.2 * unit * step.reshape(unit.shape), terms)
+            value, slope, _ = self.loss(self.parameters + unit * step, terms)
             if not (0 < value < np.inf and np.isfinite(slope).all()):
                 return 1e3, step
-            return np.log(value), (0.2 * unit * slope).ravel() / value
+            return np.log(value), unit * slope / value
 
-        start, options = np.zeros(unit.size), {"maxiter": _ITERATIONS, "maxfun": 60, "ftol": 1e-4}
+        start, effort = np.zeros(unit.size), _ITERATIONS * (4 if model.sensor else 1)
+        options = {
+            "maxiter": effort,
+            "maxfun": effort * 12 // 5,
+            "ftol": 1e-4 / (effort // 25) ** 2,
+        }
         found = minimize(logarithm, start, jac=True, method="L-BFGS-B", options=options)
         if not found.fun < logarithm(start)[0] - 1e-4:
             return None
-        return bytes((self.gain + 0.2 * unit * found.x.reshape(unit.shape)).tobytes())
+        parameters = self.parameters + unit * found.x
+        transition = self._A + self._B @ self._law(parameters)
+        if model.loop and lifetime(transition[None], model.loop) is None:
+            return None
+        return self.design(parameters).packed()

@@ -12,8 +12,9 @@ import numpy as np
 
 from common.arrays import Array, Mask
 from common.tubes.inequalities import inequalities_of
-from common.tubes.linear import LinearAssumption, forms_of, gain_of
-from common.tubes.local import TubeApproximation
+from common.tubes.law import Design
+from common.tubes.linear import LinearAssumption, forms_of
+from common.tubes.local import Envelope, TubeApproximation
 from common.tubes.program import leaves_of, predicate_scales
 from coordinator import tuning
 from coordinator.context import Context
@@ -22,7 +23,8 @@ from coordinator.contracts.solving import solve
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.laws import LinearLaws, laws_of
-from coordinator.strategy.gain_design import Term, WidthModel, regulator
+from coordinator.strategy.gain_design import Term, WidthModel
+from coordinator.strategy.regulators import regulator
 
 _ROOMY = 0.4
 """Tubes that fill no band beyond this share are good enough to start from."""
@@ -64,13 +66,19 @@ def _rooms(instance: Instance, spare: float) -> list[Array]:
     return [_bands(instance, k, spare)[0] for k in range(instance.count)]
 
 
-def _laws(instance: Instance, tubes: TubeApproximation, gains: Sequence[bytes]) -> LinearLaws:
+def _laws(
+    instance: Instance,
+    tubes: TubeApproximation,
+    gains: Sequence[bytes],
+    envelopes: Sequence[Envelope] = (),
+) -> LinearLaws:
     """With no feedback through an input while it is pinned, as an on/off input always is."""
     allowed = list(gains)
     for k, problem in enumerate(instance.layout.problems):
         if (pinned := _bands(instance, k)[1]).any():
-            allowed[k] = (gain_of(problem, gains[k]) * ~pinned[..., None]).tobytes()
-    return laws_of(instance, tubes, allowed)
+            design = Design.unpacked(problem, gains[k])
+            allowed[k] = design._replace(gain=design.gain * ~pinned[..., None]).packed()
+    return laws_of(instance, tubes, allowed, envelopes)
 
 
 def _fullness(laws: LinearLaws, rooms: Sequence[Array]) -> Array:
@@ -91,7 +99,7 @@ def _redesigned(
     for _ in range(tuning.PRICE_HOPS if any(model.sources for model in models) else 0):
         prices = [np.zeros(widths.shape[1]) for widths in laws.widths]
         for model, design, own in zip(models, designs, borne, strict=True):
-            theirs, start = design.loss(design.gain, own)[2], 0
+            theirs, start = design.loss(design.parameters, own)[2], 0
             for j in model.sources:
                 prices[j][models[j].seen] += theirs[start : (start := start + len(models[j].seen))]
         borne = [
@@ -104,7 +112,7 @@ def _redesigned(
         context.budget.check()
         if stakes[k] > negligible:
             gains[k] = design.minimized(borne[k]) or gains[k]
-    return laws if gains == list(laws.gains) else _laws(instance, tubes, gains)
+    return laws if gains == list(laws.gains) else _laws(instance, tubes, gains, laws.envelopes)
 
 
 def _priced(prices: Array, widths: Array, power: int) -> Term:
@@ -220,7 +228,9 @@ def better_gains(
             ]
             for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
         ]
-        if (moved := _redesigned(context, best.start.approximation, laws, terms)) is laws:
+        if (
+            moved := _redesigned(context, best.start.approximation, laws, terms)
+        ) is laws or moved.unbounded:
             return
         start = replace(best.start, logic=best.iterate.logic).with_laws(moved, instance.layout)
         solution, failures = solve(context, best.region, start, best.objective), failures + 1

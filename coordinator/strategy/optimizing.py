@@ -68,7 +68,7 @@ def _beyond_first_gains(
     most = int(2 * tuning.AFFORDABLE_SECONDS / each)
     if improved := list(better_gains(context, solution, enough, most)):
         best = _better(context, best, solution := improved[-1])
-    if context.options.feedback == "linear" or enough(solution):
+    if approximations.only_linear(context.instance.network, context.options) or enough(solution):
         return solution, best
     shortest = approximations.general(context)
     full = replace(shortest, reduction=replace(shortest.reduction, memory=0))

@@ -15,7 +15,7 @@ REMEDIES = (
     # Newton rounds or one LP, over a region around the stall that grows as needed.
     Remedy("joint program", lambda _, __: True, feasibility.by_joint_program),
     # Under linear laws: one small joint program, which may show that no feedback can help.
-    Remedy("relaxation", lambda _, a: a.iterate.laws is not None, feasibility.by_relaxation),
+    Remedy("relaxation", feasibility.can_relax, feasibility.by_relaxation),
     # Under linear laws: a few small joint programs, each with gains steered by the last's duals.
     Remedy("better gains", lambda _, a: a.iterate.laws is not None, feasibility.by_better_gains),
     # Mixed-integer searches, each followed by a joint program.

@@ -13,6 +13,7 @@ from common.files import PathLike
 from common.problem import values
 from common.problem.model import Network
 from common.problem.requirements import read_defines
+from common.stl.arithmetic import Expression
 from common.stl.coverage import uncovered
 from common.stl.grammar import Source
 from common.stl.parser import parse
@@ -45,7 +46,11 @@ class _Columns:
         self.used: list[Array] = []
         self._found: dict[str, tuple[Signal, bool]] = {}
 
-    def find(self, owner: str | None, name: str) -> tuple[Signal, bool]:
+    def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
+        signal, short = self.locate(owner, name)
+        return Expression(terms={signal: 1.0}), short
+
+    def locate(self, owner: str | None, name: str) -> tuple[Signal, bool]:
         wanted = name if owner is None else f"{owner}.{name}"
         found = wanted if wanted in self.names else matching(wanted, self.names)
         if found is None:
@@ -124,32 +129,39 @@ def score(root: Node, series: Callable[[Signal], Array], steps: int) -> Score:
     return Score(robustness(root, predicates, table), holds(root, predicates, table))
 
 
-def network_scores(network: Network, series: Callable[[Signal], Array]) -> list[Score]:
+def network_scores(network: Network, series: Callable[[Signal], Array], steps: int) -> list[Score]:
     """The score of each of a network's requirements that has a formula."""
-    steps = network.horizon + 1
     return [
-        score(model.formula.root, lambda signal, k=k: series((k, signal[1])), steps)  # type: ignore[misc]
+        score(model.formula.on_traces, lambda signal, k=k: series((k, signal[1])), steps)  # type: ignore[misc]
         for k, model in enumerate(network.models)
         if model.formula
-    ] + [score(span.root, series, steps) for span in network.spans]
+    ] + [score(span.on_traces, series, steps) for span in network.spans]
+
+
+def least_steps(network: Network) -> int:
+    """The fewest steps of a run that its formulas can be scored on."""
+    formulas = [*filter(None, (model.formula for model in network.models)), *network.spans]
+    return max([1, *(f.on_traces.need for f in formulas)]) if network.loop else network.horizon
 
 
 def _against_problem(network: Network, columns: _Columns) -> Score:
-    columns.require(network.horizon)
-
+    steps = network.horizon + 1
+    if network.loop:  # the whole trace counts, however long
+        steps = columns.steps
+    columns.require(least_steps(network))
     def series(signal: Signal) -> Array:
         model = network.models[signal[0]]
         name = model.signals[signal[1]]
         bare = len(network.models) == 1 and name in columns.names
         try:
-            (_, position), short = columns.find(None if bare else model.name, name)
+            (_, position), short = columns.locate(None if bare else model.name, name)
         except LookupError as error:
             raise InputError(error.args[0]) from None
-        if short and signal[1] < model.n and columns.steps == network.horizon + 1:
+        if short and signal[1] < model.n and columns.steps == steps:
             raise InputError(f"trace, '{model.name}.{name}': its last sample is missing")
-        return columns.used[position][: network.horizon + 1]
+        return columns.used[position][:steps]
 
-    scores = network_scores(network, series)
+    scores = network_scores(network, series, steps)
     return Score(
         min((s.robustness for s in scores), default=np.inf),
         all(s.satisfied for s in scores),

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from common.arrays import Array, Table, at
-from common.control.law import TOLERANCE, Section
+from common.control.law import TOLERANCE
+from common.control.general import Section
 from common.problem import regions
 from common.problem.model import Network
 from common.problem.outline import outline

@@ -1,0 +1,101 @@
+"""The numbers of a controller, from its certified tube."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from common.arrays import Array, at
+from common.certificate.rounding import TubeError
+from common.certificate.tubes import Tube, stacked
+from common.control.general import Section
+from common.control.law import LARGEST, TOLERANCE, InputLimits, Law, Memory
+from common.control.linear import LinearSection
+from common.problem.model import Model
+
+_Law = TypeVar("_Law", bound=Law)
+UNBOUNDED = 1e300
+
+
+class LawData(NamedTuple):
+    """All that a controller is made of, here and in the exports."""
+
+    model: Model
+    linear: bool
+    sections: list[tuple[Array, ...]]
+    """The arguments of each step's section."""
+    limits: InputLimits
+    memory: Memory
+
+    @property
+    def period(self) -> int | None:
+        return self.model.loop.period if self.model.loop else None
+
+    def built(self, kind: type[_Law]) -> _Law:
+        model, section = self.model, LinearSection if self.linear else Section
+        sections = [section(*arguments) for arguments in self.sections]
+        names = model.name, model.states, model.inputs
+        return kind(*names, sections, model.outputs, self.period, self.limits, self.memory)
+
+
+def _magnitudes(model: Model, stack: Array) -> Array:
+    """Of each state at each step: what its rounding is a share of."""
+    n, sizes = model.n, np.abs(stack).sum(axis=2)
+    terms = (np.abs(model.dynamics) @ sizes[:-1, :, None])[..., 0]
+    sizes[1:, :n] = np.maximum(sizes[1:, :n], terms)
+    magnitude: Array = np.maximum.accumulate(sizes[:, :n])
+    overall = np.where(magnitude[-1] > 0, magnitude[-1], magnitude.max() or 1.0)
+    magnitude = np.maximum(magnitude, 1e-6 * overall)
+    # Far from the origin, a state's distance from zero must not blunt the law.
+    travel = np.ptp(stack[:, :n, 0], axis=0) + np.abs(stack[:, :n, 1:]).sum(axis=2).max(axis=0)
+    return np.clip(1e3 * travel, 1e-3 * magnitude, magnitude)
+
+
+def _limits(model: Model, memory: int) -> InputLimits:
+    """The box, and the rows that are over several inputs."""
+    limits, n = model.limits, model.n
+    lower, upper = (np.clip(side[:-1, n:], -UNBOUNDED, UNBOUNDED) for side in limits.box())
+    used = limits.matrix[:, n:].any(axis=1) & (np.count_nonzero(limits.matrix, axis=1) > 1)
+    rows = np.pad(limits.matrix[used, n:], ((0, 0), (memory, 0)))
+    return InputLimits(lower, upper, rows, np.minimum(limits.bound[:-1, used], UNBOUNDED))
+
+
+def _measured(model: Model, t: int, section: tuple[Array, ...], memory: int) -> tuple[Array, ...]:
+    """A linear section in terms of the outputs and the observer's memory, which has no box."""
+    (xbar, ubar, gain, radius, magnitude), sensor, n = section, model.sensor, model.n
+    assert sensor is not None
+    sizes, center, zeros = np.abs(sensor.C), at(sensor.noise_center, t), np.zeros(memory)
+    noise = np.abs(at(sensor.noise_generators, t)).sum(axis=1) + sensor.rounding
+    return (
+        np.append(sensor.C @ xbar + center, zeros),
+        ubar,
+        gain,
+        np.concatenate([sizes @ radius[:n] + noise, zeros + 10 * LARGEST, radius[n:]]),
+        np.append(np.maximum(sizes @ magnitude + np.abs(center) + noise, 1e-150), zeros + 1e-150),
+    )
+
+
+def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> LawData:
+    """With the leeway that the check relied on."""
+    n, h, stack = model.n, model.horizon, stacked(tube.sections)
+    magnitude, factors = _magnitudes(model, stack), np.ones(len(stack))
+    if leeway is not None:
+        factors += leeway.inflation
+        magnitude = np.maximum(magnitude, 10 * leeway.signals[:, :n] / TOLERANCE)
+    sections: list[tuple[Array, ...]]
+    if tube.gain is None:
+        sections = [
+            (s[:n, 0], factor * s[:n, 1:], s[n:, 0], factor * s[n:, 1:], size)
+            for s, size, factor in zip(tube.sections[:-1], magnitude, factors, strict=False)
+        ]
+    else:
+        radius = np.abs(stack[..., 1:]).sum(axis=2)
+        sections = [
+            (stack[t, :n, 0], stack[t, n:, 0], at(tube.gain, t), radius[t], magnitude[t])
+            for t in range(h)
+        ]
+    update = np.zeros((1, 0, 0)) if tube.observer is None else tube.observer
+    size = update.shape[1]
+    if model.sensor:
+        sections = [_measured(model, t, section, size) for t, section in enumerate(sections)]
+    memory = Memory(np.zeros(size), np.zeros((h, size)), update)
+    return LawData(model, tube.gain is not None, sections, _limits(model, size), memory)

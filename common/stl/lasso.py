@@ -1,0 +1,71 @@
+"""Formulas over a run without end: a transient, and then one loop that repeats.
+
+Every step has the same future as one of the steps before the horizon. So a window with no end
+sees all that it ever will once it has covered the transient and one loop.
+"""
+
+import functools
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from common.arrays import Indices
+from common.stl.syntax import Atom, Junction, Node, Temporal, junction, temporal
+
+_Steps = TypeVar("_Steps", int, Indices)
+
+
+class Loop(NamedTuple):
+    """Step `start + period` is step `start` again."""
+
+    start: int
+    period: int
+
+    def wrap(self, step: _Steps) -> _Steps:
+        """The step before the horizon that this one repeats."""
+        return step - (step >= self.start) * ((step - self.start) // self.period * self.period)
+
+    def steps(self, count: int) -> Indices:
+        """`wrap` for the first steps."""
+        return self.wrap(np.arange(count))
+
+
+def closed(root: Node, loop: Loop, *, always: bool = True) -> Node:
+    """The formula with an end to every window; or, without `always`, to all but those of `G`.
+
+    The second form is for a finite trace, where a `G` covers the steps that there are.
+    """
+
+    @functools.cache
+    def close(node: Node) -> Node:
+        if isinstance(node, Atom):
+            return node
+        children = tuple(map(close, node.children))
+        if isinstance(node, Junction):
+            return junction(node.every, children, node.text)
+        assert isinstance(node, Temporal)
+        last = node.last
+        if last is None and (always or not node.every):
+            last = max(node.first, loop.start) + loop.period - 1
+        return temporal(node.every, node.first, last, children, node.text)
+
+    return close(root)
+
+
+def recurrence(root: Node) -> int:
+    """The most steps within which something must happen again and again, or 0 if nothing must."""
+
+    @functools.cache
+    def longest(node: Node, repeated: bool) -> int:
+        own = 0
+        if isinstance(node, Temporal):
+            if repeated and not node.every:
+                own = _OPEN_RECURRENCE if node.last is None else node.last - node.first + 1
+            repeated |= node.every and node.last is None
+        return max([own, *(longest(child, repeated) for child in node.children)])
+
+    return longest(root, False)
+
+
+_OPEN_RECURRENCE = 24
+"""The loop for `G F` with no window."""

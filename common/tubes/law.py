@@ -1,0 +1,94 @@
+"""A linear law as it is designed, in scaled units.
+
+With exact states it is `du = K dx`. With a sensor it is an observer and a gain on its estimate and
+on its latest *innovations* `nu = dy - C estimate`:
+
+    du = K estimate + Q_0 nu_t + ... + Q_taps nu_(t-taps)
+    estimate+ = A estimate + B du + L nu
+
+With enough taps that is any stabilizing linear law (Youla's parameterization).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Array, over
+from common.tubes.local import LocalProblem
+
+
+def scaled_dynamics(problem: LocalProblem) -> Array:
+    """The series of `[A B]` in scaled units."""
+    units = problem.scale[..., None, None, :]
+    scaled: Array = (
+        problem.model.dynamics * units / units.swapaxes(-1, -2)[..., : problem.model.n, :]
+    )
+    return scaled
+
+
+def output_scale(problem: LocalProblem) -> Array:
+    sensor = problem.model.sensor
+    assert sensor is not None
+    scale = np.abs(sensor.C) @ problem.scale[: problem.model.n]
+    return np.where(scale > 0, scale, 1.0)
+
+
+def scaled_sensor(problem: LocalProblem) -> tuple[Array, Array] | tuple[None, None]:
+    """C, and the series of the noise's generators."""
+    if (sensor := problem.model.sensor) is None:
+        return None, None
+    scale = output_scale(problem)[:, None]
+    return sensor.C * problem.scale[: problem.model.n] / scale, sensor.noise_generators / scale
+
+
+class Design(NamedTuple):
+    gain: Array
+    """The series of K, or with a sensor of `[K Q_0 ... Q_taps]`."""
+    L: Array | None = None
+
+    def packed(self) -> bytes:
+        """The form in which it travels, and is compared."""
+        if self.L is None:
+            return self.gain.tobytes()
+        return np.concatenate([[self.gain.shape[2]], self.L, self.gain], axis=None).tobytes()
+
+    @classmethod
+    def unpacked(cls, problem: LocalProblem, data: bytes) -> "Design":
+        model, numbers = problem.model, np.frombuffer(data)
+        m, n = len(model.inputs), model.n
+        if model.sensor is None:
+            return cls(numbers.reshape(-1, m, n) if data else np.zeros((1, m, n)))
+        L, gain = np.split(numbers[1:], [model.sensor.C.size])
+        return cls(gain.reshape(-1, m, int(numbers[0])), L.reshape(n, -1))
+
+    def law(self, dynamics: Array, C: Array | None) -> tuple[Array, Array | None]:
+        """The gain and the observer of `common.certificate.closed_loop`."""
+        if C is None or self.L is None:
+            return self.gain, None
+        (p, n), known = C.shape, self.gain.shape[2]
+        K, now, past = np.split(self.gain, [n, n + p], axis=2)
+        memory, steps = known - p, max(len(dynamics), len(self.gain))
+        observer = np.zeros((len(dynamics), memory, known + len(K[0])))
+        observer[:, :n, :p], observer[:, :n, known:] = self.L, dynamics[..., n:]
+        observer[:, :n, p : p + n] = dynamics[..., :n] - self.L @ C
+        if memory > n:
+            observer[:, n : n + p, : p + n] = np.hstack([np.eye(p), -C])
+            observer[:, n + p :, p + n : known - p] = np.eye(memory - n - p)
+        gain = np.concatenate([now, K - now @ C, past], axis=2)
+        return over(gain, steps), over(observer, steps)
+
+
+def scaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]:
+    return Design.unpacked(problem, data).law(scaled_dynamics(problem), scaled_sensor(problem)[0])
+
+
+def unscaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]:
+    """In the problem's own units, in which the memory's estimate is one of `x - xbar`."""
+    (gain, observer), n = scaled_law(problem, data), problem.model.n
+    states, inputs = problem.scale[:n], problem.scale[n:]
+    if observer is None:
+        return inputs[:, None] * gain / states, None
+    outputs = output_scale(problem)
+    memory = np.append(states, np.resize(outputs, observer.shape[1] - n))
+    known = np.append(outputs, memory)
+    return inputs[:, None] * gain / known, memory[:, None] * observer / np.append(known, inputs)

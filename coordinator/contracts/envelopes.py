@@ -1,0 +1,57 @@
+"""Joint programs in which the plan itself widens the tubes.
+
+A model error grows with the plan's distance from zero, and a gap in its loop counts as a
+disturbance. Through the laws' responses either would make the program dense. So the plan is first
+found with the widths fixed; an *envelope* is drawn a little outside it; and it is found again
+within that envelope, with the widths that follow from it. Only that second solution is ever returned.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from common.tubes.local import BlockSolution, Envelope, LocalProblem
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.network.iterate import Iterate
+from coordinator.network.laws import laws_of
+
+_PASSES = 3
+_ROOM = 0.02
+_CLOSED = 1e-8
+"""In scaled units, a gap that the margins absorb."""
+
+
+def _around(problem: LocalProblem, block: BlockSolution) -> Envelope:
+    model, centers = problem.model, block.centers / problem.scale
+    seen = np.abs(centers + problem.origin / problem.scale)[:-1, model.seen]
+    beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
+    room = _ROOM * (seen + np.ptp(seen, axis=0) / 4) + np.abs(beside[2:] - beside[:-2]) / 10
+    gap = np.abs(centers[-1] - centers[model.loop.start if model.loop else -1])[: model.n]
+    return Envelope(seen + room + 1e-5, (gap * (1 + _ROOM) + _CLOSED) * (gap.max() > _CLOSED))
+
+
+def solve(
+    once: Callable[[Iterate, JointObjective], JointSolution], start: Iterate, goal: JointObjective
+) -> JointSolution:
+    """A solution whose widths allow for its plan. It bounds nothing: others may do better."""
+    found: list[JointSolution] = []
+    for _ in range(_PASSES):
+        free, used = once(start, goal), start.laws
+        instance = free.region.instance
+        assert used is not None
+        problems = instance.layout.problems
+        envelopes = [_around(problems[k], block) for k, block in free.blocks.items()]
+        gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
+        if not gaps and not any(model.doubted for model in instance.network.models):
+            return replace(free, gap=np.inf)
+        laws = laws_of(instance, start.approximation, used.gains, envelopes)
+        start = start.with_laws(laws, instance.layout)
+        found.append(held := once(start, replace(goal, held=True)))
+        surprise = sum(
+            (block.width_prices * np.abs(laws.widths[k] - used.widths[k])).sum()
+            for k, block in held.blocks.items()
+        )
+        if held.early or surprise <= _ROOM * abs(held.value) + 1e-6:
+            break
+    return replace(min(found, key=lambda solution: solution.value), objective=goal, gap=np.inf)

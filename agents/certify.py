@@ -128,11 +128,16 @@ def _attempt(
     contract, dynamics = _frame(tubes, problem, parameters, neighbour_contracts)
     reduction, scale = dynamics.reduction, problem.scale[..., None]
     solved, witnesses = _unscaled(tubes, problem, x), tubes.multipliers(x)
-    if reduction.memory:
+    if loop := problem.plant.loop:  # its boxes have room for the solver's errors
+        n = problem.model.n
+        solved[0][:n], solved[-1][:n] = dynamics.first(), solved[loop.start][:n]
+    elif reduction.memory:
         shares = _needed_shares(dynamics, solved)
         solved = [section * share for section, share in zip(solved, shares, strict=True)]
         witnesses = [witness * share for witness, share in zip(witnesses, shares, strict=False)]
-    sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
+    sections = solved
+    if not loop:
+        sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
     tube = Tube(sections, contract, reduction, _corrected(problem, witnesses, sections, contract))
     verdicts = check(dynamics, tube, problem.min_robustness, models)
     drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / problem.scale, 1).max(axis=1)

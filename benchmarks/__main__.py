@@ -9,11 +9,11 @@ from pathlib import Path
 
 from common.command import single_threaded
 
-PARTS = ("plants", "seeded", "speed", "grids", "hard", "awkward", "ablation", "release", "soak")
+PARTS = ("plants", "seeded", "real", "speed", "grids", "hard", "awkward", "ablation", "release", "soak")
 
 
 def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str]:
-    from benchmarks import ablation, awkward, grids, hard, reach, release, soak, speed
+    from benchmarks import ablation, awkward, grids, hard, reach, real, release, soak, speed
     from benchmarks.page import machine, table
 
     if part == "speed":
@@ -23,6 +23,9 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
         return {part: reach.cases(folder, quick)}
     if part == "seeded":
         return {part: reach.seeded(1 if quick else 200)}
+    if part == "real":
+        seeded = real.seeded(1 if quick else 140)
+        return {part: real.cases(quick), "mixes": seeded, "large": real.large(folder, quick)}
     if part == "ablation":
         return {part: ablation.measure(quick)}
     if part == "release":

@@ -8,9 +8,11 @@ from pathlib import Path
 
 from common import limits
 from common.arrays import Table
+from common.certificate.verify import read_loop
 from common.errors import InputError, SetupError
 from common.files import PathLike, check_writable, write_whole
 from common.optimization import solvers
+from common.problem.build import with_loop
 from common.problem.model import Network
 from common.results.record import Answer
 from coordinator.options import Options
@@ -44,7 +46,8 @@ class _Keeper:
         try:
             limits.RESULT_BYTES.check(os.stat(path).st_size, "its size")
             self.latest = Path(path).read_bytes()
-            state = checkpoint.decode(self.saved() or {}, self.network)
+            saved = self.saved() or {}
+            state = checkpoint.decode(saved, with_loop(self.network, read_loop(saved.get("loop"))))
         except (InputError, OSError) as error:
             raise InputError(
                 f"{path}: cannot resume from this checkpoint: {error}. It is left as it is; "

@@ -164,6 +164,7 @@ def _write(path: str, content: Callable[[], Iterable[bytes]]) -> str | None:
 def execute(arguments: argparse.Namespace) -> int:
     """Run the command, and return its exit code."""
     started = time.monotonic()
+    from common.problem.build import with_loop
     from common.results import record
     from common.results.summary import summary
     from coordinator.launch import cores, launch
@@ -187,6 +188,7 @@ def execute(arguments: argparse.Namespace) -> int:
             return INTERRUPTED
         read = time.monotonic()
         answer = launch(network, options, terminal, arguments.checkpoint, started)
+        network = with_loop(network, answer.loop)
         answer.stats["seconds"]["reading"] = read - started
         failure = arguments.out and _write(arguments.out, lambda: record.encode(network, answer))
     print(summary(answer, network))

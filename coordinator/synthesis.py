@@ -3,16 +3,21 @@
 `coordinator.strategy.remedies` lists what step 2 tries, in order.
 """
 
+import math
+import time
 from dataclasses import replace
 
 import numpy as np
 
 from agents.requests import UncoupledTube
 from common.arrays import Table
+from common.certificate.verify import read_loop
 from common.errors import SolverError
 from common.optimization.solvers.meter import METER
+from common.problem.build import with_loop
 from common.problem.model import Network
 from common.results.record import Answer
+from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.solving import Certified
 from coordinator.logic.first import choose_logic
@@ -24,7 +29,7 @@ from coordinator.runtime.budget import Budget, StoppedError
 from coordinator.runtime.checkpoint import Snapshot
 from coordinator.runtime.journal import Journal, Watcher
 from coordinator.runtime.pool import Pool
-from coordinator.strategy import approximations
+from coordinator.strategy import approximations, closing
 from coordinator.strategy.answer import answer
 from coordinator.strategy.attempt import Conclusion
 from coordinator.strategy.gains import with_first_laws
@@ -36,6 +41,8 @@ from coordinator.strategy.remedies import conclude
 def _steps(context: Context, start: Snapshot) -> Conclusion:
     """The method, from wherever a checkpoint left it."""
     journal, iterate, best = context.journal, start.iterate, start.best
+    if context.instance.network.loop and (hidden := closing.hidden_modes(context.instance)):
+        return Conclusion("infeasible", iterate, None, tuple(hidden))
     if iterate.approximation.linear and start.stage != "done":
         with journal.timing("gains"):
             iterate = with_first_laws(context, iterate)
@@ -62,13 +69,19 @@ def _steps(context: Context, start: Snapshot) -> Conclusion:
 
 def _solve(context: Context, start: Snapshot) -> Conclusion:
     """A refusal must not rest on limits that were brought nearer, so it is tried again without."""
-    conclusion = _steps(*prepare(context, start))
-    if conclusion.status == "satisfied" or not context.instance.narrowed:
-        return conclusion
-    plant = context.instance.plant
-    context.journal.stats.clear()
-    wider = replace(context, instance=Instance.of(plant, narrow=False))
-    return _steps(*prepare(wider, blank(plant, context.options)))
+    context, start = prepare(context, start)
+    conclusion, plant = _steps(context, start), context.instance.plant
+    if conclusion.status != "satisfied" and context.instance.narrowed:
+        context.journal.stats.clear()
+        wider = replace(context, instance=Instance.of(plant, narrow=False))
+        context, start = prepare(wider, blank(plant, context.options))
+        conclusion = _steps(context, start)
+    if conclusion.status != "satisfied" and not plant.loop:
+        hidden = closing.hidden_modes(context.instance)
+        conclusion = replace(conclusion, diagnosis=(*hidden, *conclusion.diagnosis))
+    if closing.needs_longer(context, conclusion):
+        context.journal.stats["short_transient"] = True
+    return conclusion
 
 
 def synthesize(
@@ -79,7 +92,37 @@ def synthesize(
     saved: Table | None,
     seconds: float,
 ) -> Answer:
-    """Solve a problem within some seconds, from a checkpoint's state if there is one."""
+    """Solve a problem within some seconds, from a checkpoint's state if there is one.
+
+    For ever, a longer transient is tried while the plan is short of time to reach its loop.
+    """
+    deadline = time.monotonic() + seconds
+    network = with_loop(network, read_loop((saved or {}).get("loop")) or network.loop)
+    best = latest = _with_one_loop(network, options, pool, watcher, saved, seconds)
+    while best is latest and best.stats.get("short_transient") and best.loop:
+        longer = best.loop._replace(start=tuning.LONGER * best.loop.start)
+        if longer.start > tuning.LONGEST_TRANSIENT:
+            break
+        watcher.note(f"the plan needs longer to reach its loop; trying {longer.start} steps")
+        given = with_loop(network, longer), options, pool, watcher, None
+        latest = _with_one_loop(*given, deadline - time.monotonic())
+        if _merit(latest) > _merit(best) or latest.status == best.status == "infeasible":
+            best = latest
+    return best
+
+
+def _merit(found: Answer) -> tuple[bool, float]:
+    return found.status == "satisfied", -math.inf if found.robustness is None else found.robustness
+
+
+def _with_one_loop(
+    network: Network,
+    options: Options,
+    pool: Pool,
+    watcher: Watcher,
+    saved: Table | None,
+    seconds: float,
+) -> Answer:
     reading, budget = METER.read(), Budget(seconds, watcher.interrupted)
     start = blank(network, options)
     if saved and approximations.allowed(
@@ -103,7 +146,7 @@ def synthesize(
         finally:
             journal.close()
         pool.usage.update(METER.since(reading))
-        return answer(context, conclusion)
+        return answer(context, conclusion)._replace(loop=network.loop)
 
 
 def blank(network: Network, options: Options) -> Snapshot:

@@ -11,11 +11,17 @@ FIRST_GAINS = 6
 """The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
 BETTER_GAINS, GAIN_FAILURES = 12, 3
 """The most redesigns by a joint program's duals, and the most in a row that gain nothing."""
+JOINT_DESIGN = 12
+"""Up to this many subsystems that general tubes cannot serve, all laws are designed together."""
 PRICE_HOPS = 3
 """Through how many couplings a width's price is passed back."""
 
 GENERAL_SECONDS = 10.0
 """The most that general tubes are estimated to take, if linear laws keep the hard limits."""
+
+# For ever
+LONGER, LONGEST_TRANSIENT = 4, 800
+"""By what a transient that is too short is multiplied, and up to how many steps."""
 
 # Step 1
 OFFER_SWEEPS = 2

@@ -16,10 +16,10 @@ class Controller(Law):
     """One subsystem's controller. It reads only that subsystem's own sensors.
 
     `u = controller(y, t)` raises `OutsideTubeError` for a measurement outside the tube.
-    `controller.step(y, t)` never does: it returns `u`, `inside` and `distance`. `outputs` and `inputs`
-    say what y and u are; with no sensor, y is the state. t runs from 0 to `horizon - 1`, or without
-    end if there is a `period`. With a sensor it has a memory: call it once for each step, in order.
-    A step of 0 starts it afresh.
+    `controller.step(y, t)` never does: it returns `u`, `inside` and `distance`. `outputs` and
+    `inputs` say what y and u are; with no sensor, y is the state. t runs from 0 to `horizon - 1`,
+    or without end if there is a `period`. With a sensor it has a memory: call it once for each
+    step, in order. A step of 0 starts it afresh.
     """
 
     @property

@@ -66,6 +66,11 @@ class Subsystem:
     u_ref: ArrayLike | None = None
     state_template: str | ArrayLike | None = None
     input_template: str | ArrayLike | None = None
+    C: ArrayLike | None = None
+    outputs: Sequence[str] | None = None
+    noise_set: Set | Sequence[Set] | None = None
+    A_error: ArrayLike | None = None
+    B_error: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,8 @@ class Coupling:
     source: str
     A: ArrayLike | None = None
     B: ArrayLike | None = None
+    A_error: ArrayLike | None = None
+    B_error: ArrayLike | None = None
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -120,6 +127,8 @@ class Problem:
         define: Mapping[str, str] | None = None,
         discretize: str | None = None,
         negligible: float | None = None,
+        forever: bool | None = None,
+        period: int | None = None,
     ) -> None:
         document = {
             "name": name,
@@ -130,6 +139,8 @@ class Problem:
             "min_robustness": min_robustness,
             "discretize": discretize,
             "negligible": negligible,
+            "forever": forever,
+            "period": period,
             "define": define,
             "subsystem": list(subsystems) if isinstance(subsystems, Iterable) else subsystems,
             "coupling": list(couplings) if isinstance(couplings, Iterable) else couplings,
@@ -161,7 +172,7 @@ class Problem:
 
     @property
     def horizon(self) -> int:
-        """The number of steps."""
+        """The number of steps; or, for ever, those of the transient and one loop."""
         return self._network.horizon
 
     @property

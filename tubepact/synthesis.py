@@ -5,7 +5,7 @@ from typing import Literal
 
 from common.command import check_packages
 from common.files import PathLike
-from common.problem.build import with_objective
+from common.problem.build import with_loop, with_objective
 from tubepact.problem import Problem, network_of
 from tubepact.result import Result
 
@@ -71,4 +71,5 @@ def synthesize(
         worker_timeout=worker_timeout,
     )
     with contextlib.closing(Terminal(quiet=not progress)) as terminal:
-        return Result(network, launch(network, options, terminal, checkpoint))
+        answer = launch(network, options, terminal, checkpoint)
+    return Result(with_loop(network, answer.loop), answer)

@@ -19,6 +19,8 @@ def likeness(problem: LocalProblem) -> Hashable:
     model, limits = problem.model, problem.model.limits
     if any(terms.template is not None for terms in (problem.contract, *problem.sources)):
         return problem  # a template's numbers decide which generators there are
+    if not model.is_ideal or model.doubted:
+        return problem
     sparse = model.dynamics, model.inflow, model.noise_generators
     exact = limits.matrix, limits.bound < np.inf, model.seen, model.shares
     return (
@@ -84,7 +86,7 @@ def _stacked(models: Sequence[Model]) -> Model:
         cost=first.cost and Cost(_of(c.weight for c in costs), _of(c.reference for c in costs)),
         templates=first.templates,
         loop=first.loop,
-        sensor=first.sensor,  # these serve only linear laws, which are stacked alone
+        sensor=first.sensor,  # with any of these it is stacked alone
         inflow_error=first.inflow_error,
         doubted=first.doubted,
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, Mask, apply, at, each, over
+from common.certificate.invariance import closure_fault
 from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
 from common.certificate.rounding import TubeError, carry, carry_under_law
 from common.certificate.tubes import Contract, Dynamics, Tube, stacked
@@ -53,12 +54,8 @@ def check(
         if fault := _miscount(dynamics, tube):
             return [Verdict((fault,), Score(-math.inf, False))] * len(models)
         radius = np.abs(stack[..., 1:]).sum(axis=-1)
-        defect, magnitude, astray = _defects(dynamics, tube, stack, radius)
-        stack, matrices = each(stack, 3), each(over(model.dynamics, model.horizon), 3)
-        if tube.gain is None:
-            error, inflation = carry(matrices[..., : model.n], stack, each(defect, 2))
-        else:  # such a tube is never stacked
-            error, inflation = carry_under_law(matrices[0], tube.gain, radius, defect)
+        magnitude, astray, (error, inflation) = _errors(dynamics, tube, stack, radius)
+        stack = each(stack, 3)
         for k, *_ in _first_failures(np.isfinite(error)):
             astray.setdefault(k, "the tube's rounding error grows without bound")
         enclosed = Enclosed(stack, each(radius, 2), error, each(magnitude, 2))
@@ -87,6 +84,23 @@ def check(
     ]
 
 
+def _errors(
+    dynamics: Dynamics, tube: Tube, stack: Array, radius: Array
+) -> tuple[Array, _Faults, TubeError]:
+    """The signals' magnitudes, the tubes that do not follow the dynamics, and the errors."""
+    model = dynamics.model
+    if model.loop:  # such a tube is never stacked, nor is a linear law's
+        magnitude, error = np.abs(stack[..., 0]) + radius, np.zeros((1, *radius.shape))
+        fault = closure_fault(dynamics, tube, stack, magnitude)
+        error[0, 0, : model.n] = model.set_rounding[0]
+        return magnitude, {0: fault} if fault else {}, TubeError(error, 0 * error[..., 0])
+    defect, magnitude, astray = _defects(dynamics, tube, stack, radius)
+    matrices = each(over(model.dynamics, model.horizon), 3)
+    if tube.gain is not None:
+        return magnitude, astray, carry_under_law(matrices[0], tube.gain, radius, defect)
+    return magnitude, astray, carry(matrices[..., : model.n], each(stack, 3), each(defect, 2))
+
+
 def _first_failures(holding: Mask) -> list[tuple[int, ...]]:
     """Each stacked subsystem in which something fails to hold, with the first such place."""
     failing = ~holding.all(axis=tuple(range(1, holding.ndim)))
@@ -95,10 +109,12 @@ def _first_failures(holding: Mask) -> list[tuple[int, ...]]:
 
 def _miscount(dynamics: Dynamics, tube: Tube) -> str | None:
     wanted, fresh = dynamics.model.start.generators.shape[-1], dynamics.fresh.shape[-1]
+    sliding = bool(dynamics.model.loop)
     for step, section in enumerate(tube.sections):
         if step:
-            carried = dynamics.reduction.carried(step, fresh)
-            wanted = fresh + (wanted if carried is None else carried + dynamics.model.n)
+            carried = dynamics.reduction.carried(step, fresh, sliding=sliding)
+            box = 0 if sliding else dynamics.model.n
+            wanted = fresh + (wanted if carried is None else carried + box)
         if (found := section.shape[-1] - 1) != wanted:
             return f"the tube has {found} generators at step {step}; the dynamics give {wanted}"
     if tube.contract.template is not None and tube.multipliers is None:

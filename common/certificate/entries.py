@@ -80,6 +80,8 @@ def from_entry(model: Model, entry: Any) -> Tube:
     contract, multipliers = _contract(
         model, entry.get("contracts"), f"{place}, contracts", sections
     )
+    if contract.template is not None and not model.is_ideal:
+        raise InputError(f"{place}, contracts: expected a box")
     if "gain" in entry and (contract.template is not None or memory):
         raise InputError(f"{place}, gain: expected it only with a box contract and a memory of 0")
     reduced = Reduction(couplings == "boxed", memory)
@@ -91,7 +93,7 @@ def _law(model: Model, entry: Table, place: str) -> tuple[Array | None, Array | 
     m, p, h, observer, q = len(model.inputs), len(model.outputs), model.horizon, None, 0
     if ("observer" in entry) != (model.sensor is not None):
         raise InputError(f"{place}, observer: expected one if, and only if, it has a sensor")
-    if "gain" not in entry and model.is_ideal:
+    if "gain" not in entry and not model.sensor:
         return None, None
     gain = values.required(entry, "gain", place, "a linear law")
     if model.sensor:

@@ -59,7 +59,7 @@ def _dynamics(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array
 def full_tube(network: Network, tubes: Tubes, k: int) -> Tube:
     """A subsystem's tube with all its generators. A linear law's follow from its gain.
 
-    Unless its model is ideal, there are only the boxes around it.
+    Unless its model is ideal, a linear law has only the boxes around its sections.
     """
     if (tube := tubes(k)).gain is None or not network.models[k].is_ideal:
         return tube
@@ -71,16 +71,14 @@ def full_tube(network: Network, tubes: Tubes, k: int) -> Tube:
 
 def least_values(network: Network, tubes: Tubes, k: int, rows: Array) -> Array:
     """The least value of each linear form over a subsystem's tube, by step."""
-    if network.models[k].is_ideal:
+    if network.models[k].is_ideal or tubes(k).gain is None:
         return least(rows, stacked(full_tube(network, tubes, k).sections))
-    return (
-        Reach(_dynamics(network, tubes, k, {}), tubes(k), rows).least(rows)
-    )
+    return Reach(_dynamics(network, tubes, k, {}), tubes(k), rows).least(rows)
 
 
 def _check(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
     with np.errstate(all="ignore"):
-        if not network.models[k].is_ideal:
+        if tubes(k).gain is not None and not network.models[k].is_ideal:
             dynamics = _dynamics(network, tubes, k, overflows)
             return check_law(dynamics, tubes(k), network.min_robustness)
         tube = full_tube(network, tubes, k)

@@ -47,7 +47,7 @@ def _magnitudes(model: Model, stack: Array) -> Array:
     magnitude = np.maximum(magnitude, 1e-6 * overall)
     # Far from the origin, a state's distance from zero must not blunt the law.
     travel = np.ptp(stack[:, :n, 0], axis=0) + np.abs(stack[:, :n, 1:]).sum(axis=2).max(axis=0)
-    return np.clip(1e3 * travel, 1e-3 * magnitude, magnitude)
+    return np.asarray(np.clip(1e3 * travel, 1e-3 * magnitude, magnitude))
 
 
 def _limits(model: Model, memory: int) -> InputLimits:

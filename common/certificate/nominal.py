@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Array, at
-from common.certificate.rounding import TubeError
-from common.certificate.tubes import Tube, stacked
-from common.control.law import Law
+from common.arrays import at
 from common.certificate.law_data import law_data
-from common.problem.model import Model, Network
+from common.certificate.rounding import TubeError
+from common.certificate.tubes import Tube
+from common.control.law import Law
+from common.problem.model import Network
 
 
 def nominal_cost(network: Network, tubes: Sequence[tuple[Tube, TubeError | None]]) -> float:

@@ -46,8 +46,14 @@ class Reduction:
     memory: int = 0
     """Every `memory` steps, the generators at least that old are boxed. 0 keeps them all."""
 
-    def carried(self, step: int, fresh: int) -> int | None:
-        """How many of the youngest generators reach `step` as they are, or None for all."""
+    def carried(self, step: int, fresh: int, *, sliding: bool = False) -> int | None:
+        """How many of the youngest generators reach `step` as they are, or None for all.
+
+        On a loop the memory is `sliding`: the oldest join the fresh box at every step, so that all
+        later sections have one shape.
+        """
+        if sliding:
+            return (self.memory - 1) * fresh if 0 < self.memory <= step else None
         if self.memory and step % self.memory == 0 and step >= 2 * self.memory:
             return (self.memory - 1) * fresh
         return None
@@ -164,10 +170,13 @@ class Dynamics:
         image, fresh = self._matrices[..., step, :, :] @ section, self.fresh[..., step, :, :]
         image[..., 0] += self.offset[..., step, :]
         parts = [image, fresh]
-        if (carried := self.reduction.carried(step + 1, fresh.shape[-1])) is not None:
+        sliding, n = bool(self.model.loop), self.model.n
+        carried = self.reduction.carried(step + 1, fresh.shape[-1], sliding=sliding)
+        if carried is not None:
             young = image.shape[-1] - carried
-            box = np.abs(image[..., 1:young]).sum(axis=-1, keepdims=True) * np.eye(self.model.n)
-            parts = [image[..., :1], image[..., young:], box, fresh]
+            box = np.abs(image[..., 1:young]).sum(axis=-1, keepdims=True) * np.eye(n)
+            last = [fresh[..., :-n], fresh[..., -n:] + box] if sliding else [box, fresh]
+            parts = [image[..., :1], image[..., young:], *last]
         return np.concatenate(parts, axis=-1)
 
     def terms(self, magnitude: Array) -> Array:

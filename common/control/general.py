@@ -79,8 +79,6 @@ def fit(
     return [min(max(v, -b), b) for v, b in zip(value, bound, strict=False)]
 
 
-
-
 class Section:
     """One step of the law, scaled so that each state's magnitude and generator's length is 1."""
 

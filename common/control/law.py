@@ -1,6 +1,6 @@
 """The control law of one subsystem. It needs only numpy.
 
-Each step has a *section*, which acts on the measurement followed by the law's memory, if it has one.
+Each step has a *section*, which acts on the measurement followed by any memory of the law.
 """
 
 import math
@@ -25,6 +25,11 @@ def product(matrix: Any, vector: Any) -> Any:
     if not matrix.size:
         return np.zeros(len(matrix))
     return np.add.accumulate(matrix * vector, axis=1)[:, -1]
+
+
+def slack(section: Any) -> float:
+    """The residual that rounding a measurement to single precision can explain."""
+    return SINGLE * float(sum((1 + np.abs(section.xbar) / section.magnitude).tolist()))
 
 
 class Step(NamedTuple):
@@ -57,7 +62,10 @@ class InputLimits(NamedTuple):
         u, split = np.clip(u, self.lower[t], self.upper[t]), len(memory)
         if not len(self.rows):
             return u
-        normals, rooms = self.rows[:, split:], self.bounds[t] - product(self.rows[:, :split], memory)
+        normals, rooms = (
+            self.rows[:, split:],
+            self.bounds[t] - product(self.rows[:, :split], memory),
+        )
         lengths = [product(normal[None], normal)[0] for normal in normals]
         for _ in range(SWEEPS):  # project on each face in turn
             if not (product(normals, u) > rooms).any():
@@ -162,8 +170,7 @@ class Law:
         step, place, known = self._begin(y, t, late=True)
         section = self._sections[place]
         z, residual = section.locate(known)
-        slack = SINGLE * sum((1 + np.abs(section.xbar) / section.magnitude).tolist())
-        inside = bool(max(map(abs, residual)) <= slack)
+        inside = bool(max(map(abs, residual)) <= slack(section))
         u = section.input(z) if inside else section.beyond(z, residual)
         u = self._limits.keep(place, u, known[len(self.outputs) :], section.ubar)
         distance = 0.0 if inside else float((np.abs(residual) * section.units).max())

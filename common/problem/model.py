@@ -132,7 +132,7 @@ class Model:
 
     @property
     def is_ideal(self) -> bool:
-        """Whether it has an end, exact states and an exact model, as general tubes need."""
+        """Whether it has an end, exact states and an exact model."""
         return self.loop is None and self.sensor is None and self.inflow_error is None
 
     @property

@@ -83,7 +83,9 @@ class _Shortfall(msgspec.Struct):
     step: int
     shortfall: float | None
     deadline: bool
-    cause: Literal["formula", "limits", "disturbance", "contracts", "rounding", "unknown"]
+    cause: Literal[
+        "formula", "limits", "disturbance", "contracts", "rounding", "unstable", "unknown"
+    ]
     conflicts: list[_Conflict] = []
     subsystems: list[str] = []
 

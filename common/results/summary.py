@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from common.arrays import Table
 from common.problem.model import Network
 from common.results.record import Answer
+from common.stl.lasso import Loop
 
 CAUSES = {
     "formula": "the formula itself: it cannot be met even without disturbances",
@@ -14,12 +15,13 @@ CAUSES = {
     "contracts": "the contracts: it fails only for these contracts, which treat neighbours as "
     "disturbances; another template may do better",
     "rounding": "there is no room: it is missed by less than the solver's accuracy",
+    "unstable": "a mode that is not stable",
     "unknown": "not established: the run stopped first",
 }
 _HEADLINES = {
     "satisfied": "certified controllers for {count}",
     "violated": "the formula cannot be guaranteed; controllers for {count} keep the hard limits",
-    "infeasible": "no controllers keep the hard limits",
+    "infeasible": "no controllers were found that keep the hard limits",
     "unfinished": "stopped before any answer",
 }
 _SHOWN = 4
@@ -37,9 +39,7 @@ def summary(answer: Answer, network: Network) -> str:
     if cost is not None:
         lines.append(f"  cost        {cost:.6g}")
     if network.loop and answer.entries:
-        start, period = network.loop
-        cycle = "the same at every step" if period == 1 else f"a cycle of {period} steps"
-        lines.append(f"  for ever    from step {start} the tubes are {cycle}")
+        lines.append(f"  for ever    {cycle(network.loop)}")
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
     lines += _coverage(status, stats) + [f"  note        {note}" for note in network.coverage]
@@ -50,6 +50,12 @@ def summary(answer: Answer, network: Network) -> str:
         f"{stats['method']}, {stats['backend']}"
     )
     return "\n".join(lines + explain(diagnosis))
+
+
+def cycle(loop: Loop) -> str:
+    """A loop in words."""
+    repeats = "stay as they are" if loop.period == 1 else f"repeat a cycle of {loop.period} steps"
+    return f"from step {loop.start} on, the tubes {repeats}"
 
 
 def _coverage(status: str, stats: Table) -> list[str]:
@@ -66,6 +72,10 @@ def _coverage(status: str, stats: Table) -> list[str]:
         lines.append(f"  try         {stats['advice']}")
     if stats.get("logic_cut_short"):
         lines.append("  logic       its search was cut short, so a better one may exist")
+    if stats.get("short_transient"):
+        lines.append(
+            "  transient   the plan is short of time for its loop: a longer horizon may help"
+        )
     if stats.get("improved") is False:
         lines.append("  optimizing  improved nothing: this is the first certificate that was found")
     if "shortfall_bound" in stats and status != "satisfied":
@@ -90,7 +100,9 @@ def explain(diagnosis: list[Table]) -> list[str]:
         when += "its deadline, " * worst["deadline"]
         amount = f"by {worst['shortfall']:.4g} " if worst["shortfall"] else ""
         lines.append(
-            f"{_few(names)}: {constraint} falls short {amount}{when}"
+            f"{_few(names)}: {worst['detail']}"
+            if constraint == "forever" or cause == "unstable"
+            else f"{_few(names)}: {constraint} falls short {amount}{when}"
             f"step {worst['step']} ({worst['detail']})"
         )
         reasons = [

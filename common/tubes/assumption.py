@@ -40,7 +40,18 @@ class Assumption:
         self.center_base = model.noise_center / scale[..., 0]
         self.center_gain = model.inflow * np.concatenate(centers, -1)[..., None, None, :] / scale
         self.radius_base = radii[..., : inflow.own].sum(axis=-1)
-        self.radius_gain = radii[..., inflow.own :] * (approximation.spread == "all")
+        self.error_gain = np.zeros((1, radii.shape[-2], radii.shape[-1] - inflow.own))
+        """What each radius gains from the magnitudes of the sources' signals."""
+        self.origins = np.zeros(self.center_gain.shape[-1])
+        if model.inflow_error is not None:  # such a subsystem is stacked alone
+            scales = np.concatenate(centers, axis=None)
+            error = (model.inflow_error * scales / scale.reshape(-1, 1))[:, self.axes]
+            self.error_gain = np.pad(error, ((0, 0), (int(kept.sum()), 0), (0, 0)))
+            self.origins = np.concatenate([t.origin for t in problem.sources], axis=None) / scales
+        self.radius_gain = (radii[..., inflow.own :] + self.error_gain) * (
+            approximation.spread == "all"
+        )
+        self._errs = bool(self.error_gain.any())
 
     @property
     def count(self) -> int:
@@ -58,11 +69,16 @@ class Assumption:
         """The centres and the sizes of the neighbours' contracts, with a row for each step."""
         return _by_step(neighbour_contracts, self.horizon, self.center_gain.shape[-1])
 
+    def radii(self, magnitudes: Array, sizes: Array) -> Array:
+        """By step, from the magnitudes of the sources' centres and from their sizes."""
+        radii: Array = self.radius_base + apply(self.radius_gain, sizes)
+        return radii + apply(self.error_gain, magnitudes) if self._errs else radii
+
     def ports(self, neighbour_contracts: Array) -> Array:
         """The assumed centres, then the radii."""
         centers, sizes = self.split(neighbour_contracts)
         assumed = self.center_base + apply(self.center_gain, centers)
-        radii = self.radius_base + apply(self.radius_gain, sizes)
+        radii = self.radii(np.abs(centers + self.origins), sizes)
         return np.concatenate([flat(assumed), flat(radii)], axis=-1)
 
     def box(self, centers: Array, play: Array, sizes: Array) -> tuple[Array, Array]:
@@ -81,10 +97,16 @@ class Assumption:
             centers[..., None, :] @ self.center_gain,
             radii[..., None, :] @ self.radius_gain,
         )
+        if self._errs:
+            signs = np.sign(self.split(neighbour_contracts)[0] + self.origins)
+            centers += signs[..., None, :] * (radii[..., None, :] @ self.error_gain)
         return flat(centers[..., 0, :]), flat(sizes[..., 0, :])
 
-    def affine(self) -> tuple[Array, Indices, Indices, Array]:
-        """`ports` as its value at zero, and the rows, columns and values of a sparse matrix."""
+    def affine(self, magnitudes: Array | None = None) -> tuple[Array, Indices, Indices, Array]:
+        """`ports` as its value at zero, and the rows, columns and values of a sparse matrix.
+
+        The `magnitudes` of the sources' centres are held fixed in it.
+        """
         h, parts, row, column = self.horizon, [], 0, 0
         for gain in (over(self.center_gain, h), over(self.radius_gain, h)):
             t, i, j = gain.nonzero()
@@ -92,7 +114,11 @@ class Assumption:
             parts.append((row + t * height + i, column + t * width + j, gain[t, i, j]))
             row, column = row + h * height, column + h * width
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        return self.ports(np.zeros(column)), rows, columns, values
+        base = self.ports(np.zeros(column))
+        if magnitudes is not None and self._errs:
+            radii = self.radii(magnitudes, 0 * magnitudes)
+            base[len(base) - radii.size :] = radii.ravel()
+        return base, rows, columns, values
 
 
 def _by_step(vector: Array, h: int, width: int) -> tuple[Array, Array]:

@@ -82,6 +82,8 @@ def closure(p: Pattern) -> None:
         rows, p.gaps = p.rows(np.ones(n, bool)), p.columns(np.ones((2, n), bool), 0)
         p.add(rows, p.center_columns[[-1, loop.start], :n], [[1.0], [-1.0]])
         p.add(rows, p.gaps, [[-1.0], [1.0]])
+        if len(p.box_rows):
+            p.add(p.box_rows, p.gaps)
 
 
 def magnitudes(p: Pattern) -> None:

@@ -32,6 +32,11 @@ def dynamics(p: Pattern) -> None:
         p.images.append(p.with_forms(t, section))
         if t < h:
             states = _advance(p, t, section, p.needed[t + 1, :n, None])
+    if shape.loop and shape.radii:  # the tube closes: its last generators are the loop's first
+        last, first = (p.sections[t].part(np.s_[:n, 1:]) for t in (h, shape.loop.start))
+        rows = p.rows((last.plus >= 0) | (first.plus >= 0))
+        p.add_signed(rows, last)
+        p.add_signed(rows, first, -1.0)
 
 
 def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:
@@ -39,15 +44,15 @@ def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:
     where = p.dynamics_mask @ (section.plus >= 0)
     where[:, 0] = True
     count, slanted = where.shape[1], p.directions_mask.shape[1]
-    carried = p.shape.reduction.carried(t + 1, p.shape.radii)
+    sliding = bool(p.shape.loop and p.shape.radii)
+    carried = p.shape.reduction.carried(t + 1, p.shape.radii, sliding=sliding)
     young = 1 if carried is None else count - carried
     rows, image = p.defined(where, (needed | (np.arange(count) < young)) & (np.arange(count) > 0))
     p.add_product(rows, p.dynamics_mask, p.dynamics[t], section)
     p.add(rows[:, 0], p.offsets[t])
-    parts = [image]
-    if carried is not None:
-        old = image.part(np.s_[:, 1:young])
-        parts = [image.part(np.s_[:, np.r_[0, young:count]]), Signed.single(_box_around(p, old))]
+    parts, old = [image.part(np.s_[:, np.r_[0, young:count]])], image.part(np.s_[:, 1:young])
+    if carried is not None and not sliding:
+        parts.append(Signed.single(_box_around(p, old)))
     if slanted:
         rows, entries = p.defined(
             p.directions_mask, np.broadcast_to(needed, p.directions_mask.shape)
@@ -57,6 +62,14 @@ def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:
     axes = np.flatnonzero(np.frombuffer(p.shape.axes, bool))
     box = np.full((len(where), len(axes)), -1)
     box[axes, np.arange(len(axes))] = p.radii[t, slanted:]
+    if sliding:  # the fresh box takes in the old generators, and has some radius to spare
+        everywhere = np.ones(len(axes), bool)
+        p.box_rows, radii = p.rows(everywhere), p.columns(everywhere, 0)
+        p.spare = np.append(p.spare, p.columns(everywhere, 0))
+        p.add(p.box_rows, radii, -1.0)
+        taken = [p.radii[t, slanted:, None], p.spare[-len(axes) :, None], *old]
+        p.add(p.box_rows[:, None], np.hstack(taken))
+        np.fill_diagonal(box, radii)
     return Signed.joined([*parts, Signed.single(box)], 1)
 
 

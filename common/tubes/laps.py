@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
 from common.arrays import Array, Indices, at, over
 from common.certificate.closed_loop import ClosedLoop
 from common.stl.lasso import Loop

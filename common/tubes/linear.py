@@ -69,15 +69,6 @@ class LinearAssumption(Assumption):
     ) -> None:
         super().__init__(problem, approximation)
         self.problem, self.gain, self.forms = problem, gain, forms_of(problem)
-        model, sources = problem.model, problem.sources
-        self.origins = np.concatenate([[], *(terms.origin / terms.scale for terms in sources)])
-        self.error_gain = 0 * self.radius_gain[:1]
-        """What each radius gains from the magnitudes of the sources' signals."""
-        if model.inflow_error is not None:
-            scales = np.concatenate([terms.scale for terms in sources])
-            error = (model.inflow_error * scales / problem.scale[: model.n, None])[:, self.axes]
-            self.error_gain = np.pad(error, ((0, 0), (self.directions.shape[2], 0), (0, 0)))
-            self.radius_gain = self.radius_gain + self.error_gain * (approximation.spread == "all")
 
     @property
     def count(self) -> int:
@@ -109,13 +100,12 @@ class LinearAssumption(Assumption):
         return Laps(self.closed, self.forms, *self.generators, self.problem.model.loop)
 
     def radii(self, magnitudes: Array, sizes: Array) -> Array:
-        """Of what enters at each step, given the sources' centres' magnitudes and their sizes."""
+        """With a radius of 1 for each generator of the noise."""
         radii, count = (
             np.ones((self.horizon, self.generators[1].shape[2])),
             self.radius_base.shape[1],
         )
-        radii[:, :count] = self.radius_base + apply(self.radius_gain, sizes)
-        radii[:, :count] += apply(self.error_gain, magnitudes)
+        radii[:, :count] = super().radii(magnitudes, sizes)
         return radii
 
     def responses(self) -> Iterator[Array]:
@@ -145,7 +135,7 @@ class LinearAssumption(Assumption):
         return np.concatenate([assumed, *widths], axis=None)
 
     def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
-        h, (centers, radii) = self.horizon, self._entering(neighbour_contracts)
+        h, radii = self.horizon, self._entering(neighbour_contracts)[1]
         assumed, prices = np.split(gradient.ravel(), [h * self.problem.model.n])
         prices, initial = prices.reshape(h + 1, -1), self.generators[0].shape[1]
         if self.problem.model.loop:
@@ -156,13 +146,12 @@ class LinearAssumption(Assumption):
                 slopes[: step.shape[1]] += prices[t] @ step
             slopes = slopes[initial:].reshape(radii.shape)
         slopes, front = slopes[:, : self.radius_base.shape[1]], (*gradient.shape[:-1], -1)
-        in_centers, in_sizes = super().pull_back(np.append(assumed, slopes), neighbour_contracts)
-        in_centers += flat(
-            np.sign(centers + self.origins) * (slopes[:, None] @ self.error_gain)[:, 0]
+        in_centers, in_sizes = super().pull_back(
+            np.append(assumed, slopes), neighbour_contracts.ravel()
         )
         return in_centers.reshape(front), in_sizes.reshape(front)
 
-    def affine(self) -> tuple[Array, Indices, Indices, Array]:
+    def affine(self, magnitudes: Array | None = None) -> tuple[Array, Indices, Indices, Array]:
         """Of the centres alone. A joint program is told the widths of the least contracts."""
         h, gain = self.horizon, over(self.center_gain, self.horizon)
         t, i, j = (np.abs(gain) > NEGLIGIBLE).nonzero()

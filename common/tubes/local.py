@@ -111,6 +111,8 @@ class LocalObjective:
     """The robustness to keep beyond `min_robustness`. The level counts from there."""
     smoothing: float = 0.0
     """The weight on the squares of the inputs' steps, and a little of it on their sizes."""
+    closes: bool = True
+    """Whether a plan that runs for ever must return to the start of its loop."""
 
 
 class GivenByLaws(NamedTuple):

@@ -118,6 +118,8 @@ class Pattern(SparseBuilder):
         self.images: list[Signed] = []
         """By step, each form's centre, then what widens it."""
         self.witnesses: list[Signed] = []
+        self.spare = self.box_rows = np.zeros(0, np.intp)
+        """In a general tube on a loop: the fresh boxes' spare radii, and the last box's rows."""
         self.gaps = np.zeros((2, 0), np.intp)
         """How far over, and under, the start of its loop the plan ends."""
         self.magnitudes = np.zeros((2, h, 0), np.intp)

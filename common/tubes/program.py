@@ -30,6 +30,7 @@ from common.tubes.local import (
 from common.tubes.pattern import Kind, Shape
 
 _STEEPEST = 1e4
+_LEAST_SPARE = 1e-8
 _GAP_PRICE, _MAGNITUDE_PRICE = 100.0, 1e-3
 """A plan closes its loop if it can, and of equally good plans it takes the one nearest to zero."""
 
@@ -119,7 +120,7 @@ class LocalProgram:
                 inequalities=inequalities.table,
                 predicates=self.predicate_scales.shape[-1],
                 loop=model.loop,
-                doubted=model.doubted and linear and approximation.concentric,
+                doubted=model.doubted and approximation.concentric,
             )
         )
         rows, front = inequalities.matrix * scale[..., None, :], scale.shape[:-1]
@@ -174,9 +175,11 @@ class LocalProgram:
         row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
         cost = np.zeros((*row_lower.shape[:-1], pattern.width))
         values = self._values if unit is None else self._matrix(unit)
+        lower = cost + pattern.lower
+        lower[..., pattern.spare] = max(margin, _LEAST_SPARE)
         return Program(
             cost=cost,
-            lower=cost + pattern.lower,
+            lower=lower,
             upper=cost + np.inf,
             columns=Columns(pattern.start, pattern.index, values),
             row_lower=row_lower,
@@ -209,7 +212,7 @@ class LocalProgram:
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
         steep = max(objective.penalty, _STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
-        cost[..., pattern.gaps] = max(objective.penalty / 10, _GAP_PRICE)
+        cost[..., pattern.gaps] = max(objective.penalty / 10, _GAP_PRICE) * objective.closes
         cost[..., pattern.magnitudes] = _MAGNITUDE_PRICE / pattern.shape.horizon
         # A formula has its level in place of slacks.
         upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)
@@ -261,12 +264,16 @@ class LocalProgram:
         if laws is not None and pattern.shape.linear:
             program.pin(pattern.radii, laws.widths)
             program.pin(pattern.sizes, laws.sizes)
-            held = (pattern.magnitudes, pattern.gaps) if laws.envelope else ()
-            for columns, most in zip(held, laws.envelope or (), strict=True):
-                if columns.size:
-                    program.cost[columns], program.upper[columns] = 0, most
         elif laws is not None and not pattern.shape.sizeless:
             program.upper[pattern.sizes] = laws.sizes
+        if laws is not None and laws.envelope:
+            held = (
+                pattern.magnitudes,
+                pattern.gaps[:, : None if pattern.shape.linear and objective.closes else 0],
+            )
+            for columns, most in zip(held, laws.envelope, strict=True):
+                if columns.size:
+                    program.cost[columns], program.upper[columns] = 0, most
         if promise is None:
             program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
         else:

@@ -36,7 +36,7 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
         gains = np.abs(model.inflow).max(axis=0) * theirs / problem.scale[: model.n, None]
         return h * (2 * len(model.signals) + int((gains > NEGLIGIBLE).sum()) // 6), ports
     fresh = fresh_generators(problem, tubes.reduction.boxed)
-    age = min(h / 2, 1.5 * tubes.reduction.memory or h)
+    age = tubes.reduction.memory if model.loop else min(h / 2, 1.5 * tubes.reduction.memory or h)
     generators = 1 + model.start.generators.shape[1] + int(age * fresh)
     return h * len(model.signals) * generators, 2 * ports
 
@@ -84,7 +84,8 @@ def subgradient_rounds(options: Options, whole: Region, tubes: TubeApproximation
         return 0
     if options.method == "distributed" or not (tubes.linear or len(whole) <= _FEW):
         return math.inf
-    if not centralized_is_cheaper(whole, tubes):
+    central, rounds = seconds(whole, tubes)
+    if central > min(rounds, tuning.GENERAL_SECONDS if tubes.linear else rounds):
         return math.inf
     if not tubes.linear:
         largest = max(_size(whole.instance.layout.problems[k], tubes)[0] for k in whole.members)

@@ -3,7 +3,7 @@
 A model error grows with the plan's distance from zero, and a gap in its loop counts as a
 disturbance. Through the laws' responses either would make the program dense. So the plan is first
 found with the widths fixed; an *envelope* is drawn a little outside it; and it is found again
-within that envelope, with the widths that follow from it. Only that second solution is ever returned.
+within that envelope, with the widths that follow from it. Only that second solution is returned.
 """
 
 from collections.abc import Callable
@@ -42,11 +42,13 @@ def solve(
         assert used is not None
         problems = instance.layout.problems
         envelopes = [_around(problems[k], block) for k, block in free.blocks.items()]
+        if not goal.closes:
+            envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
         if not gaps and not any(model.doubted for model in instance.network.models):
             return replace(free, gap=np.inf)
         laws = laws_of(instance, start.approximation, used.gains, envelopes)
-        start = start.with_laws(laws, instance.layout)
+        start = start.with_laws(replace(laws, general=used.general), instance.layout)
         found.append(held := once(start, replace(goal, held=True)))
         surprise = sum(
             (block.width_prices * np.abs(laws.widths[k] - used.widths[k])).sum()

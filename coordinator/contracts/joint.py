@@ -96,7 +96,9 @@ class JointProgram:
 
     def _link_assumption(self, k: int) -> None:
         """`assumed = base + gains @ (the sources' parameters)`."""
-        base, rows, columns, gains = self.assumptions[k].affine()
+        laws, model = self.start.laws, self.region.instance.network.models[k]
+        doubts = laws.magnitudes(model) if laws and model.inflow_error is not None else None
+        base, rows, columns, gains = self.assumptions[k].affine(doubts)
         theirs = self.region.instance.layout.assumed[k][columns]
         places = self.region.locate(theirs)
         inside = places >= 0
@@ -151,7 +153,9 @@ class JointProgram:
         promise, given, laws = None, None, self.start.laws
         if self.tubes.linear and laws:
             envelope = laws.envelopes[k] if self.objective.held else None
-            given = GivenByLaws(laws.widths_under(self.tubes.spread)[k], laws.sizes[k], envelope)
+            free = laws.general.keys() >= {k, *self.region.instance.graph.listeners[k]}
+            sizes = laws.sizes[k] + (np.inf if free else 0)
+            given = GivenByLaws(laws.widths_under(self.tubes.spread)[k], sizes, envelope)
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
         return BlockTerms(self.choices[k], self.objective.local(k), promise, given)

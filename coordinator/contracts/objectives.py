@@ -43,6 +43,8 @@ class JointObjective:
     spare: float = 0.0
     smoothing: float = 0.0
     """See `LocalObjective` for these two. Smoothing is a cost."""
+    closes: bool = True
+    """See `LocalObjective`. It serves only to see what closing the loop costs."""
     held: bool = False
     """Whether plans must keep within the envelopes that the linear laws' widths allow for."""
 
@@ -60,7 +62,9 @@ class JointObjective:
         """One requirement's part."""
         if requirement in self.tied:  # a little for each, so that none is worse than it must be
             reward = 1e-4 * self.tie_weight / min(len(self.tied), 1000)
-            return LocalObjective(self.margin, reward, self.ceiling, self.unit, self.penalty)
+            return LocalObjective(
+                self.margin, reward, self.ceiling, self.unit, self.penalty, closes=self.closes
+            )
         reward, cost = self.rewards.get(requirement, self.penalty), self.costs.get(requirement)
         return LocalObjective(
             self.margin,
@@ -72,6 +76,7 @@ class JointObjective:
             self.weight,
             self.spare,
             self.smoothing,
+            self.closes,
         )
 
 

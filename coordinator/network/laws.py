@@ -49,6 +49,10 @@ class LinearLaws:
     def widths_under(self, spread: Literal["all", "own", "none"]) -> Sequence[Array]:
         return self.widths if spread == "all" else self.own_widths
 
+    def magnitudes(self, model: Model) -> Array:
+        """Of the centres of a subsystem's sources, as far as the widths allow for them."""
+        return np.hstack([self.envelopes[j].magnitudes for j in model.sources])
+
     def relaxed(self) -> "LinearLaws":
         """With the least widths. A program over these bounds what any feedback can do."""
         return replace(self, widths=self.least_widths)

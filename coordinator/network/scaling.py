@@ -43,6 +43,12 @@ def signal_scales(network: Network) -> list[Array]:
                 asked, _stacked_abs(m.cost.reference for m in some if m.cost).max(axis=1)
             )
         forced[own] = np.maximum(forced[own], asked)
+    for model, first_state in zip(models, starts.tolist(), strict=False):
+        if sensor := model.sensor:  # no state is known better than its sensors read it
+            noise = np.abs(sensor.noise_generators).sum(axis=2).max(axis=0)
+            states = first_state + np.arange(model.n)
+            forced[states] = np.maximum(forced[states], _sizes(sensor.C, noise)[1])
+
     for span in network.spans:
         for atom, constant in zip(span.atoms, span.constant.tolist(), strict=True):
             for (owner, position), weight in atom.terms.items():

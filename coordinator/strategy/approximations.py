@@ -11,20 +11,22 @@ from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.options import Options
 from coordinator.runtime.checkpoint import Snapshot
 from coordinator.strategy.attempt import Attempt
 from coordinator.strategy.gains import with_first_laws
+from coordinator.strategy.reductions import general_reduction
 
 _SHORT_MEMORY, _LONG_MEMORY = 3, 16
 _FEW_GENERATORS = 3000
 """Up to this many, a linear law's tube starts with exact couplings."""
-_NOT_IDEAL = "a problem with forever, a sensor or a model error gets linear laws"
 _SHORT_HORIZON, _LONGEST_FULL = 12, 200
 
 
-def only_linear(network: Network, options: Options) -> bool:
+def keeps_laws(network: Network, options: Options) -> bool:
+    """Whether every iterate has linear laws. Some or all may have general tubes in their place."""
     return options.feedback == "linear" or not network.is_ideal
 
 
@@ -32,13 +34,16 @@ def first(network: Network, options: Options) -> TubeApproximation:
     """The tubes that a run starts with."""
     memory, models = options.memory, network.models
     templated = [m for m in models if len(m.seen) and not m.has_box_templates]
-    if not network.is_ideal and (options.feedback == "general" or memory):
+    measured = [model.name for model in models if model.sensor]
+    if measured and options.feedback == "general":
         raise InputError(
-            f"{'memory' if memory else 'feedback'}: {_NOT_IDEAL}, so general tubes do not apply"
+            f"feedback: general tubes need the exact state, and subsystem '{measured[0]}' has a "
+            "sensor; use auto or linear feedback"
         )
     if not network.is_ideal and templated:
         raise InputError(
-            f"subsystem '{templated[0].name}', its template: {_NOT_IDEAL}, with box contracts"
+            f"subsystem '{templated[0].name}': a problem with forever, a sensor or a model error "
+            "needs box contracts; remove its template"
         )
     if options.feedback == "linear" and templated:
         raise InputError(
@@ -46,7 +51,7 @@ def first(network: Network, options: Options) -> TubeApproximation:
             "template; remove it, or use general feedback"
         )
     long = options.feedback == "auto" and network.horizon > _SHORT_HORIZON
-    if only_linear(network, options) or (
+    if keeps_laws(network, options) or (
         long and not (templated or memory) and _fits(network, options.couplings != "exact")
     ):
         few = _generators(network, boxed=False) <= _FEW_GENERATORS and _fits(network, boxed=False)
@@ -73,6 +78,8 @@ def _fits(network: Network, boxed: bool) -> bool:
 
 def allowed(saved: Snapshot, network: Network, options: Options) -> bool:
     """Whether a checkpoint's tubes, and those of its certificate, are of the kind now asked for."""
+    if not network.is_ideal and options.feedback == "general":
+        options = replace(options, feedback="auto")  # the laws are kept beside the general tubes
     used = [(saved.iterate.approximation.reduction, saved.iterate.approximation.linear)]
     if saved.best:
         tubes = (part.tube(m) for part, m in zip(saved.best.parts, network.models, strict=True))
@@ -115,7 +122,7 @@ def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | No
             and _fits(instance.plant, False)
         ):
             return TubeApproximation(Reduction(False, 0), linear=True)
-        return None if only_linear(instance.network, options) else general(context)
+        return None if keeps_laws(instance.network, options) else general(context)
     if (longer := for_optimizing(context, tubes)) != tubes:
         return longer
     if reduction.memory and options.memory is None and instance.network.horizon <= _LONGEST_FULL:
@@ -128,8 +135,27 @@ def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | No
 
 def general(context: Context) -> TubeApproximation:
     """The general tubes that follow linear laws. A short memory would only lose what those have."""
-    options = replace(context.options, feedback="general")
+    options, network = replace(context.options, feedback="general"), context.instance.network
+    if not network.is_ideal:
+        return TubeApproximation(general_reduction(network, options))
     return for_optimizing(context, first(context.instance.plant, options))
+
+
+def without_laws(context: Context, iterate: Iterate, seconds: float) -> Iterate | None:
+    """With general tubes for all that have no sensor, if that is estimated to take no longer."""
+    tubes, models, laws = general(context), context.instance.network.models, iterate.laws
+    some = [k for k, model in enumerate(models) if not model.sensor]
+    if laws is None or laws.general or context.options.feedback == "linear" or not some:
+        return None
+    if min(effort.seconds(Region(context.instance, some), tubes)) > seconds:
+        return None
+    context.journal.begin("richer tubes")
+    return replace(iterate, laws=replace(laws, general=dict.fromkeys(some, tubes.reduction)))
+
+
+def patience(context: Context) -> float:
+    """The estimated seconds that general tubes may take, when linear laws fall short."""
+    return max(tuning.GENERAL_SECONDS, (context.options.time_limit or 0) / 10)
 
 
 def _loses_by_boxing(problem: LocalProblem) -> bool:
@@ -142,8 +168,7 @@ def can_be_richer(context: Context, attempt: Attempt) -> bool:
     tubes = richer(context, attempt.iterate.approximation)
     if tubes is None or tubes.linear or not attempt.iterate.laws or attempt.shortfall is None:
         return tubes is not None
-    patience = max(tuning.GENERAL_SECONDS, (context.options.time_limit or 0) / 10)
-    if min(effort.seconds(Region.whole(context.instance), tubes)) <= patience:
+    if min(effort.seconds(Region.whole(context.instance), tubes)) <= patience(context):
         return True
     context.journal.stats["advice"] = "--feedback general, which may do better but takes far longer"
     return False

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from common.errors import SolverError
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
@@ -86,9 +87,14 @@ def by_better_gains(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     for solution in better_gains(context, attempt.shortfall):
         if conclusion := _certified(context, solution):
             return conclusion
-    if solution.breaching() and _least_breach(context, solution.region, solution.iterate):
+    if solution.breaching() and (
+        breach := _least_breach(context, solution.region, solution.iterate)
+    ):
+        if solution.start.laws and solution.start.laws.general:  # there are no gains to choose
+            return replace(attempt, shortfall=None, breach=breach)
         # Gains that serve the formula break a limit, so start again from the limits alone.
         start = with_first_laws(context, solution.iterate, limits_only=True)
+        start = solution.iterate if start.laws and start.laws.unbounded else start
         if breach := _least_breach(context, solution.region, start):
             breach = [breach, *better_gains(context, breach, lambda s: not s.breaching())][-1]
             start = replace(breach.iterate, logic=start.logic)
@@ -139,14 +145,16 @@ def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:
 
 def can_mix(context: Context, attempt: Attempt) -> bool:
     """Whether linear laws fall short of the formulas, and general tubes may take over."""
-    short = attempt.iterate.laws is not None and attempt.shortfall is not None
-    only_linear = approximations.only_linear(context.instance.network, context.options)
-    return short and not only_linear and "richer tubes" not in attempt.spent
+    short = attempt.iterate.laws is not None
+    short &= attempt.shortfall is not None or not context.instance.network.is_ideal
+    return short and context.options.feedback == "auto" and "richer tubes" not in attempt.spent
 
 
 def by_general_tubes_where_short(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Give general tubes to those that fall short, then to their sources too, if they are few."""
     known, laws, instance = attempt.shortfall, attempt.iterate.laws, context.instance
+    if not instance.network.is_ideal:
+        return _by_general_tubes(context, attempt.iterate) or attempt
     assert known is not None and laws is not None
     short = {*known.breaching(), *(k for r in known.short() for k in instance.graph.owners[r])}
     wider = short.union(*(instance.network.models[k].sources for k in short))
@@ -159,6 +167,19 @@ def by_general_tubes_where_short(context: Context, attempt: Attempt) -> Attempt 
         if found := _certified(context, solve(context, known.region, start, known.objective)):
             return replace(found, roomy=context.instance.network.objective == "satisfy")
     return attempt
+
+
+def _by_general_tubes(context: Context, iterate: Iterate) -> Conclusion | None:
+    """For a problem that is not ideal: general tubes for all that can have them, if affordable."""
+    start = approximations.without_laws(context, iterate, approximations.patience(context))
+    if start is None:
+        return None
+    rewards = dict.fromkeys(context.instance.requirements, 1.0)
+    goal = JointObjective("shortfall", "contracts", start.approximation, tuning.MARGIN, rewards)
+    try:
+        return _certified(context, solve(context, Region.whole(context.instance), start, goal))
+    except SolverError:  # no such tube closes
+        return None
 
 
 def _short(attempt: Attempt, solution: JointSolution) -> Attempt:

@@ -6,7 +6,7 @@ cheap, so a quasi-Newton method can minimize a sum of powers of them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from common.tubes.law import Design, scaled_dynamics, scaled_sensor
 from common.tubes.linear import LinearAssumption
 
 _ITERATIONS = 25
-_FEWEST_AGES, _MOST_AGES = 32, 1024
+_FEWEST_AGES, _MOST_AGES = 48, 1024
 
 
 class Term(NamedTuple):
@@ -30,9 +30,27 @@ class Term(NamedTuple):
 
     def at(self, widths: Array) -> tuple[float, Array]:
         """Its value, and its gradient in the widths."""
-        ratio = np.minimum(widths / self.reference, 1e12)
+        ratio = widths / self.reference
+        ratio = np.where(ratio < np.inf, np.minimum(ratio, 1e4), np.inf)
         part = self.weight * ratio ** (self.power - 1)
         return float((part * ratio).sum()), self.power * part / self.reference
+
+
+def total(terms: Sequence[Term], widths: Array) -> tuple[float, Array]:
+    """The sum of some terms, and its gradient in the widths."""
+    values, slopes = zip(*(term.at(widths) for term in terms), strict=True)
+    return sum(values), np.sum(slopes, axis=0)
+
+
+class Response(NamedTuple):
+    """A law's impulse responses, and the widths that they add up to, by step and form."""
+
+    law: Array
+    states: Array
+    signs: Array
+    powers: list[Array]
+    start: Array
+    per_radius: Array
 
 
 class WidthModel:
@@ -56,14 +74,21 @@ class WidthModel:
         self.generators = np.hstack([start, fresh[np.abs(fresh).sum(axis=(1, 2)).argmax()]])
         self.initial, self.correction = start.shape[1], np.ones(widths.shape)
 
+        self.size_gain = assumption.radius_gain.mean(axis=0)
+        self.size_gain = np.pad(self.size_gain, ((0, len(radii) - len(self.size_gain)), (0, 0)))
+
         # A step of the loop has seen every age. The oldest count extra, for those left out.
         self._seen, self._counted = np.arange(len(widths)), np.ones(len(widths))
         if loop:
             lasting = lifetime(assumption.closed.transition, loop, 1e-2) or _MOST_AGES
-            ages = max(int(np.clip(2 * lasting, _FEWEST_AGES, _MOST_AGES)), len(widths))
+            ages = max(int(np.clip(4 * lasting, _FEWEST_AGES, _MOST_AGES)), len(widths))
             self._seen[loop.start :] = ages - 1
-            self._counted = np.where(np.arange(ages) < 0.8 * ages, 1.0, 5.0)
-        modelled = self._forward(self.parameters)[0]
+            self._counted = 100 ** np.maximum(np.linspace(-1, 1, ages), 0)
+        self._slowest = np.inf
+        present = self.respond(self.parameters)
+        if loop:
+            self._slowest = max(0.1, 2 * np.abs(present.powers[-1]).max())
+        modelled = self.widths_of(present, radii)
         self.correction = np.clip((widths + 1e-12) / (modelled + 1e-12), 0.1, 10)
 
     def design(self, parameters: Array) -> Design:
@@ -86,35 +111,36 @@ class WidthModel:
         L = estimate[:, :p] - estimate[:, p : p + n] @ C.T
         return np.append(np.hstack([K, now - K @ C.T, past]), L)
 
-    def _forward(self, parameters: Array) -> tuple[Array, Array, Array, Array, list[Array]]:
-        """The widths, the law, the responses of z and of the forms by age, and powers of Phi."""
-        law, n, steps = self._law(parameters), len(self._dynamics), len(self.widths)
+    def respond(self, parameters: Array) -> Response:
+        law, n = self._law(parameters), len(self._dynamics)
         forms, ages = self.assumption.forms, len(self._counted)
         states, powers = by_age(self._A + self._B @ law, self.generators, ages)
         seen = forms[:, n:] @ law[: self._shape[0]]
         seen[:, :n] += forms[:, :n]
         responses = (seen @ states).reshape(len(forms), ages, self.generators.shape[1])
-        sizes, entered = np.abs(responses), np.zeros((len(forms), ages))
-        entered[:, 1:] = np.cumsum((sizes[..., self.initial :] @ self.radii) * self._counted, 1)[
-            :, :-1
-        ]
-        widths = sizes[:, :steps, : self.initial].sum(axis=2) + entered[:, self._seen]
-        return widths.T * self.correction, law, states, responses, powers
+        sizes = np.abs(responses).swapaxes(0, 1)
+        entering = sizes[..., self.initial :] * self._counted[:, None, None]
+        per_radius = (np.cumsum(entering, axis=0) - entering)[self._seen]
+        start = sizes[: len(self.widths), :, : self.initial].sum(axis=2)
+        if not np.abs(powers[-1]).max() <= self._slowest:  # too much of it would be left out
+            start += np.inf
+        widths = start * self.correction, per_radius * self.correction[..., None]
+        return Response(law, states, np.sign(responses), powers, *widths)
 
-    def loss(self, parameters: Array, terms: Sequence[Term]) -> tuple[float, Array, Array]:
-        """The sum of the terms, and its gradients in the parameters and the neighbours' sizes."""
-        widths, law, states, responses, powers = self._forward(parameters)
-        values, slopes = zip(*(term.at(widths) for term in terms), strict=True)
-        slope, count = (np.sum(slopes, axis=0) * self.correction).T, self.generators.shape[1]
-        n, m, by_seen = len(self._dynamics), self._shape[0], np.zeros(responses.shape[:2])
+    def widths_of(self, response: Response, radii: Array) -> Array:
+        return response.start + response.per_radius @ radii
+
+    def gradient(self, response: Response, radii: Array, prices: Array) -> Array:
+        """In the parameters, of the widths at these prices."""
+        law, states, signs, powers, *_ = response
+        slope, count = (prices * self.correction).T, self.generators.shape[1]
+        n, m, by_seen = len(self._dynamics), self._shape[0], np.zeros(signs.shape[:2])
         np.add.at(by_seen.T, self._seen, slope.T)
         later = (np.cumsum(by_seen[:, ::-1], axis=1)[:, ::-1] - by_seen) * self._counted
-        in_radii = np.einsum("ft,ftg->g", later, np.abs(responses[..., self.initial :]))
-        in_forms = np.sign(responses)
-        in_forms[:, len(widths) :, : self.initial] = 0
-        in_forms[:, : len(widths), : self.initial] *= slope[..., None]
-        in_forms[..., self.initial :] *= later[..., None] * self.radii
-        in_signals = self.assumption.forms.T @ in_forms.reshape(len(slope), -1)
+        in_forms = np.zeros(signs.shape)
+        in_forms[:, : len(prices), : self.initial] = slope[..., None]
+        in_forms[..., self.initial :] = later[..., None] * radii
+        in_signals = self.assumption.forms.T @ (signs * in_forms).reshape(len(slope), -1)
         adjoint = law[:m].T @ in_signals[n:]
         adjoint[:n] += in_signals[:n]
         for doubling, power in enumerate(powers):
@@ -122,15 +148,24 @@ class WidthModel:
             adjoint[:, :-shift] += power.T @ adjoint[:, shift:]
         in_law = self._B.T @ adjoint[:, count:] @ states[:, : states.shape[1] - count].T
         in_law[:m] += in_signals[n:] @ states.T
-        gains = self.assumption.radius_gain.mean(axis=0)
-        return sum(values), self._in_parameters(in_law), in_radii[: len(gains)] @ gains
+        return self._in_parameters(in_law)
 
-    def _units(self) -> Array | None:
+    def in_sizes(self, response: Response, prices: Array) -> Array:
+        """The gradient of the same in the sources' sizes."""
+        return np.asarray(np.tensordot(prices, response.per_radius, 2) @ self.size_gain)
+
+    def loss(self, parameters: Array, terms: Sequence[Term]) -> tuple[float, Array]:
+        """The sum of the terms, and its gradient."""
+        response = self.respond(parameters)
+        value, prices = total(terms, self.widths_of(response, self.radii))
+        return value, self.gradient(response, self.radii, prices)
+
+    def units(self) -> Array:
         """A unit of each parameter moves some state by about its own width in a step."""
         n, reach = len(self._dynamics), self.widths.max(axis=0)
         states = read = np.maximum(reach[:n], 1e-6 * reach[:n].max())
         if not self.parameters.size or not states.all():
-            return None
+            return 0 * self.parameters
         unit = 0.3 / (np.abs(self._dynamics[:, n:]) / states[:, None]).max(axis=0).clip(1e-9)
         unit = np.sqrt(unit * np.maximum(reach[n : n + len(unit)], 1e-3 * unit))[:, None]
         if self._C is None:
@@ -139,31 +174,43 @@ class WidthModel:
         read = np.append(states, np.resize(outputs, self._shape[1] - n))
         return np.append(0.2 * unit / read, 0.2 * states[:, None] / outputs)
 
-    def minimized(self, terms: Sequence[Term]) -> bytes | None:
-        """A law with a lower sum of the terms, if one is found."""
-        from scipy.optimize import minimize
-
-        if (unit := self._units()) is None:
-            return None
-        model = self.assumption.problem.model
-
-        def logarithm(step: Array) -> tuple[float, Array]:
-            value, slope, _ = self.loss(self.parameters + unit * step, terms)
-            if not (0 < value < np.inf and np.isfinite(slope).all()):
-                return 1e3, step
-            return np.log(value), unit * slope / value
-
-        start, effort = np.zeros(unit.size), _ITERATIONS * (4 if model.sensor else 1)
-        options = {
-            "maxiter": effort,
-            "maxfun": effort * 12 // 5,
-            "ftol": 1e-4 / (effort // 25) ** 2,
-        }
-        found = minimize(logarithm, start, jac=True, method="L-BFGS-B", options=options)
-        if not found.fun < logarithm(start)[0] - 1e-4:
-            return None
-        parameters = self.parameters + unit * found.x
-        transition = self._A + self._B @ self._law(parameters)
-        if model.loop and lifetime(transition[None], model.loop) is None:
+    def packed(self, parameters: Array) -> bytes | None:
+        """The law, unless it must run for ever and is not stable."""
+        transition, loop = (
+            self._A + self._B @ self._law(parameters),
+            self.assumption.problem.model.loop,
+        )
+        if loop and lifetime(transition[None], loop) is None:
             return None
         return self.design(parameters).packed()
+
+    def minimized(self, terms: Sequence[Term]) -> bytes | None:
+        """A law with a lower sum of the terms, if one is found."""
+        iterations = _ITERATIONS * (1 if self._C is None else 2)
+        found = descend(lambda p: self.loss(p, terms), self.parameters, self.units(), iterations)
+        return None if found is None else self.packed(found)
+
+
+def descend(
+    loss: Callable[[Array], tuple[float, Array]], start: Array, units: Array, iterations: int
+) -> Array | None:
+    """Parameters with a lower loss, by a quasi-Newton method on its logarithm."""
+    from scipy.optimize import minimize
+
+    def logarithm(step: Array) -> tuple[float, Array]:
+        value, slope = loss(start + units * step)
+        if not (0 < value < np.inf and np.isfinite(slope).all()):
+            return first + 10 + float(step @ step), 2 * step
+        return np.log(value), units * slope / value
+
+    if not units.any() or not np.isfinite(first := np.log(loss(start)[0])):
+        return None
+    tolerance = 1e-4 * (_ITERATIONS / iterations) ** 2
+    options = {
+        "maxiter": iterations,
+        "maxfun": iterations * 12 // 5,
+        "ftol": tolerance,
+        "maxcor": 30,
+    }
+    found = minimize(logarithm, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + units * found.x if found.fun < first - 1e-4 else None

@@ -23,7 +23,9 @@ from coordinator.contracts.solving import solve
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.laws import LinearLaws, laws_of
-from coordinator.strategy.gain_design import Term, WidthModel
+from coordinator.strategy.gain_design import Term, WidthModel, total
+from coordinator.strategy.joint_design import JointDesign
+from coordinator.strategy.reductions import general_reduction
 from coordinator.strategy.regulators import regulator
 
 _ROOMY = 0.4
@@ -31,6 +33,8 @@ _ROOMY = 0.4
 _HOPELESS = 1.2
 _SHARP = 16
 """The power by which a sum over the bands stands for the fullest."""
+_WALL = 20.0
+"""The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
 _INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
 
 
@@ -86,20 +90,42 @@ def _fullness(laws: LinearLaws, rooms: Sequence[Array]) -> Array:
 
 
 def _redesigned(
-    context: Context, tubes: TubeApproximation, laws: LinearLaws, terms: Sequence[list[Term]]
+    context: Context,
+    tubes: TubeApproximation,
+    laws: LinearLaws,
+    terms: Sequence[list[Term]],
+    iterations: int,
 ) -> LinearLaws:
     """Each subsystem lowers its own terms, and what its widths cost its neighbours."""
-    instance, models = context.instance, context.instance.network.models
+    instance = context.instance
     context.journal.report("gains")
     designs = [
         WidthModel(LinearAssumption(problem, tubes, laws.gains[k]), laws.radii[k], laws.widths[k])
         for k, problem in enumerate(instance.layout.problems)
     ]
-    borne = list(terms)
+    gains = None
+    if _is_small(instance) and not laws.unbounded:
+        gains = JointDesign(designs).minimized(terms, iterations)
+    gains = gains or _one_by_one(context, laws, designs, terms)
+    chosen = [new or old for new, old in zip(gains, laws.gains, strict=True)]
+    return laws if chosen == list(laws.gains) else _laws(instance, tubes, chosen, laws.envelopes)
+
+
+def _is_small(instance: Instance) -> bool:
+    """Whether to design all laws together. With general tubes to follow, that is not worth it."""
+    return instance.count <= tuning.JOINT_DESIGN and not instance.network.is_ideal
+
+
+def _one_by_one(
+    context: Context, laws: LinearLaws, designs: list[WidthModel], terms: Sequence[list[Term]]
+) -> list[bytes | None]:
+    models, borne = context.instance.network.models, list(terms)
+    responses = [design.respond(design.parameters) for design in designs]
     for _ in range(tuning.PRICE_HOPS if any(model.sources for model in models) else 0):
         prices = [np.zeros(widths.shape[1]) for widths in laws.widths]
-        for model, design, own in zip(models, designs, borne, strict=True):
-            theirs, start = design.loss(design.parameters, own)[2], 0
+        for model, design, response, own in zip(models, designs, responses, borne, strict=True):
+            slope = total(own, design.widths_of(response, design.radii))[1]
+            theirs, start = design.in_sizes(response, slope), 0
             for j in model.sources:
                 prices[j][models[j].seen] += theirs[start : (start := start + len(models[j].seen))]
         borne = [
@@ -107,12 +133,11 @@ def _redesigned(
             for own, price, widths in zip(terms, prices, laws.widths, strict=True)
         ]
     stakes = [sum(term.at(w)[0] for term in own) for w, own in zip(laws.widths, borne, strict=True)]
-    gains, negligible = list(laws.gains), 1e-6 * max(stakes)
-    for k, design in enumerate(designs):
+    gains, negligible = list[bytes | None](), 1e-6 * max(stakes)
+    for design, stake, own in zip(designs, stakes, borne, strict=True):
         context.budget.check()
-        if stakes[k] > negligible:
-            gains[k] = design.minimized(borne[k]) or gains[k]
-    return laws if gains == list(laws.gains) else _laws(instance, tubes, gains, laws.envelopes)
+        gains.append(design.minimized(own) if stake > negligible else None)
+    return gains
 
 
 def _priced(prices: Array, widths: Array, power: int) -> Term:
@@ -134,9 +159,9 @@ def _regulators(context: Context, tubes: TubeApproximation, rooms: Sequence[Arra
             weights[problem.model.n : len(problem.scale)] *= input_weight
             gains.append(regulator(problem, weights))
         found.append(_laws(context.instance, tubes, gains))
-        if _fullness(found[-1], rooms).max() <= _ROOMY:
+        if _fullness(found[-1], rooms).max() <= _ROOMY and not found[-1].unbounded:
             break
-    return min(found, key=lambda laws: _score(laws, rooms))
+    return min(found, key=lambda laws: (bool(laws.unbounded), _score(laws, rooms)))
 
 
 def _score(laws: LinearLaws, rooms: Sequence[Array]) -> float:
@@ -146,13 +171,18 @@ def _score(laws: LinearLaws, rooms: Sequence[Array]) -> float:
 def _designed(context: Context, tubes: TubeApproximation, spare: float) -> LinearLaws:
     """The best regulators, redesigned until their tubes leave room in every band."""
     rooms = _rooms(context.instance, spare)
-    best = laws = _regulators(context, tubes, rooms)
+    laws = _regulators(context, tubes, rooms)
+    for _ in range(tuning.FIRST_GAINS):  # where the couplings amplify, all widths must shrink
+        if laws.unbounded:
+            terms = [[Term(1.0, w.max(axis=0) + 1e-12, 2)] for w in laws.widths]
+            laws = _redesigned(context, tubes, laws, terms, 100)
+    best = laws
     for _ in range(tuning.FIRST_GAINS):
-        if (fullest := _fullness(laws, rooms).max()) <= _ROOMY:
+        if (fullest := _fullness(laws, rooms).max()) <= _ROOMY or laws.unbounded:
             break
         terms = [[Term(1.0, room * fullest, _SHARP)] for room in rooms]
-        laws, before = _redesigned(context, tubes, laws, terms), _score(best, rooms)
-        best = laws if _score(laws, rooms) < before else best
+        laws, before = _redesigned(context, tubes, laws, terms, 100), _score(best, rooms)
+        best = laws if _score(laws, rooms) < before and not laws.unbounded else best
         if _score(best, rooms) > (0.8 if _fullness(best, rooms).max() < 0.9 else 0.99) * before:
             break
     return best
@@ -177,12 +207,20 @@ def with_first_laws(context: Context, iterate: Iterate, *, limits_only: bool = F
     context.journal.begin("linear laws")
     context.journal.report("gains")
     laws = _designed(context, tubes, -np.inf if limits_only else 0.0)
-    if not limits_only and _fullness(laws, _rooms(instance, 0.0)).max() > _HOPELESS:
+    if (
+        not limits_only
+        and not laws.unbounded
+        and _fullness(laws, _rooms(instance, 0.0)).max() > _HOPELESS
+    ):
         # Gains that chase such a band ruin the others, so it is widened to what can be had.
         plain = _regulators(context, tubes, _rooms(instance, -np.inf))
         spare = -min(_overfill(instance, some.widths) for some in (laws, plain))
         rooms = _rooms(instance, spare)
-        laws = min(laws, _designed(context, tubes, spare), key=lambda some: _score(some, rooms))
+        if not (rival := _designed(context, tubes, spare)).unbounded:
+            laws = min(laws, rival, key=lambda some: _score(some, rooms))
+    if context.options.feedback == "general":  # the laws only carry the envelopes
+        reduction = general_reduction(instance.network, context.options)
+        laws = replace(laws, general=dict.fromkeys(range(instance.count), reduction))
     return iterate.with_laws(laws, instance.layout)
 
 
@@ -225,11 +263,12 @@ def better_gains(
             [
                 _priced(price, widths, 2 + 2 * failures),
                 Term(0.5 / len(room) / instance.count, np.maximum(room, widths), 4),
+                Term(_WALL / len(room) / instance.count, np.maximum(room, widths), 4 * _SHARP),
             ]
             for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
         ]
         if (
-            moved := _redesigned(context, best.start.approximation, laws, terms)
+            moved := _redesigned(context, best.start.approximation, laws, terms, 400)
         ) is laws or moved.unbounded:
             return
         start = replace(best.start, logic=best.iterate.logic).with_laws(moved, instance.layout)

@@ -64,8 +64,10 @@ def _is_quick(context: Context, iterate: Iterate, seconds: float) -> bool:
 
 def worth_asking(context: Context, iterate: Iterate) -> float:
     """The robustness to spare that subgradient rounds try for first."""
-    if context.instance.network.objective != "satisfy" or iterate.laws:
+    if context.instance.network.objective != "satisfy":
         return 0.0
+    if iterate.laws and _is_quick(context, iterate, tuning.AFFORDABLE_SECONDS):
+        return 0.0  # a joint program will find the margin
     ceiling = _ceiling(context, iterate)
     return _ASKED * ceiling if 0 < ceiling < math.inf else 0.0
 

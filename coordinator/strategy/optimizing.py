@@ -1,11 +1,13 @@
 """From a first certificate to the best: greatest robustness, least cost, or nearest the plan."""
 
+import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from common.arrays import Array
+from common.errors import SolverError
 from common.problem.model import Cost
 from common.stl.tree import Logic
 from common.tubes.branching import FARTHEST
@@ -68,7 +70,15 @@ def _beyond_first_gains(
     most = int(2 * tuning.AFFORDABLE_SECONDS / each)
     if improved := list(better_gains(context, solution, enough, most)):
         best = _better(context, best, solution := improved[-1])
-    if approximations.only_linear(context.instance.network, context.options) or enough(solution):
+    if context.options.feedback == "linear" or enough(solution):
+        return solution, best
+    if not context.instance.network.is_ideal:
+        mixed = approximations.without_laws(context, solution.iterate, tuning.AFFORDABLE_SECONDS)
+        with contextlib.suppress(SolverError):  # no such tube closes
+            if mixed and (
+                rival := optimum(context, mixed, solution.objective)
+            ).value < solution.value - tuning.CLOSE_ENOUGH * abs(solution.value):
+                return rival, _better(context, best, rival)
         return solution, best
     shortest = approximations.general(context)
     full = replace(shortest, reduction=replace(shortest.reduction, memory=0))

@@ -10,7 +10,7 @@ from common.tubes.local import LocalProblem, TubeApproximation
 
 _SETTLING = 2000
 """The most steps of a Riccati recursion toward its steady state."""
-_TAPS = 8
+_TAPS = 12
 """About how many past innovations a law with a sensor may use."""
 
 
@@ -63,6 +63,8 @@ def _filter_gain(problem: LocalProblem, C: Array, noise: Array) -> Array:
         spread = A @ (spread - gains[-1] @ C @ spread) @ A.T + process
         spread *= min(1.0, 1e10 * process.max() / np.abs(spread).max())  # an unseen mode can grow
     return np.asarray(gains[-1])
+
+
 def regulator(problem: LocalProblem, weights: Array) -> bytes:
     """For these weights on the forms. With a sensor, it acts on a Kalman filter's estimate."""
     if not problem.model.inputs:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 from coordinator.context import Context
 from coordinator.network.iterate import Iterate
-from coordinator.strategy import approximations, feasibility, margin, violation
+from coordinator.strategy import approximations, closing, feasibility, margin, violation
 from coordinator.strategy.attempt import Attempt, Conclusion, Remedy
 
 REMEDIES = (
+    # For ever, when the linear laws' tubes grow without end: general tubes, or else the reason.
+    Remedy("closing", closing.is_open, closing.by_closing),
     # A round is one warm LP for each subsystem whose contracts moved.
     Remedy("subgradient rounds", feasibility.can_descend, feasibility.by_subgradients),
     # For a large network of linear laws: one joint program, which finds the margin as well.

@@ -89,9 +89,14 @@ def test_the_gradient_of_a_gains_loss():
     laws, problem = iterate.laws, context.instance.layout.problems[2]
     assumption = LinearAssumption(problem, iterate.approximation, laws.gains[2])
     model = WidthModel(assumption, laws.radii[2], laws.widths[2])
-    terms, step = [Term(1.0, laws.widths[2] + 0.01, 4)], 1e-7 * np.array([[1.0, -2.0, 3.0]])
-    change = model.loss(model.gain + step, terms)[0] - model.loss(model.gain - step, terms)[0]
-    assert change == pytest.approx(2 * (model.loss(model.gain, terms)[1] * step).sum(), rel=1e-3)
+    terms, step = [Term(1.0, laws.widths[2] + 0.01, 4)], 1e-7 * np.array([1.0, -2.0, 3.0])
+    change = (
+        model.loss(model.parameters + step, terms)[0]
+        - model.loss(model.parameters - step, terms)[0]
+    )
+    assert change == pytest.approx(
+        2 * (model.loss(model.parameters, terms)[1] * step).sum(), rel=1e-3
+    )
 
 
 def test_subgradient_rounds_certify_linear_laws_alike_on_every_back_end():

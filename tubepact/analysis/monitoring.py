@@ -149,6 +149,7 @@ def _against_problem(network: Network, columns: _Columns) -> Score:
     if network.loop:  # the whole trace counts, however long
         steps = columns.steps
     columns.require(least_steps(network))
+
     def series(signal: Signal) -> Array:
         model = network.models[signal[0]]
         name = model.signals[signal[1]]

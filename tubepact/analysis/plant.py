@@ -1,12 +1,14 @@
 """The true coupled system, and the true sets that its start and its disturbances come from."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from common.arrays import Array, Table, at
-from common.control.law import TOLERANCE
 from common.control.general import Section
-from common.problem import regions
+from common.control.law import TOLERANCE
+from common.problem import regions, timeline
 from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.polytopes import extreme_points
@@ -14,10 +16,15 @@ from common.sets import Polytope, Zonotope
 
 
 class Plant:
-    """`x+ = matrix[t] @ signals + w`, with every subsystem's signals in one vector."""
+    """`x+ = matrix[t] @ signals + w`, with every subsystem's signals in one vector.
 
-    def __init__(self, network: Network) -> None:
+    The true matrix is within `error[t]` of that one, entry by entry.
+    """
+
+    def __init__(self, network: Network, steps: int) -> None:
         models = network.models
+        self.places = network.loop.steps(steps).tolist() if network.loop else list(range(steps))
+        """For each step, the one before the horizon that it repeats."""
         self.first = np.cumsum([0, *(len(model.signals) for model in models)])
         self.rows = np.cumsum([0, *(model.n for model in models)])
         self.states = np.concatenate([self.first[k] + np.arange(m.n) for k, m in enumerate(models)])
@@ -35,53 +42,81 @@ class Plant:
                 )
             )
         where, shape = tuple(np.hstack(entries)), (self.rows[-1], self.first[-1])
-        varies = any(len(m.dynamics) > 1 or len(m.inflow) > 1 for m in models)
-        matrices = []
-        for t in range(network.horizon if varies else 1):
-            blocks = [np.hstack([at(m.dynamics, t), at(m.inflow, t)]) for m in models]
-            matrices.append(sparse.csr_array((np.concatenate(blocks, axis=None), where), shape))
-        self.matrix = matrices * (network.horizon // len(matrices))
+
+        def series(own: list[Array], theirs: list[Array]) -> list[sparse.csr_array]:
+            matrices = []
+            for t in range(max(map(len, own + theirs))):
+                blocks = [np.hstack([at(a, t), at(b, t)]) for a, b in zip(own, theirs, strict=True)]
+                matrices.append(sparse.csr_array((np.concatenate(blocks, axis=None), where), shape))
+            return [matrices[t if len(matrices) > 1 else 0] for t in self.places]
+
+        self.matrix = series([m.dynamics for m in models], [m.inflow for m in models])
+        errors = [0 * m.inflow[:1] if m.inflow_error is None else m.inflow_error for m in models]
+        self.errs = any(model.inflow_error is not None for model in models)
+        self.error = series([0 * m.dynamics[:1] for m in models], errors) if self.errs else []
+
+
+def _true_sets(given: Any, centers: Array, generators: Array, h: int) -> list[Zonotope | Polytope]:
+    """By step: a polytope as it was given, and not the zonotope around it."""
+    entries = given if isinstance(given, list) else [given]
+    sets: list[Zonotope | Polytope] = [
+        _polytope(own, centers.shape[1])
+        if own and "H" in own
+        else Zonotope(at(centers, t), at(generators, t))
+        for t, own in enumerate(entries)
+    ]
+    return sets * (h // len(sets))
 
 
 class Uncertainty:
-    """A *draw* has a row for the start, then one for each disturbance, and a column a state."""
+    """A *draw* has a row for the start and then one for each step.
+
+    Its columns are the disturbance of each state; the noise of each sensor; and, with a model
+    error, how much of the most that it can add to each state it does add.
+    """
 
     def __init__(self, network: Network, plant: Plant) -> None:
-        h, self.rows = network.horizon, plant.rows
+        h, tables, models = network.horizon, outline(network.document), network.models
+        parts = (timeline.written_out(tables, h) if network.loop else tables).parts
         self.sets: list[list[Zonotope | Polytope]] = []
+        """By group of columns, and row."""
+        for part, model in zip(parts, models, strict=True):
+            start, given = model.start, part.entries.get("disturbance_set")
+            own = _true_sets(given, model.noise_center, model.noise_generators, h)
+            first = _true_sets(
+                part.entries.get("initial_set"), start.center[None], start.generators[None], 1
+            )
+            self.sets.append(first + [own[t] for t in plant.places])
+        sensed = [k for k, model in enumerate(models) if model.sensor]
+        for part, sensor in ((parts[k], models[k].sensor) for k in sensed):
+            assert sensor is not None
+            own = _true_sets(
+                part.entries.get("noise_set"), sensor.noise_center, sensor.noise_generators, h
+            )
+            self.sets.append([own[t] for t in (0, *plant.places)])
+        for model in models if plant.errs else ():
+            self.sets.append([Zonotope(np.zeros(model.n), np.eye(model.n))] * len(self.sets[0]))
+
         self.corners: dict[tuple[int, int], Array] = {}
         known: dict[bytes, Array] = {}
         blocks, centers = [], []
-        for k, (part, model) in enumerate(
-            zip(outline(network.document).parts, network.models, strict=True)
-        ):
-            mine: list[Zonotope | Polytope] = [model.start]
-            mine += [
-                Zonotope(at(model.noise_center, t), at(model.noise_generators, t)) for t in range(h)
-            ]
-            noise = part.entries.get("disturbance_set")
-            given = [
-                part.entries.get("initial_set"),
-                *(noise if isinstance(noise, list) else [noise] * h),
-            ]
-            for row, entries in enumerate(given):
-                if entries is not None and "H" in entries:
-                    mine[row] = polytope = _polytope(entries, model.n)
-                    key = polytope.H.tobytes() + polytope.h.tobytes()
-                    if key not in known:
-                        known[key] = _corners(polytope)
-                    self.corners[row, k] = known[key]
-            self.sets.append(mine)
-        for row in range(h + 1):
-            for k, mine in enumerate(self.sets):
-                region = mine[row]
+        for row in range(len(plant.places) + 1):
+            for k, region in enumerate(own[row] for own in self.sets):
                 if isinstance(region, Polytope):
-                    corners = self.corners[row, k]
+                    if (key := region.H.tobytes() + region.h.tobytes()) not in known:
+                        known[key] = _corners(region)
+                    corners = self.corners[row, k] = known[key]
                     region = Zonotope(corners.mean(axis=0), np.zeros((corners.shape[1], 0)))
                 centers.append(region.center)
                 blocks.append(region.generators)
-        self.center = np.concatenate(centers).reshape(h + 1, -1)
+        self.center = np.concatenate(centers).reshape(len(plant.places) + 1, -1)
         self.generators = _diagonal(blocks)
+        self.rows = np.cumsum([0, *map(len, centers[: len(self.sets)])])
+        """Where each group of columns begins."""
+        self.noise = {
+            k: slice(*self.rows[group:][:2]) for group, k in enumerate(sensed, len(models))
+        }
+        self.error = slice(self.rows[len(models) + len(sensed)], None)
 
     def _draw(self, zeta: Array, picks: dict[tuple[int, int], Array]) -> Array:
         draw: Array = self.center + (self.generators @ zeta).reshape(self.center.shape)

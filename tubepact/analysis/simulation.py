@@ -8,15 +8,18 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from common import limits
 from common.arrays import Array
 from common.certificate.tubes import least, stacked
-from common.errors import InputError, OutsideTubeError, suggest
+from common.errors import InputError, OutsideTubeError
 from common.files import PathLike
 from common.problem import values
+from common.problem.model import Network
 from common.stl.syntax import Atom, Signal
-from tubepact.analysis.monitoring import network_scores
-from tubepact.analysis.plant import Plant, Uncertainty
-from tubepact.analysis.traces import CLOCKS, Sheet, matching, write_csv
+from tubepact.analysis.closed_loop import ClosedLoop
+from tubepact.analysis.monitoring import least_steps
+from tubepact.analysis.recordings import Recording, read_recording, recorded
+from tubepact.analysis.traces import write_csv
 from tubepact.problem import plain
 from tubepact.result import Result, as_result
 
@@ -26,7 +29,7 @@ Trace = dict[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Closed-loop runs. A trace maps each `subsystem.signal` to h + 1 states or h inputs."""
+    """Runs. A trace maps each `subsystem.signal` to its samples; inputs have one fewer."""
 
     robustness: float
     """The lowest of any run."""
@@ -51,6 +54,7 @@ def simulate(
     runs: int | None = None,
     seed: int = 0,
     decimal: str | None = None,
+    steps: int | None = None,
 ) -> Simulation:
     """Run the true coupled system under its controllers.
 
@@ -58,16 +62,21 @@ def simulate(
         disturbance: `random` draws from the sets, `extreme` from their corners; `worst` searches
             the corners for the lowest robustness. A recording is a CSV file, or a table, with h
             samples of the additive disturbance on each `subsystem.state` that it names; the other
-            disturbances, and the start, are their sets' centres.
+            disturbances, the noise and the start are their sets' centres. Every other kind also
+            draws the sensors' noise and the model error.
         runs: by default 100, or fewer for a large network. A recording is run once.
         decimal: a CSV file's decimal mark, where the file leaves it in doubt.
-
+        steps: for a problem that runs for ever, how many; by default the transient and a few loops,
+            or all of a recording.
     Raises:
         OutsideTubeError: a recording outside the disturbance sets drove a state from its tube.
     """
-    loop = _Loop(as_result(result))
-    network = loop.network
-    usual = int(np.clip(200_000 // (len(network.models) * network.horizon), 4, 100))
+    result, drawn = as_result(result), isinstance(disturbance, str) and disturbance in KINDS
+    network, recording = result._network, None if drawn else read_recording(disturbance, decimal)
+    loop = ClosedLoop(result, _steps(network, steps, recording))
+    usual = int(
+        np.clip(200_000 // (len(network.models) * loop.steps), 4 if loop.steps <= 1000 else 1, 100)
+    )
     count = usual if runs is None else values.whole(plain(runs), "runs", 1)
     random, notes = np.random.default_rng(values.whole(plain(seed), "seed", 0)), list[str]()
     shape = loop.uncertainty.center.shape
@@ -80,7 +89,8 @@ def simulate(
     elif disturbance == "worst":
         done = _search(loop, count, random)
     else:
-        draw, notes = _recorded(loop, disturbance, decimal)
+        assert recording is not None
+        draw, notes = recorded(network, loop.uncertainty, recording)
         try:
             done = [loop.run(draw)]
         except OutsideTubeError as error:
@@ -93,58 +103,22 @@ def simulate(
     )
 
 
-class _Loop:
-    """The plant with its controllers."""
-
-    def __init__(self, result: Result) -> None:
-        self.result, self.network = result, result._network
-        self.controllers = [result.controller(model.name) for model in self.network.models]
-        self.plant = Plant(self.network)
-        self.uncertainty = Uncertainty(self.network, self.plant)
-        ends = self.plant.first.tolist()
-        self.blocks = [
-            (slice(a, a + m.n), slice(a + m.n, b))
-            for m, a, b in zip(self.network.models, ends, ends[1:], strict=False)
-        ]
-
-    def run(self, draw: Array) -> tuple[float, Array]:
-        """The robustness, and every signal at every step."""
-        plant, h = self.plant, self.network.horizon
-        signals = np.zeros((h + 1, plant.first[-1]))
-        signals[0, plant.states] = draw[0]
-        for t, now in enumerate(signals[:-1]):
-            for controller, (states, inputs) in zip(self.controllers, self.blocks, strict=True):
-                now[inputs] = controller(now[states], t)
-            signals[t + 1, plant.states] = plant.matrix[t] @ now + draw[t + 1]
-        scores = network_scores(
-            self.network, lambda signal: signals[:, plant.first[signal[0]] + signal[1]]
-        )
-        return min((score.robustness for score in scores), default=np.inf), signals
-
-    def trace(self, signals: Array) -> Trace:
-        return {
-            f"{model.name}.{name}": signals[: None if k < model.n else -1, first + k]
-            for model, first in zip(self.network.models, self.plant.first.tolist(), strict=False)
-            for k, name in enumerate(model.signals)
-        }
-
-    def push(self, terms: dict[Signal, float], step: int) -> Array:
-        """The direction of draws that lowers a predicate, under the controllers' linear parts."""
-        plant, direction = self.plant, np.zeros(self.uncertainty.center.shape)
-        weights = np.zeros(plant.first[-1])
-        for (owner, position), weight in terms.items():
-            weights[plant.first[owner] + position] = -weight
-        for t in range(step, -1, -1):
-            if t < self.network.horizon:
-                for k in np.unique(np.searchsorted(plant.first, weights.nonzero()[0], "right") - 1):
-                    section, (states, inputs) = self.controllers[k]._sections[t], self.blocks[k]
-                    weights[states] += weights[inputs] @ section.slope()
-            direction[t] = weights[plant.states]
-            weights = plant.matrix[t - 1].T @ direction[t] if t else weights
-        return direction
+def _steps(network: Network, asked: int | None, recording: Recording | None) -> int:
+    least = least_steps(network)
+    if network.loop is None:
+        if asked is not None and plain(asked) != least:
+            raise InputError(f"steps: the controllers end after {least}; expected forever = true")
+        return least
+    if asked is None and recording:
+        return max(least, min(map(len, recording.series.values()), default=0))
+    if asked is None:
+        return least + network.horizon + max(3 * network.loop.period, 50)
+    steps = values.whole(plain(asked), "steps", least)
+    limits.NETWORK_SIZE.check(steps * sum(len(m.signals) for m in network.models), "steps")
+    return steps
 
 
-def _targets(loop: _Loop) -> Iterator[tuple[dict[Signal, float], int]]:
+def _targets(loop: ClosedLoop) -> Iterator[tuple[dict[Signal, float], int]]:
     """Predicates and steps, first those whose least value in the tubes is near the guarantee."""
     result, network = loop.result, loop.network
     stack = functools.cache(lambda k: stacked(result._tube(k).sections))
@@ -166,12 +140,17 @@ def _targets(loop: _Loop) -> Iterator[tuple[dict[Signal, float], int]]:
         if terms and np.isfinite(result.robustness or 0):
             found += [
                 (abs(v - (result.robustness or 0)), terms, t)
-                for t, v in enumerate(lowest[: len(lowest) - atom.need])
+                for t, v in enumerate(lowest[: len(lowest) - (1 if network.loop else atom.need)])
             ]
+    start, period = network.loop or (loop.steps + 1, 1)
+    for gap, terms, t in list(found):  # on its last lap, a step of the loop has felt the most
+        if start <= t < loop.steps:
+            found.append((gap * (1 - 1e-6), terms, t + (loop.steps - 1 - t) // period * period))
+    found = [entry for entry in found if entry[2] < loop.steps + (not network.loop)]
     return ((terms, t) for _, terms, t in sorted(found, key=lambda entry: entry[0]))
 
 
-def _search(loop: _Loop, count: int, random: np.random.Generator) -> list[tuple[float, Array]]:
+def _search(loop: ClosedLoop, count: int, random: np.random.Generator) -> list[tuple[float, Array]]:
     """Push on the tightest predicates, then flip parts of the best direction at random."""
     shape, targets = loop.uncertainty.center.shape, _targets(loop)
     done, best, lowest = [], random.normal(size=shape), np.inf
@@ -186,54 +165,3 @@ def _search(loop: _Loop, count: int, random: np.random.Generator) -> list[tuple[
         if done[-1][0] < lowest:
             best, lowest = direction, done[-1][0]
     return done
-
-
-def _recorded(
-    loop: _Loop, recording: Mapping[str, ArrayLike] | PathLike, decimal: str | None
-) -> tuple[Array, list[str]]:
-    network, rows, h = loop.network, loop.plant.rows, loop.network.horizon
-    if isinstance(recording, Mapping):
-        place = "disturbance"
-        series = {
-            name: values.array(plain(s), f"{place}, '{name}'", (None,))
-            for name, s in recording.items()
-        }
-    else:
-        sheet, place = Sheet(recording, decimal), str(recording)
-        sheet.spacing("step")
-        named = [name for name in sheet.names if name and name.casefold() not in ("step", *CLOCKS)]
-        series = {name: sheet.column(name) for name in named}
-    states = {
-        f"{m.name}.{s}": (k, i)
-        for k, m in enumerate(network.models)
-        for i, s in enumerate(m.states)
-    }
-    draw, touched = loop.uncertainty.center.copy(), set()
-    for name, samples in series.items():
-        found = (
-            name
-            if name in states
-            else matching(name, states)
-            or matching(
-                f"{network.models[0].name}.{name}", states if len(network.models) == 1 else ()
-            )
-        )
-        if found is None:
-            raise InputError(
-                f"{place}: the column '{name}' is no subsystem.state{suggest(name, states)}"
-            )
-        if len(samples) < h:
-            raise InputError(
-                f"{place}, '{name}': expected {h} samples, one a step; found {len(samples)}"
-            )
-        k, i = states[found]
-        draw[1:, rows[k] + i] = samples[:h]
-        touched.add(k)
-    outside = [
-        f"the recording leaves the disturbance_set of '{network.models[k].name}' at step {t}, "
-        "so the guarantee does not cover it"
-        for t in range(h)
-        for k in sorted(touched)
-        if not loop.uncertainty.holds(t + 1, k, draw[t + 1, rows[k] : rows[k + 1]])
-    ]
-    return draw, outside[:1]

@@ -82,7 +82,12 @@ def simulate(arguments: Namespace) -> int:
         tell(f"the result fails its check, so nothing is simulated: {failures[0]}")
         return 3
     done = tubepact.simulate(
-        result, kind, runs=arguments.runs, seed=arguments.seed, decimal=arguments.decimal
+        result,
+        kind,
+        runs=arguments.runs,
+        seed=arguments.seed,
+        steps=arguments.steps,
+        decimal=arguments.decimal,
     )
     _warn(done.notes)
     print(

@@ -60,6 +60,7 @@ def _checking(group: Any) -> None:
         help="random (default), extreme (the sets' corners), worst (a search), or a CSV recording",
     )
     add("--runs", type=int, metavar="N", help="default: 100, or fewer for a large network")
+    add("--steps", type=int, metavar="N", help="of each run, for a problem that runs for ever")
     add("--seed", type=int, default=0, metavar="N", help="of the random draws (0)")
     add("--out", metavar="TRACE.csv", help="write the worst trace")
     add("--all", metavar="FOLDER", help="write every trace")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from common.certificate.nominal import law_data
+from common.certificate.law_data import law_data
 from common.errors import InputError
 from common.files import PathLike, check_writable, write_whole
 from common.problem import values
@@ -22,8 +22,9 @@ def export(
 ) -> list[Path]:
     """Write a subsystem's controller, after verifying the result. Returns the files written.
 
-    `NAME.c` is C99, with `NAME.h` beside it; its function is `NAME_control`. `NAME.py` is a module
-    that needs only numpy; its function is `control`. The language follows the name unless given.
+    `NAME.c` is C99, with `NAME.h` beside it; its function is `NAME_step`, and without a memory
+    also `NAME_control`. `NAME.py` is a module that needs only numpy; its controller is `control`.
+    The language follows the name unless given.
     """
     result, target = as_result(result), Path(path)
     chosen = language or _SUFFIXES.get(target.suffix.lower())
@@ -35,15 +36,13 @@ def export(
         raise InputError(f"subsystem '{model.name}' has no inputs, and so no controller")
     if failures := verify(result).failures:
         raise InputError(f"the result does not verify, so nothing is exported: {failures[0]}")
-    law, linear = law_data(model, tube, result._leeway(k)), tube.gain is not None
+    law = law_data(model, tube, result._leeway(k))
     claim = f"Status {result.status}; guaranteed robustness {result.robustness!r}."
     if values.choice(chosen, "language", _SUFFIXES.values()) == "python":
-        files = {target: python.module(model, law, claim, linear=linear)}
+        files = {target: python.module(law, claim)}
     else:
         header = target.with_suffix(".h")
-        files = dict(
-            zip((header, target), c.sources(model, law, claim, header, linear=linear), strict=True)
-        )
+        files = dict(zip((header, target), c.sources(law, claim, header), strict=True))
     for file in files:
         check_writable(file)
     for file, text in files.items():

@@ -1,78 +1,90 @@
-"""A controller as C99. The templates beside it hold the algorithm of `common.control.law`."""
+"""A controller as C99. The templates beside it hold the algorithm of `common.control`."""
 
 import re
 import textwrap
 import unicodedata
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from string import Template
+from typing import Any
 
 import numpy as np
 
-from common.arrays import Array
-from common.control import law
+from common.certificate.law_data import LawData
+from common.control import general, law
+from common.control.linear import LinearSection
 from common.errors import InputError
-from common.problem.model import Model
 
 
-def sources(
-    model: Model, steps: list[tuple[Array, ...]], claim: str, header: Path, *, linear: bool
-) -> tuple[str, str]:
+def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
     """The header's text and the source's. The user's names appear only inside string literals."""
     if re.search(r"""["'\\]|\?\?""", header.name) or not header.name.isprintable():
         raise InputError(f"{header}: C cannot include a file of this name; expected a plainer one")
-    prefix = _identifier(header.stem)
-    fields = {
+    prefix, model, limits = _identifier(header.stem), data.model, data.limits
+    sections = data.built(law.Law)._sections
+    own = _linear_fields(sections) if data.linear else _general_fields(sections)
+    tables = {
+        key: [getattr(section, key) for section in sections] for key in ("xbar", "ubar", "units")
+    }
+    tables |= {"slack": list(map(law.slack, sections)), "limit": limits.rows, "room": limits.bounds}
+    tables |= {"lower": limits.lower, "upper": limits.upper, **data.memory._asdict()}
+    fields = {key: _numbers(table) for key, table in tables.items()} | {
         "prefix": prefix,
         "PREFIX": prefix.upper(),
         "header": header.name,
         "claim": claim,
         "states": model.n,
+        "outputs": len(model.outputs),
         "inputs": len(model.inputs),
+        "memory": len(data.memory.initial),
+        "updates": len(data.memory.update),
+        "rows": len(limits.rows),
         "horizon": model.horizon,
+        "period": data.period or 0,
         "tolerance": law.TOLERANCE,
+        "sweeps": law.SWEEPS,
+        "largest": law.LARGEST,
         "name": _literal(model.name),
         "state_names": ", ".join(map(_literal, model.states)),
+        "output_names": ", ".join(map(_literal, model.outputs)),
         "input_names": ", ".join(map(_literal, model.inputs)),
-    } | (_linear_fields(steps) if linear else _general_fields(model, steps))
-    folder, names = (
-        resources.files(__package__),
-        ("controller.h", "linear.c" if linear else "controller.c"),
-    )
-    text = [Template((folder / f"{name}.in").read_text()).substitute(fields) for name in names]
-    return text[0], text[1]
+        "work": own["work"],
+        "law": _filled("linear.c" if data.linear else "general.c", own),
+    }
+    return _filled("controller.h", fields), _filled("controller.c", fields)
 
 
-def _linear_fields(steps: list[tuple[Array, ...]]) -> dict[str, object]:
-    keys = ("xbar", "ubar", "gain", "radius", "magnitude")
-    arrays = dict(zip(keys, map(np.array, zip(*steps, strict=True)), strict=True))
-    if (arrays["gain"] == arrays["gain"][0]).all():
-        arrays["gain"] = arrays["gain"][:1]
-    fields: dict[str, object] = {key: _numbers(array.ravel()) for key, array in arrays.items()}
-    return fields | {
-        "gains": len(arrays["gain"]),
-        "work": "is one product of a matrix and a vector",
+def _filled(name: str, fields: Mapping[str, object]) -> str:
+    return Template((resources.files(__package__) / f"{name}.in").read_text()).substitute(fields)
+
+
+def _linear_fields(sections: list[LinearSection]) -> dict[str, object]:
+    gain = np.array([section.gain for section in sections])
+    gain = gain[:1] if (gain == gain[0]).all() else gain
+    return {
+        "gain": _numbers(gain),
+        "gains": len(gain),
+        "radius": _numbers([section.radius for section in sections]),
+        "work": "is a few products of a matrix and a vector",
     }
 
 
-def _general_fields(model: Model, steps: list[tuple[Array, ...]]) -> dict[str, object]:
-    sections = [law.Section(*arguments) for arguments in steps]
+def _general_fields(sections: list[general.Section]) -> dict[str, object]:
     counts = [len(section.bound) for section in sections]
-    pivots = law.PASSES * law.most_pivots(model.n, max(counts))
-    fields: dict[str, object] = {
+    pivots = general.PASSES * general.most_pivots(len(sections[0].xbar), max(counts))
+    return {
         "generators": max(*counts, 1),
-        "passes": law.PASSES,
+        "passes": general.PASSES,
         "work": f"makes at most {pivots} simplex iterations",
-        "exact": law.EXACT,
-        "pivot": law.PIVOT,
-        "first": _numbers(np.cumsum([0, *counts])),
+        "exact": general.EXACT,
+        "pivot": general.PIVOT,
+        "first": _numbers([np.cumsum([0, *counts])]),
+        "bound": _numbers([section.bound for section in sections]),
+        "inverse": _numbers([section.inverse for section in sections]),
+        "matrix": _numbers([section.matrix.T for section in sections]),
+        "gain": _numbers([section.gain.T for section in sections]),
     }
-    for key in ("xbar", "ubar", "magnitude", "bound", "inverse", "matrix", "gain"):
-        arrays = [
-            getattr(s, key).T if key in ("matrix", "gain") else getattr(s, key) for s in sections
-        ]
-        fields[key] = _numbers(np.concatenate(arrays, axis=None))
-    return fields
 
 
 def _identifier(stem: str) -> str:
@@ -91,8 +103,8 @@ def _literal(text: str) -> str:
     )
 
 
-def _numbers(array: np.ndarray) -> str:
-    text = ", ".join(map(repr, array.tolist())) or "0"
+def _numbers(parts: Iterable[Any]) -> str:
+    text = ", ".join(repr(number) for part in parts for number in np.ravel(part).tolist()) or "0"
     return textwrap.fill(
         text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
     )

@@ -1,62 +1,61 @@
 """A controller as a Python module: the in-process law's own source, and the tube's numbers."""
 
 import inspect
+import re
 
 import numpy as np
 
-from common.arrays import Array
-from common.control import law
-from common.problem.model import Model
+from common.certificate.law_data import LawData
+from common.control import general, law, linear
 
-_LINEAR_HEAD = '''"""The law `u = ubar[t] + GAIN (x - xbar[t])`. It needs only numpy."""
-
-import operator
-from typing import Any
-
-import numpy as np
-
-TOLERANCE = {tolerance!r}
-
-
-'''
 _TAIL = '''
 
 class OutsideTubeError(ValueError):
-    """The state lies outside its tube, where the certificate says nothing."""
+    """The measurement lies outside its tube, where the certificate says nothing."""
 
 
 # Written by tubepact. {claim}
-# Call `u = control(x, t)`. Each section is {contents} and the states' magnitudes.
+# Call `u = control(y, t)`, or `u, inside, distance = control.step(y, t)`.
+# Each section is {contents} and the magnitudes.
 {gain}Law._outside = OutsideTubeError
 control = Law(
-    {name!a},
-    {states!a},
-    {inputs!a},
+    {model.name!a},
+    {model.states!a},
+    {model.inputs!a},
     [
 {sections}
     ],
+    outputs={model.outputs!a},
+    period={period},
+    limits={limits},
+    memory={memory},
 )
 '''
 
 
-def module(model: Model, steps: list[tuple[Array, ...]], claim: str, *, linear: bool) -> str:
+def module(data: LawData, claim: str) -> str:
     """The module's text."""
-    listed, gain = [[repr(array.tolist()) for array in step] for step in steps], ""
-    source, kind, contents = inspect.getsource(law), "Section", "xbar, T, ubar, M"
-    if linear:
-        parts = map(inspect.getsource, (law._product, law.LinearSection, law.Law))  # type: ignore[arg-type]
-        source = _LINEAR_HEAD.format(tolerance=law.TOLERANCE) + "\n\n".join(parts)
-        kind, contents = "LinearSection", "xbar, ubar, the gain, the radii of x and u,"
+    steps, gain = data.sections, ""
+    listed = [[repr(array.tolist()) for array in step] for step in steps]
+    source, kind, contents = inspect.getsource(general), "Section", "xbar, T, ubar, M"
+    if data.linear:
+        source, kind, contents = (
+            inspect.getsource(linear),
+            "LinearSection",
+            "xbar, ubar, the gain, the radii of x and u,",
+        )
         constant = all(np.array_equal(step[2], steps[0][2]) for step in steps)
         gain = f"GAIN = {listed[0][2] if constant else [step[2].tolist() for step in steps]}\n"
         for t, step in enumerate(listed):
             step[2] = "GAIN" if constant else f"GAIN[{t}]"
-    return source + _TAIL.format(
+    sections = re.sub(r"(?m)^(from|import) .*\n+", "", source)
+    return f"{inspect.getsource(law)}\n\n{sections}" + _TAIL.format(
         claim=claim,
         contents=contents,
         gain=gain,
-        name=model.name,
-        states=model.states,
-        inputs=model.inputs,
+        model=data.model,
         sections="\n".join(f"        {kind}({', '.join(step)})," for step in listed),
+        period=data.period,
+        limits=[part.tolist() for part in data.limits],
+        memory=[part.tolist() for part in data.memory],
     )

@@ -29,6 +29,8 @@ def split(
         partition: for each subsystem's name, its `states` and `inputs`, and any other keys of a
             subsystem. States and inputs are lists of positions or of the system's labels, or
             tables from a new name to either. Each must be in exactly one subsystem.
+            `outputs` picks rows of a StateSpace's C in the same way, as its sensors. With a
+            `noise_set` alone it gets all that read its states, and with neither its exact state.
         x0: the whole system's initial state, for subsystems that give no start of their own.
         keys: the problem's top-level keys, such as `dt`, `horizon`, `spec` and `discretize`.
     """
@@ -47,7 +49,7 @@ def split(
         raise InputError("partition: expected a table of `states` and `inputs` for each subsystem")
     states, inputs = (_places(parts, kind, labels[kind]) for kind in labels)
     start = None if x0 is None else values.array(plain(x0), "x0", (A.shape[-1],))
-    subsystems, couplings = [], []
+    subsystems, couplings, sensors = [], [], _sensors(system, parts, states)
     for name, part in parts.items():
         rows = list(states[name].values())
         own: Table = {"name": name, "states": list(states[name]), "inputs": list(inputs[name])}
@@ -63,7 +65,7 @@ def split(
                 own |= {key: block for key, block in blocks.items() if block.size}
             elif nonzero := {key: block for key, block in blocks.items() if block.any()}:
                 couplings.append({"to": name, "from": source} | nonzero)
-        subsystems.append(part | own)
+        subsystems.append(sensors.get(name, {}) | part | own)
     return Problem.from_dict(keys | {"subsystem": subsystems, "coupling": couplings})
 
 
@@ -75,6 +77,31 @@ def _matrices(system: Any) -> tuple[Array, Array]:
     varying = [(None,) * _varies(matrix) for matrix in (A, B)]
     n = values.array(A, "A", (*varying[0], None, None)).shape[-2]
     return values.array(A, "A", (*varying[0], n, n)), values.array(B, "B", (*varying[1], n, None))
+
+
+def _sensors(system: Any, parts: Table, states: dict[str, dict[str, int]]) -> dict[str, Table]:
+    """Each subsystem's rows of a StateSpace's C, if the partition asks for them or for noise."""
+    asked = {k: p for k, p in parts.items() if "C" not in p and p.keys() & {"outputs", "noise_set"}}
+    if not asked or not hasattr(system, "C"):
+        return {}
+    C = values.array(plain(system.C), "C", (None, np.shape(system.A)[-1]))
+    if np.any(getattr(system, "D", 0)):
+        raise InputError("system: its D is not zero; expected outputs of the states alone")
+    labels = list(getattr(system, "output_labels", None) or (f"y{k}" for k in range(len(C))))
+    sensors = {}
+    for name, part in asked.items():
+        columns, place = list(states[name].values()), f"partition, '{name}', outputs"
+        own = np.flatnonzero(C[:, columns].any(axis=1)).tolist()
+        if not (rows := _positions(part.pop("outputs", own), place, labels)):
+            raise InputError(f"{place}: no output reads its states; expected at least one")
+        for row in rows.values():
+            if np.delete(C[row], columns).any():
+                raise InputError(
+                    f"{place}: '{labels[row]}' reads another subsystem's states; expected each "
+                    "controller to have sensors of its own"
+                )
+        sensors[name] = {"C": C[np.ix_(list(rows.values()), columns)], "outputs": list(rows)}
+    return sensors
 
 
 def _varies(matrix: Any) -> bool:
@@ -99,28 +126,32 @@ def _timed(system: Any, keys: Table) -> Table:
     return keys
 
 
+def _positions(given: Any, place: str, labels: list[str]) -> dict[str, int]:
+    """The name and the position of each of some signals."""
+    entries = (
+        list(given.values()) if isinstance(given, dict) else values.listed(given, place, "signals")
+    )
+    position = {label: k for k, label in enumerate(labels)}
+    for entry in entries:
+        if isinstance(entry, str) and entry not in position:
+            raise InputError(f"{place}: unknown label '{entry}'{suggest(entry, labels)}")
+        if not isinstance(entry, str) and values.whole(entry, place, 0) >= len(labels):
+            raise InputError(f"{place}: expected a position under {len(labels)}, found {entry}")
+    found = [position[entry] if isinstance(entry, str) else int(entry) for entry in entries]
+    names = (
+        given if isinstance(given, dict) else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
+    )
+    if len(set(names)) < len(found):
+        raise InputError(f"{place}: expected each signal once")
+    return dict(zip(names, found, strict=True))
+
+
 def _places(parts: Table, kind: str, labels: list[str]) -> dict[str, dict[str, int]]:
     """For each subsystem, the name and the position of each of its states or inputs."""
-    position = {label: k for k, label in enumerate(labels)}
     result, used = {}, Counter[int]()
     for name, part in parts.items():
-        given, place = part.get(kind, []), f"partition, '{name}', {kind}"
-        entries = (
-            list(given.values()) if isinstance(given, dict) else values.listed(given, place, kind)
-        )
-        for entry in entries:
-            if isinstance(entry, str) and entry not in position:
-                raise InputError(f"{place}: unknown label '{entry}'{suggest(entry, labels)}")
-            if not isinstance(entry, str) and values.whole(entry, place, 0) >= len(labels):
-                raise InputError(f"{place}: expected a position under {len(labels)}, found {entry}")
-        found = [position[entry] if isinstance(entry, str) else int(entry) for entry in entries]
-        names = (
-            given
-            if isinstance(given, dict)
-            else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
-        )
-        result[name] = dict(zip(names, found, strict=True))
-        used.update(found)
+        result[name] = _positions(part.get(kind, []), f"partition, '{name}', {kind}", labels)
+        used.update(result[name].values())
     for k, label in enumerate(labels):
         if used[k] != 1:
             raise InputError(

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from common.files import PathLike, check_writable, make_folder, write_whole
 from common.problem import values
-from common.results.summary import CAUSES, explain
+from common.results.summary import CAUSES, cycle, explain
 from tubepact.pictures.figures import figures_of
 from tubepact.pictures.view import View
 from tubepact.result import Result, as_result, verify
@@ -101,6 +101,7 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
         "Cost": result.cost,
         "Certificate": checked if view.certified else None,
         "Network": f"{len(network.models):,} subsystems over {network.horizon} steps",
+        "For ever": cycle(network.loop) if network.loop and view.certified else None,
         "Run": f"{stats['method']}, {stats['backend']}, {stats['rounds']} rounds, "
         f"{stats['seconds']['total']:.2f} s",
     }

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tubepact.pictures.view import LIMIT, PATH, REGIONS, TUBE, View, label
+from tubepact.pictures.view import CYCLE, LIMIT, PATH, REGIONS, TUBE, View, label
 
 _MOST_STATES, _MOST_INPUTS = 6, 3
 
@@ -26,6 +26,11 @@ def draw(view: View) -> Figure:
             is_input = signal >= model.n
             steps = np.arange(model.horizon + 1)
             index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
+            if loop := model.loop:  # a second lap shows that it closes
+                steps = np.arange(model.horizon + max(loop.period, loop.start // 4) + 1)
+                index = loop.wrap(steps)
+                axes.axvspan(loop.start, steps[-1], color=CYCLE, lw=0, label="repeats for ever")
+                axes.axvline(model.horizon, color="white", lw=1.5 * (loop.period > 1), zorder=1)
             center, radius = stack[index, signal, 0], np.abs(stack[index, signal, 1:]).sum(axis=1)
             held: Literal["post"] | None = "post" if is_input else None
             axes.fill_between(
@@ -51,7 +56,8 @@ def draw(view: View) -> Figure:
             )
         axes.set_xlabel("step")
     handles, names = axes.get_legend_handles_labels()
-    figure.legend(handles[:3], names[:3], loc="outside lower center", ncols=3, frameon=False)
+    named = dict(zip(names, handles, strict=True))
+    figure.legend(named.values(), named, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

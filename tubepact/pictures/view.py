@@ -12,6 +12,7 @@ from common.errors import InputError
 from tubepact.result import Result
 
 TUBE, CONTRACT, LIMIT, PATH = "#009e73", "#d55e00", "#444444", "#000000"
+CYCLE = "#ececf4"
 REGIONS = ("#0072b2", "#e69f00", "#cc79a7", "#56b4e9", "#999933")
 _TIGHTEST = 3
 

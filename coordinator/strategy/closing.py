@@ -1,0 +1,168 @@
+"""When no tube closes, and when the plan needs longer to reach its loop."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from common.arrays import Array, Table, apply
+from common.errors import SolverError
+from common.results.findings import Finding
+from common.tubes.law import scaled_dynamics, scaled_sensor
+from common.tubes.linear import LinearAssumption
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts import effort
+from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.solving import solve
+from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.strategy import approximations
+from coordinator.strategy.attempt import Attempt, Conclusion
+from coordinator.strategy.optimizing import robustness_objective
+
+_NAMED = 6
+_WORTH_LONGER = 0.03
+"""The share of the objective that closing the loop must cost, to try a longer transient."""
+
+
+def _entry(name: str, constraint: str, detail: str, cause: str) -> Table:
+    return {"subsystem": name, **Finding(constraint, detail, 0, 0.0)._asdict(), "cause": cause}
+
+
+def _hidden(A: Array, C: Array, least: float) -> tuple[float, Array] | None:
+    """The size and direction of a mode, of at least some size, that C misses (Hautus's test)."""
+    lengths = np.abs(C).max(axis=1, keepdims=True, initial=0)
+    for value in sorted(np.linalg.eigvals(A), key=abs, reverse=True):
+        if abs(value) >= least:
+            rows = np.vstack([A - value * np.eye(len(A)), C / np.where(lengths > 0, lengths, 1)])
+            _, sizes, directions = np.linalg.svd(rows)
+            if sizes[-1] <= 1e-12 * max(sizes[0], 1):
+                return float(abs(value)), np.abs(directions[-1])
+    return None
+
+
+def hidden_modes(instance: Instance) -> list[Table]:
+    """The modes that do not die out, and that no output sees or no input reaches."""
+    entries, least = [], 1 - 1e-12 if instance.network.loop else 1 + 1e-9
+    for problem in instance.layout.problems:
+        model, dynamics, C = problem.model, scaled_dynamics(problem), scaled_sensor(problem)[0]
+        if len(dynamics) > 1:
+            continue
+        A, B = np.split(dynamics[0], [model.n], axis=1)
+        tests = [("C", "no output sees it", A, C)] if C is not None else []
+        tests += [("B", "no input reaches it", A.T, B.T)] * bool(model.loop)
+        for key, why, matrix, reading in tests:
+            if found := _hidden(matrix, reading, least):
+                detail = (
+                    f"a mode, mostly in '{model.states[found[1].argmax()]}', is "
+                    f"{'unstable' if found[0] > 1 + 1e-9 else 'not stable'} (it is multiplied by "
+                    f"{found[0]:.6g} at each step), and {why}"
+                )
+                detail = f"no tube closes: {detail}" if model.loop else detail
+                entries.append(_entry(model.name, key, detail, "unstable"))
+    return entries
+
+
+def _shares(instance: Instance, iterate: Iterate, k: int) -> dict[int, float]:
+    """For each source, how much of a subsystem's contract is its doing."""
+    laws, model = iterate.laws, instance.network.models[k]
+    assert laws is not None
+    part = LinearAssumption(instance.layout.problems[k], iterate.approximation, laws.gains[k])
+    shares = {}
+    for source in model.sources if len(model.seen) else ():
+        sizes = np.hstack([laws.sizes[j] * (j == source) for j in model.sources])
+        radii = 0 * part.radii(sizes, sizes)
+        radii[:, : part.radius_gain.shape[1]] = apply(part.radius_gain, sizes)
+        shares[source] = float((part.laps.widths(radii)[-2, model.seen] / laws.sizes[k][-1]).max())
+    return shares
+
+
+def _amplifying(instance: Instance, iterate: Iterate) -> list[Table]:
+    """The couplings that carry the growth round a cycle, or else the laws that are not stable."""
+    from scipy import sparse
+
+    laws, models = iterate.laws, instance.network.models
+    assert laws is not None
+    edges = {
+        (k, j): share
+        for k in range(instance.count)
+        for j, share in _shares(instance, iterate, k).items()
+        if share > 0.1
+    }
+    places = tuple(np.array(list(edges), int).reshape(-1, 2).T)
+    graph = sparse.coo_array((np.ones(len(edges)), places), (instance.count,) * 2)
+    cycle = sparse.csgraph.connected_components(graph, connection="strong")[1]
+    growth = [
+        (s / (w[:-1, m.seen] + 1e-6)).max(initial=0)
+        for s, w, m in zip(laws.sizes, laws.own_widths, models, strict=True)
+    ]
+    cyclic = sorted(
+        (e for e in edges if cycle[e[0]] == cycle[e[1]]), key=lambda e: -edges[e] * growth[e[0]]
+    )
+    if not cyclic:
+        detail = "no tube closes: no law was found under which a deviation dies out soon enough"
+        return [
+            _entry(models[k].name, "forever", detail, "unstable") for k in sorted(laws.unbounded)
+        ]
+    named = [
+        f"the model error of '{models[k].name}'"
+        if k == j
+        else f"the coupling to '{models[k].name}' from '{models[j].name}'"
+        for k, j in cyclic[:_NAMED]
+    ]
+    detail = f"no tube closes: deviations are amplified without end through {', '.join(named)}"
+    names = [models[k].name for k in dict.fromkeys(k for k, _ in cyclic[:_NAMED])]
+    couplings = [{"to": models[k].name, "from": models[j].name} for k, j in cyclic[:_NAMED]]
+    entry = _entry(names[0], "forever", detail + ", and more" * (len(cyclic) > _NAMED), "contracts")
+    return [entry | {"subsystems": names, "couplings": couplings}]
+
+
+def is_open(_: Context, attempt: Attempt) -> bool:
+    return bool(attempt.iterate.laws and attempt.iterate.laws.unbounded)
+
+
+def by_closing(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """The linear laws do not close. Go on with general tubes if those do, or else say why not."""
+    iterate, instance = attempt.iterate, context.instance
+    assert iterate.laws is not None
+    start = (
+        approximations.without_laws(context, iterate, approximations.patience(context)) or iterate
+    )
+    if start.laws and len(start.laws.general) == instance.count:
+        goal = JointObjective("shortfall", "closure", start.approximation, tuning.MARGIN)
+        try:
+            solve(
+                context,
+                Region.whole(instance),
+                start,
+                goal,
+                dict.fromkeys(instance.requirements, ()),
+            )
+            return replace(
+                attempt, iterate=start, spent=attempt.spent | {"subgradient rounds", "richer tubes"}
+            )
+        except SolverError:
+            pass
+    return Conclusion("infeasible", iterate, None, tuple(_amplifying(instance, iterate)))
+
+
+def needs_longer(context: Context, conclusion: Conclusion) -> bool:
+    """Whether the answer is held back by how soon its plan must return to the start of its loop."""
+    iterate, whole = conclusion.iterate, Region.whole(context.instance)
+    if not context.instance.network.loop or not iterate.laws or iterate.laws.unbounded:
+        return False
+    if conclusion.status == "satisfied" and context.instance.network.objective != "robustness":
+        return False
+    if min(effort.seconds(whole, iterate.approximation)) > tuning.AFFORDABLE_SECONDS:
+        return conclusion.status != "satisfied"
+    goal = robustness_objective(context, iterate)
+    goal = goal or JointObjective("shortfall", "", iterate.approximation, tuning.MARGIN)
+    goal, start = (
+        replace(goal, purpose="loop"),
+        replace(iterate, laws=replace(iterate.laws, general={})),
+    )
+    closed, free = (
+        solve(context, whole, start, replace(goal, closes=c)).value for c in (True, False)
+    )
+    return closed - free > _WORTH_LONGER * abs(free) + tuning.NEAR

@@ -1,0 +1,85 @@
+"""The true coupled system under its controllers."""
+
+import numpy as np
+
+from common.arrays import Array, at
+from common.stl.syntax import Signal
+from tubepact.analysis.monitoring import network_scores
+from tubepact.analysis.plant import Plant, Uncertainty
+from tubepact.result import Result
+
+
+class ClosedLoop:
+    """For a run of some steps."""
+
+    def __init__(self, result: Result, steps: int) -> None:
+        self.result, self.network, self.steps = result, result._network, steps
+        self.controllers = [result.controller(model.name) for model in self.network.models]
+        self.plant = Plant(self.network, steps)
+        self.uncertainty = Uncertainty(self.network, self.plant)
+        ends = self.plant.first.tolist()
+        self.blocks = [
+            (slice(a, a + m.n), slice(a + m.n, b))
+            for m, a, b in zip(self.network.models, ends, ends[1:], strict=False)
+        ]
+
+    def run(self, draw: Array) -> tuple[float, Array]:
+        """The robustness, and every signal at every step."""
+        plant, sets, count = self.plant, self.uncertainty, len(self.plant.states)
+        signals = np.zeros((self.steps + 1, plant.first[-1]))
+        signals[0, plant.states] = draw[0, :count]
+        for t, (now, drawn) in enumerate(zip(signals[:-1], draw[1:], strict=True)):
+            for k, (states, inputs) in enumerate(self.blocks):
+                y, sensor = now[states], self.network.models[k].sensor
+                now[inputs] = self.controllers[k](
+                    sensor.C @ y + drawn[sets.noise[k]] if sensor else y, t
+                )
+            signals[t + 1, plant.states] = plant.matrix[t] @ now + drawn[:count]
+            if plant.errs:
+                signals[t + 1, plant.states] += drawn[sets.error] * (plant.error[t] @ np.abs(now))
+        scores = network_scores(
+            self.network,
+            lambda signal: signals[:, plant.first[signal[0]] + signal[1]],
+            len(signals),
+        )
+        return min((score.robustness for score in scores), default=np.inf), signals
+
+    def trace(self, signals: Array) -> dict[str, Array]:
+        return {
+            f"{model.name}.{name}": signals[: None if k < model.n else -1, first + k]
+            for model, first in zip(self.network.models, self.plant.first.tolist(), strict=False)
+            for k, name in enumerate(model.signals)
+        }
+
+    def push(self, terms: dict[Signal, float], step: int) -> Array:
+        """The direction of draws that lowers a predicate, under the controllers' linear parts."""
+        plant, sets = self.plant, self.uncertainty
+        direction, weights = np.zeros(sets.center.shape), np.zeros(plant.first[-1])
+        memories: dict[int, Array] = {}
+        for (owner, position), weight in terms.items():
+            weights[plant.first[owner] + position] = -weight
+        for t in range(step, -1, -1):
+            owners = np.searchsorted(plant.first, weights.nonzero()[0], "right") - 1
+            for k in {*owners.tolist(), *memories} if t < self.steps else ():
+                states, inputs = self.blocks[k]
+                measured, memories[k] = self._back(
+                    k, plant.places[t], weights[inputs], memories.get(k)
+                )
+                if sensor := self.network.models[k].sensor:
+                    direction[t + 1, sets.noise[k]], measured = measured, measured @ sensor.C
+                weights[states] += measured
+            pushed = direction[t, : len(plant.states)] = weights[plant.states]
+            if plant.errs:
+                direction[t, sets.error] = pushed
+            weights = plant.matrix[t - 1].T @ pushed if t else weights
+        return direction
+
+    def _back(self, k: int, t: int, inputs: Array, later: Array | None) -> list[Array]:
+        """Weights on a controller's measurement and memory, from those on what it makes of them."""
+        controller = self.controllers[k]
+        slope = controller._sections[t].slope()
+        known = np.zeros(slope.shape[1])
+        if later is not None and len(later):
+            known, applied = np.split(later @ at(controller._memory.update, t), [len(known)])
+            inputs = inputs + applied
+        return np.split(known + inputs @ slope, [len(controller.outputs)])

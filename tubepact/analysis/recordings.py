@@ -1,0 +1,74 @@
+"""Recorded disturbances, as a draw."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from common.arrays import Array
+from common.errors import InputError, suggest
+from common.files import PathLike
+from common.problem import values
+from common.problem.model import Network
+from tubepact.analysis.plant import Uncertainty
+from tubepact.analysis.traces import CLOCKS, Sheet, matching
+from tubepact.problem import plain
+
+
+class Recording(NamedTuple):
+    place: str
+    series: dict[str, Array]
+
+
+def read_recording(recording: Mapping[str, ArrayLike] | PathLike, decimal: str | None) -> Recording:
+    if isinstance(recording, Mapping):
+        place = "disturbance"
+        series = {
+            name: values.array(plain(s), f"{place}, '{name}'", (None,))
+            for name, s in recording.items()
+        }
+    else:
+        sheet, place = Sheet(recording, decimal), str(recording)
+        sheet.spacing("step")
+        named = [name for name in sheet.names if name and name.casefold() not in ("step", *CLOCKS)]
+        series = {name: sheet.column(name) for name in named}
+    return Recording(place, series)
+
+
+def recorded(network: Network, sets: Uncertainty, recording: Recording) -> tuple[Array, list[str]]:
+    """The draw, and a note if it leaves the disturbance sets."""
+    (place, series), rows, h = recording, sets.rows, len(sets.center) - 1
+    states = {
+        f"{m.name}.{s}": (k, i)
+        for k, m in enumerate(network.models)
+        for i, s in enumerate(m.states)
+    }
+    draw, touched = sets.center.copy(), set()
+    for name, samples in series.items():
+        found = (
+            name
+            if name in states
+            else matching(name, states)
+            or matching(
+                f"{network.models[0].name}.{name}", states if len(network.models) == 1 else ()
+            )
+        )
+        if found is None:
+            raise InputError(
+                f"{place}: the column '{name}' is no subsystem.state{suggest(name, states)}"
+            )
+        if len(samples) < h:
+            raise InputError(
+                f"{place}, '{name}': expected {h} samples, one a step; found {len(samples)}"
+            )
+        k, i = states[found]
+        draw[1:, rows[k] + i] = samples[:h]
+        touched.add(k)
+    outside = [
+        f"the recording leaves the disturbance_set of '{network.models[k].name}' at step {t}, "
+        "so the guarantee does not cover it"
+        for t in range(h)
+        for k in sorted(touched)
+        if not sets.holds(t + 1, k, draw[t + 1, rows[k] : rows[k + 1]])
+    ]
+    return draw, outside[:1]

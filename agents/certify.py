@@ -131,7 +131,7 @@ def _attempt(
     if loop := problem.plant.loop:  # its boxes have room for the solver's errors
         n = problem.model.n
         solved[0][:n], solved[-1][:n] = dynamics.first(), solved[loop.start][:n]
-    elif reduction.memory:
+    elif reduction.memory or problem.plant.inflow_error is not None:
         shares = _needed_shares(dynamics, solved)
         solved = [section * share for section, share in zip(solved, shares, strict=True)]
         witnesses = [witness * share for witness, share in zip(witnesses, shares, strict=False)]
@@ -189,12 +189,17 @@ def _needed_shares(dynamics: Dynamics, solved: list[Array]) -> list[Array]:
     """At each step, how much of each of the solver's generators the tube really has.
 
     A program only bounds the box around old generators from below, and an interior-point solution
-    leaves it larger. The feedback on that box must shrink with it.
+    leaves it larger. The feedback on that box must shrink with it. So must that on a model error,
+    which the program takes at its envelope.
     """
     n, fresh = dynamics.model.n, dynamics.fresh.shape[-1]
     shares = [np.ones_like(solved[0][..., :1, :])]
     for step, section in enumerate(solved[1:]):
         share, new = shares[-1], np.ones_like(section[..., :1, :fresh])
+        if dynamics.model.inflow_error is not None:
+            needed = np.abs(dynamics.fresh[step]).sum(axis=0, keepdims=True)
+            given = np.abs(section[:n, section.shape[1] - fresh :]).sum(axis=0, keepdims=True)
+            np.divide(needed, given, out=new, where=needed < given)
         if (carried := dynamics.reduction.carried(step + 1, fresh)) is not None:
             box = np.s_[..., :n, 1 + carried : 1 + carried + n]
             needed, given = dynamics.advance(step, solved[step] * share)[box], section[box]

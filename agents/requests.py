@@ -111,6 +111,17 @@ class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
 
 
 @dataclass(frozen=True)
+class MakePlan(_Alone[View, Array]):
+    """A plan of least squares against these contracts, in the problem's own units."""
+
+    approximation: TubeApproximation
+    objective: LocalObjective
+
+    def answer(self, agent: Agent, own: View) -> Array:
+        return agent.plan(own, self.approximation, self.objective)
+
+
+@dataclass(frozen=True)
 class UncoupledTube(_Alone[None, list[Array]]):
     """The generators of the narrowest tube within the limits when couplings are ignored."""
 

@@ -9,7 +9,18 @@ from pathlib import Path
 
 from common.command import single_threaded
 
-PARTS = ("plants", "seeded", "real", "speed", "grids", "hard", "awkward", "ablation", "release", "soak")
+PARTS = (
+    "plants",
+    "seeded",
+    "real",
+    "speed",
+    "grids",
+    "hard",
+    "awkward",
+    "ablation",
+    "release",
+    "soak",
+)
 
 
 def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str]:
@@ -24,8 +35,13 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
     if part == "seeded":
         return {part: reach.seeded(1 if quick else 200)}
     if part == "real":
-        seeded = real.seeded(1 if quick else 140)
-        return {part: real.cases(quick), "mixes": seeded, "large": real.large(folder, quick)}
+        mixes, large = real.seeded(1 if quick else 70), real.large(folder, quick)
+        return {
+            part: real.cases(quick),
+            "mixes": mixes,
+            "large": large,
+            "gains": real.heuristics(quick),
+        }
     if part == "ablation":
         return {part: ablation.measure(quick)}
     if part == "release":

@@ -35,7 +35,10 @@ def _disturbance(model: Any, tubes: Any, t: int) -> Any:
         for key in ("center", "size")
     )
     gain = _exact(at(model.inflow, t))
-    parts = [_exact(at(model.noise_center, t)) + gain @ center, _exact(at(model.noise_generators, t))]
+    parts = [
+        _exact(at(model.noise_center, t)) + gain @ center,
+        _exact(at(model.noise_generators, t)),
+    ]
     parts.append(gain * size)
     if model.inflow_error is not None:
         parts.append(np.diag(_exact(at(model.inflow_error, t)) @ (np.abs(center) + size)))
@@ -69,7 +72,9 @@ def _escape(model: Any, tubes: Any, tube: Any, t: int) -> float:
     """How far a general tube's next state can be outside its next section, along some normals."""
     after = tube.sections[model.loop.wrap(t + 1) if model.loop else t + 1][: model.n]
     normals = list(np.eye(model.n))
-    for (i, j), generator in itertools.product(itertools.combinations(range(model.n), 2), after.T[1:]):
+    for (i, j), generator in itertools.product(
+        itertools.combinations(range(model.n), 2), after.T[1:]
+    ):
         normals.append(np.zeros(model.n))
         normals[-1][[i, j]] = np.array([generator[j], -generator[i]]) / (abs(generator).max() or 1)
     rows = np.vstack([normals, np.negative(normals)])

@@ -14,7 +14,7 @@ from tubepact.analysis.plant import Plant
 def uncontrolled_robustness(problem: tubepact.Problem) -> float:
     """With no input and no disturbance."""
     network = problem._network
-    plant = Plant(network)
+    plant = Plant(network, network.horizon)
     signals = np.zeros((network.horizon + 1, plant.first[-1]))
     signals[0, plant.states] = np.concatenate([model.start.center for model in network.models])
     for t, matrix in enumerate(plant.matrix):

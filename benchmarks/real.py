@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from benchmarks.page import table
 from benchmarks.processes import ROOT, worker_pool
 from common.arrays import Array, Table
 from common.problem.examples import mesh
+from coordinator import tuning
 
 KNOWN = {
     "ring_forever": 0.0090795,
@@ -28,7 +30,10 @@ MIXES = [mix for mix in itertools.product((False, True), repeat=3) if any(mix)]
 
 
 def _box(radii: Any, center: Any = 0.0) -> Table:
-    return {"lower": (center - np.array(radii)).tolist(), "upper": (center + np.array(radii)).tolist()}
+    return {
+        "lower": (center - np.array(radii)).tolist(),
+        "upper": (center + np.array(radii)).tolist(),
+    }
 
 
 def at_corners(
@@ -39,7 +44,11 @@ def at_corners(
     It is written from the problem's plain data alone. Each corner is kept for a random while, since
     the worst disturbances are slow. A limit that is broken raises an AssertionError.
     """
-    random, period, signs = np.random.default_rng(seed), problem.get("period", 1), dict[Any, Array]()
+    random, period, signs = (
+        np.random.default_rng(seed),
+        problem.get("period", 1),
+        dict[Any, Array](),
+    )
     parts = {own["name"]: problem.get("defaults", {}) | own for own in problem["subsystem"]}
     links = [part | {"to": name, "from": name} for name, part in parts.items()]
     links += problem.get("coupling", [])
@@ -62,9 +71,13 @@ def at_corners(
             up = corner((name, key), len(region["lower"])) > 0
             return np.where(up, region["upper"], region["lower"])
         generators = np.array(region["generators"])
-        return region["center"] + generators @ corner((name, key, generators.shape), generators.shape[1])
+        return region["center"] + generators @ corner(
+            (name, key, generators.shape), generators.shape[1]
+        )
 
-    x = {k: np.array(p["x0"]) if "x0" in p else point(k, "initial_set", 0) for k, p in parts.items()}
+    x = {
+        k: np.array(p["x0"]) if "x0" in p else point(k, "initial_set", 0) for k, p in parts.items()
+    }
     matrices = [{k: np.array(v) for k, v in link.items() if k[0] in "ABC"} for link in links]
     runs: dict[str, list[Array]] = {name: [] for name in parts}
     for t in range(steps):
@@ -77,7 +90,10 @@ def at_corners(
                 if key in part:
                     limit = entry(part[key], t, isinstance(part[key], list))
                     lower, upper = (np.array(limit[side], float) for side in ("lower", "upper"))
-                    assert not ((signals < lower - 1e-12) | (signals > upper + 1e-12)).any(), (name, t)
+                    assert not ((signals < lower - 1e-12) | (signals > upper + 1e-12)).any(), (
+                        name,
+                        t,
+                    )
         after = {name: np.zeros(len(x[name])) + point(name, "disturbance_set", t) for name in parts}
         for k, (link, own) in enumerate(zip(links, matrices, strict=True)):
             for key in own.keys() - {"C"}:
@@ -95,17 +111,26 @@ def at_corners(
 def random_plant(seed: int) -> Table:
     """One to three subsystems. The seeds take each mix of the three features in turn."""
     random, (forever, measured, rough) = np.random.default_rng(seed), MIXES[seed % len(MIXES)]
-    sizes, period = random.integers(1, 4, random.integers(1, 4)).tolist(), int(random.choice([1, 1, 3]))
+    sizes, period = (
+        random.integers(1, 4, random.integers(1, 4)).tolist(),
+        int(random.choice([1, 1, 3])),
+    )
     steps, subsystems, couplings = period if forever else 12, [], []
     for k, n in enumerate(sizes):
-        A, B, unit = random.normal(size=(n, n)), random.normal(size=(n, 1)), 10 ** random.uniform(-2, 2)
+        A, B, unit = (
+            random.normal(size=(n, n)),
+            random.normal(size=(n, 1)),
+            10 ** random.uniform(-2, 2),
+        )
         A *= random.uniform(0.5, 1.1) / np.abs(np.linalg.eigvals(A)).max()
         drifts = random.uniform(-0.03, 0.03, (steps, n))
         own = {
             "name": f"s{k}",
             "states": [f"x{i}" for i in range(n)],
             "inputs": ["u"],
-            "A": [A * random.uniform(0.9, 1) for _ in range(steps)] if random.random() < 0.25 else A,
+            "A": [A * random.uniform(0.9, 1) for _ in range(steps)]
+            if random.random() < 0.25
+            else A,
             "B": B / unit,
             "initial_set": _box(np.full(n, 0.05), random.uniform(-0.5, 0.5, n)),
             "input_set": _box([8 * unit]),
@@ -197,3 +222,22 @@ def large(folder: Path, quick: bool) -> str:
     first = next(iter(runs.values()))["wall"]
     rows = [[name, run["status"], run["wall"], first / run["wall"]] for name, run in runs.items()]
     return table((f"a mesh of {areas:,}", "status", "seconds", "for ever over this"), rows)
+
+
+def heuristics(quick: bool) -> str:
+    """Each with and without, under a limit of 60 s."""
+    platoon = tubepact.load_problem(ROOT / "tests/cases/real/platoon_radar.toml")
+    grid = tubepact.Problem.from_dict(rough_mesh(3 if quick else 100, forever=True))
+    trials = [("tracked plans", "TRACKING_SWEEPS", "a rough mesh of 100", grid, "satisfy")]
+    trials += [("designing laws together", "JOINT_DESIGN", "platoon_radar", platoon, "robustness")]
+    rows = []
+    for name, constant, label, problem, objective in trials[: 1 if quick else None]:
+        rows.append([name, label])
+        for value in (getattr(tuning, constant), 0):
+            with mock.patch.object(tuning, constant, value):
+                run = tubepact.synthesize(
+                    problem, objective=objective, backend="serial", time_limit=60
+                )
+            figure = run.status if run.robustness is None else f"{run.robustness:.3g}"
+            rows[-1].append(f"{figure} in {run.stats['seconds']['total']:.0f} s")
+    return table(("heuristic", "problem", "robustness with it", "without"), rows)

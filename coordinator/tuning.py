@@ -40,6 +40,8 @@ ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
 
 # Subgradient rounds
+TRACKING_SWEEPS = 3
+"""Under linear laws, how often each subsystem plans against a run of the whole network."""
 RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
 WIDENING = 1.3

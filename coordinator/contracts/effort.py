@@ -54,8 +54,20 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
     newton = sum(2e-3 + variables * (2e-5 + 1e-7 * ports) for variables, ports in sizes)
     width = sum(len(p.scale) + len(p.model.shares) + 2 for p in problems)
     step = 4e-3 + 7e-7 * width**2 + 1e-9 * width**3 if tubes.linear else math.inf
+    fill = 0.0
+    if (
+        tubes.linear and len(region) > tuning.SMALL_NETWORK
+    ):  # each cycle of couplings ties all steps
+        pairs = {
+            frozenset((k, j))
+            for k, p in zip(region.members, problems, strict=True)
+            for j in p.model.sources
+            if j != k
+        }
+        cycles = np.clip(len(pairs) - len(region), 0, len(region)) / len(region)
+        fill = (cycles * total / 4000) ** 2.5
     return _Estimates(
-        (total / 20_000) ** 1.6 + total / 40_000,
+        (total / 20_000) ** 1.6 + total / 40_000 + fill,
         step * region.instance.network.horizon,
         _NEWTON_ROUNDS * newton,
     )
@@ -83,6 +95,8 @@ def subgradient_rounds(options: Options, whole: Region, tubes: TubeApproximation
     if options.method == "centralized":
         return 0
     if options.method == "distributed" or not (tubes.linear or len(whole) <= _FEW):
+        return math.inf
+    if len(whole) > tuning.SMALL_NETWORK:
         return math.inf
     central, rounds = seconds(whole, tubes)
     if central > min(rounds, tuning.GENERAL_SECONDS if tubes.linear else rounds):

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.tubes.local import BlockSolution, Envelope, LocalProblem
+from common.arrays import Array
+from common.tubes.local import Envelope, LocalProblem
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.iterate import Iterate
 from coordinator.network.laws import laws_of
@@ -22,8 +23,9 @@ _CLOSED = 1e-8
 """In scaled units, a gap that the margins absorb."""
 
 
-def _around(problem: LocalProblem, block: BlockSolution) -> Envelope:
-    model, centers = problem.model, block.centers / problem.scale
+def around(problem: LocalProblem, plan: Array) -> Envelope:
+    """A little outside a plan, which is in the problem's own units."""
+    model, centers = problem.model, plan / problem.scale
     seen = np.abs(centers + problem.origin / problem.scale)[:-1, model.seen]
     beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
     room = _ROOM * (seen + np.ptp(seen, axis=0) / 4) + np.abs(beside[2:] - beside[:-2]) / 10
@@ -41,7 +43,7 @@ def solve(
         instance = free.region.instance
         assert used is not None
         problems = instance.layout.problems
-        envelopes = [_around(problems[k], block) for k, block in free.blocks.items()]
+        envelopes = [around(problems[k], block.centers) for k, block in free.blocks.items()]
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))

@@ -28,7 +28,9 @@ def choose_logic(context: Context, blank: Iterate) -> Iterate:
     context.journal.begin("local logic")
     spans = instance.requirements[instance.count :]
     rounds = effort.subgradient_rounds(context.options, Region.whole(instance), blank.approximation)
-    if not rounds and not any(map(instance.branches, instance.requirements)):
+    tracks = math.isinf(rounds) and blank.laws and not blank.laws.general and not spans
+    tracks = tracks and tuning.TRACKING_SWEEPS > 0
+    if (tracks or not rounds) and not any(map(instance.branches, instance.requirements)):
         return _any_logic(instance, blank, instance.requirements)  # nothing needs offers
     iterate, short = first_offers(context, _any_logic(instance, blank, spans))
     seeds = (graph.owners[r][0] for r in spans if instance.branches(r))

@@ -1,5 +1,6 @@
 """The remedies that look for contracts under which every formula and every hard limit holds."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from coordinator.contracts.solving import (
 from coordinator.logic.other import better_logics
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
-from coordinator.strategy import approximations, margin
+from coordinator.strategy import approximations, margin, tracking
 from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains, with_first_laws
 
@@ -39,8 +40,13 @@ def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Descend until every potential is zero, and certify the tubes that show it."""
     most = _rounds(context, attempt)
     iterate, short = attempt.iterate, list[int]()
-    for spare in dict.fromkeys([margin.worth_asking(context, iterate), 0.0]):
-        wider = np.where(context.instance.layout.is_size, tuning.WIDENING if spare else 1, 1)
+    asked, tracks = margin.worth_asking(context, iterate), math.isinf(most)
+    if tracks := tracks and tracking.helps(context, iterate):
+        attempt = replace(attempt, iterate=tracking.tracked(context, iterate, 1.5 * asked))
+    for spare in dict.fromkeys([asked, 0.0]):
+        wider = np.where(
+            context.instance.layout.is_size, tuning.WIDENING if spare and not tracks else 1, 1
+        )
         start = replace(attempt.iterate, parameters=attempt.iterate.parameters * wider)
         iterate, short = descend(context, start, spare, most)
         if not short:

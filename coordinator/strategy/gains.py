@@ -30,7 +30,7 @@ from coordinator.strategy.regulators import regulator
 
 _ROOMY = 0.4
 """Tubes that fill no band beyond this share are good enough to start from."""
-_HOPELESS = 1.2
+_CROWDED, _HOPELESS = 0.85, 1.2
 _SHARP = 16
 """The power by which a sum over the bands stands for the fullest."""
 _WALL = 20.0
@@ -133,7 +133,10 @@ def _one_by_one(
             for own, price, widths in zip(terms, prices, laws.widths, strict=True)
         ]
     stakes = [sum(term.at(w)[0] for term in own) for w, own in zip(laws.widths, borne, strict=True)]
-    gains, negligible = list[bytes | None](), 1e-6 * max(stakes)
+    gains, negligible = (
+        list[bytes | None](),
+        max(stakes) * (1e-6 if len(models) <= tuning.SMALL_NETWORK else 0.02),
+    )
     for design, stake, own in zip(designs, stakes, borne, strict=True):
         context.budget.check()
         gains.append(design.minimized(own) if stake > negligible else None)
@@ -176,9 +179,23 @@ def _designed(context: Context, tubes: TubeApproximation, spare: float) -> Linea
         if laws.unbounded:
             terms = [[Term(1.0, w.max(axis=0) + 1e-12, 2)] for w in laws.widths]
             laws = _redesigned(context, tubes, laws, terms, 100)
+    return _roomier(context, tubes, laws, rooms, _ROOMY)
+
+
+def for_envelopes(context: Context, iterate: Iterate) -> Iterate:
+    """With laws redesigned where the plans' model errors crowd a band."""
+    assert iterate.laws is not None
+    rooms = _rooms(context.instance, 0.0)
+    laws = _roomier(context, iterate.approximation, iterate.laws, rooms, _CROWDED)
+    return iterate.with_laws(laws, context.instance.layout)
+
+
+def _roomier(
+    context: Context, tubes: TubeApproximation, laws: LinearLaws, rooms: list[Array], enough: float
+) -> LinearLaws:
     best = laws
     for _ in range(tuning.FIRST_GAINS):
-        if (fullest := _fullness(laws, rooms).max()) <= _ROOMY or laws.unbounded:
+        if (fullest := _fullness(laws, rooms).max()) <= enough or laws.unbounded:
             break
         terms = [[Term(1.0, room * fullest, _SHARP)] for room in rooms]
         laws, before = _redesigned(context, tubes, laws, terms, 100), _score(best, rooms)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from common.control.law import Law, Section
+from common.control.general import Section
+from common.control.law import Law
 from tests.helpers import solved
 from tubepact import InputError, OutsideTubeError
 
@@ -11,7 +12,8 @@ def identity_law(T):
     T = np.array(T, float)
     n, q = T.shape
     magnitude = np.abs(T).sum(axis=1) + (np.abs(T).sum(axis=1) == 0)
-    return Law("a", "x" * n, "u" * q, [Section(np.zeros(n), T, np.zeros(q), np.eye(q), magnitude)])
+    section = Section(np.zeros(n), T, np.zeros(q), np.eye(q), magnitude)
+    return Law("a", "x" * n, "u" * q, [section], "x" * n, None, [[]] * 4, [[]] * 3)
 
 
 def test_a_point_that_the_pseudo_inverse_misses():

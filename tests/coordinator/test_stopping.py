@@ -17,7 +17,7 @@ from tests.helpers import CASES, ROOT, solve, verified
 
 STUCK = """
 import threading
-from common.problem import continuous
+from common.problem import hold
 from common.optimization.solvers import highs
 def stuck(*_): threading.Event().wait()
 """
@@ -51,7 +51,7 @@ def test_a_time_limit_ends_an_exact_hold(tmp_path):
         'dt = 1\nhorizon = 1\ndiscretize = "zoh"\n[[subsystem]]\nname = "a"\nstates = ["x"]\n'
         "A = [[0]]\nx0 = [0]\n"
     )
-    env = stuck_in(tmp_path, "continuous.exponential = stuck")
+    env = stuck_in(tmp_path, "hold.exponential = stuck")
     code, out = Command(tmp_path / "p.toml", "--time-limit", 1, env=env).finish(30)
     assert (code, "discretizing" in out) == (5, True)
 

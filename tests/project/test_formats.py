@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 import tubepact
+from benchmarks import real
 from tests.helpers import CASES, ROOT, assert_sound
 
 SAMPLES = ROOT / "tests" / "formats"
@@ -52,3 +53,17 @@ def test_checkpoint_format_2(cli):
 
 def test_a_cost_of_the_tubes_centres_is_said_to_be_that():
     assert "the controllers pay 3.1468" in tubepact.verify(SAMPLES / "result-1.json").notes[0]
+
+
+def test_result_format_3():
+    result = tubepact.load_result(SAMPLES / "result-3.json")
+    assert (result.status, result.controller("s0").period) == ("satisfied", 3)
+    assert real.refutations(result.problem.to_dict(), result, 50) == []
+
+
+def test_checkpoint_format_3(cli):
+    shutil.copy(SAMPLES / "checkpoint-3.json", "c")
+    tubepact.load_result(SAMPLES / "result-3.json").problem.save("p.json")
+    code, _, err = cli("run", "p.json", "--checkpoint", "c", "--out", "r.json")
+    assert (code, "resuming from c, at stage 'done'" in err, "gains" in err) == (0, True, False)
+    assert cli("verify", "r.json")[0] == 0

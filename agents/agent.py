@@ -87,7 +87,7 @@ class Agent:
         bare = replace(approximation, spread="own")  # so that the program holds no contract
         tubes = LocalProgram(self.problem, view.choice, bare, assumption)
         weight = np.tile(np.diag(scale**-2.0), (self.problem.model.horizon + 1, 1, 1))
-        objective = replace(objective, cost=Cost(weight, 0 * weight[:, 0]))
+        objective = replace(objective, cost=Cost(weight, 0 * weight[:, 0], 0 * weight[:, 0]))
         program = tubes.with_objective(objective)
         program.pin(tubes.pattern.assumed, tubes.assumption.ports(view.neighbour_contracts))
         x = np.append(solvers.solve(program, self.solver).x, 0)

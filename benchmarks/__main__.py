@@ -13,6 +13,7 @@ PARTS = (
     "plants",
     "seeded",
     "real",
+    "editing",
     "speed",
     "grids",
     "hard",
@@ -24,7 +25,18 @@ PARTS = (
 
 
 def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str]:
-    from benchmarks import ablation, awkward, grids, hard, reach, real, release, soak, speed
+    from benchmarks import (
+        ablation,
+        awkward,
+        editing,
+        grids,
+        hard,
+        reach,
+        real,
+        release,
+        soak,
+        speed,
+    )
     from benchmarks.page import machine, table
 
     if part == "speed":
@@ -41,6 +53,11 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
             "mixes": mixes,
             "large": large,
             "gains": real.heuristics(quick),
+        }
+    if part == "editing":
+        return {
+            "plugging": editing.plugging(folder, quick),
+            "tolerances": editing.tolerances(quick),
         }
     if part == "ablation":
         return {part: ablation.measure(quick)}

@@ -137,9 +137,11 @@ def check(result: Table) -> Exact:
                 float(sum((_least(_exact(row), *now[k]) for k, row in owners), Fraction(constant)))
                 if np.isfinite(constant)
                 else constant
-                for now in steps
+                for now, constant in zip(steps, own, strict=True)
             ]
-            for owners, constant in zip(terms, formula.constant, strict=True)
+            for owners, own in zip(
+                terms, (formula.by_step + np.zeros((len(steps), 1))).T, strict=True
+            )
         ]
         lowest = min(lowest, robustness(formula.root, formula.atoms, np.array(values)))
     for k, model in enumerate(network.models):

@@ -106,7 +106,8 @@ def check(result: Table, further: int = 8) -> Exact:
                     excess = np.abs(offsets).sum(axis=1) - _exact(tube.contract.size[t])
                     breach = max([breach, *map(float, excess)])
             if formula := model.formula:
-                values = [_least(formula.matrix, s) + _exact(formula.constant) for s in sections]
-                values = np.array(values, float).T
+                constants = np.broadcast_to(formula.by_step, (h + 1, len(formula.atoms)))[steps]
+                values = np.array([_least(formula.matrix, s) for s in sections]) + _exact(constants)
+                values = values.astype(float).T
                 lowest = min(lowest, robustness(formula.on_traces, formula.atoms, values))
     return Exact(lowest, breach)

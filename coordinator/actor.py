@@ -18,7 +18,9 @@ from common.arrays import Table
 from common.errors import SetupError
 from common.problem.model import Network
 from common.protocol import wire
+from common.results.earlier import Earlier
 from common.results.record import Answer
+from coordinator import restart
 from coordinator.options import Options
 from coordinator.runtime.backends.actors import ActorBackend, first_line, missing_module
 from coordinator.runtime.backends.base import in_background
@@ -26,7 +28,6 @@ from coordinator.runtime.backends.cluster import free_cpus
 from coordinator.runtime.display import Progress
 from coordinator.runtime.journal import Watcher
 from coordinator.runtime.pool import Pool
-from coordinator.synthesis import synthesize
 
 _Event = tuple[str, Any]
 
@@ -67,7 +68,7 @@ class Coordinator:
             try:
                 pool.start()
                 network, saved = wire.loads(problem)
-                return synthesize(
+                return restart.run(
                     network, options, pool, relay, saved, seconds + began - time.monotonic()
                 )
             finally:
@@ -132,7 +133,7 @@ def drive(
     network: Network,
     options: Options,
     watcher: Watcher,
-    saved: Table | None,
+    saved: Table | Earlier | None,
     seconds: float,
     workers: tuple[int, dict[str, int]],
 ) -> Answer:

@@ -14,7 +14,9 @@ from common.files import PathLike, check_writable, write_whole
 from common.optimization import solvers
 from common.problem.build import with_loop
 from common.problem.model import Network
+from common.results.earlier import Earlier
 from common.results.record import Answer
+from coordinator import restart
 from coordinator.options import Options
 from coordinator.runtime import checkpoint
 from coordinator.runtime.backends.address import already_joined, find_cluster
@@ -23,7 +25,6 @@ from coordinator.runtime.backends.processes import ProcessBackend, keep_early
 from coordinator.runtime.backends.serial import SerialBackend
 from coordinator.runtime.display import Display, Progress
 from coordinator.runtime.pool import Pool
-from coordinator.synthesis import synthesize
 
 _WORTH_PROCESSES = 60_000
 """Entries in all tubes together, under which starting workers takes longer than they save."""
@@ -33,7 +34,10 @@ _COORDINATOR_TRIES = 3
 class _Keeper:
     """The run's watcher: it shows what the display shows, and keeps the checkpoint."""
 
-    def __init__(self, display: Display, network: Network, path: PathLike | None) -> None:
+    def __init__(
+        self, display: Display, network: Network, path: PathLike | None, earlier: Earlier | None
+    ) -> None:
+        self.earlier = earlier
         self.display, self.network, self.path = display, network, path
         self.saving = path is not None
         self.latest: bytes | None = None
@@ -63,6 +67,10 @@ class _Keeper:
             return None
         return checkpoint.unwrap(self.latest, checkpoint.fingerprint(self.network))
 
+    def start(self) -> Table | Earlier | None:
+        """A checkpoint is further on than an earlier result."""
+        return self.saved() or self.earlier
+
     def progress(self, progress: Progress) -> None:
         self.display.progress(progress)
 
@@ -86,12 +94,15 @@ def launch(
     display: Display,
     checkpoint_path: PathLike | None = None,
     started: float | None = None,
+    earlier: Earlier | None = None,
 ) -> Answer:
     """Solve a problem. `started` is when the work began, on the monotonic clock."""
     started = started or time.monotonic()
     solvers.check_installed(options.solver)
     with _exclusive(checkpoint_path):
-        return _launch(network, options, _Keeper(display, network, checkpoint_path), started)
+        return _launch(
+            network, options, _Keeper(display, network, checkpoint_path, earlier), started
+        )
 
 
 @contextlib.contextmanager
@@ -178,8 +189,8 @@ def _here(
         Pool(backend, options.solver, options.worker_timeout, keeper.note)
     ) as pool:
         pool.start()
-        return synthesize(
-            network, options, pool, keeper, keeper.saved(), deadline - time.monotonic()
+        return restart.run(
+            network, options, pool, keeper, keeper.start(), deadline - time.monotonic()
         )
 
 
@@ -203,7 +214,7 @@ def _on_ray(
         for _ in range(_COORDINATOR_TRIES):
             try:
                 answer = drive(
-                    network, options, keeper, keeper.saved(), deadline - time.monotonic(), workers
+                    network, options, keeper, keeper.start(), deadline - time.monotonic(), workers
                 )
                 break
             except CoordinatorLostError as error:

@@ -42,6 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     problem.add_argument("--ring", type=int, metavar="N", help="solve the ring of N areas instead")
     add = parser.add_argument
     add("--out", metavar="RESULT.json", help="write the result here, whole or not at all")
+    add(
+        "--from",
+        dest="earlier",
+        metavar="OLD.json",
+        help="keep this result's controllers where they still hold",
+    )
     add("--checkpoint", metavar="FILE", help="save here as the run goes, and resume from it")
     add("--time-limit", type=float, metavar="SECONDS", help="then stop, with the best found so far")
     add("--quiet", action="store_true", help="show no progress")
@@ -166,6 +172,7 @@ def execute(arguments: argparse.Namespace) -> int:
     started = time.monotonic()
     from common.problem.build import with_loop
     from common.results import record
+    from common.results.earlier import read_earlier
     from common.results.summary import summary
     from coordinator.launch import cores, launch
     from coordinator.options import Options
@@ -186,8 +193,9 @@ def execute(arguments: argparse.Namespace) -> int:
             cause = "interrupt" if terminal.stopping else "time limit"
             print(f"unfinished: stopped by the {cause}, while reading and discretizing the problem")
             return INTERRUPTED
+        earlier = read_earlier(arguments.earlier) if arguments.earlier is not None else None
         read = time.monotonic()
-        answer = launch(network, options, terminal, arguments.checkpoint, started)
+        answer = launch(network, options, terminal, arguments.checkpoint, started, earlier)
         network = with_loop(network, answer.loop)
         answer.stats["seconds"]["reading"] = read - started
         failure = arguments.out and _write(arguments.out, lambda: record.encode(network, answer))

@@ -38,7 +38,7 @@ from coordinator.strategy.optimizing import optimize
 from coordinator.strategy.remedies import conclude
 
 
-def _steps(context: Context, start: Snapshot) -> Conclusion:
+def solved(context: Context, start: Snapshot) -> Conclusion:
     """The method, from wherever a checkpoint left it."""
     journal, iterate, best = context.journal, start.iterate, start.best
     if context.instance.network.loop and (hidden := closing.hidden_modes(context.instance)):
@@ -70,12 +70,12 @@ def _steps(context: Context, start: Snapshot) -> Conclusion:
 def _solve(context: Context, start: Snapshot) -> Conclusion:
     """A refusal must not rest on limits that were brought nearer, so it is tried again without."""
     context, start = prepare(context, start)
-    conclusion, plant = _steps(context, start), context.instance.plant
+    conclusion, plant = solved(context, start), context.instance.plant
     if conclusion.status != "satisfied" and context.instance.narrowed:
         context.journal.stats.clear()
         wider = replace(context, instance=Instance.of(plant, narrow=False))
         context, start = prepare(wider, blank(plant, context.options))
-        conclusion = _steps(context, start)
+        conclusion = solved(context, start)
     if conclusion.status != "satisfied" and not plant.loop:
         hidden = closing.hidden_modes(context.instance)
         conclusion = replace(conclusion, diagnosis=(*hidden, *conclusion.diagnosis))

@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from tubepact.exporters import export
     from tubepact.importers.matpower import import_matpower
     from tubepact.importers.partition import split
+    from tubepact.parts import Box, Coupling, Polytope, Subsystem, Zonotope
     from tubepact.pictures import plot, report
-    from tubepact.problem import Box, Coupling, Polytope, Problem, Subsystem, Zonotope, load_problem
+    from tubepact.problem import Problem, load_problem
     from tubepact.result import Result, load_result, verify
+    from tubepact.sizing import Tolerance, tolerance
     from tubepact.synthesis import synthesize
 
 __version__ = "0.1.0"
@@ -40,6 +42,7 @@ __all__ = [
     "SetupError",
     "Simulation",
     "Subsystem",
+    "Tolerance",
     "TubepactError",
     "Verification",
     "Zonotope",
@@ -54,6 +57,7 @@ __all__ = [
     "simulate",
     "split",
     "synthesize",
+    "tolerance",
     "verify",
 ]
 
@@ -67,7 +71,9 @@ _HOMES = {
     "tubepact.analysis.monitoring": "Score monitor",
     "tubepact.importers.partition": "split",
     "tubepact.pictures": "plot report",
-    "tubepact.problem": "Box Coupling Polytope Problem Subsystem Zonotope load_problem",
+    "tubepact.parts": "Box Coupling Polytope Subsystem Zonotope",
+    "tubepact.problem": "Problem load_problem",
+    "tubepact.sizing": "Tolerance tolerance",
     "tubepact.result": "Result load_result verify",
     "tubepact.analysis.simulation": "Simulation simulate",
     "tubepact.synthesis": "synthesize",

@@ -1,114 +1,32 @@
-"""Problems, as Python objects. Their fields are the problem file's keys."""
+"""A validated problem, and the ways to make another from it."""
+
+from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, is_dataclass
+import functools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import msgspec
-import numpy as np
-from numpy.typing import ArrayLike
 
-from common.errors import InputError, brief
+from common.arrays import Table
+from common.errors import InputError, brief, suggest
 from common.files import PathLike, write_whole
 from common.problem.build import build, load
 from common.problem.file import to_toml
 from common.problem.model import Network
-
-
-@dataclass(frozen=True, eq=False)
-class Box:
-    """The points between two corners. A limit may use `inf`."""
-
-    lower: ArrayLike
-    upper: ArrayLike
-
-
-@dataclass(frozen=True, eq=False)
-class Polytope:
-    """The points with `H @ x <= h`."""
-
-    H: ArrayLike
-    h: ArrayLike
-
-
-@dataclass(frozen=True, eq=False)
-class Zonotope:
-    """The points `center + generators @ zeta` with every `abs(zeta) <= 1`."""
-
-    center: ArrayLike
-    generators: ArrayLike
-
-
-Set = Box | Polytope | Zonotope
-
-
-@dataclass(frozen=True, eq=False)
-class Subsystem:
-    """`x+ = A x + B u + couplings + w`. A matrix or set that varies is a list with one a step."""
-
-    name: str
-    _: KW_ONLY
-    states: Sequence[str]
-    A: ArrayLike
-    inputs: Sequence[str] = ()
-    B: ArrayLike | None = None
-    x0: ArrayLike | None = None
-    initial_set: Set | None = None
-    state_set: Set | Sequence[Set] | None = None
-    input_set: Set | Sequence[Set] | None = None
-    disturbance_set: Set | Sequence[Set] | None = None
-    spec: str | None = None
-    Q: ArrayLike | None = None
-    R: ArrayLike | None = None
-    x_ref: ArrayLike | None = None
-    u_ref: ArrayLike | None = None
-    state_template: str | ArrayLike | None = None
-    input_template: str | ArrayLike | None = None
-    C: ArrayLike | None = None
-    outputs: Sequence[str] | None = None
-    noise_set: Set | Sequence[Set] | None = None
-    A_error: ArrayLike | None = None
-    B_error: ArrayLike | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Coupling:
-    """`A x + B u` of the subsystem `source` enters the next state of `to`. The file says `from`."""
-
-    _: KW_ONLY
-    to: str
-    source: str
-    A: ArrayLike | None = None
-    B: ArrayLike | None = None
-    A_error: ArrayLike | None = None
-    B_error: ArrayLike | None = None
-
-
-def plain(value: Any, depth: int = 0) -> Any:
-    """A copy made of tables, lists and numbers, as a file would hold it."""
-    if depth > 20:
-        raise InputError("the problem: its tables and lists nest too deeply")
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if hasattr(value, "toarray"):  # a sparse matrix
-        return value.toarray().tolist()
-    if is_dataclass(value):
-        names = {f.name: "from" if f.name == "source" else f.name for f in fields(value)}
-        value = {key: getattr(value, name) for name, key in names.items()}
-    if isinstance(value, Mapping):
-        return {key: plain(entry, depth + 1) for key, entry in value.items() if entry is not None}
-    if isinstance(value, list | tuple | range):
-        return [plain(entry, depth + 1) for entry in value]
-    return value
+from common.problem.outline import outline
+from tubepact import notebook
+from tubepact.parts import Coupling, Subsystem, coupling_of, plain, subsystem_of
 
 
 class Problem:
-    """A validated network and what it must do. It never changes; `replace` makes another.
-
+    """A validated network and what it must do. It never changes; `replace` and the
+    methods that start with `with` make another.
     With `discretize="euler"` or `"zoh"`, the matrices and the disturbance are those of continuous
-    time. Couplings with no entry above `negligible` are then moved into the disturbance.
+    time. Couplings with no entry above `negligible` are then moved into the disturbance. `series`
+    has the known signals by name: each a list, or a table of `values` or a `file`, and an `error`.
     """
 
     _network: Network
@@ -129,6 +47,7 @@ class Problem:
         negligible: float | None = None,
         forever: bool | None = None,
         period: int | None = None,
+        series: Mapping[str, Any] | None = None,
     ) -> None:
         document = {
             "name": name,
@@ -141,6 +60,7 @@ class Problem:
             "negligible": negligible,
             "forever": forever,
             "period": period,
+            "series": series,
             "define": define,
             "subsystem": list(subsystems) if isinstance(subsystems, Iterable) else subsystems,
             "coupling": list(couplings) if isinstance(couplings, Iterable) else couplings,
@@ -163,8 +83,87 @@ class Problem:
         return copy.deepcopy(self._network.document)
 
     def replace(self, **keys: Any) -> Self:
-        """The same problem with other values for some of its top-level keys."""
-        return self.from_dict(self._network.document | keys)
+        """The same problem with other values for some of its top-level keys.
+
+        One from continuous time is held again, unless the keys bring discrete subsystems or
+        couplings, as `to_dict` gives them.
+        """
+        network, given = self._network, {key.lower() for key in keys}
+        if given.isdisjoint(("subsystem", "coupling", "defaults")):
+            return self.from_dict(self._given | keys)
+        held = network.source and network.source.get("discretize", "none").lower() != "none"
+        if (
+            held
+            and "discretize" not in keys
+            and keys.get("dt", network.document["dt"]) != network.document["dt"]
+        ):
+            raise InputError("dt: the matrices were held for another step; replace dt by itself")
+        return self.from_dict(network.document | keys)
+
+    @property
+    def _given(self) -> Table:
+        """The problem as it was given: in continuous time, if it was."""
+        return self._network.source or self._network.document
+
+    @functools.cached_property
+    def _parts(self) -> dict[str, Table]:
+        return {part.name: part.entries for part in outline(self._given).parts}
+
+    @property
+    def subsystems(self) -> dict[str, Subsystem]:
+        """By name, as they were given: in continuous time if they were, and with the defaults."""
+        return {name: subsystem_of(entries) for name, entries in self._parts.items()}
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        """As they were given."""
+        return tuple(map(coupling_of, self._given.get("coupling", ())))
+
+    def _position(self, name: str) -> int:
+        if name not in self._parts:
+            raise InputError(f"unknown subsystem {brief(name)}{suggest(str(name), self._parts)}")
+        return self.names.index(name)
+
+    def with_subsystem(self, subsystem: Subsystem | str, /, **changes: Any) -> Self:
+        """With a subsystem added, or in place of the one of its name; or with some fields changed.
+
+        `problem.with_subsystem("west", spec="G T >= 20")`. A change to None removes that field.
+        """
+        given, named = self._given, isinstance(subsystem, str)
+        name = subsystem if isinstance(subsystem, str) else changes.get("name", subsystem.name)
+        k = self._position(name) if named or name in self._parts else len(self.names)
+        own = dict(self._parts[name]) if named else plain(subsystem)
+        for start, other in (("x0", "initial_set"), ("initial_set", "x0")):
+            if changes.get(start) is not None:
+                own.pop(other, None)
+        own, tables = plain(own | changes), list(given["subsystem"])
+        if not given.get("defaults", {}).keys() <= own.keys():  # no default may fill its gaps
+            given, tables = given | {"defaults": None}, list(self._parts.values())
+        tables[k : k + 1] = [own]
+        return self.from_dict(given | {"subsystem": tables})
+
+    def without_subsystem(self, name: str) -> Self:
+        """Without it, and without its couplings."""
+        tables = list(self._given["subsystem"])
+        del tables[self._position(name)]
+        left = [c for c in self._given.get("coupling", ()) if name not in (c["to"], c["from"])]
+        return self.from_dict(self._given | {"subsystem": tables, "coupling": left})
+
+    def _other_couplings(self, to: str, source: str) -> list[Table]:
+        return [c for c in self._given.get("coupling", ()) if (c["to"], c["from"]) != (to, source)]
+
+    def with_coupling(self, coupling: Coupling) -> Self:
+        """With a coupling added, or in place of those between the same two in that direction."""
+        tables, ends = list(self._given.get("coupling", ())), (coupling.to, coupling.source)
+        k = next((k for k, c in enumerate(tables) if (c["to"], c["from"]) == ends), len(tables))
+        others = self._other_couplings(*ends)
+        return self.from_dict(self._given | {"coupling": [*others[:k], coupling, *others[k:]]})
+
+    def without_coupling(self, *, to: str, source: str) -> Self:
+        """Without the couplings by which `source` enters `to`."""
+        if len(left := self._other_couplings(to, source)) == len(self._given.get("coupling", ())):
+            raise InputError(f"there is no coupling to {brief(to)} from {brief(source)}")
+        return self.from_dict(self._given | {"coupling": left})
 
     def save(self, path: PathLike) -> None:
         """Write the problem: as JSON if the name ends in `.json`, or else as TOML."""
@@ -184,6 +183,9 @@ class Problem:
     def notes(self) -> tuple[str, ...]:
         """What had to be approximated, always on the safe side."""
         return self._network.notes
+
+    def _repr_html_(self) -> str:
+        return notebook.problem_table(self._network)
 
     def __repr__(self) -> str:
         return f"<Problem: {len(self._network.models)} subsystems, horizon {self.horizon}>"

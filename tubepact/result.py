@@ -22,10 +22,12 @@ from common.problem import values
 from common.problem.model import Network
 from common.results import record
 from common.results.summary import summary
+from tubepact import notebook
 from tubepact.controller import Controller, controller_of
 
 if TYPE_CHECKING:
-    from tubepact.problem import Problem, Zonotope
+    from tubepact.parts import Zonotope
+    from tubepact.problem import Problem
 
 
 class Result:
@@ -122,7 +124,7 @@ class Result:
     def state_tube(self, subsystem: str) -> list[Zonotope]:
         """The sets that a subsystem's state stays in, at steps 0 to h."""
         k = self._find(subsystem)
-        return _zonotopes(self._tube(k).sections, slice(self._network.models[k].n))
+        return _zonotopes(self._tube(k).sections, slice(len(self._network.models[k].own_states)))
 
     def input_tube(self, subsystem: str) -> list[Zonotope]:
         """The sets that its input stays in, at steps 0 to h - 1. Empty without inputs."""
@@ -147,12 +149,15 @@ class Result:
     def __str__(self) -> str:
         return summary(self._answer, self._network)
 
+    def _repr_html_(self) -> str:
+        return notebook.result_table(self._network, str(self), self._own_robustness())
+
     def __repr__(self) -> str:
         return f"<Result: {self.status}, robustness {self.robustness}>"
 
 
 def _zonotopes(sections: list[Array], rows: slice) -> list[Zonotope]:
-    from tubepact.problem import Zonotope
+    from tubepact.parts import Zonotope
 
     return [Zonotope(section[rows, 0].copy(), section[rows, 1:].copy()) for section in sections]
 

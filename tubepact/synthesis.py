@@ -6,6 +6,7 @@ from typing import Literal
 from common.command import check_packages
 from common.files import PathLike
 from common.problem.build import with_loop, with_objective
+from common.results.earlier import Earlier, earlier_of, read_earlier
 from tubepact.problem import Problem, network_of
 from tubepact.result import Result
 
@@ -27,6 +28,7 @@ def synthesize(
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
+    start_from: Result | PathLike | None = None,
 ) -> Result:
     """Find a controller for each subsystem, and their certificate.
 
@@ -50,6 +52,8 @@ def synthesize(
         time_limit: the seconds after which to return the best found so far.
         checkpoint: a file to save to as the run goes, and to resume from.
         progress: show progress on standard error.
+        start_from: an earlier result, or its file. Its controllers are kept where they are still
+            certified, and `stats["redeploy"]` names the others.
     """
     check_packages()
     from coordinator.launch import launch
@@ -70,6 +74,10 @@ def synthesize(
         time_limit=time_limit,
         worker_timeout=worker_timeout,
     )
+    if isinstance(start_from, Result):
+        earlier: Earlier | None = earlier_of(start_from._answer.entries, start_from._network.loop)
+    else:
+        earlier = None if start_from is None else read_earlier(start_from)
     with contextlib.closing(Terminal(quiet=not progress)) as terminal:
-        answer = launch(network, options, terminal, checkpoint)
+        answer = launch(network, options, terminal, checkpoint, earlier=earlier)
     return Result(with_loop(network, answer.loop), answer)

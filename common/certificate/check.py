@@ -64,7 +64,7 @@ def check(
         broken, overflow = _contract(model, tube, enclosed)
         found = [Score()] * len(stack)
         if formula := model.formula:
-            margins, sizes = enclosed.margins(formula.matrix, formula.constant), abs(formula.matrix)
+            margins, sizes = enclosed.margins(formula.matrix, formula.by_step), abs(formula.matrix)
             found = scores(formula, margins, min_robustness, lambda k: sizes @ spans(k))
         shares = enclosed.margins(model.shares, np.zeros(1)) if len(model.shares) else None
     notable = (error > _NOTABLE * enclosed.magnitude) | (inflation[..., None] > 0)
@@ -173,7 +173,7 @@ def limit_faults(
         allowance = margins.of(k).allowance(np.abs(limits.matrix) @ spans(k))
         forgiven[k] = float(-proved[k].min())
         for _, step, row in _first_failures((proved[k] >= -allowance)[None]):
-            kind = "state_set" if row < limits.state_rows else "input_set"
+            kind = limits.key(row)
             who = "the tube leaves" if margins.stored[k, step, row] < 0 else "rounding may leave"
             faults[k] = f"{who} the {kind} at step {step}, by {-proved[k, step, row]:.3g}"
     return faults, forgiven

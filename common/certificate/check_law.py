@@ -80,7 +80,7 @@ def _verdict(reach: Reach, tube: Tube, min_robustness: float) -> Verdict:
     )
     score, shares = Score(), None
     if formula := model.formula:
-        margins, sizes = reach.margins(formula.matrix, formula.constant), abs(formula.matrix)
+        margins, sizes = reach.margins(formula.matrix, formula.by_step), abs(formula.matrix)
         (score,) = scores(formula, margins, min_robustness, lambda _: sizes @ spans(0))
     if len(model.shares):
         shares = reach.margins(model.shares, np.zeros(1)).of(0)

@@ -22,6 +22,7 @@ _KEYS = (
     "reduction",
     "gain",
     "observer",
+    "previous_input_tube",
 )
 _CONTRACT_KEYS = ("signals", "center", "size", "template", "multipliers")
 
@@ -35,7 +36,9 @@ def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> 
         law = {key: (s[0] if len(s) == 1 else s).tolist() for key, s in named.items()}
         tube = tube.outline(n) if models[0].is_ideal else tube
     sections = [each(section, 2) for section in tube.sections]
-    states = [_listed(section[:, :n]) for section in sections]
+    own = len(models[0].own_states)
+    states = [_listed(section[:, :own]) for section in sections]
+    previous = [_listed(section[:, own:n]) for section in sections if own < n]
     inputs = [_listed(section[:, n:]) for section in sections[:-1] if models[0].inputs]
     centers, sizes = (each(array, 2).tolist() for array in (contract.center, contract.size))
     seen, witnessed = models[0].seen.tolist(), {}
@@ -46,14 +49,19 @@ def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> 
     reduced = {"couplings": "boxed" if reduction.boxed else "exact", "memory": reduction.memory}
     for k, model in enumerate(models):
         signals = [model.signals[signal] for signal in seen]
-        yield {
-            "name": model.name,
-            "robustness": scores[k],
-            "state_tube": [step[k] for step in states],
-            "input_tube": [step[k] for step in inputs],
-            "contracts": {"signals": signals, "center": centers[k], "size": sizes[k]} | witnessed,
-            "reduction": reduced,
-        } | law
+        yield (
+            {
+                "name": model.name,
+                "robustness": scores[k],
+                "state_tube": [step[k] for step in states],
+                "input_tube": [step[k] for step in inputs],
+                "contracts": {"signals": signals, "center": centers[k], "size": sizes[k]}
+                | witnessed,
+                "reduction": reduced,
+            }
+            | law
+            | ({"previous_input_tube": [step[k] for step in previous]} if previous else {})
+        )
 
 
 def _listed(rows: Array) -> list[Table]:
@@ -67,13 +75,20 @@ def from_entry(model: Model, entry: Any) -> Tube:
     entry = values.table(entry, place, _KEYS)
     if entry.get("name") != model.name:
         raise InputError(f"{place}: expected its entry here, in the problem's order")
-    states = _zonotopes(entry.get("state_tube"), f"{place}, state_tube", model.n, h + 1)
+    states = _zonotopes(
+        entry.get("state_tube"), f"{place}, state_tube", len(model.own_states), h + 1
+    )
+    key = "previous_input_tube"
+    previous = _zonotopes(
+        entry.get(key, []), f"{place}, {key}", m, h + 1 if model.remembered else 0
+    )
     inputs = _zonotopes(entry.get("input_tube"), f"{place}, input_tube", m, h if m else 0)
     inputs += [np.zeros((m, rows.shape[1])) for rows in states[len(inputs) :]]
-    for step, (above, below) in enumerate(zip(states, inputs, strict=True)):
-        if above.shape[1] != below.shape[1]:
+    steps = list(zip(states, *[previous] * bool(previous), inputs, strict=True))
+    for step, parts in enumerate(steps):
+        if len({rows.shape[1] for rows in parts}) > 1:
             raise InputError(f"{place}, step {step}: the two tubes differ in their generators")
-    sections = [np.concatenate(pair) for pair in zip(states, inputs, strict=True)]
+    sections = [np.concatenate(parts) for parts in steps]
     reduction = values.table(entry.get("reduction"), f"{place}, reduction", ("couplings", "memory"))
     couplings = values.choice(reduction.get("couplings"), f"{place}, couplings", ("boxed", "exact"))
     memory = values.whole(reduction.get("memory"), f"{place}, memory", 0)
@@ -90,7 +105,13 @@ def from_entry(model: Model, entry: Any) -> Tube:
 
 def _law(model: Model, entry: Table, place: str) -> tuple[Array | None, Array | None]:
     """A linear law's gain, and its observer if there is a sensor."""
-    m, p, h, observer, q = len(model.inputs), len(model.outputs), model.horizon, None, 0
+    m, p, h, observer, q = (
+        len(model.inputs),
+        len(model.outputs) + model.remembered,
+        model.horizon,
+        None,
+        0,
+    )
     if ("observer" in entry) != (model.sensor is not None):
         raise InputError(f"{place}, observer: expected one if, and only if, it has a sensor")
     if "gain" not in entry and not model.sensor:

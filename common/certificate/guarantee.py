@@ -5,7 +5,7 @@ induction on t every subsystem stays in its tube.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,7 +47,9 @@ class Guarantee:
 def check_tubes(network: Network, tubes: Sequence[Tube]) -> list[Verdict]:
     """Each tube's verdict, against its neighbours' contracts. None is stacked with another."""
     read = tubes.__getitem__
-    return bear_overflows(network, read, [_check(network, read, k, {}) for k in range(len(tubes))])
+    return bear_overflows(
+        network, read, [check_one(network, read, k, {}) for k in range(len(tubes))]
+    )
 
 
 def _dynamics(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Dynamics:
@@ -76,7 +78,8 @@ def least_values(network: Network, tubes: Tubes, k: int, rows: Array) -> Array:
     return Reach(_dynamics(network, tubes, k, {}), tubes(k), rows).least(rows)
 
 
-def _check(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
+def check_one(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
+    """One tube's verdict, when its neighbours may overflow their contracts by so much."""
     with np.errstate(all="ignore"):
         if tubes(k).gain is not None and not network.models[k].is_ideal:
             dynamics = _dynamics(network, tubes, k, overflows)
@@ -114,20 +117,22 @@ def bear_overflows(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) 
             assumed[k] = np.where(overflow > before, 1.1 * overflow, before)
         for k, model in enumerate(network.models):
             if not grown.keys().isdisjoint(model.sources):
-                verdicts[k] = _check(network, tubes, k, assumed)
+                verdicts[k] = check_one(network, tubes, k, assumed)
     fault = ("the rounding that leaves its contract does not settle",)
     return [replace(v, faults=fault) if k in grown else v for k, v in enumerate(verdicts)]
 
 
-def span_margins(span: Span, verdicts: Sequence[Verdict], horizon: int) -> Margins:
+def span_margins(
+    span: Span, verdicts: Sequence[Verdict] | Mapping[int, Verdict], horizon: int
+) -> Margins:
     """The least value of each of a span's predicates at each step."""
     result = np.zeros((3, horizon + 1, len(span.constant)))
-    result[0] = span.constant
+    result[0] = span.by_step
     for atom, owners in enumerate(span.shares):
         if owners:
             shares = [(verdicts[owner].shares, row) for owner, row in owners]
             parts = np.array([[part[:, row] for part in own or ()] for own, row in shares])
-            value, rounding = accurate_dot(parts[:, 0].T, np.ones(1), span.constant[atom])
+            value, rounding = accurate_dot(parts[:, 0].T, np.ones(1), result[0, :, atom])
             result[:, :, atom] = value, *parts[:, 1:].sum(axis=0)
             result[1, :, atom] = 1.001 * (result[1, :, atom] + rounding)
     return Margins(*result)
@@ -146,7 +151,9 @@ def span_scales(network: Network, span: Span) -> Array:
     return scales
 
 
-def _span_score(network: Network, span: Span, verdicts: Sequence[Verdict]) -> Score:
+def span_score(
+    network: Network, span: Span, verdicts: Sequence[Verdict] | Mapping[int, Verdict]
+) -> Score:
     margins = Margins(*(part[None] for part in span_margins(span, verdicts, network.horizon)))
     return scores(span, margins, network.min_robustness, lambda _: span_scales(network, span))[0]
 
@@ -154,7 +161,7 @@ def _span_score(network: Network, span: Span, verdicts: Sequence[Verdict]) -> Sc
 def combine(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> Guarantee:
     """The guarantee of faultless tubes whose overflows are borne."""
     found = [verdict.score for verdict in verdicts]
-    found += [_span_score(network, span, verdicts) for span in network.spans]
+    found += [span_score(network, span, verdicts) for span in network.spans]
     cost = None
     if any(model.cost for model in network.models):
         cost = nominal_cost(network, [(tubes(k), v.leeway) for k, v in enumerate(verdicts)])

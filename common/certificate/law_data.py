@@ -33,7 +33,7 @@ class LawData(NamedTuple):
     def built(self, kind: type[_Law]) -> _Law:
         model, section = self.model, LinearSection if self.linear else Section
         sections = [section(*arguments) for arguments in self.sections]
-        names = model.name, model.states, model.inputs
+        names = model.name, model.own_states, model.inputs
         return kind(*names, sections, model.outputs, self.period, self.limits, self.memory)
 
 
@@ -51,11 +51,11 @@ def _magnitudes(model: Model, stack: Array) -> Array:
 
 
 def _limits(model: Model, memory: int) -> InputLimits:
-    """The box, and the rows that are over several inputs."""
+    """The box, and the rows over several inputs or their steps. `memory` is the observer's."""
     limits, n = model.limits, model.n
     lower, upper = (np.clip(side[:-1, n:], -UNBOUNDED, UNBOUNDED) for side in limits.box())
     used = limits.matrix[:, n:].any(axis=1) & (np.count_nonzero(limits.matrix, axis=1) > 1)
-    rows = np.pad(limits.matrix[used, n:], ((0, 0), (memory, 0)))
+    rows = np.insert(limits.matrix[used, n - model.remembered :], [model.remembered] * memory, 0, 1)
     return InputLimits(lower, upper, rows, np.minimum(limits.bound[:-1, used], UNBOUNDED))
 
 
@@ -72,6 +72,19 @@ def _measured(model: Model, t: int, section: tuple[Array, ...], memory: int) -> 
         np.concatenate([sizes @ radius[:n] + noise, zeros + 10 * LARGEST, radius[n:]]),
         np.append(np.maximum(sizes @ magnitude + np.abs(center) + noise, 1e-150), zeros + 1e-150),
     )
+
+
+def _memory(model: Model, observer: Array | None, ubar: Array) -> Memory:
+    """The inputs before, if their steps matter; and then the observer's own."""
+    kept, m = model.remembered, len(model.inputs)
+    if observer is None:
+        observer = np.zeros((1, 0, model.n + m))
+    steps, size, width = observer.shape
+    update = np.concatenate(
+        [np.eye(kept, width, width - m)[None].repeat(steps, 0), observer], axis=1
+    )
+    initial = np.append(model.start.center[model.n - kept :], np.zeros(size))
+    return Memory(initial, np.pad(ubar[:, :kept], ((0, 0), (0, size))), update)
 
 
 def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> LawData:
@@ -93,9 +106,8 @@ def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> LawData:
             (stack[t, :n, 0], stack[t, n:, 0], at(tube.gain, t), radius[t], magnitude[t])
             for t in range(h)
         ]
-    update = np.zeros((1, 0, 0)) if tube.observer is None else tube.observer
-    size = update.shape[1]
+    size = 0 if tube.observer is None else tube.observer.shape[1]
     if model.sensor:
         sections = [_measured(model, t, section, size) for t, section in enumerate(sections)]
-    memory = Memory(np.zeros(size), np.zeros((h, size)), update)
+    memory = _memory(model, tube.observer, stack[:h, n:, 0])
     return LawData(model, tube.gain is not None, sections, _limits(model, size), memory)

@@ -24,9 +24,8 @@ def nominal_cost(network: Network, tubes: Sequence[tuple[Tube, TubeError | None]
     for t in range(h):
         for model, own, law in zip(models, signals, laws, strict=True):
             if law:
-                y, sensor = own[t, : model.n], model.sensor
-                y = sensor.C @ y + at(sensor.noise_center, t) if sensor else y
-                own[t, model.n :] = law._follow(y, t)
+                noise = at(model.sensor.noise_center, t) if model.sensor else 0.0
+                own[t, model.n :] = law._follow(model.measured(own[t, : model.n], noise), t)
         for model, own in zip(models, signals, strict=True):
             heard = np.concatenate([[], *(signals[j][t, models[j].seen] for j in model.sources)])
             own[t + 1, : model.n] = (

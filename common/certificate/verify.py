@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from common.arrays import Table
 from common.certificate.check import Verdict
 from common.certificate.entries import StoredGeometry, from_entry
-from common.certificate.guarantee import Guarantee, check_tubes, combine, span_scales
+from common.certificate.guarantee import Guarantee, Tubes, bear_overflows, combine, span_scales
 from common.certificate.margins import FORGIVEN, signal_spans
+from common.certificate.stored import StoredTubes
 from common.certificate.tubes import Tube, stacked
 from common.errors import InputError, brief
 from common.problem import values
@@ -55,12 +57,29 @@ def read_loop(entry: Any) -> Loop | None:
     return Loop(*(values.whole(entries.get(key), f"loop, {key}", 1) for key in Loop._fields))
 
 
-def read_tubes(network: Network, entries: Any) -> list[Tube]:
-    """Every subsystem's tube."""
+def _counted(network: Network, entries: Any) -> list[Any]:
     found = len(values.listed(entries, "subsystems", "tables"))
     if found != len(network.models):
         raise InputError(f"subsystems: expected {len(network.models)} entries, found {found}")
-    return [from_entry(model, entry) for model, entry in zip(network.models, entries, strict=True)]
+    return list(entries)
+
+
+def read_tubes(network: Network, entries: Any) -> list[Tube]:
+    """Every subsystem's tube."""
+    return list(map(from_entry, network.models, _counted(network, entries)))
+
+
+def _verdicts(network: Network, entries: Any) -> tuple[Tubes, list[Verdict]]:
+    try:
+        stored = StoredTubes(network, list(map(msgspec.json.encode, _counted(network, entries))))
+    except (UnicodeError, RecursionError, TypeError) as error:
+        raise InputError(f"subsystems: not plain data: {error}") from None
+    verdicts = []
+    for found in stored.verdicts(range(len(network.models))).values():
+        if isinstance(found, InputError):
+            raise found
+        verdicts.append(found)
+    return stored.tube, bear_overflows(network, stored.tube, verdicts)
 
 
 def verify(result: Table) -> Verification:
@@ -77,8 +96,7 @@ def examine(result: Table) -> tuple[Verification, list[Verdict]]:
         ), []
     try:
         network = stored_network(result)
-        tubes = read_tubes(network, result.get("subsystems"))
-        verdicts = check_tubes(network, tubes)
+        tubes, verdicts = _verdicts(network, result.get("subsystems"))
     except InputError as error:
         return Verification((str(error),)), []
     faults = [
@@ -89,7 +107,7 @@ def examine(result: Table) -> tuple[Verification, list[Verdict]]:
     if faults:
         return Verification(tuple(faults)), []
     with np.errstate(all="ignore"):
-        guarantee = combine(network, tubes.__getitem__, verdicts)
+        guarantee = combine(network, tubes, verdicts)
         claims = _Claims(result, network, guarantee)
         claims.check_status()
         claims.check_robustness()
@@ -167,12 +185,12 @@ class _Claims:
             scales = np.abs(formula.matrix) @ signal_spans(models[requirement])
         return float(min(scales[scales > 0], default=0))
 
-    def check_cost(self, tubes: list[Tube]) -> None:
+    def check_cost(self, tubes: Tubes) -> None:
         claimed, paid = self.result.get("cost"), self.guarantee.cost
         if claimed is None if paid is None else _close(claimed, paid):
             return
-        costs = zip((model.cost for model in self.network.models), tubes, strict=True)
-        centres = math.fsum(cost.of(stacked(tube.sections)[..., 0]) for cost, tube in costs if cost)
+        costs = [(m.cost, tubes(k)) for k, m in enumerate(self.network.models) if m.cost]
+        centres = math.fsum(cost.of(stacked(tube.sections)[..., 0]) for cost, tube in costs)
         if self.early and paid is not None and _close(claimed, centres):
             self.notes.append(
                 f"this file's cost, {claimed:.6g}, is that of the tubes' centres, as an earlier "

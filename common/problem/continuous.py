@@ -1,8 +1,8 @@
 """Continuous-time problems, rewritten in discrete time.
 
 Inputs and disturbances are held over each step. An exact hold couples subsystems that are no
-neighbours in continuous time; a coupling that is dropped as negligible is bounded through its
-source's hard limits and added to the disturbance.
+neighbours in continuous time; a coupling that is dropped as negligible is bounded through
+`common.problem.bounds` and added to the disturbance.
 """
 
 from typing import Any
@@ -12,15 +12,17 @@ import numpy as np
 from common.arrays import Array, Table, apply, at
 from common.errors import InputError
 from common.problem import requirements, timeline, values
+from common.problem.bounds import Bounds
 from common.problem.hold import Blocks, euler, exact_hold
-from common.problem.model import Limits
 from common.problem.outline import Outline, Part
+from common.problem.outline import outline as outline_of
 from common.problem.polytopes import SolvedGeometry
-from common.problem.reader import read_couplings, read_dynamics, read_errors
+from common.problem.reader import read, read_couplings, read_dynamics, read_errors
 from common.problem.regions import Regions
-from common.sets import Polytope, Zonotope
+from common.problem.series import Series, read_columns, with_forcing
+from common.sets import Zonotope
 
-_HELD = ("A", "B", "disturbance_set", "A_error", "B_error")
+_HELD = ("A", "B", "disturbance_set", "A_error", "B_error", "E")
 
 
 def discretize(outline: Outline) -> tuple[Table, list[str]]:
@@ -39,18 +41,31 @@ def discretize(outline: Outline) -> tuple[Table, list[str]]:
     if method != "none":
         hold = euler if method == "euler" else exact_hold
         blocks, errors = hold(blocks, errors, outline.parts, outline.dt or 0)
-    writer = _Writer(outline.parts, Regions(SolvedGeometry(), h), negligible)
-    defaults = top.get("defaults", {})
-    top["defaults"] = _unheld(defaults)
-    top["subsystem"] = [
-        _unheld(own) | writer.subsystem(k, blocks[k], errors[k])
-        for k, own in enumerate(top["subsystem"])
-    ]
-    top["coupling"] = writer.couplings
-    notes = writer.regions.notes
+    regions = Regions(SolvedGeometry(), h)
+
+    def written(least: float) -> tuple[Table, _Writer]:
+        writer = _Writer(outline.parts, regions, least, bounds, formulas.series)
+        tables = [
+            _unheld(own) | writer.subsystem(k, blocks[k], errors[k])
+            for k, own in enumerate(top["subsystem"])
+        ]
+        defaults = _unheld(top.get("defaults", {}))
+        return top | {
+            "defaults": defaults,
+            "subsystem": tables,
+            "coupling": writer.couplings,
+        }, writer
+
+    bounds = Bounds(
+        outline.parts, regions, lambda: read(outline_of(written(0)[0]), regions.geometry)
+    )
+    document, writer = written(negligible)
+    for k in bounds.added:
+        document["subsystem"][k] |= bounds.limits(k)
+    notes = regions.notes
     if writer.dropped:
         notes.append(f"{writer.dropped} negligible couplings were moved into the disturbance sets")
-    return top, notes
+    return document, notes + ([bounds.note()] if bounds.added else [])
 
 
 def _unheld(entries: Table) -> Table:
@@ -80,8 +95,17 @@ def _plain(series: Array) -> Any:
 class _Writer:
     """Turns discrete blocks back into a document's tables."""
 
-    def __init__(self, parts: tuple[Part, ...], regions: Regions, negligible: float) -> None:
+    def __init__(
+        self,
+        parts: tuple[Part, ...],
+        regions: Regions,
+        negligible: float,
+        bounds: Bounds,
+        series: dict[str, Series],
+    ) -> None:
         self.parts, self.regions, self.negligible = parts, regions, negligible
+        self.bounds, self.series = bounds, series
+        self.columns = [read_columns(part, series, regions.horizon) for part in parts]
         self.noise = [
             regions.noise(
                 p.entries.get("disturbance_set"), f"{p.place}, disturbance_set", len(p.states)
@@ -90,20 +114,24 @@ class _Writer:
         ]
         self.couplings: list[Table] = []
         self.dropped = 0
-        self._boxes: dict[int, tuple[Array, Array]] = {}
 
     def subsystem(self, k: int, row: dict[int, Array], errors: dict[int, Array]) -> Table:
         """The keys of subsystem k that change; its couplings are added to `couplings`."""
         part, h = self.parts[k], self.regions.horizon
         n = len(part.states)
         center, radius = np.zeros((h, n)), np.zeros((h, n))
+        columns: dict[str, Array] = {}
         for source, block in row.items():
             split = len(self.parts[source].states)
             gain, carrier = block[:, :, :-split], block[:, :, -split:]
             center += (carrier @ self.noise[source][0][..., None])[..., 0]
             error, doubt = np.split(errors.get(source, 0 * block[:1]), [-split], axis=2)
+            for name, column in self.columns[source].items():
+                columns[name] = columns.get(name, 0.0) + apply(carrier, column)
             if doubt.any():
-                middle, generators, _ = self.noise[source]
+                middle, generators, _ = with_forcing(
+                    self.noise[source], self.parts[source], self.series, h
+                )
                 radius += apply(doubt, np.abs(middle) + np.abs(generators).sum(axis=2))
             doubts = {"A_error": error[:, :, :split], "B_error": error[:, :, split:]}
             if source == k:
@@ -117,7 +145,11 @@ class _Writer:
                     names | {key: _plain(v) for key, v in halves.items() if v.any()}
                 )
             elif gain.any() or error.any():
-                middle, reach = self._bounded(source, np.abs(gain) + error, part)
+                place = f"coupling to '{part.name}' from '{self.parts[source].name}'"
+                place += f": it is under negligible = {self.negligible:g}"
+                middle, reach = self.bounds.box(
+                    source, (np.abs(gain) + error).max(axis=(0, 1)) > 0, place
+                )
                 radius += apply(error, np.abs(middle) + reach)
                 center += (gain @ middle[..., None])[..., 0]
                 radius += (np.abs(gain) @ reach[..., None])[..., 0]
@@ -126,42 +158,8 @@ class _Writer:
         sets = [_set(center[t], np.hstack([at(own, t), np.diag(radius[t])])) for t in range(h)]
         entries["A"] = _plain(row[k][:, :, :n])
         entries["disturbance_set"] = sets[0] if all(s == sets[0] for s in sets) else sets
+        entries |= {"E": {name: _plain(v) for name, v in columns.items()}} if columns else {}
         return entries | ({"B": _plain(row[k][:, :, n:-n])} if part.inputs else {})
-
-    def _bounded(self, source: int, gain: Array, target: Part) -> tuple[Array, Array]:
-        """The centre and radius of the box that a source's hard limits keep its signals in."""
-        part = self.parts[source]
-        if source not in self._boxes:
-            rows = self.regions.limits(part.entries, part.place, len(part.states), len(part.inputs))
-            self._boxes[source] = self._box(rows, part)
-        used = gain.any(axis=(0, 1))
-        lower, upper = (np.where(used, bound, 0) for bound in self._boxes[source])
-        free = ~np.isfinite(upper - lower).all(axis=0)
-        if free.any():
-            key = "state_set" if free.argmax() < len(part.states) else "input_set"
-            raise InputError(
-                f"coupling to '{target.name}' from '{part.name}': it is under negligible = "
-                f"{self.negligible:g}, but cannot go into the disturbance, since nothing bounds "
-                f"'{(part.states + part.inputs)[free.argmax()]}'; expected '{part.name}' to bound "
-                f"it in its {key}, or a lower negligible"
-            )
-        return (upper + lower) / 2, (upper - lower) / 2
-
-    def _box(self, rows: Limits, part: Part) -> tuple[Array, Array]:
-        lower, upper = (bound[:-1] for bound in rows.box())
-        n = len(part.states)
-        for block in (slice(0, n), slice(n, None)):
-            for step in np.flatnonzero(~np.isfinite(upper - lower)[:, block].all(axis=1)):
-                held = np.isfinite(rows.bound[step]) & rows.matrix[:, block].any(axis=1)
-                if (np.count_nonzero(rows.matrix[held], axis=1) > 1).any():
-                    polytope = Polytope(rows.matrix[held, block], rows.bound[step, held])
-                    try:
-                        around = self.regions.geometry.enclose(polytope, "").zonotope(polytope)
-                    except InputError:  # unbounded, which matters only if the signal is used
-                        continue
-                    lower[step, block] = around.center - around.radius
-                    upper[step, block] = around.center + around.radius
-        return lower, upper
 
 
 def _set(center: Array, generators: Array) -> Table:

@@ -48,12 +48,12 @@ def _unique(pairs: list[tuple[str, Any]]) -> Table:
 def to_toml(document: Table, heading: str = "") -> str:
     """A document as TOML, with each matrix and set on one line, under an optional comment."""
     lines = [f"# {line}".rstrip() for line in heading.splitlines()]
-    sections = ("define", "defaults", "subsystem", "coupling")
+    sections = ("define", "series", "defaults", "subsystem", "coupling")
     lines += _pairs({key: value for key, value in document.items() if key not in sections})
-    for key in sections[:2]:
+    for key in sections[:3]:
         if document.get(key):
             lines += ["", f"[{key}]", *_pairs(document[key])]
-    for key in sections[2:]:
+    for key in sections[3:]:
         for entries in document.get(key, ()):
             lines += ["", f"[[{key}]]", *_pairs(entries)]
     return "\n".join(lines) + "\n"

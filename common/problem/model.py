@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,19 @@ class Formula:
     """For a run without end. Every window of `root` then has one; see `common.stl.lasso`."""
     on_traces: Node = field(kw_only=True)
     """The form in which it is scored on a finite trace."""
+
+    offsets: Array | None = field(default=None, kw_only=True)
+    """What known series add to the constants, by step and predicate."""
+
+    @property
+    def by_step(self) -> Array:
+        """The constants, with a row for each step if they vary."""
+        return self.constant if self.offsets is None else self.constant + self.offsets
+
+    def constants(self, steps: Any, atoms: Any) -> Array:
+        """Of some predicates, each at its step."""
+        constant: Array = self.constant[..., atoms]
+        return constant if self.offsets is None else constant + self.offsets[steps, atoms]
 
     def extended(self, values: Array) -> Array:
         """Values with a row for each step, continued round the loop as far as `root` reads."""
@@ -54,6 +68,13 @@ class Limits:
     bound: Array
     state_rows: int
     """The rows of the state set come first; the rest are the input set's."""
+    rate_rows: int = 0
+    """But so many at the end are the rate set's."""
+
+    def key(self, row: int) -> str:
+        """The one in the problem that a row comes from."""
+        inputs = "input_set" if row < len(self.matrix) - self.rate_rows else "rate_set"
+        return "state_set" if row < self.state_rows else inputs
 
     def box(self) -> tuple[Array, Array]:
         """The lower and upper bound at each step that rows over one signal alone put on it."""
@@ -69,15 +90,27 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """The sum over steps of `e @ weight @ e`, where e is the signals less the reference."""
+    """The sum over steps of `e @ weight @ e`, where e is the signals less the reference.
+
+    To that come the signals at their prices, and a constant.
+    """
 
     weight: Array
     reference: Array
+    price: Array
+    constant: float = 0.0
 
     def of(self, signals: Array) -> float:
         """The cost of a trajectory, with a row for each of the h + 1 steps."""
         error = signals - self.reference
-        return float(np.einsum("ti,tij,tj->", error, self.weight, error))
+        squares = np.einsum("ti,tij,tj->", error, self.weight, error)
+        return float(squares + np.sum(self.price * signals) + self.constant)
+
+    def typical(self, scale: Array) -> float:
+        """The size of its terms when each signal is one scale from its reference."""
+        return float(
+            (np.abs(self.weight) @ scale @ scale).sum() + (np.abs(self.price) @ scale).sum()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +162,17 @@ class Model:
     one of its own sources, so that its contract bounds the signals that the error multiplies."""
     doubted: bool = False
     """Whether its seen signals multiply anybody's error."""
+    remembered: int = 0
+    """So many of its last states are its inputs before; see `common.problem.rates`."""
+
+    @property
+    def own_states(self) -> tuple[str, ...]:
+        """Those that the user gave."""
+        return self.states[: self.n - self.remembered]
+
+    def measured(self, state: Array, noise: Array | float) -> Array:
+        """What its controller is given, in a state and under some noise."""
+        return (self.sensor.C @ state + noise if self.sensor else state)[: len(self.outputs)]
 
     @property
     def is_ideal(self) -> bool:
@@ -138,7 +182,7 @@ class Model:
     @property
     def outputs(self) -> tuple[str, ...]:
         """What its controller is given."""
-        return self.sensor.outputs if self.sensor else self.states
+        return self.sensor.outputs if self.sensor else self.own_states
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -178,6 +222,8 @@ class Network:
     """What was approximated, or left uncovered, for the user."""
     coverage: tuple[str, ...]
     """Those of the notes that limit what `satisfied` means."""
+    source: Table | None = None
+    """The document that it was discretized from, if it was."""
 
     @property
     def loop(self) -> Loop | None:

@@ -10,15 +10,26 @@ from common.problem import regions, values
 
 FORMAT = 1
 OBJECTIVES = ("satisfy", "robustness", "cost", "nominal")
-SET_KEYS = ("initial_set", "state_set", "input_set", "disturbance_set", "noise_set")
+SET_KEYS = ("initial_set", "state_set", "input_set", "disturbance_set", "noise_set", "rate_set")
 _TOP_KEYS = (
     *("format", "name", "dt", "horizon", "spec", "objective", "min_robustness"),
-    *("forever", "period"),
+    *("forever", "period", "series"),
     *("discretize", "negligible", "define", "defaults", "subsystem", "coupling"),
 )
-_INPUT_KEYS = ("B", "input_set", "R", "u_ref", "input_template", "B_error")
+_INPUT_KEYS = (
+    "B",
+    "input_set",
+    "R",
+    "u_ref",
+    "input_template",
+    "B_error",
+    "input_price",
+    "rate_set",
+    "u0",
+    "R_rate",
+)
 _OWN_KEYS = ("name", "states", "inputs", "A", "x0", "spec", "Q", "x_ref", "state_template")
-_REAL_KEYS = ("C", "outputs", "A_error")
+_REAL_KEYS = ("C", "outputs", "A_error", "E", "state_price")
 _SUBSYSTEM_KEYS = dict.fromkeys(_OWN_KEYS + _REAL_KEYS + SET_KEYS + _INPUT_KEYS)
 _COUPLING_KEYS = ("to", "from", "A", "B", "A_error", "B_error")
 
@@ -35,6 +46,17 @@ class Part:
     @property
     def place(self) -> str:
         return f"subsystem '{self.name}'"
+
+    @property
+    def remembered(self) -> int:
+        """How many further states hold the inputs before; see `common.problem.rates`."""
+        return len(self.inputs) * ("rate_set" in self.entries or "R_rate" in self.entries)
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        """The states, any remembered inputs, and the inputs. No formula can write the second."""
+        before = [f"previous `{name}`" for name in self.inputs[: self.remembered]]
+        return (*self.states, *before, *self.inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +135,8 @@ def _part(own: Table, defaults: Table, position: int) -> Part:
         if key in own:
             raise InputError(f"{place}, {key}: there are no inputs; expected 'inputs' to name them")
         entries.pop(key, None)
+    if "u0" in own and entries.keys().isdisjoint(("rate_set", "R_rate")):
+        raise InputError(f"{place}, u0: expected a 'rate_set' or an 'R_rate' that it serves")
     return Part(name, states, inputs, entries)
 
 

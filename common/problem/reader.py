@@ -4,11 +4,13 @@ import numpy as np
 
 from common.arrays import Array, Indices, Table, side_by_side
 from common.errors import InputError
-from common.problem import requirements, timeline, values
-from common.problem.model import Cost, Model, Network, Template
+from common.problem import rates, requirements, timeline, values
+from common.problem.costs import read_cost
+from common.problem.model import Model, Network, Template
 from common.problem.outline import OBJECTIVES, Outline, Part
 from common.problem.regions import Geometry, Regions
 from common.problem.sensors import read_sensor
+from common.problem.series import with_forcing
 from common.sets import Zonotope
 from common.stl.lasso import Loop
 
@@ -29,11 +31,15 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
     errors = read_errors(outline, h)
     for own, bounds in zip(gains, errors, strict=True):
         own |= {source: 0 * error[:1] for source, error in bounds.items() if source not in own}
+    for matrices in (gains, errors) if any(part.remembered for part in outline.parts) else ():
+        for part, own in zip(outline.parts, matrices, strict=True):
+            own |= {j: rates.between(gain, part, outline.parts[j]) for j, gain in own.items()}
     seen, doubted = _seen(outline, gains + errors), set[int]().union(*errors)
     models = []
     for k, part in enumerate(outline.parts):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
         noise = regions.noise(entries.get("disturbance_set"), f"{place}, disturbance_set", n)
+        noise = with_forcing(noise, part, formulas.series, h) if "E" in entries else noise
         start = _start(part, regions)
         inflow = [gain.take(seen[source], axis=2) for source, gain in gains[k].items()]
         doubts = [
@@ -54,10 +60,10 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
                 limits=regions.limits(entries, place, n, m),
                 seen=seen[k],
                 sources=tuple(gains[k]),
-                inflow=side_by_side(inflow) if inflow else np.zeros((1, n, 0)),
+                inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.remembered, 0)),
                 formula=formulas.own[k],
                 shares=formulas.shares[k],
-                cost=_cost(part, h, loop),
+                cost=read_cost(part, formulas.series, h, forever=bool(loop)),
                 templates=(_template(part, "state", n, h), _template(part, "input", m, h)),
                 loop=loop,
                 sensor=read_sensor(part, regions),
@@ -65,6 +71,8 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
                 doubted=k in doubted,
             )
         )
+        if part.remembered:
+            models[-1] = rates.remembering(models[-1], part, regions)
     return Network(
         document=document,
         horizon=h,
@@ -73,14 +81,14 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
         objective=read_objective(document.get("objective"), tuple(models)),
         min_robustness=values.number(document.get("min_robustness", 0), "min_robustness"),
         enclosures=tuple(regions.enclosures.values()),
-        notes=(*regions.notes, *formulas.coverage[:_MOST_NOTES]),
+        notes=(*regions.notes, *formulas.warnings[:_MOST_NOTES], *formulas.coverage[:_MOST_NOTES]),
         coverage=formulas.coverage[:_MOST_NOTES],
     )
 
 
 def _seen(outline: Outline, gains: list[dict[int, Array]]) -> list[Indices]:
     """Each subsystem's signals that some coupling's matrix does not ignore."""
-    rows = [[np.zeros((0, len(part.states + part.inputs)))] for part in outline.parts]
+    rows = [[np.zeros((0, len(part.signals)))] for part in outline.parts]
     for incoming in gains:
         for source, gain in incoming.items():
             rows[source].append(gain.reshape(-1, gain.shape[2]))
@@ -94,7 +102,7 @@ def read_objective(given: object, models: tuple[Model, ...]) -> str:
         return "cost" if weighted else "satisfy"
     objective = values.choice(given, "objective", OBJECTIVES)
     if objective == "cost" and not weighted:
-        raise InputError("objective: 'cost' expected some subsystem to give a Q or an R")
+        raise InputError("objective: 'cost' expected some subsystem to give a Q, an R or a price")
     return objective
 
 
@@ -162,38 +170,6 @@ def _start(part: Part, regions: Regions) -> Zonotope:
             values.array(part.entries["x0"], f"{part.place}, x0", (n,)), np.zeros((n, 0))
         )
     return regions.bounded(part.entries["initial_set"], f"{part.place}, initial_set", n)
-
-
-def _cost(part: Part, h: int, loop: Loop | None) -> Cost | None:
-    entries, n = part.entries, len(part.states)
-    for key, reference in (("Q", "x_ref"), ("R", "u_ref")):
-        if reference in entries and key not in entries:
-            raise InputError(f"{part.place}, {reference}: expected a '{key}' to weigh it")
-    if "Q" not in entries and "R" not in entries:
-        return None
-    width = n + len(part.inputs)
-    cost = Cost(np.zeros((h + 1, width, width)), np.zeros((h + 1, width)))
-    for key, reference, block, steps in (
-        ("Q", "x_ref", slice(0, n), h + 1),
-        ("R", "u_ref", slice(n, width), h),
-    ):
-        size = block.stop - block.start
-        if key in entries:
-            weight = values.series(entries[key], f"{part.place}, {key}", (size, size), steps)
-            cost.weight[:steps, block, block] = _semidefinite(weight, f"{part.place}, {key}")
-        if reference in entries:
-            place = f"{part.place}, {reference}"
-            cost.reference[:steps, block] = values.series(entries[reference], place, (size,), steps)
-    cost.weight[h] *= not loop  # that step is the loop's first again
-    return cost
-
-
-def _semidefinite(weight: Array, place: str) -> Array:
-    symmetric: Array = (weight + weight.transpose(0, 2, 1)) / 2
-    unit = np.sqrt(np.abs(np.diagonal(symmetric, axis1=1, axis2=2))).clip(1e-100)
-    if np.linalg.eigvalsh(symmetric / unit[:, :, None] / unit[:, None, :]).min() < -1e-9:
-        raise InputError(f"{place}: expected a positive semidefinite matrix")
-    return symmetric
 
 
 def _template(part: Part, kind: str, size: int, h: int) -> Template:

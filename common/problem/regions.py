@@ -127,8 +127,8 @@ class Regions:
         key = id(entries.get("state_set")), id(entries.get("input_set")), n, m
         if key not in self._limits:
             h = self.horizon
-            states = self._rows(entries.get("state_set"), f"{place}, state_set", n, h + 1)
-            inputs = self._rows(entries.get("input_set"), f"{place}, input_set", m, h)
+            states = self.rows(entries.get("state_set"), f"{place}, state_set", n, h + 1)
+            inputs = self.rows(entries.get("input_set"), f"{place}, input_set", m, h)
             split, count = len(states[0]), len(states[0]) + len(inputs[0])
             matrix, bound = np.zeros((count, n + m)), np.full((h + 1, count), np.inf)
             matrix[:split, :n], bound[:, :split] = states
@@ -136,7 +136,8 @@ class Regions:
             self._limits[key] = Limits(matrix, bound, split)
         return self._limits[key]
 
-    def _rows(self, entries: Any, place: str, n: int, steps: int) -> tuple[Array, Array]:
+    def rows(self, entries: Any, place: str, n: int, steps: int) -> tuple[Array, Array]:
+        """A limit's rows, and their bounds by step."""
         if entries is None:
             return np.zeros((0, n)), np.zeros((steps, 0))
         if not isinstance(entries, list):

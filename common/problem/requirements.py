@@ -13,13 +13,15 @@ from common.problem import timeline, values
 from common.problem.model import OwnFormula, Span
 from common.problem.outline import Outline, Part
 from common.problem.sensors import outputs_of
+from common.problem.series import Series, read_series, repeating
 from common.stl.arithmetic import Expression
 from common.stl.coverage import uncovered
 from common.stl.grammar import KEYWORDS, Source
+from common.stl.known import SERIES, Course, course_of
 from common.stl.lasso import Loop, closed
 from common.stl.parser import parse
-from common.stl.syntax import Node, atoms, conjuncts, junction
-from common.stl.tree import unrolled_size
+from common.stl.syntax import Atom, Node, atoms, conjuncts, junction
+from common.stl.tree import extent, unrolled_size
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,15 @@ class Requirements:
     coverage: tuple[str, ...]
     """Notes on each `G` with no window that does not cover every step."""
     loop: Loop | None
+    series: dict[str, Series]
+    warnings: tuple[str, ...]
 
 
 class _Scope:
     """Bare names are `home`'s signals; `owner.signal` is anyone's."""
 
-    def __init__(self, outline: Outline, home: int | None) -> None:
-        self.outline, self.home = outline, home
+    def __init__(self, outline: Outline, home: int | None, series: dict[str, Series]) -> None:
+        self.outline, self.home, self.series = outline, home, series
         self.qualified = False
 
     def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
@@ -48,21 +52,41 @@ class _Scope:
             raise LookupError(f"unknown subsystem '{owner}'{suggest(owner, index)}")
         self.qualified |= owner is not None
         home = self.home if owner is None else index[owner]
+        if owner is None and name in self.series:
+            if home is not None and name in parts[home].signals + outputs_of(parts[home])[0]:
+                raise LookupError(f"'{name}' names both a series and a signal; rename one")
+            return Expression(terms={(SERIES, list(self.series).index(name)): 1.0}), False
         if home is None:
             example = f"{parts[0].name}.{parts[0].states[0]}"
             raise LookupError(f"unknown signal '{name}'; name its subsystem, as in {example}")
-        signals = parts[home].states + parts[home].inputs
+        signals = parts[home].signals
         if name not in signals:
             outputs, C = outputs_of(parts[home])
             if name in outputs:
                 row = C[outputs.index(name)].tolist()
                 return Expression(terms={(home, k): w for k, w in enumerate(row) if w}), False
-            known = [*dict.fromkeys(signals + outputs), *self.outline.document.get("define", ())]
+            known = [
+                *dict.fromkeys(signals + outputs),
+                *self.series,
+                *self.outline.document.get("define", ()),
+            ]
             raise LookupError(
                 f"unknown signal '{name}' in '{parts[home].name}'{suggest(name, known)}"
             )
         position = signals.index(name)
         return Expression(terms={(home, position): 1.0}), position >= len(parts[home].states)
+
+    def course(self, value: Expression, strict: bool) -> tuple[Expression, Course | None]:
+        listed = list(self.series.values())
+        read = [(w, listed[k]) for (owner, k), w in value.terms.items() if owner == SERIES]
+        if not read:
+            return value, None
+        terms = {signal: w for signal, w in value.terms.items() if signal[0] != SERIES}
+        lengths, period = [len(own.values) for _, own in read], read[0][1].period
+        steps = max(lengths) if period else min(lengths)
+        known = [(weight, *own.over(steps, "a formula")) for weight, own in read]
+        constant, offsets = course_of(value.constant, known, alone=not terms, strict=strict)
+        return Expression(constant, terms), Course(offsets, period)
 
 
 def read_defines(table: object) -> dict[str, Source]:
@@ -83,16 +107,21 @@ def read(outline: Outline, loop: Loop | None = None) -> Requirements:
 
     A problem that runs for ever gets the given loop, or else the first that suits it.
     """
+    return _read(outline, loop, read_series(outline))
+
+
+def _read(outline: Outline, loop: Loop | None, series: dict[str, Series]) -> Requirements:
     document, parts = outline.document, outline.parts
     defines = read_defines(document.get("define", {}))
     own: list[list[Node]] = [[] for _ in parts]
     spanning: list[Node] = []
+    warnings: list[str] = []
     written: list[tuple[Node, str]] = []
 
     def add(text: str, place: str, home: int | None) -> bool:
         """File a formula's parts under their owners; say whether it named no subsystem."""
-        scope = _Scope(outline, 0 if len(parts) == 1 else home)
-        root = parse(Source(text, place), scope, defines, outline.dt)
+        scope = _Scope(outline, 0 if len(parts) == 1 else home, series)
+        root = parse(Source(text, place), scope, defines, outline.dt, warnings)
         written.append((root, place))
         for piece in conjuncts(root):
             owner = next(iter(piece.owners), home or 0)
@@ -115,22 +144,45 @@ def read(outline: Outline, loop: Loop | None = None) -> Requirements:
 
     roots = [root for root, _ in written]
     if timeline.is_forever(document, roots):
+        if any(own.period is None for own in series.values()):  # they repeat, so read them again
+            timeline.listed_steps(outline)
+            return _read(outline, loop, repeating(series, timeline.period_of(document)))
         timeline.check_loop(outline, loop := loop or timeline.first_loop(outline, roots))
         horizon = _within_limits(outline, [(closed(r, loop), at) for r, at in written], sum(loop))
     elif loop:
         raise InputError("loop: expected it only for a problem that runs for ever")
     else:
         horizon = _within_limits(outline, written, _horizon(outline, written))
+        for root, place in written if series else ():
+            _check_courses(root, place, horizon)
     gather = functools.cache(_own_formula)
     formulas = [
-        gather(tuple(pieces), _width(part), loop) for pieces, part in zip(own, parts, strict=True)
+        gather(tuple(pieces), _width(part), horizon, loop)
+        for pieces, part in zip(own, parts, strict=True)
     ]
     coverage = dict.fromkeys(n for root in roots if not loop for n in uncovered(root, horizon))
-    return Requirements(formulas, *_spans(spanning, parts, loop), horizon, tuple(coverage), loop)
+    return Requirements(
+        formulas,
+        *_spans(spanning, parts, horizon, loop),
+        horizon,
+        tuple(coverage),
+        loop,
+        series,
+        tuple(dict.fromkeys(warnings)),
+    )
 
 
 def _width(part: Part) -> int:
-    return len(part.states) + len(part.inputs)
+    return len(part.states) + part.remembered + len(part.inputs)
+
+
+def _check_courses(root: Node, place: str, horizon: int) -> None:
+    for node, (_, last) in extent(root, horizon)[1].items():
+        if isinstance(node, Atom) and node.course and len(node.course.offsets) <= last:
+            raise InputError(
+                f"{place}: `{node.text}` is read up to step {last}, so its series needs {last + 1} "
+                f"values; found {len(node.course.offsets)}"
+            )
 
 
 def _horizon(outline: Outline, written: list[tuple[Node, str]]) -> int:
@@ -154,10 +206,12 @@ def _within_limits(outline: Outline, written: list[tuple[Node, str]], horizon: i
     return horizon
 
 
-def _forms(root: Node, loop: Loop | None) -> dict[str, Any]:
+def _forms(root: Node, horizon: int, loop: Loop | None) -> dict[str, Any]:
     """The fields of a `Formula`."""
-    predicates = atoms(root)
+    predicates, steps = atoms(root), np.arange(horizon + 1)
+    offsets = [atom.course.at(steps) if atom.course else 0.0 * steps for atom in predicates]
     return {
+        "offsets": np.column_stack(offsets) if any(atom.course for atom in predicates) else None,
         "root": closed(root, loop) if loop else root,
         "on_traces": closed(root, loop, always=False) if loop else root,
         "loop": loop,
@@ -166,7 +220,9 @@ def _forms(root: Node, loop: Loop | None) -> dict[str, Any]:
     }
 
 
-def _own_formula(pieces: tuple[Node, ...], width: int, loop: Loop | None) -> OwnFormula | None:
+def _own_formula(
+    pieces: tuple[Node, ...], width: int, horizon: int, loop: Loop | None
+) -> OwnFormula | None:
     if not pieces:
         return None
     root = junction(True, pieces, " and ".join(piece.text for piece in pieces[:10]))
@@ -175,11 +231,11 @@ def _own_formula(pieces: tuple[Node, ...], width: int, loop: Loop | None) -> Own
     for row, atom in enumerate(predicates):
         for (_, position), coefficient in atom.terms.items():
             matrix[row, position] = coefficient
-    return OwnFormula(matrix=matrix, **_forms(root, loop))
+    return OwnFormula(matrix=matrix, **_forms(root, horizon, loop))
 
 
 def _spans(
-    roots: list[Node], parts: tuple[Part, ...], loop: Loop | None
+    roots: list[Node], parts: tuple[Part, ...], horizon: int, loop: Loop | None
 ) -> tuple[tuple[Span, ...], list[Array]]:
     rows: list[list[Array]] = [[] for _ in parts]
     spans = []
@@ -192,7 +248,7 @@ def _spans(
             shares.append(tuple((owner, len(rows[owner])) for owner in mine))
             for owner, row in mine.items():
                 rows[owner].append(row)
-        spans.append(Span(shares=tuple(shares), **_forms(root, loop)))
+        spans.append(Span(shares=tuple(shares), **_forms(root, horizon, loop)))
     none = functools.cache(lambda width: np.zeros((0, width)))
     return tuple(spans), [
         np.array(mine) if mine else none(_width(part))

@@ -12,13 +12,14 @@ from common.arrays import Table
 from common.errors import InputError, brief
 from common.problem import values
 from common.problem.outline import Outline
+from common.problem.series import read_series
 from common.stl.lasso import Loop, recurrence
 from common.stl.syntax import Node, Temporal, nodes
 
 _DEPTHS = {
-    **dict.fromkeys(("A", "B", "Q", "R", "A_error", "B_error"), 3),
-    **dict.fromkeys(("x_ref", "u_ref"), 2),
-    **dict.fromkeys(("state_set", "input_set", "disturbance_set", "noise_set"), 1),
+    **dict.fromkeys(("A", "B", "Q", "R", "A_error", "B_error", "R_rate"), 3),
+    **dict.fromkeys(("x_ref", "u_ref", "E"), 2),
+    **dict.fromkeys(("state_set", "input_set", "disturbance_set", "noise_set", "rate_set"), 1),
 }
 """How deep the lists nest in a value that has an entry for each step."""
 _ON_STATES = ("state_set", "Q", "x_ref")
@@ -55,6 +56,9 @@ def _lists(outline: Outline) -> Iterator[tuple[str, list[Any]]]:
     tables += [(f"coupling {k + 1}", own) for k, (_, _, own) in enumerate(outline.couplings)]
     for place, entries in tables:
         yield from ((f"{place}, {key}", v) for key, v in entries.items() if _varies(key, v))
+        columns = entries["E"].items() if isinstance(entries.get("E"), dict) else ()
+        yield from ((f"{place}, E.{key}", v) for key, v in columns if _varies("E", v))
+    yield from ((f"series.{name}", list(own.values)) for name, own in read_series(outline).items())
 
 
 def listed_steps(outline: Outline) -> int:
@@ -102,6 +106,9 @@ def written_out(outline: Outline, horizon: int) -> Outline:
         return known[id(listed), steps]
 
     def whole(entries: Table) -> Table:
+        if isinstance(columns := entries.get("E"), dict):
+            longest = {k: longer("E", v) for k, v in columns.items() if _varies("E", v)}
+            entries = entries | {"E": columns | longest}
         return entries | {key: longer(key, v) for key, v in entries.items() if _varies(key, v)}
 
     return replace(

@@ -7,7 +7,7 @@ import numpy as np
 from common.arrays import Array
 from common.problem.model import Formula, Model
 from common.stl.robustness import holds, robustness, weakest
-from common.stl.syntax import Temporal, conjuncts
+from common.stl.syntax import Node, Temporal, conjuncts, exclude, nodes
 
 
 class Finding(NamedTuple):
@@ -32,7 +32,7 @@ def limit_text(model: Model, step: int, row: int) -> tuple[str, str]:
         if weight
     ]
     text = f"{' '.join(terms)[2:]} {'>=' if sign < 0 else '<='} {sign * bound + 0.0:.6g}"
-    return "state_set" if row < limits.state_rows else "input_set", text
+    return limits.key(row), text
 
 
 def broken_limits(model: Model, most: Array, slop: Array) -> list[Finding]:
@@ -50,6 +50,19 @@ def broken_limits(model: Model, most: Array, slop: Array) -> list[Finding]:
     return findings
 
 
+def _impossible(part: Node) -> str:
+    """What to add, if an until's two sides cannot hold together."""
+    for node in nodes(part):
+        until = isinstance(node, Temporal) and not node.every and len(node.children) == 2
+        if until and exclude(*node.children):
+            left, right = (side.text for side in node.children)
+            return (
+                f"; an until needs both sides at its last step, and `{left}` leaves no room for "
+                f"`{right}`. Write `({left} or {right}) U {right}`"
+            )
+    return ""
+
+
 def short_parts(formula: Formula, values: Array, level: float) -> list[Finding]:
     """Each conjunct under the level, with the predicate and the step that set its robustness."""
     findings, values = [], formula.extended(values.T).T
@@ -60,5 +73,5 @@ def short_parts(formula: Formula, values: Array, level: float) -> list[Finding]:
             waits = isinstance(part, Temporal) and not part.every and part.last is not None
             due = waits and step + atom.need == part.need
             step = formula.loop.wrap(step) if formula.loop else step
-            findings.append(Finding(part.text, atom.text, step, shortfall, due))
+            findings.append(Finding(part.text, atom.text + _impossible(part), step, shortfall, due))
     return findings

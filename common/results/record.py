@@ -16,8 +16,8 @@ from common.problem.model import Network
 from common.stl.lasso import Loop
 
 FORMATS = (1, 2, 3)
-"""Version 2 adds linear laws, and 3 loops, sensors and model error. The earliest that can hold a
-result is written."""
+"""Version 2 adds linear laws, and 3 loops, sensors, model error, series, prices and rates. The
+earliest that can hold a result is written."""
 EXIT_CODES = {"satisfied": 0, "violated": 3, "infeasible": 4, "unfinished": 5}
 
 
@@ -39,7 +39,8 @@ class Answer(NamedTuple):
 
 def format_of(network: Network, entries: Sequence[bytes]) -> int:
     """The earliest version that can hold these subsystems' entries."""
-    if not network.is_ideal:
+    priced = (m.remembered or (m.cost and m.cost.price.any()) for m in network.models)
+    if not network.is_ideal or "series" in network.document or any(priced):
         return 3
     return 1 + any(b'"gain":' in entry for entry in entries)  # a name's quotes would be escaped
 
@@ -103,6 +104,8 @@ class _Stats(msgspec.Struct):
     seconds: _Seconds
     potentials: list[float] = []
     gap: float = 0.0
+    redeploy: list[str] = []
+    removed: list[str] = []
 
 
 class _Entry(msgspec.Struct):

@@ -24,7 +24,7 @@ _HEADLINES = {
     "infeasible": "no controllers were found that keep the hard limits",
     "unfinished": "stopped before any answer",
 }
-_SHOWN = 4
+_SHOWN, _LISTED = 4, 30
 
 
 def summary(answer: Answer, network: Network) -> str:
@@ -43,6 +43,11 @@ def summary(answer: Answer, network: Network) -> str:
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
     lines += _coverage(status, stats) + [f"  note        {note}" for note in network.coverage]
+    if "redeploy" in stats and answer.entries:
+        lines.append(
+            f"  deploy      {_listed(stats['redeploy']) or 'nothing: every controller stays'}"
+        )
+        lines += [f"  removed     {_listed(names)}" for names in [stats.get("removed")] if names]
     seconds = stats["seconds"]
     lines.append(
         f"  time        {seconds['total']:.2f} s (logic {seconds['logic']:.2f}, contracts "
@@ -115,6 +120,11 @@ def explain(diagnosis: list[Table]) -> list[str]:
     if len(groups) > _SHOWN:
         lines.append(f"and {len(groups) - _SHOWN} more, in the result's diagnosis")
     return lines
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f", and {len(names) - _LISTED:,} more in the result's stats" * (len(names) > _LISTED)
+    return ", ".join(names[:_LISTED]) + more
 
 
 def _few(names: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ from common.errors import InputError
 Parse = lark.Tree[lark.Token] | lark.Token
 
 # One grammar covers formulas and arithmetic, since a parenthesis may open either.
-# `G` and `F` are operators only where an operand follows, so that they can name signals too.
+# `G`, `F` and `next` are operators only where an operand follows, so they can name signals too.
 _GRAMMAR = r"""
 ?start: implication
 ?implication: disjunction (_IMPLIES disjunction)*
@@ -20,6 +20,7 @@ _GRAMMAR = r"""
 ?until: unary | unary UNTIL [WINDOW] until
 ?unary: NOT unary -> negation
       | (ALWAYS | EVENTUALLY) [WINDOW] unary -> temporal
+      | NEXT unary -> following
       | comparison
 ?comparison: sum (RELATION sum)*
 ?sum: product (SIGN product)*
@@ -37,6 +38,7 @@ UNTIL.2: /(until|U)\b/
 NOT.2: /!(?!=)|~|¬|not\b/
 ALWAYS.2: /always\b|G\b(?=\s*[\[(!~¬\w`]|\s+-[^\s>])/
 EVENTUALLY.2: /eventually\b|F\b(?=\s*[\[(!~¬\w`]|\s+-[^\s>])/
+NEXT.2: /next\b(?=\s*[(!~¬\w`])(?!\s*((and|or|implies|until|U)\b|!=))/
 _ABS.2: /abs(?=\s*\()/
 WINDOW: /\[[^\[\]]*\]/
 RELATION: /<=|>=|==|!=|<|>|≤|≥|≠/

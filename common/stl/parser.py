@@ -13,9 +13,11 @@ from common import limits
 from common.errors import InputError
 from common.stl.arithmetic import Expression, total
 from common.stl.grammar import Parse, Source, split_name
+from common.stl.known import Course
 from common.stl.syntax import Atom, Node, Signal, junction, temporal
 
-_BOUND = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(s|ms)?\s*")
+_BOUND = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(s|ms|min|h)?\s*")
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLING = {"≤": "<=", "≥": ">=", "≠": "!="}
 _NEGATED = {"<=": ">", ">=": "<", "<": ">=", ">": "<=", "==": "!=", "!=": "=="}
 _ARITHMETIC = ("sum", "product", "signed", "absolute")
@@ -27,10 +29,23 @@ class Scope(Protocol):
     def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
         """What a name stands for and whether it is an input, or a LookupError that says why not."""
 
+    def course(self, value: Expression, strict: bool) -> tuple[Expression, Course | None]:
+        """A predicate's value without the series in it, and what those add at each step."""
 
-def parse(source: Source, scope: Scope, defines: Mapping[str, Source], dt: float | None) -> Node:
-    """The formula, with negations pushed onto its predicates."""
-    return _Lowering(source, scope, defines, dt).formula(source.tree, True, 0)
+
+def parse(
+    source: Source,
+    scope: Scope,
+    defines: Mapping[str, Source],
+    dt: float | None,
+    notes: list[str] | None = None,
+) -> Node:
+    """The formula, with negations pushed onto its predicates. Warnings are added to the notes."""
+    lowering = _Lowering(source, scope, defines, dt)
+    root = lowering.formula(source.tree, True, 0)
+    if notes is not None:
+        notes += lowering.notes
+    return root
 
 
 class _Lowering:
@@ -42,6 +57,7 @@ class _Lowering:
         self.source, self.scope, self.defines, self.dt = source, scope, defines, dt
         self.inputs: set[Signal] = set()
         self.open: list[str] = []
+        self.notes: list[str] = []
         self.defined: dict[tuple[str, bool], Node] = {}
 
     def _check(self, limit: limits.Limit, amount: float, part: Parse) -> None:
@@ -76,6 +92,8 @@ class _Lowering:
                 return self._timed(
                     every, parts[1], (self.formula(parts[2], positive, depth),), text
                 )
+            case "following":
+                return temporal(True, 1, 1, (self.formula(parts[1], positive, depth),), text)
             case "until":
                 sides = tuple(self.formula(p, positive, depth) for p in (parts[0], parts[3]))
                 return self._timed(not positive, parts[2], sides, text)
@@ -122,6 +140,11 @@ class _Lowering:
         texts = re.split("[,:]", token[1:-1])
         bounds = [_BOUND.fullmatch(text) for text in texts]
         found = [(float(bound[1]), bound[2]) for bound in bounds if bound]
+        if any("." in bound[1] for bound in bounds if bound) and not any(u for _, u in found):
+            self.notes.append(
+                f"{self.source.place}: the window {token} has decimals but no unit, so it counts "
+                "steps; for seconds, write an s after each bound"
+            )
         if len(texts) == 2 and bounds[0] and texts[1].strip().lower() in ("inf", "∞"):
             return self._steps(token, *found[0]), None
         if len(bounds) != 2 or len(found) != 2:
@@ -140,7 +163,7 @@ class _Lowering:
         if unit:
             if self.dt is None:
                 raise self.source.error(token, "a bound with a unit needs dt, the seconds a step")
-            steps = amount / (1000 if unit == "ms" else 1) / self.dt
+            steps = amount * _SECONDS[unit] / self.dt
         self._check(limits.UNROLLED, steps, token)
         if abs(steps - round(steps)) > 1e-9 * max(1.0, steps):
             whole = f"multiple of dt = {self.dt:g}" if unit else "number of steps"
@@ -169,7 +192,9 @@ class _Lowering:
             return replace(junction(every, halves, text), depth=1)
         if not all(abs(n) <= limits.MAGNITUDE for n in (value.constant, *value.terms.values())):
             raise self.source.error(token, "a number in this comparison is too large")
+        value, course = self.scope.course(value, strict)
         return Atom(
+            course=course,
             terms=value.terms,
             constant=value.constant,
             strict=strict,

@@ -17,6 +17,12 @@ def robustness(root: Node, atoms: Sequence[Atom], values: Array) -> float:
     return float(robustnesses(root, atoms, values))
 
 
+def by_step(root: Node, atoms: Sequence[Atom], values: Array) -> Array:
+    """The robustness from each step on, as far as the formula can be read."""
+    steps = values.shape[1]
+    return _series(root, dict(zip(atoms, values, strict=True)), steps)[: steps - root.need] + 0.0
+
+
 def robustnesses(root: Node, atoms: Sequence[Atom], values: Array) -> Array:
     """`robustness` for several traces at once, which lie along a third axis of `values`."""
     series = _series(root, dict(zip(atoms, values, strict=True)), values.shape[1])

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from common.stl.known import Course
+
 Signal = tuple[int, int]
 """A signal's owner, and its position among the owner's states and inputs."""
 
@@ -31,6 +33,8 @@ class Atom(Node):
     terms: dict[Signal, float]
     constant: float
     strict: bool = False
+    course: Course | None = None
+    """If it reads known series."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -132,3 +136,16 @@ def conjuncts(root: Node) -> list[Node]:
 
 def _is_always(node: Node) -> bool:
     return isinstance(node, Temporal) and node.every and len(node.children) == 1
+
+
+def exclude(a: Node, b: Node) -> bool:
+    """Whether opposite predicates show that two formulas cannot both hold with room to spare."""
+    if isinstance(a, Junction):
+        return (any if a.every else all)(exclude(child, b) for child in a.children)
+    if isinstance(b, Junction):
+        return exclude(b, a)
+    if not (isinstance(a, Atom) and isinstance(b, Atom)) or a.course or b.course:
+        return False
+    ratios = {round(weight / b.terms.get(signal, 1e300), 12) for signal, weight in a.terms.items()}
+    opposite = a.terms.keys() == b.terms.keys() and len(ratios) == 1 and min(ratios) < 0
+    return opposite and a.constant - min(ratios) * b.constant <= 0

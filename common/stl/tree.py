@@ -47,6 +47,15 @@ class Tree:
             values.append(min(below, default=math.inf) if every else max(below))
         return values
 
+    @functools.cached_property
+    def mandatory(self) -> Logic:
+        """The leaves that every logic needs."""
+        count, needed = len(self.atom), {self.vertices - 1}
+        for index in reversed(range(len(self.gates))):
+            if count + index in needed and self.gates[index][0]:
+                needed.update(self.gates[index][1])
+        return tuple(sorted(vertex for vertex in needed if vertex < count))
+
     def select(self, merit: Sequence[float]) -> Logic:
         """The leaves needed when each disjunction takes its child of greatest merit."""
         count = len(self.atom)
@@ -60,6 +69,11 @@ class Tree:
 
 def unrolled_size(root: Node, horizon: int) -> int:
     """An upper bound on the edges of the unrolled graph, found without building it."""
+    return extent(root, horizon)[0]
+
+
+def extent(root: Node, horizon: int) -> tuple[int, dict[Node, tuple[int, int]]]:
+    """That bound, and the first and the last step at which each node is read."""
     times = {root: (0, 0)}
     size = 0
     for node in reversed(nodes(root)):
@@ -76,7 +90,7 @@ def unrolled_size(root: Node, horizon: int) -> int:
         for child in node.children:
             known = times.get(child, reach)
             times[child] = min(known[0], reach[0]), max(known[1], reach[1])
-    return size
+    return size, times
 
 
 def unroll(root: Node, atoms: Sequence[Atom], horizon: int, loop: Loop | None = None) -> Tree:
@@ -111,8 +125,9 @@ class _Graph:
 
     def _build(self, node: Node, now: int) -> int:
         if isinstance(node, Atom):
-            if math.isinf(node.constant):
-                return _TRUE if node.constant > 0 else _FALSE
+            constant = node.constant + (float(node.course.at(now)) if node.course else 0.0)
+            if math.isinf(constant):
+                return _TRUE if constant > 0 else _FALSE
             vertex = len(self.leaves) + len(self.gates)
             self.leaves[vertex] = now, self.row[node]
             return vertex

@@ -1,4 +1,4 @@
-"""The quadratic objectives, on a tube's centres."""
+"""The costs, on a tube's centres."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _SIZE_WEIGHT = 0.05
 
 
 def add_cost(program: Program, pattern: Pattern, scale: Array, cost: Cost, weight: float) -> None:
-    """`weight * sum_t e_t' W_t e_t`, where e is the centre less the reference."""
+    """`weight * sum_t e_t' W_t e_t`, where e is the centre less the reference; and the prices."""
     from scipy.sparse import csc_array
 
     columns = pattern.center_columns
@@ -22,10 +22,12 @@ def add_cost(program: Program, pattern: Pattern, scale: Array, cost: Cost, weigh
     roots = np.sqrt(values[t, k])[:, None] * vectors[t, :, k]
     row, signal = np.nonzero((roots != 0) & (columns[t] >= 0))
     entries = roots[row, signal], (row, columns[t[row], signal])
-    program.squares = csc_array(entries, shape=(len(t), len(program.cost)))
+    squares = csc_array(entries, shape=(len(t), len(program.cost)))
     targets = (roots * reference[t]).sum(axis=1)
-    program.cost -= 2 * (program.squares.T @ targets)
-    program.offset = float(targets @ targets)
+    program.cost -= 2 * (squares.T @ targets)
+    program.cost[columns[columns >= 0]] += weight * (cost.price * scale)[columns >= 0]
+    program.squares = squares if len(t) else None
+    program.offset = float(targets @ targets) + weight * cost.constant
 
 
 def add_smoothing(program: Program, pattern: Pattern, weight: float) -> None:

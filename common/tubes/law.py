@@ -82,13 +82,36 @@ def scaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]
     return Design.unpacked(problem, data).law(scaled_dynamics(problem), scaled_sensor(problem)[0])
 
 
+def _units(problem: LocalProblem, memory: int) -> tuple[Array, Array, Array]:
+    """Of the inputs, of what the gain acts on, and of the observer's memory."""
+    states, inputs = np.split(problem.scale, [problem.model.n])
+    if problem.model.sensor is None:
+        return inputs, states, states[:0]
+    outputs = output_scale(problem)
+    remembered = np.append(states, np.resize(outputs, memory - len(states)))
+    return inputs, np.append(outputs, remembered), remembered
+
+
 def unscaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]:
     """In the problem's own units, in which the memory's estimate is one of `x - xbar`."""
-    (gain, observer), n = scaled_law(problem, data), problem.model.n
-    states, inputs = problem.scale[:n], problem.scale[n:]
-    if observer is None:
-        return inputs[:, None] * gain / states, None
-    outputs = output_scale(problem)
-    memory = np.append(states, np.resize(outputs, observer.shape[1] - n))
-    known = np.append(outputs, memory)
-    return inputs[:, None] * gain / known, memory[:, None] * observer / np.append(known, inputs)
+    gain, observer = scaled_law(problem, data)
+    inputs, known, memory = _units(problem, 0 if observer is None else observer.shape[1])
+    if observer is not None:
+        observer = memory[:, None] * observer / np.append(known, inputs)
+    return inputs[:, None] * gain / known, observer
+
+
+def packed_law(problem: LocalProblem, gain: Array, observer: Array | None) -> bytes | None:
+    """The design behind a law that `unscaled_law` gave, unless it has another form."""
+    n, C = problem.model.n, scaled_sensor(problem)[0]
+    if C is not None and (
+        observer is None or observer.shape[1] < n or (observer.shape[1] - n) % len(C)
+    ):
+        return None
+    inputs, known, memory = _units(problem, 0 if observer is None else observer.shape[1])
+    gain = gain * known / inputs[:, None]
+    if C is None or observer is None:
+        return Design(gain).packed()
+    now, K, past = np.split(gain, [len(C), len(C) + n], axis=2)
+    L = observer[0, :n, : len(C)] * known[: len(C)] / memory[:n, None]
+    return Design(np.concatenate([K + now @ C, now, past], axis=2), L).packed()

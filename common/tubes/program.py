@@ -139,7 +139,9 @@ class LocalProgram:
             ..., inequalities.step[:hard], inequalities.item[:hard]
         ]
         if model.formula:
-            constants = model.formula.constant[..., inequalities.item[hard:bounded]]
+            constants = model.formula.constants(
+                inequalities.step[hard:bounded], inequalities.item[hard:bounded]
+            )
             bounds[..., hard:bounded] = problem.min_robustness - constants
         bounds[..., :bounded] /= norms[..., inequalities.row[:bounded]]
         first = np.concatenate([model.start.center[..., None], initial], axis=-1)
@@ -230,6 +232,8 @@ class LocalProgram:
             add_cost(program, pattern, self.problem.scale, objective.cost, objective.weight)
         elif objective.smoothing and self.problem.model.inputs:
             add_smoothing(program, pattern, objective.smoothing)
+        if objective.smoothing:  # or else a contract that nothing limits could take any size
+            cost[..., pattern.sizes] = 0.01 * objective.smoothing / pattern.shape.horizon
         return program
 
     def tightest(self, x: Array, margin: float) -> Array:

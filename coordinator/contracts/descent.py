@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.requests import Evaluate
-from common.arrays import Array
+from common.arrays import Array, Mask
 from common.protocol.messages import Subgradient
 from coordinator import tuning
 from coordinator.context import Context
@@ -23,16 +23,25 @@ from coordinator.network.region import Region, views
 
 
 def descend(
-    context: Context, start: Iterate, spare: float = 0.0, most: float = np.inf
+    context: Context,
+    start: Iterate,
+    spare: float = 0.0,
+    most: float = np.inf,
+    region: Region | None = None,
 ) -> tuple[Iterate, list[int]]:
     """Step until every potential is zero, or the steps stall. Also returns those left short.
 
     `spare` is the robustness to keep beyond `min_robustness`, and `most` limits the rounds.
+    Only a region's members take part, if one is given.
     """
     instance, journal, layout = context.instance, context.journal, context.instance.layout
     journal.begin("subgradient rounds")
-    rows = spans.active_rows(instance, start, spare)
-    choices = Region.whole(instance).choices(start.logic, start.laws)
+    region = region or Region.whole(instance)
+    rows = [
+        row.within(region.free, start.parameters)
+        for row in spans.active_rows(instance, start, spare)
+    ]
+    choices = region.choices(start.logic, start.laws)
     owner = np.repeat(np.arange(instance.count), [len(places) for places in layout.owned])
     request = Evaluate(start.approximation, tuning.MARGIN, spare)
     iterate = replace(start, parameters=spans.project(start.parameters, layout.is_size, rows))
@@ -49,7 +58,7 @@ def descend(
         earlier = lowest[-1 - tuning.STALL_ROUNDS] if len(lowest) > tuning.STALL_ROUNDS else np.inf
         if not short or lowest[-1] > earlier / 2 or len(lowest) >= most:
             break
-        step = polyak_step(layout, iterate.parameters, short)
+        step = polyak_step(layout, iterate.parameters, short, region.free)
         moved = spans.project(iterate.parameters + step, layout.is_size, rows)
         changed = np.unique(owner[moved != iterate.parameters]).tolist()
         if not changed or not np.abs(moved).max() < 1e9:
@@ -60,7 +69,10 @@ def descend(
 
 
 def polyak_step(
-    layout: ParameterLayout, parameters: Array, short: Mapping[int, Subgradient]
+    layout: ParameterLayout,
+    parameters: Array,
+    short: Mapping[int, Subgradient],
+    free: Mask | None = None,
 ) -> Array:
     """The sum of the short subsystems' Polyak steps, shortened and relaxed."""
     parts = [part for k in short for part in (layout.owned[k], layout.assumed[k])]
@@ -69,6 +81,8 @@ def polyak_step(
     gradient = np.concatenate([s.gradient for s in short.values() if s.gradient is not None])
     # A size that is already zero cannot shrink, so it takes no part of the step.
     gradient[(layout.is_size & (parameters <= 0))[places] & (assumed == 1)] = 0
+    if free is not None:
+        gradient[~free[places]] = 0
     values = np.array([found.value for found in short.values()])
     squares = np.bincount(whose, gradient**2, len(values))
     lengths = values / np.where(squares > 1e-18, squares, np.inf)

@@ -68,7 +68,7 @@ def _plan_objective(instance: Instance) -> JointObjective:
     network, given = instance.network, ("logic", UNDISTURBED, tuning.MARGIN)
     costs = {k: model.cost for k, model in enumerate(network.models) if model.cost}
     if costs and network.objective in ("cost", "nominal"):
-        typical = sum(cost.of(cost.reference + instance.scales[k]) for k, cost in costs.items())
+        typical = sum(cost.typical(instance.scales[k]) for k, cost in costs.items())
         return JointObjective("cost", *given, costs=costs, weight=len(costs) / (typical or 1))
     return JointObjective("least level", *given, tied=frozenset(instance.requirements), ceiling=1.0)
 

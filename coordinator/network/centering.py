@@ -40,6 +40,8 @@ def origins(network: Network) -> list[Array]:
         )
         travel[:, n:] = np.where(wanted == 0, (upper - lower) / 2, 0)
         travel = np.maximum(travel, _distances(some, point))
+        for row, model in enumerate(some):
+            travel[row, n - model.remembered : n] = 1e100  # these take their inputs' origins, below
         origin = np.where(np.abs(point) > _FAR * travel, point, 0.0)
         travel = np.maximum(travel, np.abs(point - origin))[:, :n]
         pushed = np.abs([m.noise_center[0] for m in some]) > _FAR * travel
@@ -47,7 +49,10 @@ def origins(network: Network) -> list[Array]:
         result |= zip(members, origin, strict=True)
         moves |= zip(members, travel, strict=True)
     found = [result[k] for k in range(len(models))]
-    return _balanced(models, found, [moves[k] for k in range(len(models))]) if drifting else found
+    found = _balanced(models, found, [moves[k] for k in range(len(models))]) if drifting else found
+    for own, model in zip(found, models, strict=True):
+        own[model.n - model.remembered : model.n] = own[model.n :][: model.remembered]
+    return found
 
 
 def _input_range(limits: Limits, n: int) -> Array:
@@ -101,7 +106,7 @@ def _distances(some: Sequence[Model], point: Array) -> Array:
         if model.formula:
             by_formula.setdefault(model.formula, []).append(row)
         if cost := model.cost:
-            weighed = cost.weight.diagonal(0, 1, 2) > 0
+            weighed = _weighed(cost)
             distances[row] = (np.abs(cost.reference - point[row]) * weighed).max(axis=0)
     for formula, rows in by_formula.items():
         single = np.count_nonzero(formula.matrix, axis=1) == 1
@@ -153,10 +158,15 @@ def centered(network: Network, origin: Sequence[Array]) -> Network:
                 noise_center=_drift(model, own, _theirs(model, network.models, origin)),
                 limits=replace(limits, bound=_moved(-limits.matrix, own, limits.bound)),
                 formula=model.formula and formula(model.formula, own.tobytes()),
-                cost=cost and Cost(cost.weight, (cost.reference - own) * _weighed(cost)),
+                cost=cost and _centered_cost(cost, own),
             )
     spans = tuple(_centered_span(span, network, origin) for span in network.spans)
     return replace(network, models=tuple(models), spans=spans)
+
+
+def _centered_cost(cost: Cost, origin: Array) -> Cost:
+    reference = (cost.reference - origin) * _weighed(cost)
+    return Cost(cost.weight, reference, cost.price, float((cost.price @ origin).sum()))
 
 
 def _weighed(cost: Cost) -> Array:

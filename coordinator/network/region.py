@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from common.arrays import Array, Indices
+from common.arrays import Array, Indices, Mask
 from common.protocol.messages import View
 from common.stl.tree import Logic
 from common.tubes.local import LocalChoice
@@ -27,7 +27,15 @@ also assume what they like of outsiders, which makes their program a relaxation 
 class Region:
     """Its members are in ascending order."""
 
-    def __init__(self, instance: Instance, members: Iterable[int], border: Border = "kept") -> None:
+    def __init__(
+        self,
+        instance: Instance,
+        members: Iterable[int],
+        border: Border = "kept",
+        heard: Iterable[int] = (),
+    ) -> None:
+        """`heard` are the members that have listeners beyond the instance."""
+        self.heard = frozenset(heard)
         self.instance, self.border = instance, border
         self.members = sorted(members)
         self._inside = frozenset(self.members)
@@ -37,7 +45,7 @@ class Region:
         return cls(instance, range(instance.count))
 
     def with_border(self, border: Border) -> "Region":
-        return Region(self.instance, self.members, border)
+        return Region(self.instance, self.members, border, self.heard)
 
     def __contains__(self, subsystem: int) -> bool:
         return subsystem in self._inside
@@ -65,7 +73,21 @@ class Region:
 
     def must_keep_promise(self, k: int) -> bool:
         listeners = self.instance.graph.listeners[k]
-        return self.border == "kept" and not self._inside.issuperset(listeners)
+        return self.border == "kept" and (k in self.heard or not self._inside.issuperset(listeners))
+
+    @functools.cached_property
+    def free(self) -> Mask:
+        """Which of the network's parameters the members may change."""
+        layout = self.instance.layout
+        free = np.zeros(layout.size, bool)
+        free[self.positions] = True
+        for k in (
+            filter(self.must_keep_promise, self.members)
+            if len(self) < self.instance.count or self.heard
+            else ()
+        ):
+            free[layout.promise(k)] = False
+        return free
 
     @functools.cached_property
     def positions(self) -> Indices:

@@ -44,6 +44,9 @@ def signal_scales(network: Network) -> list[Array]:
             )
         forced[own] = np.maximum(forced[own], asked)
     for model, first_state in zip(models, starts.tolist(), strict=False):
+        if model.remembered:  # each takes its input's scale, and sets none
+            end = first_state + model.n
+            forced[end - model.remembered : end] = limit[end - model.remembered : end] = 0
         if sensor := model.sensor:  # no state is known better than its sensors read it
             noise = np.abs(sensor.noise_generators).sum(axis=2).max(axis=0)
             states = first_state + np.arange(model.n)

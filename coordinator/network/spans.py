@@ -23,6 +23,16 @@ class SharedRow(NamedTuple):
     owners: tuple[tuple[int, int], ...]
     step: int
 
+    def within(self, free: Mask, parameters: Array) -> "SharedRow":
+        """The row over the free parameters, with the others as they are."""
+        inside = free[self.positions]
+        if inside.all():
+            return self
+        bound = self.bound - float(self.weights[~inside] @ parameters[self.positions[~inside]])
+        return self._replace(
+            positions=self.positions[inside], weights=self.weights[inside], bound=bound
+        )
+
 
 def shared_rows(
     instance: Instance, requirement: int, leaves: Logic, spare: float = 0.0
@@ -37,7 +47,7 @@ def shared_rows(
         owners = span.shares[atom]
         scales, scale = units(atom)
         positions = np.array([instance.layout.shares[k][step, row] for k, row in owners], np.intp)
-        bound = (instance.network.min_robustness + spare - span.constant[atom]) / scale
+        bound = (instance.network.min_robustness + spare - span.constants(step, atom)) / scale
         yield SharedRow(positions, scales / scale, float(bound), scale, owners, step)
 
 
@@ -56,7 +66,7 @@ def leaf_levels(instance: Instance, requirement: int, parameters: Array) -> Arra
         scales, scale = _share_scales(instance, owners)
         shares = [parameters[instance.layout.shares[k][:, row]] for k, row in owners]
         total = scales @ shares if owners else 0.0
-        levels[atom] = (total + span.constant[atom] - instance.network.min_robustness) / scale
+        levels[atom] = (total + span.by_step[..., atom] - instance.network.min_robustness) / scale
     return levels[tree.atom, tree.step]
 
 

@@ -7,13 +7,19 @@ from common.results.record import Answer
 from coordinator.context import Context
 from coordinator.contracts.solving import Certified
 from coordinator.network.certificate import Certificate
+from coordinator.options import Options
+from coordinator.runtime.journal import Journal
+from coordinator.runtime.pool import Pool
 from coordinator.strategy import approximations, diagnosis
 from coordinator.strategy.attempt import Conclusion
 
 
 def answer(context: Context, conclusion: Conclusion | None) -> Answer:
     """With no conclusion, the best certificate so far speaks for itself."""
-    snapshot, stats = context.journal.snapshot, _statistics(context)
+    snapshot, stats = (
+        context.journal.snapshot,
+        statistics(context.options, context.agents, context.journal),
+    )
     best = snapshot.best
     if conclusion is not None:
         status, findings = conclusion.status, list(conclusion.diagnosis)
@@ -26,19 +32,22 @@ def answer(context: Context, conclusion: Conclusion | None) -> Answer:
     if best is None or status == "infeasible":
         return Answer(status, None, None, [], findings, stats)
     _settle_bound(context, best, stats)
+    return certified(status, best, findings, stats)
+
+
+def certified(status: str, best: Certificate, findings: list[Table], stats: Table) -> Answer:
     guarantee, entries = best.guarantee, [part.entry for part in best.parts]
     leeways = {k: part.verdict.leeway for k, part in enumerate(best.parts) if part.verdict.leeway}
     figures = guarantee.robustness, guarantee.cost
     return Answer(status, *figures, entries, findings, stats, guarantee.forgiven, leeways)
 
 
-def _statistics(context: Context) -> Table:
-    journal, pool = context.journal, context.agents
+def statistics(options: Options, pool: Pool, journal: Journal) -> Table:
     stats: Table = {
-        "method": context.options.method,
+        "method": options.method,
         "backend": pool.backend.name,
         "workers": pool.backend.slots,
-        "solver": context.options.solver,
+        "solver": options.solver,
         "route": list(journal.route),
         "rounds": len(journal.potentials),
         "potentials": list(journal.potentials),

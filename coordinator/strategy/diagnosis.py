@@ -93,7 +93,7 @@ def _findings(instance: Instance, certificate: Certificate, requirement: int) ->
     model, score = plant.models[requirement], certificate.guarantee.scores[requirement]
     assert model.formula is not None
     tubes = functools.cache(lambda k: certificate.parts[k].tube(plant.models[k]))
-    values = least_values(plant, tubes, requirement, model.formula.matrix) + model.formula.constant
+    values = least_values(plant, tubes, requirement, model.formula.matrix) + model.formula.by_step
     if score.stored >= level:  # only the rounding stands in its way
         values -= max(score.stored - score.robustness, 0) * 1.001
     return short_parts(model.formula, values.T, level)

@@ -50,7 +50,9 @@ def _bands(instance: Instance, k: int, spare: float = 0.0) -> tuple[Array, Mask]
     listed = inequalities_of(model, False, leaves, ())
     reach = model.limits.bound[listed.step[: listed.limits], listed.item[: listed.limits]]
     if model.formula:
-        constants = model.formula.constant[listed.item[listed.limits :]]
+        constants = model.formula.constants(
+            listed.step[listed.limits :], listed.item[listed.limits :]
+        )
         reach = np.append(reach, constants - problem.min_robustness - spare)
     form, sign = listed.form[listed.row], listed.sign[listed.row]
     reach, real = reach / (np.abs(listed.matrix[listed.row]) @ problem.scale), form >= 0

@@ -40,11 +40,11 @@ def _narrowest_band(formula: Formula | None, horizon: int, logic: Logic) -> floa
     narrowest = math.inf
     for step, index in leaves_of(formula, horizon, logic):
         assert formula is not None
-        atom = formula.atoms[index]
+        atom, constant = formula.atoms[index], float(formula.constants(step, index))
         opposite = step, frozenset((signal, -weight) for signal, weight in atom.terms.items())
-        narrowest = min(narrowest, (atom.constant + sides.get(opposite, math.inf)) / 2)
+        narrowest = min(narrowest, (constant + sides.get(opposite, math.inf)) / 2)
         key = step, frozenset(atom.terms.items())
-        sides[key] = min(sides.get(key, math.inf), atom.constant)
+        sides[key] = min(sides.get(key, math.inf), constant)
     return narrowest
 
 

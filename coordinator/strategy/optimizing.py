@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -48,7 +49,8 @@ def optimize(context: Context, first: Certified) -> Certified:
     if kind == "nominal":
         return _follow_plan(context, start, objective) or first
     best, solution = first, optimum(context, start, objective)
-    if objective.kind == "cost" and 0 < solution.value < 1e-3 * len(objective.costs):
+    squares = objective.kind == "cost" and not _has_prices(objective.costs)
+    if squares and 0 < solution.value < 1e-3 * len(objective.costs):
         # The first certificate's cost set the weight, and was far off.
         best = _better(context, best, solution)
         weight = objective.weight * min(len(objective.costs) / solution.value, 1e6)
@@ -102,7 +104,8 @@ def _better(context: Context, best: Certified, solution: JointSolution) -> Certi
     """The solution's certificate if that beats the best, with the solution's bound recorded."""
     found, objective = certify_with_retries(context, solution), solution.objective
     if objective.kind == "cost":
-        bound = max(solution.bound, 0) / objective.weight
+        floor = -math.inf if _has_prices(objective.costs) else 0.0
+        bound = max(solution.bound, floor) / objective.weight
     else:
         rewards = objective.tie_weight + sum(objective.local(r).reward for r in objective.tied)
         level = -solution.bound / rewards
@@ -155,9 +158,17 @@ def robustness_objective(context: Context, start: Iterate) -> JointObjective | N
     return JointObjective("least level", *given, tied=frozenset(logic), unit=unit, ceiling=FARTHEST)
 
 
+def _has_prices(costs: Mapping[int, Cost]) -> bool:
+    return any(cost.price.any() for cost in costs.values())
+
+
 def _cost(context: Context, start: Iterate, first: Certified) -> JointObjective | None:
     costs = {k: m.cost for k, m in enumerate(context.instance.network.models) if m.cost}
-    if not (present := first.certificate.guarantee.cost):
+    present = first.certificate.guarantee.cost or 0.0
+    if _has_prices(costs):  # such a cost may be zero or less, and its size says nothing
+        scales = context.instance.scales
+        present = sum(cost.typical(scales[k]) for k, cost in costs.items()) / 10
+    if not present:
         return None
     given = "cost", replace(start.approximation, concentric=True), fine_margin(context)
     return JointObjective("cost", *given, costs=costs, weight=len(costs) / present)
@@ -169,7 +180,7 @@ def _follow_plan(context: Context, start: Iterate, planning: JointObjective) -> 
     plan, costs = best_logic(context, optimum(context, start, planning)), {}
     for k, block in plan.blocks.items():
         steps, width = block.centers.shape
-        costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), block.centers)
+        costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), block.centers, 0 * block.centers)
     weight = len(costs) / sum(float(scale @ scale) for scale in context.instance.scales)
     given = "nominal", replace(start.approximation, concentric=True), fine_margin(context)
     objective = JointObjective("cost", *given, costs=costs, weight=weight)

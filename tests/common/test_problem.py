@@ -60,7 +60,7 @@ TEXT = (CASES / "time_varying.toml").read_text()
         (
             "horizon = 6",
             "horizon = 6\nobjective = 'cost'",
-            "expected some subsystem to give a Q or an R",
+            "expected some subsystem to give a Q, an R or a price",
         ),
         ("horizon = 6", "horizon = 6\nspec = 'p >= 0'", "name its subsystem, as in cart.p"),
         (

@@ -136,7 +136,17 @@ def test_batching_knows_every_field_of_a_model():
     """A new field must be stacked or compared, or like subsystems would share the first one's."""
     stacked = {"dynamics", "start", "noise_center", "noise_generators", "set_rounding", "inflow"}
     stacked |= {"limits", "cost"}
-    compared = {"horizon", "seen", "formula", "shares", "loop", "sensor", "inflow_error", "doubted"}
+    compared = {
+        "horizon",
+        "seen",
+        "formula",
+        "shares",
+        "loop",
+        "sensor",
+        "inflow_error",
+        "doubted",
+        "remembered",
+    }
     unread = {"name", "states", "inputs", "sources", "templates"}
     assert {field.name for field in dataclasses.fields(Model)} == stacked | compared | unread
     problem = after_step_one(build(examples.ring(3)), Options())[0].instance.layout.problems[0]

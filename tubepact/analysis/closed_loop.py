@@ -30,9 +30,9 @@ class ClosedLoop:
         signals[0, plant.states] = draw[0, :count]
         for t, (now, drawn) in enumerate(zip(signals[:-1], draw[1:], strict=True)):
             for k, (states, inputs) in enumerate(self.blocks):
-                y, sensor = now[states], self.network.models[k].sensor
+                noise = drawn[sets.noise[k]] if k in sets.noise else 0.0
                 now[inputs] = self.controllers[k](
-                    sensor.C @ y + drawn[sets.noise[k]] if sensor else y, t
+                    self.network.models[k].measured(now[states], noise), t
                 )
             signals[t + 1, plant.states] = plant.matrix[t] @ now + drawn[:count]
             if plant.errs:
@@ -49,6 +49,7 @@ class ClosedLoop:
             f"{model.name}.{name}": signals[: None if k < model.n else -1, first + k]
             for model, first in zip(self.network.models, self.plant.first.tolist(), strict=False)
             for k, name in enumerate(model.signals)
+            if not len(model.own_states) <= k < model.n
         }
 
     def push(self, terms: dict[Signal, float], step: int) -> Array:
@@ -66,8 +67,9 @@ class ClosedLoop:
                     k, plant.places[t], weights[inputs], memories.get(k)
                 )
                 if sensor := self.network.models[k].sensor:
-                    direction[t + 1, sets.noise[k]], measured = measured, measured @ sensor.C
-                weights[states] += measured
+                    direction[t + 1, sets.noise[k]][: len(measured)] = measured
+                    measured = measured @ sensor.C[: len(measured)]
+                weights[states][: len(measured)] += measured
             pushed = direction[t, : len(plant.states)] = weights[plant.states]
             if plant.errs:
                 direction[t, sets.error] = pushed

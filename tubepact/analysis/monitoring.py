@@ -13,16 +13,17 @@ from common.files import PathLike
 from common.problem import values
 from common.problem.model import Network
 from common.problem.requirements import read_defines
+from common.sheets import CLOCKS, Sheet, matching
 from common.stl.arithmetic import Expression
 from common.stl.coverage import uncovered
 from common.stl.grammar import Source
 from common.stl.parser import parse
-from common.stl.robustness import holds, robustness
+from common.stl.robustness import by_step, holds
 from common.stl.syntax import Node, Signal, atoms
-from tubepact.analysis.traces import CLOCKS, Sheet, matching
-from tubepact.problem import Problem, network_of, plain
+from tubepact.parts import plain
+from tubepact.problem import Problem, network_of
 
-_UNIT = re.compile(r"[0-9.]\s*m?s\s*]")
+_UNIT = re.compile(r"[0-9.]\s*(m?s|min|h)\s*[],:]")
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,9 @@ class Score:
     robustness: float
     satisfied: bool
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
-    """Where a `G` with no window covered fewer steps than the trace has."""
+    """Warnings, such as where a `G` with no window covered fewer steps than the trace has."""
+    by_step: Array = field(default_factory=lambda: np.zeros(0), compare=False, repr=False)
+    """The robustness from each step on, as far as the trace is long enough for the formula."""
 
 
 class _Columns:
@@ -49,6 +52,9 @@ class _Columns:
     def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
         signal, short = self.locate(owner, name)
         return Expression(terms={signal: 1.0}), short
+
+    def course(self, value: Expression, strict: bool) -> tuple[Expression, None]:
+        return value, None
 
     def locate(self, owner: str | None, name: str) -> tuple[Signal, bool]:
         wanted = name if owner is None else f"{owner}.{name}"
@@ -101,7 +107,7 @@ def monitor(
         )
     else:
         sheet = Sheet(trace, decimal)
-        columns = _Columns(sheet.names, sheet.column, sheet.steps)
+        columns = _Columns(sheet.known, sheet.column, sheet.steps)
         sheet.spacing("step")
         if (
             dt is None
@@ -112,10 +118,11 @@ def monitor(
     if isinstance(formula, Problem):
         return _against_problem(network_of(formula), columns)
     source = Source(values.text(formula, "the formula"), "the formula")
-    root = parse(source, columns, read_defines(dict(define or {})), dt)
+    notes: list[str] = []
+    root = parse(source, columns, read_defines(dict(define or {})), dt, notes)
     columns.require(root.need)
     found = score(root, lambda signal: columns.used[signal[1]], columns.steps)
-    return replace(found, notes=tuple(uncovered(root, columns.steps - 1)))
+    return replace(found, notes=(*notes, *uncovered(root, columns.steps - 1)))
 
 
 def score(root: Node, series: Callable[[Signal], Array], steps: int) -> Score:
@@ -125,8 +132,9 @@ def score(root: Node, series: Callable[[Signal], Array], steps: int) -> Score:
     for row, atom in zip(table, predicates, strict=True):
         for signal, weight in atom.terms.items():
             row += weight * series(signal)
-        row += atom.constant
-    return Score(robustness(root, predicates, table), holds(root, predicates, table))
+        row += atom.constant + (atom.course.at(np.arange(steps)) if atom.course else 0.0)
+    each = by_step(root, predicates, table)
+    return Score(float(each[0]), holds(root, predicates, table), by_step=each)
 
 
 def network_scores(network: Network, series: Callable[[Signal], Array], steps: int) -> list[Score]:
@@ -163,8 +171,10 @@ def _against_problem(network: Network, columns: _Columns) -> Score:
         return columns.used[position][:steps]
 
     scores = network_scores(network, series, steps)
+    common = min((len(s.by_step) for s in scores), default=0)
     return Score(
         min((s.robustness for s in scores), default=np.inf),
         all(s.satisfied for s in scores),
         network.coverage,
+        np.min([np.full(common, np.inf), *(s.by_step[:common] for s in scores)], axis=0),
     )

@@ -1,5 +1,6 @@
 """The true coupled system, and the true sets that its start and its disturbances come from."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class Plant:
 
 def _true_sets(given: Any, centers: Array, generators: Array, h: int) -> list[Zonotope | Polytope]:
     """By step: a polytope as it was given, and not the zonotope around it."""
-    entries = given if isinstance(given, list) else [given]
+    entries = given if isinstance(given, list) else [given] * max(len(centers), len(generators))
     sets: list[Zonotope | Polytope] = [
         _polytope(own, centers.shape[1])
         if own and "H" in own
@@ -78,6 +79,10 @@ class Uncertainty:
     def __init__(self, network: Network, plant: Plant) -> None:
         h, tables, models = network.horizon, outline(network.document), network.models
         parts = (timeline.written_out(tables, h) if network.loop else tables).parts
+        # Where series or remembered inputs join a polytope, the zonotope around it is drawn from.
+        parts = tuple(
+            replace(p, entries={}) if p.remembered or "E" in p.entries else p for p in parts
+        )
         self.sets: list[list[Zonotope | Polytope]] = []
         """By group of columns, and row."""
         for part, model in zip(parts, models, strict=True):

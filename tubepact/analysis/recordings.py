@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Array
 from common.errors import InputError, suggest
 from common.files import PathLike
-from common.problem import values
+from common.problem import timeline, values
 from common.problem.model import Network
+from common.problem.outline import outline
+from common.problem.series import read_series, repeating, with_forcing
+from common.sheets import CLOCKS, Sheet, matching
 from tubepact.analysis.plant import Uncertainty
-from tubepact.analysis.traces import CLOCKS, Sheet, matching
-from tubepact.problem import plain
+from tubepact.parts import plain
 
 
 class Recording(NamedTuple):
@@ -35,13 +38,28 @@ def read_recording(recording: Mapping[str, ArrayLike] | PathLike, decimal: str |
     return Recording(place, series)
 
 
+def _forced(network: Network, k: int, steps: int) -> Array:
+    """What known series add to a subsystem's disturbance."""
+    model, h = network.models[k], network.horizon
+    if "series" not in network.document:
+        return np.zeros((steps, model.n))
+    tables = outline(network.document)
+    series, n = read_series(tables), len(model.own_states)
+    if network.loop:
+        series = repeating(series, timeline.period_of(network.document))
+        tables = timeline.written_out(tables, h)
+    nothing = np.zeros((h, n)), np.zeros((1, n, 0)), np.zeros(n)
+    forced = with_forcing(nothing, tables.parts[k], series, h)[0]
+    return forced[network.loop.steps(steps)] if network.loop else forced
+
+
 def recorded(network: Network, sets: Uncertainty, recording: Recording) -> tuple[Array, list[str]]:
     """The draw, and a note if it leaves the disturbance sets."""
     (place, series), rows, h = recording, sets.rows, len(sets.center) - 1
     states = {
         f"{m.name}.{s}": (k, i)
         for k, m in enumerate(network.models)
-        for i, s in enumerate(m.states)
+        for i, s in enumerate(m.own_states)
     }
     draw, touched = sets.center.copy(), set()
     for name, samples in series.items():
@@ -62,7 +80,7 @@ def recorded(network: Network, sets: Uncertainty, recording: Recording) -> tuple
                 f"{place}, '{name}': expected {h} samples, one a step; found {len(samples)}"
             )
         k, i = states[found]
-        draw[1:, rows[k] + i] = samples[:h]
+        draw[1:, rows[k] + i] = samples[:h] + _forced(network, k, h)[:, i]
         touched.add(k)
     outside = [
         f"the recording leaves the disturbance_set of '{network.models[k].name}' at step {t}, "

@@ -15,12 +15,12 @@ from common.errors import InputError, OutsideTubeError
 from common.files import PathLike
 from common.problem import values
 from common.problem.model import Network
+from common.sheets import write_csv
 from common.stl.syntax import Atom, Signal
 from tubepact.analysis.closed_loop import ClosedLoop
 from tubepact.analysis.monitoring import least_steps
 from tubepact.analysis.recordings import Recording, read_recording, recorded
-from tubepact.analysis.traces import write_csv
-from tubepact.problem import plain
+from tubepact.parts import plain
 from tubepact.result import Result, as_result
 
 KINDS = ("random", "extreme", "worst")

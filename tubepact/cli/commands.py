@@ -10,7 +10,7 @@ from pathlib import Path
 import tubepact
 from common.command import tell
 from common.errors import InputError
-from common.files import make_folder, write_whole
+from common.files import check_writable, make_folder, write_whole
 
 
 def _warn(notes: list[str] | tuple[str, ...]) -> None:
@@ -28,6 +28,23 @@ def _new(out: str, force: bool) -> None:
     """Refuse to write over a problem file, which the user may have edited."""
     if os.path.isfile(out) and os.path.getsize(out) and not force:
         raise InputError(f"{out} exists; name another file, or replace it with --force")
+
+
+def tolerance(arguments: Namespace) -> int:
+    _apart(arguments.out, arguments.problem)
+    if arguments.out is not None:
+        check_writable(arguments.out)
+    keys = ("method", "feedback", "backend", "time_limit")
+    options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    found = tubepact.tolerance(tubepact.load_problem(arguments.problem), **options)
+    if arguments.out is not None:
+        found.result.save(arguments.out)
+    if arguments.json:
+        refused = found.refused if math.isfinite(found.refused) else None
+        print(json.dumps({"factor": found.factor, "refused": refused, "binding": found.binding}))
+    else:
+        print(found)
+    return 3 if found.factor is None else 0
 
 
 def verify(arguments: Namespace) -> int:
@@ -56,10 +73,15 @@ def monitor(arguments: Namespace) -> int:
     define = {
         name.strip(): text for name, text in (entry.split("=", 1) for entry in arguments.define)
     }
+    _apart(arguments.out, arguments.trace, arguments.formula)
     score = tubepact.monitor(
         formula, arguments.trace, dt=arguments.dt, define=define, decimal=arguments.decimal
     )
     _warn(score.notes)
+    if arguments.out is not None:
+        from common.sheets import write_csv
+
+        write_csv(arguments.out, {"robustness": score.by_step}, arguments.dt)
     if arguments.json:
         robustness = score.robustness if math.isfinite(score.robustness) else None
         print(json.dumps({"robustness": robustness, "satisfied": score.satisfied}))
@@ -152,12 +174,18 @@ def example(arguments: Namespace) -> int:
             print(f"{name:16} {catalog.text(name).splitlines()[0][2:]}")
     elif arguments.out is None:
         print(catalog.text(arguments.name), end="")
+        _warn([f"it reads {name}; --out writes both" for name in catalog.data(arguments.name)])
     else:
         text = catalog.text(arguments.name)
         _new(arguments.out, arguments.force)
         if arguments.out.lower().endswith(".json"):
             catalog.example(arguments.name).save(arguments.out)
         else:
+            for name, content in catalog.data(arguments.name).items():
+                beside = Path(arguments.out).with_name(name)
+                if not beside.is_file() or beside.read_bytes() != content:
+                    _new(str(beside), arguments.force)
+                    write_whole(beside, content)
             write_whole(arguments.out, text)
         print(f"wrote {arguments.out}; solve it with `tubepact run {arguments.out}`")
     return 0

@@ -33,6 +33,23 @@ def _command(
     return parser
 
 
+def _sizing(group: Any) -> None:
+    add = _command(
+        group,
+        "tolerance",
+        commands.tolerance,
+        "find how much disturbance can be certified",
+        "Find the largest certified factor on the disturbances, within 1%, and what binds there.\n"
+        "Exits 3 if the problem is not certified even with no disturbance.",
+    ).add_argument
+    add("problem", metavar="PROBLEM", help="a TOML or JSON problem file")
+    add("--json", action="store_true", help='print {"factor": ..., "refused": ..., "binding": ...}')
+    add("--out", metavar="RESULT.json", help="write the result at that factor")
+    for key in ("method", "feedback", "backend"):
+        add(f"--{key}", metavar="NAME", help="as for `run`")
+    add("--time-limit", type=float, metavar="SECONDS", help="for each of about ten runs")
+
+
 def _checking(group: Any) -> None:
     add = _command(
         group,
@@ -81,6 +98,7 @@ def _checking(group: Any) -> None:
     )
     add("trace", metavar="TRACE.csv", help="a row of names, then a row for each step")
     add("--json", action="store_true", help='print {"robustness": ..., "satisfied": ...}')
+    add("--out", metavar="ROBUSTNESS.csv", help="write the robustness from each step on")
     add("--check", action="store_true", help="exit 3 when the formula is not satisfied")
     add(
         "--dt",
@@ -177,7 +195,7 @@ def dispatch(argv: Sequence[str] | None) -> int:
             group, "run", run.execute, "find controllers and their certificate", run.DESCRIPTION
         )
     )
-    for add in (_checking, _writing, _starting):
+    for add in (_sizing, _checking, _writing, _starting):
         add(group)
     parser.set_defaults(act=lambda _: _help(parser))
 

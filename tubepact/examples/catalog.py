@@ -1,9 +1,12 @@
 """The built-in problems, as commented files to start from."""
 
+import re
 import tomllib
 from importlib import resources
+from pathlib import Path
 
 from common.problem import values
+from common.problem.build import build
 from common.problem.examples import ring
 from common.problem.file import to_toml
 from tubepact.problem import Problem
@@ -20,7 +23,17 @@ _RINGS = {
         "Run it to see the least violation, and a diagnosis.",
     ),
 }
-NAMES = (*_RINGS, "hycon2", "platoon", "tank", "reach-avoid", "building", "convoy", "robots")
+NAMES = (
+    *_RINGS,
+    "hycon2",
+    "platoon",
+    "tank",
+    "reach-avoid",
+    "building",
+    "building-priced",
+    "convoy",
+    "robots",
+)
 _HINTS = {
     "dt": "seconds a step",
     "horizon": "states exist at steps 0 to horizon, and inputs at one fewer",
@@ -51,6 +64,12 @@ def text(name: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def data(name: str) -> dict[str, bytes]:
+    """The files that an example reads, by name."""
+    names = dict.fromkeys(re.findall(r'file = "(.*?)"', text(name)))
+    return {file: (resources.files(__package__) / file).read_bytes() for file in names}
+
+
 def example(name: str) -> Problem:
     """A built-in problem, by its name in `tubepact example`."""
-    return Problem.from_dict(tomllib.loads(text(name)))
+    return Problem._of(build(tomllib.loads(text(name)), Path(__file__).parent))

@@ -20,7 +20,7 @@ class OutsideTubeError(ValueError):
 {gain}Law._outside = OutsideTubeError
 control = Law(
     {model.name!a},
-    {model.states!a},
+    {model.own_states!a},
     {model.inputs!a},
     [
 {sections}

@@ -16,7 +16,8 @@ from common.errors import InputError
 from common.files import PathLike
 from common.problem import values
 from tubepact.importers.matpower_case import Case, read_case
-from tubepact.problem import Problem, plain
+from tubepact.parts import plain
+from tubepact.problem import Problem
 
 _LOAD_INERTIA = 1.0
 """Seconds, on the load's own size."""

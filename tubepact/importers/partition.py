@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from common.arrays import Array, Table
 from common.errors import InputError, brief, suggest
 from common.problem import values
-from tubepact.problem import Problem, plain
+from tubepact.parts import plain
+from tubepact.problem import Problem
 
 
 def split(

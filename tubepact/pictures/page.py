@@ -4,7 +4,7 @@ import base64
 import io
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 from typing import Literal
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from common.files import PathLike, check_writable, make_folder, write_whole
 from common.problem import values
 from common.results.summary import CAUSES, cycle, explain
+from tubepact.notebook import table
 from tubepact.pictures.figures import figures_of
 from tubepact.pictures.view import View
 from tubepact.result import Result, as_result, verify
@@ -21,10 +22,13 @@ from tubepact.result import Result, as_result, verify
 FORMATS = ("png", "svg", "pdf")
 _ROWS = 12
 _CAPTIONS = {
+    "plane": ("In their shared plane", "Each starts at its ring and stays in its tube. Dashed "
+              "regions are its formula's; hatched ones are to be avoided."),
     "phase": ("Tubes in the phase plane", "The state is inside the tube at each numbered step. "
               "Shaded regions are the formula's; hatched ones are to be avoided."),
     "signals": ("States and inputs over time",
-                "Each band holds every value that any disturbance can cause."),
+                "Each band holds every value that any disturbance can cause. Blue lines are "
+                "what the formula asks."),
     "potential": ("The negotiation", "How far the contracts were from agreeing after each round. "
                   "It starts again with each further program that was solved."),
     "network": ("The network", "A subsystem's margin is its guaranteed robustness over the least "
@@ -82,15 +86,6 @@ def _image(figure: Figure, kind: str) -> bytes:
     return stream.getvalue()
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def cells(tag: str, row: Sequence[object]) -> str:
-        shown = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row)
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in shown) + "</tr>"
-
-    head = cells("th", header) if header else ""
-    return f"<table>{head}{''.join(cells('td', row) for row in rows)}</table>"
-
-
 def _page(view: View, figures: dict[str, Figure]) -> str:
     result, network, stats = view.result, view.network, view.result.stats
     title = escape(network.document.get("name") or "tubepact result")
@@ -109,7 +104,7 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
     parts = [
         f'<h1>{title} <span class="status{good}">'
         f"{'unverified' if failures else escape(result.status)}</span></h1>",
-        _table((), [(key, value) for key, value in facts.items() if value is not None]),
+        table((), [(key, value) for key, value in facts.items() if value is not None]),
         *(f"<p>{escape(note)}</p>" for note in network.notes[:_ROWS]),
     ]
     if result.diagnosis:
@@ -119,7 +114,7 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
             for e in result.diagnosis[:_ROWS]
         ]
         words = escape("\n".join(explain(result.diagnosis)))
-        parts += ["<h2>Diagnosis</h2>", f"<pre>{words}</pre>", _table((*keys, "cause"), rows)]
+        parts += ["<h2>Diagnosis</h2>", f"<pre>{words}</pre>", table((*keys, "cause"), rows)]
     for name, figure in figures.items():
         heading, caption = _CAPTIONS[name]
         source = "data:image/svg+xml;base64," + base64.b64encode(_image(figure, "svg")).decode()
@@ -132,7 +127,7 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
     ]:
         parts += [
             "<h2>The tightest subsystems</h2>",
-            _table(("subsystem", "margin", "own formula"), rows),
+            table(("subsystem", "margin", "own formula"), rows),
         ]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

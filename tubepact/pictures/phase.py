@@ -45,7 +45,7 @@ def outline(center: Array, generators: Array) -> Array:
 
 def _panel(axes: Any, view: View, k: int) -> None:
     model, stack = view.network.models[k], view.stack(k)
-    plane = _plane(model)
+    plane = plane_of(model)
     if len(plane) == 1:  # a single state is drawn against the step
         clock = np.zeros_like(stack[:, :1])
         clock[:, 0, 0] = np.arange(len(stack))
@@ -58,7 +58,7 @@ def _panel(axes: Any, view: View, k: int) -> None:
     pad[pad == 0] = np.maximum(np.abs(points).max(axis=0), 1e-3)[pad == 0]
     low, high = points.min(axis=0) - pad, points.max(axis=0) + pad
     colours = cycle(REGIONS)
-    for text, avoided, corners in list(_regions(model, plane, low, high))[:6]:
+    for text, avoided, corners in list(regions_of(model, plane, low, high))[:6]:
         style = (
             {"hatch": "//", "fill": False, "alpha": 0.6} if avoided else {"alpha": 0.22, "lw": 0}
         )
@@ -84,12 +84,13 @@ def _panel(axes: Any, view: View, k: int) -> None:
     axes.legend(fontsize=7, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3)
 
 
-def _plane(model: Model) -> list[int]:
-    """The two states that the formula speaks of most."""
+def plane_of(model: Model) -> list[int]:
+    """The two states that the formulas speak of most."""
     mentions = (
         np.count_nonzero(model.formula.matrix, axis=0) if model.formula else np.zeros(model.n)
     )
-    return sorted(np.argsort(-mentions[: model.n], kind="stable")[:2].tolist())
+    mentions = mentions[: model.n] + np.count_nonzero(model.shares, axis=0)[: model.n]
+    return sorted(np.argsort(-mentions[: len(model.own_states)], kind="stable")[:2].tolist())
 
 
 def _contracts(view: View, k: int, plane: list[int], sections: Array) -> Iterator[Array]:
@@ -113,7 +114,7 @@ def _contracts(view: View, k: int, plane: list[int], sections: Array) -> Iterato
         yield outline(center, np.hstack([generators, np.diag(free)]))
 
 
-def _regions(
+def regions_of(
     model: Model, plane: list[int], low: Array, high: Array
 ) -> Iterator[tuple[str, bool, Array]]:
     """Each sub-formula that is a convex region of the plane, or the outside of one."""
@@ -128,7 +129,7 @@ def _regions(
         if atoms is None:
             pending += node.children
         elif node.text not in drawn and all(
-            a.terms and {p for _, p in a.terms} <= set(plane) for a in atoms
+            a.terms and not a.course and {p for _, p in a.terms} <= set(plane) for a in atoms
         ):
             drawn.add(node.text)
             corners = np.array([low, [high[0], low[1]], high, [low[0], high[1]]])

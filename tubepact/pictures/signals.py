@@ -1,11 +1,12 @@
 """States and inputs over time, against their limits (the paper's figure b), and the potential."""
 
-from typing import Literal
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from common.arrays import Array
 from tubepact.pictures.view import CYCLE, LIMIT, PATH, REGIONS, TUBE, View, label
 
 _MOST_STATES, _MOST_INPUTS = 6, 3
@@ -15,50 +16,56 @@ def draw(view: View) -> Figure:
     """A column for each subsystem shown, and a row for each of its signals."""
     models = [view.network.models[k] for k in view.shown]
     picks = [
-        [*range(m.n)[:_MOST_STATES], *range(m.n, len(m.signals))[:_MOST_INPUTS]] for m in models
+        [*range(len(m.own_states))[:_MOST_STATES], *range(m.n, len(m.signals))[:_MOST_INPUTS]]
+        for m in models
     ]
-    rows = max(map(len, picks))
+    rows, named = max(map(len, picks)), dict[str, Any]()
     figure = Figure((max(4.2 * len(models), 6.4), 1.6 * rows + 0.8), layout="constrained")
     for column, (k, model, signals) in enumerate(zip(view.shown, models, picks, strict=True)):
-        stack, bounds = view.stack(k), model.limits.box()
+        asked = view.bands(k)
         for row, signal in enumerate(signals):
             axes = figure.add_subplot(rows, len(models), row * len(models) + column + 1)
-            is_input = signal >= model.n
-            steps = np.arange(model.horizon + 1)
-            index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
-            if loop := model.loop:  # a second lap shows that it closes
-                steps = np.arange(model.horizon + max(loop.period, loop.start // 4) + 1)
-                index = loop.wrap(steps)
-                axes.axvspan(loop.start, steps[-1], color=CYCLE, lw=0, label="repeats for ever")
-                axes.axvline(model.horizon, color="white", lw=1.5 * (loop.period > 1), zorder=1)
-            center, radius = stack[index, signal, 0], np.abs(stack[index, signal, 1:]).sum(axis=1)
-            held: Literal["post"] | None = "post" if is_input else None
-            axes.fill_between(
-                steps,
-                center - radius,
-                center + radius,
-                color=TUBE,
-                alpha=0.5,
-                step=held,
-                label="tube",
-            )
-            line = "steps-post" if is_input else "default"
-            axes.plot(steps, center, color=PATH, lw=0.8, drawstyle=line, label="centre")
-            low, high = axes.get_ylim()
-            for bound in (side[index, signal] for side in bounds):
-                near = np.where(np.abs(bound - center) < 20 * (high - low), bound, np.nan)
-                axes.plot(
-                    steps, near, color=LIMIT, ls="--", lw=1, drawstyle=line, label="hard limit"
-                )
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+            _panel(axes, view, k, signal, asked[..., signal])
             axes.set(
                 ylabel=label(model.signals[signal], 18), title="" if row else label(model.name)
             )
-        axes.set_xlabel("step")
-    handles, names = axes.get_legend_handles_labels()
-    named = dict(zip(names, handles, strict=True))
-    figure.legend(named.values(), named, loc="outside lower center", ncols=5, frameon=False)
+            named |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+        axes.set_xlabel(view.clock[1])
+    figure.legend(
+        list(named.values()), list(named), loc="outside lower center", ncols=5, frameon=False
+    )
     return figure
+
+
+def _panel(axes: Any, view: View, k: int, signal: int, asked: Array) -> None:
+    model, stack, (tick, unit) = view.network.models[k], view.stack(k), view.clock
+    is_input, steps = signal >= model.n, np.arange(model.horizon + 1)
+    index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
+    if loop := model.loop:  # a second lap shows that it closes
+        steps = np.arange(model.horizon + max(loop.period, loop.start // 4) + 1)
+        index = loop.wrap(steps)
+        axes.axvspan(
+            loop.start * tick, steps[-1] * tick, color=CYCLE, lw=0, label="repeats for ever"
+        )
+        axes.axvline(model.horizon * tick, color="white", lw=1.5 * (loop.period > 1), zorder=1)
+    time, center = steps * tick, stack[index, signal, 0]
+    radius, line = (
+        np.abs(stack[index, signal, 1:]).sum(axis=1),
+        "steps-post" if is_input else "default",
+    )
+    ends, held = (center - radius, center + radius), "post" if is_input else None
+    axes.fill_between(time, *ends, color=TUBE, alpha=0.5, step=held, label="tube", zorder=2)
+    axes.plot(time, center, color=PATH, lw=0.8, drawstyle=line, label="centre")
+    reach = 20 * np.ptp(axes.get_ylim())
+    for bound in (side[index, signal] for side in model.limits.box()):
+        if np.isfinite(near := np.where(np.abs(bound - center) < reach, bound, np.nan)).any():
+            axes.plot(time, near, color=LIMIT, ls="--", lw=1, drawstyle=line, label="hard limit")
+    for bound in asked[:, index]:
+        if (near := np.abs(bound - center) < reach).any():
+            cells = time[near] - tick / 2 * (not is_input), time[near] + tick / 2 * (1 + is_input)
+            axes.hlines(bound[near], *cells, color=REGIONS[0], lw=1.6, label="formula")
+    if unit == "step":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def draw_potential(view: View) -> Figure:

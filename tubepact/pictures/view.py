@@ -7,14 +7,17 @@ import numpy as np
 
 from common.arrays import Array
 from common.certificate.guarantee import check_tubes, combine
-from common.certificate.tubes import stacked
+from common.certificate.tubes import least, stacked
 from common.errors import InputError
+from common.problem.bands import bands
+from common.tubes.program import tree_of
 from tubepact.result import Result
 
 TUBE, CONTRACT, LIMIT, PATH = "#009e73", "#d55e00", "#444444", "#000000"
 CYCLE = "#ececf4"
 REGIONS = ("#0072b2", "#e69f00", "#cc79a7", "#56b4e9", "#999933")
 _TIGHTEST = 3
+_UNITS = ((3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"))
 
 
 class View:
@@ -29,6 +32,28 @@ class View:
         names = [subsystems] if isinstance(subsystems, str) else subsystems
         self.shown = [result._find(name) for name in names] if names else self.order[:_TIGHTEST]
         self.stack = functools.cache(lambda k: stacked(result._tube(k).sections))
+
+    @functools.cached_property
+    def clock(self) -> tuple[float, str]:
+        """What a step is worth on a time axis, and that axis's label."""
+        if (dt := self.network.document.get("dt")) is None:
+            return 1.0, "step"
+        fitting = (
+            unit
+            for unit in _UNITS
+            if dt * self.network.horizon >= unit[0] * (0.3 if unit[1] == "s" else 3)
+        )
+        seconds, name = next(fitting, _UNITS[-1])
+        return dt / seconds, f"time ({name})"
+
+    def bands(self, k: int) -> Array:
+        """What its formula asks of each signal, along the branches that its tube takes."""
+        model, logic = self.network.models[k], None
+        if formula := model.formula:
+            tree = tree_of(formula, model.horizon)
+            values = least(formula.matrix, self.stack(k)) + formula.by_step
+            logic = tree.select(tree.evaluate(values[tree.step, tree.atom]))
+        return bands(model, logic)
 
     def _margins(self) -> Array:
         """Each subsystem's robustness over `min_robustness`; or else its shortfall, negated."""

@@ -1,4 +1,4 @@
-"""Traces as CSV: a header of names, then a row for each step."""
+"""Traces and series as CSV: a header of names, then a row for each step."""
 
 import csv
 import io
@@ -17,6 +17,10 @@ _NUMBER = re.compile(r"[-+−]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?"
 _GROUPED = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 """A spreadsheet would run a cell that starts so; a leading apostrophe keeps it text."""
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-–1%]|((°|º|deg)?[CFK]|°|deg|degrees|rad|rpm|p\.?u\.?|min|sec|ppm|[€$£]|EUR|USD|GBP"
+    r"|[µumckMG]?(s|h|m|g|l|L|N|Nm|W|Wh|J|V|A|Hz|Pa|bar|var|VA)|[-/*·^ ²³23])+"
+)
 CLOCKS = ("time", "t")
 _Row = tuple[int, list[str]]
 
@@ -52,12 +56,25 @@ class Sheet:
         self._delimiter = max(readings, key=lambda delimiter: _fitness(readings[delimiter]))
         if not readings[self._delimiter]:
             raise InputError(f"{path}: expected a row of names, and rows of numbers under it")
-        (self._header_line, header), *self._rows = readings[self._delimiter]
+        above, (self._header_line, header), *self._rows = readings[self._delimiter]
+        if _are_units(self._rows[0][1]) and len(self._rows) > 1:  # with a 1 among them
+            above, self._rows = (0, []), self._rows[1:]
+        # Of two rows of text, either may hold the names, so a column is found by both.
+        other = (
+            above[1]
+            if len(above[1]) == len(header) and (len(header) == 1 or all(above[1][1:]))
+            else []
+        )
+        if other and _are_units(header) and (len(header) > 1 or header[0][0] in "[(°%"):
+            header, other = other, header
         header[0] = header[0].removeprefix("# ")  # as numpy writes it
         self.names = [
             cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
             for cell in header
         ]
+        self._others = other
+        self.known = list(dict.fromkeys(self.names + other))
+        """All that a column can be asked for by."""
         for line, cells in self._rows:
             if any(cells[len(header) :]):
                 raise InputError(
@@ -69,7 +86,7 @@ class Sheet:
         self._decimal = decimal or self._find_decimal()
 
     def _table(self, text: str, delimiter: str) -> list[_Row]:
-        """The header and the rows under it. Titles above it and empty rows are passed over."""
+        """The row above the header, the header, and the rows under it, but for empty ones."""
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -84,7 +101,7 @@ class Sheet:
             ),
             None,
         )
-        return [] if first is None else rows[first - 1 :]
+        return [] if first is None else [(0, []), *rows][first - 1 :]
 
     def _find_decimal(self) -> str:
         cells = [(line, c) for line, row in self._rows for c in row if _NUMBER.fullmatch(c)]
@@ -103,11 +120,12 @@ class Sheet:
 
     def column(self, name: str) -> Array:
         """A column's numbers. Its last cell may be empty, as an input's is."""
-        if self.names.count(name) > 1:
+        names = self.names if name in self.names else self._others
+        if names.count(name) > 1:
             raise InputError(
                 f"{self.path}, line {self._header_line}: two columns are named '{name}'"
             )
-        k = self.names.index(name)
+        k = names.index(name)
         cells = [(line, row[k] if k < len(row) else "") for line, row in self._rows]
         if len(cells) > 1 and not cells[-1][1]:
             cells.pop()
@@ -126,7 +144,7 @@ class Sheet:
 
     def spacing(self, name: str) -> float | None:
         """The constant step of a column, if there is such a column with two rows or more."""
-        found = matching(name, self.names)
+        found = matching(name, self.known)
         if found is None or len(values := self.column(found)) < 2:
             return None
         step = float(values[-1] - values[0]) / (len(values) - 1)
@@ -137,6 +155,12 @@ class Sheet:
                 f"{self.path}, line {line}, column '{found}': expected it to rise in equal steps"
             )
         return step
+
+
+def _are_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    worded = any(not _NUMBER.fullmatch(cell) and cell not in "-–" for cell in filled)
+    return worded and all(_UNIT.fullmatch(cell) for cell in filled)
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -153,6 +177,6 @@ def _fitness(rows: list[_Row]) -> tuple[int, int]:
     """How well a delimiter explains a file: numbers in rows that fit the header, then its width."""
     if not rows:
         return -1, 0
-    width = len(rows[0][1])
-    fitting = [cells for _, cells in rows[1:] if not any(cells[width:])]
+    width = len(rows[1][1])
+    fitting = [cells for _, cells in rows[2:] if not any(cells[width:])]
     return sum(bool(_NUMBER.fullmatch(cell)) for cells in fitting for cell in cells), width

@@ -1,0 +1,21 @@
+"""What a formula asks of single signals, whichever branches it takes."""
+
+import numpy as np
+
+from common.arrays import Array
+from common.problem.model import Model
+from common.stl.tree import Logic, unroll
+
+
+def bands(model: Model, logic: Logic | None = None) -> Array:
+    """The lower and the upper bounds by step and signal; or those that one logic asks for."""
+    ends = np.full((2, model.horizon + 1, len(model.signals)), np.inf)
+    if formula := model.formula:
+        tree = unroll(formula.root, formula.atoms, model.horizon, formula.loop)
+        for leaf in tree.mandatory if logic is None else logic:
+            step, atom = tree.step[leaf], tree.atom[leaf]
+            if len(signals := formula.matrix[atom].nonzero()[0]) == 1:
+                weight = formula.matrix[atom, signals[0]]
+                place = int(weight < 0), step, signals[0]
+                ends[place] = min(ends[place], formula.constants(step, atom) / abs(weight))
+    return np.array([-ends[0], ends[1]])

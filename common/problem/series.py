@@ -1,0 +1,141 @@
+"""Known signals: forecasts, schedules and tariffs."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from common.arithmetic import gamma
+from common.arrays import Array, Table, over
+from common.errors import InputError, brief, suggest
+from common.problem import values
+from common.problem.outline import Outline, Part
+from common.sheets import Sheet, matching
+from common.stl.lasso import Loop
+
+_KEYS = ("values", "error", "file", "column", "decimal")
+
+
+class Series(NamedTuple):
+    """A value for each step, and how far the true one may be from it."""
+
+    name: str
+    values: Array
+    error: Array
+    period: int | None
+    """For ever, by how much a step past the end goes back."""
+
+    def over(self, steps: int, user: str) -> tuple[Array, Array]:
+        """The first values and errors."""
+        places = np.arange(steps)
+        if self.period:
+            places = Loop(len(self.values) - self.period, self.period).steps(steps)
+        elif len(self.values) < steps:
+            raise InputError(
+                f"series.{self.name}: expected at least {steps} values, since {user} reads it up "
+                f"to step {steps - 1}; found {len(self.values)}"
+            )
+        return self.values[places], self.error[places]
+
+
+def _tables(document: Table) -> dict[str, Any]:
+    given = document.get("series", {})
+    if not isinstance(given, dict):
+        raise InputError(f"series: expected a table of named series, found {brief(given)}")
+    return {
+        values.name(name, "series"): values.table(entry, f"series.{name}", _KEYS)
+        if isinstance(entry, dict)
+        else entry
+        for name, entry in given.items()
+    }
+
+
+def _column(sheet: Sheet, name: str, place: str) -> list[float]:
+    if (found := matching(name, sheet.known)) is None:
+        raise InputError(
+            f"{place}: {sheet.path} has no column '{name}'{suggest(name, sheet.names)}"
+        )
+    return list(sheet.column(found).tolist())
+
+
+def with_files_read(document: Table, folder: Path) -> Table:
+    """The document with each series' values in it. Files are looked for in the folder."""
+    if "series" not in document:
+        return document
+    tables, sheets = _tables(document), dict[tuple[str, Any], Sheet]()
+    for name, entry in tables.items():
+        if isinstance(entry, dict) and "file" in entry:
+            place = f"series.{name}"
+            if "values" in entry:
+                raise InputError(f"{place}: expected either 'values' or 'file'")
+            key = values.text(entry.pop("file"), f"{place}, file"), entry.pop("decimal", None)
+            column = values.text(entry.pop("column", name), f"{place}, column")
+            try:
+                mark = key[1] and values.text(key[1], "decimal")
+                sheet = sheets[key] = sheets.get(key) or Sheet(folder / key[0], mark)
+            except InputError as error:
+                cause = str(error).replace("with --decimal", "as 'decimal'")
+                raise InputError(f"{place}: {cause}") from None
+            entry["values"] = _column(sheet, column, place)
+            if isinstance(entry.get("error"), str):
+                entry["error"] = _column(sheet, entry["error"], f"{place}, error")
+    return document | {"series": tables}
+
+
+def read_series(outline: Outline) -> dict[str, Series]:
+    """Each series by name, as one that ends; see `repeating`."""
+    found = {}
+    for name, entry in _tables(outline.document).items():
+        place, entries = f"series.{name}", entry if isinstance(entry, dict) else {"values": entry}
+        if not entries.keys() <= {"values", "error"}:
+            raise InputError(f"{place}: expected 'values', or a 'file' in a problem file")
+        given = values.required(entries, "values", place, "a list of numbers, or a 'file'")
+        known = values.array(given, place, (None,))
+        if not len(known):
+            raise InputError(f"{place}: expected at least one value")
+        error = values.series(entries.get("error", 0), f"{place}, error", (), len(known))
+        if (error < 0).any():
+            raise InputError(f"{place}, error: expected no negative number")
+        found[name] = Series(name, known, error + 0 * known, None)
+    return found
+
+
+def repeating(series: dict[str, Series], period: int) -> dict[str, Series]:
+    return {name: own._replace(period=period) for name, own in series.items()}
+
+
+def named(series: dict[str, Series], name: Any, place: str) -> Series:
+    if (text := values.text(name, place)) not in series:
+        raise InputError(f"{place}: unknown series {brief(name)}{suggest(text, series)}")
+    return series[text]
+
+
+def read_columns(part: Part, series: dict[str, Series], h: int) -> dict[str, Array]:
+    """A subsystem's E: by series, the series of its column."""
+    given, place = part.entries.get("E", {}), f"{part.place}, E"
+    if not isinstance(given, dict):
+        raise InputError(f"{place}: expected a table with a column for each series")
+    return {
+        named(series, name, place).name: values.series(
+            column, f"{place}.{name}", (len(part.states),), h
+        )
+        for name, column in given.items()
+    }
+
+
+def with_forcing(
+    noise: tuple[Array, Array, Array], part: Part, series: dict[str, Series], h: int
+) -> tuple[Array, Array, Array]:
+    """A disturbance's centres, generators and rounding, with the series and their errors added."""
+    center, generators, rounding = noise
+    for name, column in read_columns(part, series, h).items():
+        known, error = series[name].over(h, f"{part.place}, E,")
+        pushed, doubt = column * known[:, None], column * error[:, None]
+        rounding = rounding + gamma(0) * (np.abs(center) + np.abs(pushed) + np.abs(doubt)).max(
+            axis=0
+        )
+        center, doubt = center + pushed, doubt[:1] if (doubt == doubt[0]).all() else doubt
+        if doubt.any():
+            steps = max(len(generators), len(doubt))
+            generators = np.concatenate([over(generators, steps), over(doubt[..., None], steps)], 2)
+    return center, generators, rounding

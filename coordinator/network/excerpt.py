@@ -1,0 +1,32 @@
+"""A small network cut from a large one, so that work on a region costs nothing for the rest."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from common.problem.model import Network
+
+
+def excerpt(network: Network, members: Collection[int]) -> tuple[Network, list[int]]:
+    """The members and their sources, with each one's place in the whole.
+
+    The sources are there for their contracts alone, and have no sources themselves. If a formula
+    ties a member to others, the excerpt is the whole.
+    """
+    models = network.models
+    if any(len(models[k].shares) for k in members):
+        return network, list(range(len(models)))
+    places = sorted({*members, *(j for k in members for j in models[k].sources)})
+    place = {k: position for position, k in enumerate(places)}
+    cut = [
+        replace(model, sources=tuple(place[j] for j in model.sources))
+        if k in members
+        else replace(
+            model,
+            sources=(),
+            inflow=model.inflow[:1, :, :0],
+            inflow_error=None,
+            shares=model.shares[:0],
+        )
+        for k, model in ((k, models[k]) for k in places)
+    ]
+    return replace(network, models=tuple(cut), spans=()), places

@@ -1,0 +1,248 @@
+"""Plug and play: a run that starts from an earlier result, and keeps all of it that it can.
+
+Every earlier tube is checked against the new problem. A region round those that fail negotiates
+again, within the contracts that the others rely on, and grows until it succeeds or is the whole.
+"""
+
+import contextlib
+import itertools
+import math
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+
+from common.arrays import Table
+from common.certificate.check import Verdict
+from common.certificate.guarantee import least_values, span_score
+from common.certificate.stored import StoredTubes
+from common.errors import InputError
+from common.problem.build import with_loop
+from common.problem.model import Network
+from common.protocol.messages import LocalCertificate
+from common.results.earlier import Earlier
+from common.results.record import Answer
+from coordinator import synthesis
+from coordinator.context import Context
+from coordinator.network.certificate import Certificate, certificate_of
+from coordinator.network.excerpt import excerpt
+from coordinator.network.graph import Graph
+from coordinator.network.instance import Instance
+from coordinator.network.region import Region
+from coordinator.options import Options
+from coordinator.runtime.budget import Budget, StoppedError
+from coordinator.runtime.journal import Journal, Watcher
+from coordinator.runtime.pool import Pool
+from coordinator.strategy.answer import certified, statistics
+from coordinator.strategy.repair import Known, repair
+
+_KEPT_MARGIN = 0.9
+"""The share of the others' robustness to spare that new tubes try to have."""
+
+
+def run(
+    network: Network,
+    options: Options,
+    pool: Pool,
+    watcher: Watcher,
+    start: Table | Earlier | None,
+    seconds: float,
+) -> Answer:
+    """Solve a problem from an earlier result, from a checkpoint's state, or from nothing."""
+    if not isinstance(start, Earlier):
+        return synthesis.synthesize(network, options, pool, watcher, start, seconds)
+    deadline, budget, found, looped = (
+        time.monotonic() + seconds,
+        Budget(seconds, watcher.interrupted),
+        None,
+        network,
+    )
+    with contextlib.suppress(InputError):  # the earlier loop does not suit this problem
+        looped = with_loop(network, start.loop if network.loop else None)
+    journal = Journal(_Unsaved(watcher), synthesis.blank(looped, options), looped)
+    with np.errstate(all="ignore"), contextlib.suppress(StoppedError):
+        found = budget.supervise(
+            lambda: _Restart(looped, start, options, pool, budget, journal).settle()
+        )
+    if found is None:
+        answer = synthesis.synthesize(
+            network, options, pool, watcher, None, deadline - time.monotonic()
+        )
+        renewed = set(range(len(answer.entries)))
+    else:
+        answer = certified("satisfied", found[0], [], statistics(options, pool, journal))
+        answer, renewed = answer._replace(loop=looped.loop), found[1]
+    names = {model.name for model in network.models}
+    answer.stats["redeploy"] = [
+        m.name for k, m in enumerate(network.models) if k in renewed and m.inputs
+    ]
+    answer.stats["removed"] = [name for name in start.entries if name not in names]
+    return answer
+
+
+class _Unsaved:
+    """A watcher that keeps no checkpoints: one of a region would fit no problem."""
+
+    saving = False
+
+    def __init__(self, watcher: Watcher) -> None:
+        self.progress, self.note, self.interrupted = (
+            watcher.progress,
+            watcher.note,
+            watcher.interrupted,
+        )
+
+    def save(self, checkpoint: bytes) -> None:
+        raise AssertionError("nothing is saved")
+
+
+class _Restart:
+    def __init__(
+        self,
+        network: Network,
+        earlier: Earlier,
+        options: Options,
+        pool: Pool,
+        budget: Budget,
+        journal: Journal,
+    ) -> None:
+        self.network, self.options, self.tools, self.journal = (
+            network,
+            options,
+            (pool, budget, journal),
+            journal,
+        )
+        journal.begin("earlier result")
+        journal.report("checking the earlier result")
+        self.stored = StoredTubes(
+            network, [earlier.entries.get(m.name, b"") for m in network.models]
+        )
+        with journal.timing("certificate"):
+            self.sound = _faultless(self.stored, range(len(network.models)))
+        self.broken = {
+            k
+            for k in range(len(network.models))
+            if k not in self.sound or not self.sound[k].score.satisfied
+        }
+        for span in network.spans:
+            owners = span.root.owners
+            if (
+                self.broken.isdisjoint(owners)
+                and not span_score(network, span, self.sound).satisfied
+            ):
+                self.broken |= owners
+
+    def settle(self) -> tuple[Certificate, set[int]] | None:
+        """A certificate for the whole network, and who has a new tube; or None to start cold."""
+        count, members = len(self.network.models), set(self.broken)
+        if not members and (whole := self._merged({})):
+            return whole, set()
+        if len(members) in (0, count):
+            self.journal.note(
+                "no controller of the earlier result is still certified; starting cold"
+            )
+            return None
+        graph = Graph(self.network)
+        for members in _growing(graph, self.broken):
+            self.journal.note(f"{len(members)} of {count:,} subsystems negotiate again")
+            entries = self._renewed(members, graph)
+            if entries is not None and (whole := self._merged(entries)):
+                return whole, set(entries)
+        self.journal.note("the change reaches the whole network; starting cold")
+        return None
+
+    def _known(self, k: int, *, member: bool) -> Known | None:
+        model, verdict, predicates = self.network.models[k], self.sound.get(k), None
+        try:
+            tube = self.stored.tube(k)
+        except InputError:
+            return None
+        with contextlib.suppress(InputError, ArithmeticError):  # it lacks a neighbour's contract
+            if member and model.formula:
+                predicates = least_values(self.network, self.stored.tube, k, model.formula.matrix)
+                predicates = predicates + model.formula.by_step
+        shares = verdict.shares.proved if verdict and verdict.shares else None
+        return Known(tube, k not in self.broken, predicates, shares)
+
+    def _renewed(self, members: set[int], graph: Graph) -> dict[int, bytes] | None:
+        """New entries for some of the members."""
+        part, places = excerpt(self.network, members)
+        if not all(model.has_box_templates for model in part.models):
+            return None
+        found = {i: self._known(k, member=k in members) for i, k in enumerate(places)}
+        known, options = {i: own for i, own in found.items() if own}, self.options
+        if options.feedback == "auto" and known and not any(m.sensor for m in part.models):
+            linear = any(own.tube.gain is not None for own in known.values())
+            options = replace(
+                options, feedback="linear" if linear and not options.memory else "general"
+            )
+        context = Context(Instance.of(part), options, *self.tools)
+        context, start = synthesis.prepare(context, synthesis.blank(part, options))
+        inside = [i for i, k in enumerate(places) if k in members]
+        heard = [i for i in inside if not members.issuperset(graph.listeners[places[i]])]
+        region, level = Region(context.instance, inside, "kept", heard), part.min_robustness
+        with self.journal.timing("contracts"):
+            if len(inside) == len(places) and not heard:  # it is a network of its own
+                own = synthesis.solved(context, start)
+                parts = own.certificate.parts if own.certificate else []
+                return {k: part.entry for k, part in zip(places, parts, strict=False)} or None
+            others = (v.score.robustness for k, v in self.sound.items() if k not in self.broken)
+            spare = _KEPT_MARGIN * (min(others, default=level) - level)
+            repaired = repair(
+                context, start.iterate, region, known, spare if math.isfinite(spare) else 0.0
+            )
+        if repaired is None:
+            return None
+        return {
+            places[i]: own.entry if i in repaired.moved else self._as_promised(places[i], own.entry)
+            for i, own in repaired.parts.items()
+        }
+
+    def _as_promised(self, k: int, entry: bytes) -> bytes:
+        """With the earlier contract to the last bit, which scaling it to and fro does not keep."""
+        promised = msgspec.json.decode(self.stored.entries[k])["contracts"]
+        return msgspec.json.encode(msgspec.json.decode(entry) | {"contracts": promised})
+
+    def _merged(self, renewed: dict[int, bytes]) -> Certificate | None:
+        """The earlier entries with these among them, if they satisfy the problem."""
+        entries = [renewed.get(k, entry) for k, entry in enumerate(self.stored.entries)]
+        merged, parts = StoredTubes(self.network, entries), []
+        touched = [
+            k
+            for k, m in enumerate(self.network.models)
+            if k in renewed or not renewed.keys().isdisjoint(m.sources)
+        ]
+        with self.journal.timing("certificate"):
+            checked = _faultless(merged, touched)
+            if len(checked) < len(touched) or len(verdicts := self.sound | checked) < len(entries):
+                return None
+            for k, entry in enumerate(entries):
+                part, claim = (
+                    LocalCertificate(verdicts[k], entry),
+                    (merged if k in checked else self.stored).claim(k),
+                )
+                true = verdicts[k].score.robustness
+                parts.append(
+                    part
+                    if claim == (None if math.isinf(true) else true)
+                    else part.with_verdict(verdicts[k])
+                )
+            whole = certificate_of(self.network, parts)
+        return whole if whole and whole.guarantee.satisfied else None
+
+
+def _growing(graph: Graph, broken: set[int]) -> Iterator[set[int]]:
+    """Those that fail; with their listeners, so that their promises may change; then by rings."""
+    wider = [broken, broken.union(*(graph.listeners[k] for k in broken))]
+    steps, size = (*range(1, 4), *(2**k for k in range(2, graph.count.bit_length() + 1))), 0
+    for members in itertools.chain(wider, (set(graph.around(broken, s)) for s in steps)):
+        if size < len(members) < graph.count:
+            size = len(members)
+            yield members
+
+
+def _faultless(stored: StoredTubes, among: Iterable[int]) -> dict[int, Verdict]:
+    found = stored.verdicts(among)
+    return {k: own for k, own in found.items() if isinstance(own, Verdict) and not own.faults}

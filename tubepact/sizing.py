@@ -1,0 +1,103 @@
+"""How much disturbance a network can take."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Table
+from common.errors import InputError
+from common.problem import regions
+from common.problem.outline import outline
+from common.problem.polytopes import SolvedGeometry
+from common.problem.series import read_series
+from common.results.summary import explain
+from common.sets import Polytope, Zonotope
+from tubepact.problem import Problem, network_of
+from tubepact.result import Result
+from tubepact.synthesis import synthesize
+
+_WITHIN, _STRIDE, _FARTHEST = 1.008, 4.0, 1e6
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """What `tolerance` found. `print` gives a summary."""
+
+    factor: float | None
+    """The largest that was certified; None if not even zero is."""
+    result: Result = field(repr=False)
+    """At that factor; or the failure at zero."""
+    refused: float
+    """The smallest that was not, within 1% of `factor`; infinite if none up to a million is."""
+    binding: list[dict[str, Any]] = field(repr=False)
+    """The diagnosis at that one: what gives way first."""
+
+    def __str__(self) -> str:
+        if self.factor is None:
+            lines = ["tolerance: none; it is not certified even with no disturbance"]
+        elif math.isinf(self.refused):
+            lines = [f"tolerance: at least {self.factor:.4g} times the disturbances; nothing binds"]
+        else:
+            lines = [f"tolerance: certified up to {self.factor:.4g} times the disturbances"]
+            lines.append(f"at {self.refused:.4g} times, this gives way:")
+        return "\n".join(lines + explain(self.binding))
+
+
+def _scaled_set(entries: Any, factor: float, n: int) -> Any:
+    if isinstance(entries, list):
+        return [_scaled_set(own, factor, n) for own in entries]
+    region = regions.read(entries, "disturbance_set", n)
+    if isinstance(region, Zonotope):
+        return {"center": region.center, "generators": factor * region.generators}
+    if isinstance(region, Polytope):  # its centre is that of the parallelotope around it
+        center = SolvedGeometry().enclose(region, "disturbance_set").zonotope(region).center
+        if not factor:
+            return {"lower": center, "upper": center}
+        return {"H": region.H, "h": factor * region.h + (1 - factor) * region.H @ center}
+    center, radius = (region[0] + region[1]) / 2, (region[1] - region[0]) / 2
+    return {"lower": center - factor * radius, "upper": center + factor * radius}
+
+
+def _scaled(given: Table, factor: float) -> Problem:
+    """With every disturbance set, and the error of every series that drives a state, scaled."""
+    tables = outline(given)
+    parts, driving = [], {name for part in tables.parts for name in part.entries.get("E", ())}
+    for own, part in zip(given["subsystem"], tables.parts, strict=True):
+        region = part.entries.get("disturbance_set")
+        parts.append(
+            own | {"disturbance_set": region and _scaled_set(region, factor, len(part.states))}
+        )
+    series = {
+        name: {"values": own.values, "error": own.error * (factor if name in driving else 1)}
+        for name, own in read_series(tables).items()
+    }
+    return Problem.from_dict(given | {"subsystem": parts, "series": series or None})
+
+
+def tolerance(problem: Problem, **options: Any) -> Tolerance:
+    """The largest certified factor on all disturbance sets, about their centres, within 1%.
+
+    The errors of series that drive the states grow with them. Initial sets, noise and model errors
+    stay as they are. The options are those of `synthesize`, for each of about ten runs.
+    """
+    if not any(np.any(model.noise_generators) for model in network_of(problem).models):
+        raise InputError("tolerance: expected a disturbance_set with some width, to scale")
+    if not options.keys().isdisjoint(("checkpoint", "start_from")):
+        raise InputError("tolerance: its runs are of different problems, and keep no checkpoint")
+    options.setdefault("objective", "satisfy")
+    results: dict[float, Result] = {}
+    low, high, factor = 0.0, math.inf, 1.0
+    while high > _WITHIN * low and factor <= _STRIDE * _FARTHEST:
+        scaled = problem if factor == 1 else _scaled(problem._given, factor)
+        results[factor] = synthesize(scaled, **options)
+        low, high = (factor, high) if results[factor].status == "satisfied" else (low, factor)
+        if math.isinf(high) or low:
+            factor = _STRIDE * low if math.isinf(high) else math.sqrt(low * high)
+        elif 0 not in results and high < 0.1:
+            factor = 0.0
+        elif (factor := high / _STRIDE) < 1 / _FARTHEST:
+            break
+    binding = results[high].diagnosis if high in results else []
+    return Tolerance(low if high else None, results[low], high, binding)

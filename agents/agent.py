@@ -36,7 +36,9 @@ if TYPE_CHECKING:
 class Agent:
     """Owns one subsystem's programs."""
 
-    def __init__(self, problem: LocalProblem, solver: str) -> None:
+    def __init__(self, problem: LocalProblem, solver: str, *, bunched: bool = False) -> None:
+        self.bunched = bunched
+        """Whether its cohort is the same in every run, so that it can share its bases."""
         self.problem, self.solver, self.likeness = problem, solver, likeness(problem)
         self.topic: tuple[LocalChoice, TubeApproximation] | None = None
         """What the program, the basis and the settled point below are about."""

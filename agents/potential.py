@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.agent import Agent
-from agents.batching.cohort import rows_of, stacked_programs
+from agents.batching.cohort import rows_of, solved, stacked_programs
 from common.arrays import Array
 from common.optimization.program import Solution
 from common.optimization.solvers import highs
@@ -94,8 +94,7 @@ def _solve(
     own, theirs = [view.parameters for view in views], [view.neighbour_contracts for view in views]
     for members, tubes in stacked_programs(agents, asked, approximation):
         programs = tubes.potential(rows_of(own, members), rows_of(theirs, members), margin, spare)
-        pairs = zip(members, programs.unstacked(), strict=True)
-        yield members, tubes, [agents[k].solve(program) for k, program in pairs]
+        yield members, tubes, solved([agents[k] for k in members], programs)
 
 
 def _key(spare: float, parameters: Array, neighbour_contracts: Array) -> bytes:
@@ -128,12 +127,12 @@ def offer(
         theirs = np.array([terms[k].view.neighbour_contracts for k in members])
         programs.pin(pattern.assumed, tubes.assumption.ports(theirs))
         programs.cost[:, pattern.sizes] = _SIZE_PRICE
-        found, centers = [], slice(pattern.centers.size)
-        for k, program in zip(members, programs.unstacked(), strict=True):
+        centers = slice(pattern.centers.size)
+        for row, k in enumerate(members):
             if terms[k].anchored:
-                program.pin(centers, terms[k].view.parameters[centers])
+                programs.one(row).pin(centers, terms[k].view.parameters[centers])
             _borrow_basis(agents[k], terms[k].candidate, tubes)
-            found.append(agents[k].solve(program))
+        found = solved([agents[k] for k in members], programs)
         x = np.array([solution.x for solution in found])
         breach, level = x[:, pattern.slacks].max(axis=1, initial=0), x[:, pattern.level]
         levels = np.where(breach <= margin, level, np.minimum(level, 0) - breach).tolist()

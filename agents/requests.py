@@ -5,13 +5,15 @@ gets an `Own` beside it, and gives a `Reply`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
 from agents import certify, logic, potential
 from agents.agent import Agent
+from agents.batching.cohort import cohorts
 from common.arrays import Array
+from common.errors import TubepactError
 from common.optimization.program import Allowance
 from common.protocol.messages import LocalCertificate, Offer, Subgradient, View
 from common.results.findings import Finding
@@ -40,6 +42,21 @@ class Request(ABC, Generic[Own, Reply]):
     @abstractmethod
     def serve(self, agents: Sequence[Agent], own: Sequence[Own]) -> list[Reply]:
         """Each agent's reply."""
+
+
+def replies(
+    request: Request[Own, Reply],
+    agents: Sequence[Agent] | Mapping[int, Agent],
+    own: Mapping[int, Own],
+) -> Iterator[dict[int, Reply]]:
+    """Of the agents that have an `own`, a cohort at a time. An error names its subsystem."""
+    for group in cohorts(agents, own) if request.batched else ([k] for k in own):
+        some = [agents[k] for k in group]
+        try:
+            found = request.serve(some, [own[k] for k in group])
+        except TubepactError as error:
+            raise some[0].blamed(error) from None
+        yield dict(zip(group, found, strict=True))
 
 
 class _Alone(Request[Own, Reply]):

@@ -22,9 +22,13 @@ from common.results.earlier import Earlier
 from common.results.record import Answer
 from coordinator import restart
 from coordinator.options import Options
-from coordinator.runtime.backends.actors import ActorBackend, first_line, missing_module
+from coordinator.runtime.backends.actors import (
+    ActorBackend,
+    first_line,
+    missing_module,
+    needed_modules,
+)
 from coordinator.runtime.backends.base import in_background
-from coordinator.runtime.backends.cluster import free_cpus
 from coordinator.runtime.display import Progress
 from coordinator.runtime.journal import Watcher
 from coordinator.runtime.pool import Pool
@@ -56,20 +60,27 @@ class _Relay:
 class Coordinator:
     """Runs one synthesis on a thread, so that it can answer the driver meanwhile."""
 
-    def start(self, job: bytes, backend: tuple[Any, ...], saving: bool, seconds: float) -> None:
+    def start(
+        self, problem: bytes, terms: bytes, backend: tuple[Any, ...], saving: bool, seconds: float
+    ) -> None:
         """Begin. The workers start first, while the problem is unpacked."""
         self._relay = relay = _Relay(saving)
         gc.set_threshold(100_000)
 
         def work() -> Answer:
             began = time.monotonic()
-            options, problem = wire.loads(job)
+            options, saved = wire.loads(terms)
             pool = Pool(ActorBackend(*backend), options.solver, options.worker_timeout, relay.note)
             try:
                 pool.start()
-                network, saved = wire.loads(problem)
+                network, earlier = wire.loads(problem)
                 return restart.run(
-                    network, options, pool, relay, saved, seconds + began - time.monotonic()
+                    network,
+                    options,
+                    pool,
+                    relay,
+                    saved or earlier,
+                    seconds + began - time.monotonic(),
                 )
             finally:
                 pool.close()
@@ -95,21 +106,6 @@ class Coordinator:
 _Coordinator: Any = ray.remote(Coordinator)
 
 
-def plan_workers(options: Options, subsystems: int) -> tuple[int, dict[str, int]]:
-    """How many workers, and the CPUs for them. Actors that ask for too many would wait for ever."""
-    wanted = min(options.workers, subsystems) if isinstance(options.workers, int) else 1
-    end = time.monotonic() + 3  # a node that has just started, or just been freed, reports late
-    while sum((free := free_cpus()).values()) < wanted and time.monotonic() < end:
-        time.sleep(0.2)
-    if (cpus := sum(free.values())) < wanted:
-        fewer = ", or lower --workers" if cpus else ""
-        raise SetupError(
-            f"the Ray cluster has {cpus} free CPUs, and {wanted} are needed. Add a node with "
-            f"`ray start --address`, wait for other jobs to end{fewer}"
-        )
-    return {None: min(cpus, subsystems), "each": subsystems}.get(options.workers, wanted), free  # type: ignore[arg-type]
-
-
 class CoordinatorLostError(SetupError):
     """The actor died or fell silent."""
 
@@ -129,42 +125,43 @@ def _home() -> str:
     return str(own)
 
 
-def drive(
-    network: Network,
-    options: Options,
-    watcher: Watcher,
-    saved: Table | Earlier | None,
-    seconds: float,
-    workers: tuple[int, dict[str, int]],
-) -> Answer:
-    """Run the synthesis in a coordinator actor on this machine."""
-    modules: tuple[str, ...] = ("numpy", "scipy", "highspy", "clarabel", "msgspec")
-    modules += ("pyscipopt",) * (network.objective in ("cost", "nominal"))
-    modules += ("cvxpy",) * (options.solver not in ("highs", "clarabel"))
-    # Ray ignores a soft affinity for an actor that asks for no CPU, and places it at random.
-    here = NodeAffinitySchedulingStrategy(_home(), soft=False)
-    actor = _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
-    job = wire.dumps((options, wire.dumps((network, saved))))
-    patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000
-    try:
-        _get(
-            actor.start.remote(job, (*workers, modules), watcher.saving, seconds), patience, watcher
-        )
-        while True:
-            for kind, value in wire.loads(
-                _get(actor.poll.remote(watcher.interrupted()), patience, watcher)
-            ):
-                if kind == "answer":
-                    answer: Answer = value
-                    return answer
-                if kind == "error":
-                    raise value
-                getattr(watcher, kind)(value)
-    except RayError as error:
-        lost = CoordinatorLostError(f"lost the coordinator: {first_line(error)}")
-        raise missing_module(error, ray.util.get_node_ip_address()) or lost from None
-    finally:
-        ray.kill(actor)
+class Job:
+    """A problem in the object store. It is put there once, however many coordinators need it."""
+
+    def __init__(self, network: Network, options: Options, earlier: Earlier | None) -> None:
+        self.options, self._problem = options, ray.put(wire.dumps((network, earlier)))
+        quadratic = network.objective in ("cost", "nominal")
+        self._modules = needed_modules(options.solver, quadratic=quadratic)
+        self._patience = 30 + 2 * options.worker_timeout + len(network.models) / 1000
+
+    def drive(
+        self,
+        watcher: Watcher,
+        saved: Table | None,
+        seconds: float,
+        workers: tuple[int, dict[str, int]],
+    ) -> Answer:
+        """Run the synthesis in a coordinator actor on this machine."""
+        # Ray ignores a soft affinity for an actor that asks for no CPU, and places it at random.
+        here = NodeAffinitySchedulingStrategy(_home(), soft=False)
+        actor = _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
+        terms = wire.dumps((self.options, saved)), (*workers, self._modules), watcher.saving
+        try:
+            _get(actor.start.remote(self._problem, *terms, seconds), self._patience, watcher)
+            while True:
+                events = _get(actor.poll.remote(watcher.interrupted()), self._patience, watcher)
+                for kind, value in wire.loads(events):
+                    if kind == "answer":
+                        answer: Answer = value
+                        return answer
+                    if kind == "error":
+                        raise value
+                    getattr(watcher, kind)(value)
+        except RayError as error:
+            lost = CoordinatorLostError(f"lost the coordinator: {first_line(error)}")
+            raise missing_module(error, ray.util.get_node_ip_address()) or lost from None
+        finally:
+            ray.kill(actor)
 
 
 def _get(call: Any, patience: float, watcher: Watcher) -> Any:

@@ -22,5 +22,9 @@ class Context:
     journal: Journal
 
     def allowance(self, work: float) -> Allowance:
-        """For one mixed-integer search. The clock ends it only if it is far slower than usual."""
-        return Allowance(work, min(self.budget.remaining, tuning.SECONDS_A_UNIT_OF_WORK * work))
+        return allowance(self.budget, work)
+
+
+def allowance(budget: Budget, work: float) -> Allowance:
+    """For one mixed-integer search. The clock ends it only if it is far slower than usual."""
+    return Allowance(work, min(budget.remaining, tuning.SECONDS_A_UNIT_OF_WORK * work))

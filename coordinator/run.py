@@ -7,16 +7,18 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 from common.command import INTERRUPTED, as_process, exit_at_once, guarded
 from common.errors import InputError
 
 if TYPE_CHECKING:
-    from common.problem.model import Network
+    from common.results.record import Answer, Heading
+    from coordinator.options import Options
     from coordinator.runtime.display import Terminal
 
+_T = TypeVar("_T")
 _READING_GRACE = 0.5
 """Seconds that reading gets in any case, so that a short run still writes its result."""
 DESCRIPTION = """\
@@ -25,6 +27,10 @@ every disturbance. With no problem given, solve the ring of 20 load-frequency ar
 
 exit codes: 0 satisfied, 3 violated, 4 infeasible, 5 unfinished,
             2 bad input, 1 broken environment"""
+
+
+class _UnreadError(Exception):
+    """The run was stopped before its problem was read."""
 
 
 def _workers(text: str) -> int | str:
@@ -41,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     problem.add_argument("--ring", type=int, metavar="N", help="solve the ring of N areas instead")
     add = parser.add_argument
-    add("--out", metavar="RESULT.json", help="write the result here, whole or not at all")
+    add("--out", metavar="RESULT.json", help="write the result here; NAME.sqlite is indexed")
     add(
         "--from",
         dest="earlier",
@@ -125,40 +131,71 @@ def _check_paths(arguments: argparse.Namespace) -> None:
         check_writable(arguments.out)
 
 
-def _read(arguments: argparse.Namespace, terminal: "Terminal", deadline: float) -> "Network | None":
-    """The problem, unless the run is stopped first. An exact hold can take minutes."""
+def _in_time(work: Callable[[], _T], terminal: "Terminal", deadline: float) -> _T:
+    """Read something, unless the run is stopped first. An exact hold can take minutes."""
     from concurrent.futures import wait
 
-    from common.problem import examples
-    from common.problem.build import build, load, with_objective
     from coordinator.runtime.backends.base import in_background
 
-    def read() -> "Network":
-        if arguments.problem is not None:
-            return load(arguments.problem)
-        return build(examples.ring(20 if arguments.ring is None else arguments.ring))
-
-    reading, patience = in_background(read), time.monotonic() + _READING_GRACE
+    reading, patience = in_background(work), time.monotonic() + _READING_GRACE
     while not wait([reading], 0.05).done:
         now = time.monotonic()
         if now > patience and (terminal.stopping or now > deadline):
-            return None
-    return with_objective(reading.result(), arguments.objective)
+            raise _UnreadError
+    return reading.result()
 
 
-def _write(path: str, content: Callable[[], Iterable[bytes]]) -> str | None:
+def _solve(
+    arguments: argparse.Namespace, options: "Options", terminal: "Terminal", started: float
+) -> "tuple[Heading, Answer]":
+    from common.problem import examples
+    from common.problem.build import build, load, with_loop, with_objective
+    from common.results.earlier import read_earlier
+    from common.results.record import Heading
+    from coordinator.launch import Launch
+    from coordinator.runtime.keeper import keeping
+    from coordinator.sharded.cutting import Cut, cut_document, cut_file
+
+    path, deadline = arguments.problem, started + options.seconds
+    chosen = {"objective": arguments.objective} if arguments.objective else {}
+    areas = 20 if arguments.ring is None else arguments.ring
+
+    def cut() -> Cut | None:
+        if path is None:
+            return cut_document(examples.ring(areas) | chosen, options)
+        return cut_file(path, chosen, options)
+
+    with keeping(terminal, arguments.checkpoint) as keeper:
+        launch = Launch(options, keeper, started)
+        pieces = _in_time(cut, terminal, deadline) if arguments.earlier is None else None
+        if outcome := pieces and launch.in_shards(pieces):
+            if outcome.heading is None:
+                raise _UnreadError
+            return outcome.heading, outcome.answer
+        network = _in_time(
+            lambda: build(examples.ring(areas)) if path is None else load(path), terminal, deadline
+        )
+        network = with_objective(network, arguments.objective)
+        earlier = read_earlier(arguments.earlier) if arguments.earlier is not None else None
+        read = time.monotonic()
+        answer = launch.solve(network, earlier)
+    answer.stats["seconds"]["reading"] = read - started + answer.stats["seconds"].get("reading", 0)
+    return Heading.of(with_loop(network, answer.loop)), answer
+
+
+def _write(path: str, heading: "Heading", answer: "Answer") -> str | None:
     """Write the result. If that fails, write it elsewhere, and return what to tell the user."""
-    from common.files import write_whole
+    from common.results.saving import save
 
     try:
-        write_whole(path, content())
+        save(path, heading, answer)
     except InputError as error:
         for folder in (os.curdir, None):
             with contextlib.suppress(OSError, InputError):
                 handle, spare = tempfile.mkstemp(".json", "tubepact-result-", folder)
                 os.close(handle)
                 try:
-                    write_whole(spare, content())
+                    save(spare, heading, answer)
                 except InputError:
                     os.unlink(spare)
                     raise
@@ -170,11 +207,9 @@ def _write(path: str, content: Callable[[], Iterable[bytes]]) -> str | None:
 def execute(arguments: argparse.Namespace) -> int:
     """Run the command, and return its exit code."""
     started = time.monotonic()
-    from common.problem.build import with_loop
     from common.results import record
-    from common.results.earlier import read_earlier
     from common.results.summary import summary
-    from coordinator.launch import cores, launch
+    from coordinator.launch import cores
     from coordinator.options import Options
     from coordinator.runtime.backends.processes import head_start
     from coordinator.runtime.display import Terminal
@@ -188,18 +223,14 @@ def execute(arguments: argparse.Namespace) -> int:
         head_start(early * local, needed=options.backend == "processes"),
         _stopping_gently(terminal := Terminal(quiet=arguments.quiet)),
     ):
-        network = _read(arguments, terminal, started + options.seconds)
-        if network is None:
+        try:
+            heading, answer = _solve(arguments, options, terminal, started)
+        except _UnreadError:
             cause = "interrupt" if terminal.stopping else "time limit"
             print(f"unfinished: stopped by the {cause}, while reading and discretizing the problem")
             return INTERRUPTED
-        earlier = read_earlier(arguments.earlier) if arguments.earlier is not None else None
-        read = time.monotonic()
-        answer = launch(network, options, terminal, arguments.checkpoint, started, earlier)
-        network = with_loop(network, answer.loop)
-        answer.stats["seconds"]["reading"] = read - started
-        failure = arguments.out and _write(arguments.out, lambda: record.encode(network, answer))
-    print(summary(answer, network))
+        failure = arguments.out and _write(arguments.out, heading, answer)
+    print(summary(answer, heading))
     if failure:
         raise InputError(failure)
     if arguments.out is not None:

@@ -145,7 +145,7 @@ def _with_one_loop(
             journal.stats["stopped"] = "solver's failure"
         finally:
             journal.close()
-        pool.usage.update(METER.since(reading))
+        pool.charge_coordinator(METER.since(reading))
         return answer(context, conclusion)._replace(loop=network.loop)
 
 

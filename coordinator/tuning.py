@@ -28,6 +28,8 @@ OFFER_SWEEPS = 2
 """How often each subsystem makes an offer against its neighbours' last ones."""
 OFFER_ROOM = 0.03
 """The level past which an offer gains nothing."""
+GAP, LOOSE_GAP = 0.05, 1.0
+"""Of a first search. With no neighbour to leave room for, half of the greatest room will do."""
 SMALL_TUBE = 1500
 """Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
 FEW_SHORT = 4
@@ -39,6 +41,18 @@ SECONDS_A_UNIT_OF_WORK = 2e-5
 ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
 
+# Shards
+SHARDED_FROM = 3000
+"""From this many subsystems on, the workers read and negotiate in shards."""
+SHARD = 800
+"""The most members of a shard. Smaller ones spread over more workers, but have smaller cohorts."""
+REHEARSALS = 2
+"""How often each kind's representative offers again, as if all of each kind offered as it did."""
+FIRST_WIDENING = 2.0
+"""For offers that were made against guesses; see `WIDENING`."""
+MANY_SHORT = 0.25
+"""If a larger share is short in the first round, all make a second offer."""
+
 # Subgradient rounds
 TRACKING_SWEEPS = 3
 """Under linear laws, how often each subsystem plans against a run of the whole network."""
@@ -46,6 +60,8 @@ RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
 WIDENING = 1.3
 """Offers are tight on their tubes. Where there is room, wider ones often agree at once."""
+ASKED = 0.3
+"""The share of the narrowest band's half-width that the rounds try to keep as robustness."""
 STALL_ROUNDS = 8
 """Rounds in which the potential must halve; otherwise the descent has stalled."""
 BRIEF_ROUNDS, BRIEF_ENTRIES = 2, 2500

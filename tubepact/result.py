@@ -144,10 +144,10 @@ class Result:
     def _content(self) -> list[bytes]:
         if self._stored is not None:
             return [msgspec.json.encode(self._stored), b"\n"]
-        return list(record.encode(self._network, self._answer))
+        return list(record.encode(record.Heading.of(self._network), self._answer))
 
     def __str__(self) -> str:
-        return summary(self._answer, self._network)
+        return summary(self._answer, record.Heading.of(self._network))
 
     def _repr_html_(self) -> str:
         return notebook.result_table(self._network, str(self), self._own_robustness())

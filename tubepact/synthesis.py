@@ -79,5 +79,5 @@ def synthesize(
     else:
         earlier = None if start_from is None else read_earlier(start_from)
     with contextlib.closing(Terminal(quiet=not progress)) as terminal:
-        answer = launch(network, options, terminal, checkpoint, earlier=earlier)
+        answer = launch(network, options, terminal, checkpoint, earlier)
     return Result(with_loop(network, answer.loop), answer)

@@ -1,13 +1,17 @@
 """The host that holds several agents in one worker, and answers a batch of requests at a time."""
 
 import time
-from collections.abc import Hashable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.agent import Agent
-from agents.requests import Request
+from agents.requests import Request, replies
+from agents.shards.pieces import Piece
+from agents.shards.reading import Brief
+from agents.shards.requests import ShardRequest
+from agents.shards.shard import Shard
 from common.errors import TubepactError
 from common.optimization.solvers.meter import METER
 from common.protocol import wire
@@ -15,21 +19,24 @@ from common.tubes.local import LocalProblem
 
 _SLICE = 1.0
 """Seconds after which a host answers with what it has, to show that it is alive."""
-_COHORT_ENTRIES = 30_000
-"""The most in the tubes of one cohort, which keeps its work well within a slice."""
-_COLD = 16
-"""By this a cohort is smaller on a solver that starts from no basis."""
+_LARGE_BLOCK = 30 * 2**20
+
+Resident = LocalProblem | Piece | Brief
+"""What a host is given to hold."""
 
 
 class Batch(NamedTuple):
     """One message to a worker."""
 
-    request: Request[Any, Any] | None
+    request: Request[Any, Any] | ShardRequest[Any, Any] | None
     """None is a greeting."""
     arguments: dict[int, Any]
-    problems: dict[int, LocalProblem]
-    """For the subsystems that this worker does not hold yet."""
+    problems: dict[int, Resident]
+    """For the subsystems, pieces or shards that this worker does not hold yet."""
     solver: str
+    afresh: bool = False
+    """Whether to forget all that it holds."""
+    seconds: float = _SLICE
 
 
 class Reply(NamedTuple):
@@ -41,46 +48,47 @@ class Reply(NamedTuple):
 
 
 class Host:
-    """Agents by subsystem."""
+    """Agents by subsystem, or else pieces or shards by number."""
 
     def __init__(self) -> None:
         self.agents: dict[int, Agent] = {}
+        self._shards: dict[int, Piece | Brief | Shard] = {}
+        # Once glibc has freed so large a block, it stops returning a cohort's temporary arrays to
+        # the system, and faulting them in again, which would take a sixth of the time.
+        np.empty(_LARGE_BLOCK, np.uint8)
         self._reading = dict.fromkeys(METER.read(), 0.0)
 
     @np.errstate(all="ignore")
     def serve(self, batch: Batch) -> Reply:
         """Answer a batch, or as much of it as one slice of time allows."""
-        self.agents |= {
-            index: Agent(problem, batch.solver) for index, problem in batch.problems.items()
-        }
+        if batch.afresh:
+            self.agents, self._shards = {}, {}
+        for index, given in batch.problems.items():
+            if isinstance(given, LocalProblem):
+                self.agents[index] = Agent(given, batch.solver)
+            else:
+                self._shards[index] = given
         answers: dict[int, Any] = {}
-        failure, end = None, time.monotonic() + _SLICE
-        request, arguments = batch.request, batch.arguments
-        batched = request is not None and request.batched
-        for group in self._cohorts(list(arguments)) if batched else ([k] for k in arguments):
-            assert request is not None
-            agents = [self.agents[k] for k in group]
-            try:
-                found = request.serve(agents, [arguments[k] for k in group])
-                answers |= zip(group, found, strict=True)
-            except TubepactError as error:
-                failure = agents[0].blamed(error)
-            if failure or time.monotonic() > end:
-                break
+        failure, end = None, time.monotonic() + batch.seconds
+        try:
+            for some in self._answers(batch):
+                answers |= some
+                if time.monotonic() > end:
+                    break
+        except TubepactError as error:
+            failure = error
         usage, self._reading = METER.since(self._reading), METER.read()
         return Reply(answers, failure, usage)
 
-    def _cohorts(self, subsystems: list[int]) -> list[list[int]]:
-        alike: dict[Hashable, list[int]] = {}
-        for k in subsystems:
-            alike.setdefault(self.agents[k].likeness, []).append(k)
-        cohorts = []
-        for members in alike.values():
-            first = self.agents[members[0]]
-            entries = first.problem.model.tube_entries * (1 if first.solver == "highs" else _COLD)
-            size = max(1, _COHORT_ENTRIES // entries)
-            cohorts += [members[start : start + size] for start in range(0, len(members), size)]
-        return cohorts
+    def _answers(self, batch: Batch) -> Iterator[dict[int, Any]]:
+        request, own = batch.request, batch.arguments
+        if isinstance(request, ShardRequest):
+            for k in own:
+                if isinstance(held := self._shards[k], Brief):
+                    held = self._shards[k] = Shard(held, batch.solver)
+                yield {k: request.answer(held, own[k])}
+        elif request is not None:
+            yield from replies(request, self.agents, own)
 
     def handle(self, message: bytes) -> bytes:
         """`serve`, for a batch that came from the run's own coordinator in another process."""

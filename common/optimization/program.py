@@ -77,13 +77,11 @@ class Program:
         """Fix some columns. Their reduced costs are then the optimum's subgradient in them."""
         self.lower[..., where] = self.upper[..., where] = values
 
-    def unstacked(self) -> list[Program]:
-        """Linear programs that are stacked on one sparsity pattern, one by one."""
-        start, index = self.columns.start, self.columns.index
-        columns = [Columns(start, index, value) for value in self.columns.value]
-        return list(
-            map(Program, self.cost, self.lower, self.upper, columns, self.row_lower, self.row_upper)
-        )
+    def one(self, k: int) -> Program:
+        """Of linear programs that are stacked on one sparsity pattern."""
+        columns = Columns(self.columns.start, self.columns.index, self.columns.value[k])
+        bounds = self.row_lower[k], self.row_upper[k]
+        return Program(self.cost[k], self.lower[k], self.upper[k], columns, *bounds)
 
     def value(self, x: Array) -> float:
         """The objective at a point."""

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import rtoml
 
 from common.arrays import Table
@@ -43,6 +44,12 @@ def _unique(pairs: list[tuple[str, Any]]) -> Table:
         keys = [key for key, _ in pairs]
         raise ValueError(f"the key {next(k for k in keys if keys.count(k) > 1)!r} is given twice")
     return entries
+
+
+def canonical(value: Any) -> bytes:
+    """Plain data as JSON that is the same whether it came from TOML, JSON or Python."""
+    plain = json.loads(msgspec.json.encode(value), parse_int=float)
+    return json.dumps(plain, sort_keys=True).encode()
 
 
 def to_toml(document: Table, heading: str = "") -> str:

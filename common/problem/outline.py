@@ -1,5 +1,6 @@
 """A problem's tables and names, checked and spelled properly, before any number is read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,15 +69,40 @@ class Outline:
     index: dict[str, int]
     couplings: tuple[tuple[int, int, Table], ...]
     dt: float | None
+    outsiders: int = 0
+    """So many parts at the end are only names, which couplings may come from."""
+
+    @property
+    def members(self) -> tuple[Part, ...]:
+        return self.parts[: len(self.parts) - self.outsiders]
 
 
-def outline(document: Any) -> Outline:
-    """Check everything about a document that does not depend on its horizon."""
+def head_of(document: Any) -> Table:
+    """The document with its top keys and its defaults spelled properly."""
     top = values.table(document, "the problem", _TOP_KEYS)
     version = values.whole(top.get("format", FORMAT), "format", 1)
     if version != FORMAT:
         raise InputError(f"format: this version of tubepact reads format 1, not {brief(version)}")
     values.text(top.get("name", ""), "name")
+    if "defaults" in top:
+        top["defaults"] = _spelled(top["defaults"], "defaults")
+    return {"format": FORMAT} | top
+
+
+def spelled_subsystems(tables: list[Any]) -> list[Table]:
+    return [_spelled(entry, _place(entry, k)) for k, entry in enumerate(tables)]
+
+
+def spelled_coupling(entry: Any, place: str) -> Table:
+    return values.table(entry, place, _COUPLING_KEYS)
+
+
+def outline(document: Any, outsiders: Sequence[Part] = ()) -> Outline:
+    """Check everything about a document that does not depend on its horizon.
+
+    It may be a part of a larger one, with couplings from some `outsiders`.
+    """
+    top = head_of(document)
     dt = values.number(top["dt"], "dt") if "dt" in top else None
     if dt is not None and dt <= 0:
         raise InputError(f"dt: expected a positive number of seconds, found {dt:g}")
@@ -84,10 +110,9 @@ def outline(document: Any) -> Outline:
     if not tables:
         raise InputError("the problem: 'subsystem' is missing; expected at least one [[subsystem]]")
     limits.SUBSYSTEMS.check(len(tables), "subsystem")
-    if "defaults" in top:
-        top["defaults"] = _spelled(top["defaults"], "defaults")
-    top["subsystem"] = [_spelled(entry, _place(entry, k)) for k, entry in enumerate(tables)]
+    top["subsystem"] = spelled_subsystems(tables)
     parts = tuple(_part(own, top.get("defaults", {}), k) for k, own in enumerate(top["subsystem"]))
+    parts += tuple(outsiders)
     index: dict[str, int] = {}
     for k, part in enumerate(parts):
         if index.setdefault(part.name, k) != k:
@@ -98,7 +123,7 @@ def outline(document: Any) -> Outline:
     )
     if tables:
         top["coupling"] = [entries for _, _, entries in couplings]
-    return Outline({"format": FORMAT} | top, parts, index, couplings, dt)
+    return Outline(top, parts, index, couplings, dt, len(outsiders))
 
 
 def _place(entry: Any, position: int) -> str:
@@ -146,7 +171,7 @@ def _names(value: Any, place: str, key: str) -> tuple[str, ...]:
 
 
 def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, Table]:
-    entries = values.table(entry, place, _COUPLING_KEYS)
+    entries = spelled_coupling(entry, place)
     ends = []
     for key in ("to", "from"):
         name = values.text(values.required(entries, key, place, "a subsystem's name"), place)

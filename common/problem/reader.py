@@ -1,12 +1,16 @@
 """From a discrete-time problem's outline to its validated models."""
 
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from common.arrays import Array, Indices, Table, side_by_side
 from common.errors import InputError
 from common.problem import rates, requirements, timeline, values
 from common.problem.costs import read_cost
-from common.problem.model import Model, Network, Template
+from common.problem.model import Limits, Model, Network, Template
 from common.problem.outline import OBJECTIVES, Outline, Part
 from common.problem.regions import Geometry, Regions
 from common.problem.sensors import read_sensor
@@ -17,26 +21,57 @@ from common.stl.lasso import Loop
 _MOST_NOTES = 5
 
 
+class Wiring(NamedTuple):
+    """A problem with its formulas and couplings read, and its subsystems' own numbers yet to be."""
+
+    outline: Outline
+    formulas: requirements.Requirements
+    gains: list[dict[int, Array]]
+    errors: list[dict[int, Array]]
+
+    def seen(self) -> list[Indices]:
+        """Each subsystem's signals that some coupling's matrix does not ignore."""
+        patterns: list[set[tuple[int, bytes]]] = [set() for _ in self.outline.parts]
+        for incoming in self.gains + self.errors:
+            for source, gain in incoming.items():
+                patterns[source].add((gain.shape[2], gain.astype(bool).tobytes()))
+        columns = functools.cache(_columns)
+        return [columns(frozenset(own)) for own in patterns]
+
+
+def _columns(patterns: frozenset[tuple[int, bytes]]) -> Indices:
+    used = [np.frombuffer(entries, bool).reshape(-1, width) for width, entries in patterns]
+    return np.flatnonzero(np.concatenate(used).any(axis=0)) if used else np.zeros(0, np.intp)
+
+
 def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Network:
     """Validate every number of a problem. One that runs for ever may be given its loop."""
-    document = outline.document
+    wiring = read_wiring(outline, loop)
+    return read_network(wiring, geometry, wiring.seen())
+
+
+def read_wiring(outline: Outline, loop: Loop | None = None) -> Wiring:
     for key in ("discretize", "negligible"):
-        if key in document:
+        if key in outline.document:
             raise InputError(f"{key}: expected only in a problem that is yet to be discretized")
     formulas = requirements.read(outline, loop)
-    h, loop = formulas.horizon, formulas.loop
-    outline = timeline.written_out(outline, h) if loop else outline
-    regions = Regions(geometry, h)
-    gains = read_couplings(outline, h)
-    errors = read_errors(outline, h)
+    h = formulas.horizon
+    outline = timeline.written_out(outline, h) if formulas.loop else outline
+    gains, errors = read_couplings(outline, h), read_errors(outline, h)
     for own, bounds in zip(gains, errors, strict=True):
         own |= {source: 0 * error[:1] for source, error in bounds.items() if source not in own}
     for matrices in (gains, errors) if any(part.remembered for part in outline.parts) else ():
         for part, own in zip(outline.parts, matrices, strict=True):
             own |= {j: rates.between(gain, part, outline.parts[j]) for j, gain in own.items()}
-    seen, doubted = _seen(outline, gains + errors), set[int]().union(*errors)
-    models = []
-    for k, part in enumerate(outline.parts):
+    return Wiring(outline, formulas, gains, errors)
+
+
+def read_network(wiring: Wiring, geometry: Geometry, seen: Sequence[Indices]) -> Network:
+    """The rest of `read`. In a part of a network, outsiders may see more than the wiring shows."""
+    outline, formulas, gains, errors = wiring
+    document, h, loop = outline.document, formulas.horizon, formulas.loop
+    regions, doubted, models = Regions(geometry, h), set[int]().union(*errors), []
+    for k, part in enumerate(outline.members):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
         noise = regions.noise(entries.get("disturbance_set"), f"{place}, disturbance_set", n)
         noise = with_forcing(noise, part, formulas.series, h) if "E" in entries else noise
@@ -73,6 +108,9 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
         )
         if part.remembered:
             models[-1] = rates.remembering(models[-1], part, regions)
+    outside = functools.cache(_outsider)
+    for part, own in zip(outline.parts[len(models) :], seen[len(models) :], strict=True):
+        models.append(outside(part.signals, own.tobytes(), h))
     return Network(
         document=document,
         horizon=h,
@@ -86,13 +124,28 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
     )
 
 
-def _seen(outline: Outline, gains: list[dict[int, Array]]) -> list[Indices]:
-    """Each subsystem's signals that some coupling's matrix does not ignore."""
-    rows = [[np.zeros((0, len(part.signals)))] for part in outline.parts]
-    for incoming in gains:
-        for source, gain in incoming.items():
-            rows[source].append(gain.reshape(-1, gain.shape[2]))
-    return [np.flatnonzero(np.concatenate(listed).any(axis=0)) for listed in rows]
+def _outsider(signals: tuple[str, ...], seen: bytes, horizon: int) -> Model:
+    """One that is there for its contract alone. Its signals stand still."""
+    n = len(signals)
+    return Model(
+        name="",
+        states=signals,
+        inputs=(),
+        horizon=horizon,
+        dynamics=np.eye(n)[None],
+        start=Zonotope(np.zeros(n), np.zeros((n, 0))),
+        noise_center=np.zeros((1, n)),
+        noise_generators=np.zeros((1, n, 0)),
+        set_rounding=np.zeros((2, n)),
+        limits=Limits(np.zeros((0, n)), np.zeros((horizon + 1, 0)), 0),
+        seen=np.frombuffer(seen, np.intp),
+        sources=(),
+        inflow=np.zeros((1, n, 0)),
+        formula=None,
+        shares=np.zeros((0, n)),
+        cost=None,
+        templates=("box", "box"),
+    )
 
 
 def read_objective(given: object, models: tuple[Model, ...]) -> str:

@@ -1,6 +1,6 @@
 """The result file."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -35,35 +35,70 @@ class Answer(NamedTuple):
     """Of the controllers that need one. They are not written: the check finds them again."""
     loop: Loop | None = None
     """The one that the tubes close on, which need not be the first that suits the problem."""
+    overflows: bool = False
+    """Whether rounding can carry some subsystem out of its contract."""
 
 
-def format_of(network: Network, entries: Sequence[bytes]) -> int:
-    """The earliest version that can hold these subsystems' entries."""
-    priced = (m.remembered or (m.cost and m.cost.price.any()) for m in network.models)
-    if not network.is_ideal or "series" in network.document or any(priced):
-        return 3
-    return 1 + any(b'"gain":' in entry for entry in entries)  # a name's quotes would be escaped
+class Heading(NamedTuple):
+    """All that a result says of its problem."""
+
+    subsystems: int
+    horizon: int
+    loop: Loop | None
+    notes: tuple[str, ...]
+    coverage: tuple[str, ...]
+    enclosures: list[Table]
+    earliest: int
+    """The first version that can hold the problem."""
+    problem: Callable[[], Iterable[bytes]]
+    """Its JSON, in pieces."""
+
+    @classmethod
+    def of(cls, network: Network) -> "Heading":
+        priced = (m.remembered or (m.cost and m.cost.price.any()) for m in network.models)
+        late = not network.is_ideal or "series" in network.document or any(priced)
+        return cls(
+            len(network.models),
+            network.horizon,
+            network.loop,
+            network.notes,
+            network.coverage,
+            [enclosure_entry(*pair) for pair in network.enclosures],
+            3 if late else 1,
+            lambda: [msgspec.json.encode(network.document)],
+        )
 
 
-def encode(network: Network, answer: Answer) -> Iterator[bytes]:
-    """The file's content in pieces, a line for each key and for each subsystem."""
-    head = {
-        "format": format_of(network, answer.entries),
+def format_of(earliest: int, entries: Sequence[bytes]) -> int:
+    """The earliest version that can hold these subsystems' entries too."""
+    return max(earliest, 1 + any(b'"gain":' in entry for entry in entries))  # names are escaped
+
+
+def head_of(heading: Heading, answer: Answer) -> Table:
+    """The file's keys, but for the problem and the subsystems."""
+    return {
+        "format": format_of(heading.earliest, answer.entries),
         "status": answer.status,
         "robustness": answer.robustness,
         "cost": answer.cost,
         "forgiven": answer.forgiven,
-        "horizon": network.horizon,
-        **({"loop": network.loop._asdict()} if network.loop else {}),
+        "horizon": heading.horizon,
+        **({"loop": heading.loop._asdict()} if heading.loop else {}),
         "diagnosis": answer.diagnosis,
-        "notes": network.notes,
+        "notes": heading.notes,
         "stats": answer.stats,
-        "problem": network.document,
-        "enclosures": [enclosure_entry(*pair) for pair in network.enclosures],
+        "enclosures": heading.enclosures,
     }
+
+
+def encode(heading: Heading, answer: Answer) -> Iterator[bytes]:
+    """The file's content in pieces, a line for each key and for each subsystem."""
     yield b"{\n"
-    for key, value in head.items():
+    for key, value in head_of(heading, answer).items():
         yield b'"%s": %s,\n' % (key.encode(), msgspec.json.encode(value))
+    yield b'"problem": '
+    yield from heading.problem()
+    yield b",\n"
     yield b'"subsystems": ['
     for position, entry in enumerate(answer.entries):
         yield b",\n" if position else b"\n"

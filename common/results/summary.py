@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 
 from common.arrays import Table
-from common.problem.model import Network
-from common.results.record import Answer
+from common.results.record import Answer, Heading
 from common.stl.lasso import Loop
 
 CAUSES = {
@@ -27,9 +26,9 @@ _HEADLINES = {
 _SHOWN, _LISTED = 4, 30
 
 
-def summary(answer: Answer, network: Network) -> str:
+def summary(answer: Answer, heading: Heading) -> str:
     """The status, the figures, what they cover, and what falls short."""
-    count = len(network.models)
+    count = heading.subsystems
     status, robustness, cost, _, diagnosis, stats, forgiven, *_ = answer
     lines = [
         f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")
@@ -38,11 +37,11 @@ def summary(answer: Answer, network: Network) -> str:
         lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance")
     if cost is not None:
         lines.append(f"  cost        {cost:.6g}")
-    if network.loop and answer.entries:
-        lines.append(f"  for ever    {cycle(network.loop)}")
+    if heading.loop and answer.entries:
+        lines.append(f"  for ever    {cycle(heading.loop)}")
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
-    lines += _coverage(status, stats) + [f"  note        {note}" for note in network.coverage]
+    lines += _coverage(status, stats) + [f"  note        {note}" for note in heading.coverage]
     if "redeploy" in stats and answer.entries:
         lines.append(
             f"  deploy      {_listed(stats['redeploy']) or 'nothing: every controller stays'}"

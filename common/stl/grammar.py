@@ -59,6 +59,11 @@ def _parser() -> lark.Lark:
     return lark.Lark(_GRAMMAR, parser="lalr", propagate_positions=True)
 
 
+@functools.lru_cache(maxsize=64)
+def _parsed(text: str) -> Parse:
+    return _parser().parse(text)
+
+
 class Source:
     """One formula's text, parsed, and the place to name in errors about it."""
 
@@ -67,7 +72,7 @@ class Source:
         self.text = unicodedata.normalize("NFC", text)
         self.place = place
         try:
-            self.tree: Parse = _parser().parse(self.text)
+            self.tree: Parse = _parsed(self.text)
         except lark.UnexpectedCharacters as error:
             found = self.text[error.pos_in_stream or 0]
             hint = {"=": "; equality is ==", "[": "; a window is closed by ]"}.get(found, "")

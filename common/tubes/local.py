@@ -59,6 +59,15 @@ class LocalProblem:
     sources: tuple[ContractShape, ...]
     min_robustness: float
 
+    @property
+    def title(self) -> str:
+        return f"subsystem '{self.model.name}'"
+
+    @property
+    def work(self) -> float:
+        """A measure of what its programs take."""
+        return self.model.n * len(self.scale)
+
 
 class LocalChoice(NamedTuple):
     """One subsystem's part of the logic."""

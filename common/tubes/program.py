@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 
 import numpy as np
 
@@ -52,6 +53,20 @@ def leaves_of(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
         return ()
     tree = tree_of(formula, horizon)
     return tuple((int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in logic)
+
+
+def narrowest_band(formula: Formula | None, horizon: int, logic: Logic) -> float:
+    """Half the least width between opposite predicates at one step. No robustness exceeds it."""
+    sides: dict[tuple[int, frozenset[object]], float] = {}
+    narrowest = math.inf
+    for step, index in leaves_of(formula, horizon, logic):
+        assert formula is not None
+        atom, constant = formula.atoms[index], float(formula.constants(step, index))
+        opposite = step, frozenset((signal, -weight) for signal, weight in atom.terms.items())
+        narrowest = min(narrowest, (constant + sides.get(opposite, math.inf)) / 2)
+        key = step, frozenset(atom.terms.items())
+        sides[key] = min(sides.get(key, math.inf), constant)
+    return narrowest
 
 
 def level_weights(scales: Array, unit: float | None) -> Array:
@@ -131,7 +146,6 @@ class LocalProgram:
         if template is not None:
             parts.append(flat(flat(over(template / problem.contract.scale[..., None, :, None], h))))
         self._coefficients = np.concatenate(parts, axis=-1)
-        self._values = self._matrix(None)
 
         hard, bounded = inequalities.limits, inequalities.bounded
         self._bounds = bounds = np.zeros((*front, pattern.height))
@@ -159,14 +173,15 @@ class LocalProgram:
         """That of some of the stacked subsystems, given their stacked problem."""
         part = copy.copy(self)
         part.problem, part.assumption = problem, self.assumption.among(rows)
-        for name in ("predicate_scales", "_coefficients", "_values", "_bounds", "_room"):
+        for name in ("predicate_scales", "_coefficients", "_bounds", "_room"):
             setattr(part, name, getattr(self, name).take(rows, axis=0))
         return part
 
     def _matrix(self, unit: float | None) -> Array:
         weights = level_weights(self.predicate_scales, unit)
         coefficients = np.concatenate([self._coefficients, weights], axis=-1)
-        values: Array = coefficients.take(self.pattern.source, axis=-1) * self.pattern.factor
+        values: Array = coefficients.take(self.pattern.source, axis=-1)
+        values *= self.pattern.factor
         return values
 
     def _base(self, margin: float, unit: float | None, spare: float) -> Program:
@@ -176,14 +191,13 @@ class LocalProgram:
             row_lower[..., pattern.leaf_rows] += spare / scales
         row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
         cost = np.zeros((*row_lower.shape[:-1], pattern.width))
-        values = self._values if unit is None else self._matrix(unit)
         lower = cost + pattern.lower
         lower[..., pattern.spare] = max(margin, _LEAST_SPARE)
         return Program(
             cost=cost,
             lower=lower,
             upper=cost + np.inf,
-            columns=Columns(pattern.start, pattern.index, values),
+            columns=Columns(pattern.start, pattern.index, self._matrix(unit)),
             row_lower=row_lower,
             row_upper=self._bounds + pattern.row_upper,
         )

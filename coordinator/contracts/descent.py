@@ -6,20 +6,21 @@ parameters p by itself. Each takes Polyak's step, the distance to its own cut, s
     d = -sum_i V_i g_i / |g_i|^2        p+ = project(p + RELAXATION * shortening * d)
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from agents.requests import Evaluate
-from common.arrays import Array, Mask
+from common.arrays import Array, Indices
 from common.protocol.messages import Subgradient
+from common.protocol.steps import Cuts, cuts_of
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.network import spans
 from coordinator.network.iterate import Iterate
-from coordinator.network.layout import ParameterLayout
 from coordinator.network.region import Region, views
+from coordinator.runtime.journal import Journal
 
 
 def descend(
@@ -43,50 +44,51 @@ def descend(
     ]
     choices = region.choices(start.logic, start.laws)
     owner = np.repeat(np.arange(instance.count), [len(places) for places in layout.owned])
-    request = Evaluate(start.approximation, tuning.MARGIN, spare)
-    iterate = replace(start, parameters=spans.project(start.parameters, layout.is_size, rows))
-    asked, short, lowest = list(choices), dict[int, Subgradient](), list[float]()
-    nearest = iterate, asked
+    request, short = Evaluate(start.approximation, tuning.MARGIN, spare), dict[int, Subgradient]()
+
+    def cuts(parameters: Array, before: Array | None) -> Cuts:
+        """Ask those whose contracts, or whose sources' contracts, have moved."""
+        nonlocal short
+        asked = list(choices)
+        if before is not None:
+            journal.reach(replace(start, parameters=parameters))
+            changed = np.unique(owner[parameters != before]).tolist()
+            asked = sorted({*changed, *(j for k in changed for j in instance.graph.listeners[k])})
+        found = short | context.agents.ask(request, views(instance, choices, parameters, asked))
+        journal.short = short = {
+            k: found[k] for k in sorted(found) if found[k].gradient is not None
+        }
+        return cuts_of(layout, parameters, short, region.free)
+
+    def project(parameters: Array) -> Array:
+        return spans.project(parameters, layout.is_size, rows)
+
+    parameters, left = projected_descent(journal, start.parameters, cuts, project, most)
+    return replace(start, parameters=parameters), left.tolist()
+
+
+def projected_descent(
+    journal: Journal,
+    start: Array,
+    cuts: Callable[[Array, Array | None], Cuts],
+    project: Callable[[Array], Array],
+    most: float = np.inf,
+) -> tuple[Array, Indices]:
+    """The rounds, on flat arrays. `cuts` is given the parameters, and those of the round before."""
+    parameters, before, lowest = project(start), None, list[float]()
+    nearest: tuple[Array, Indices] | None = None
     while True:
-        short |= context.agents.ask(request, views(instance, choices, iterate.parameters, asked))
-        short = {k: short[k] for k in sorted(short) if short[k].gradient is not None}
-        potential, journal.short = sum(found.value for found in short.values()), dict(short)
+        short, potential, step, reach = cuts(parameters, before)
         journal.report("contracts", potential, len(short))
-        if len(short) <= len(nearest[1]):
-            nearest = iterate, list(short)
+        if nearest is None or len(short) <= len(nearest[1]):
+            nearest = parameters, short  # a stall spreads, so it ends where it was narrowest
         lowest.append(min([potential, *lowest[-1:]]))
         earlier = lowest[-1 - tuning.STALL_ROUNDS] if len(lowest) > tuning.STALL_ROUNDS else np.inf
-        if not short or lowest[-1] > earlier / 2 or len(lowest) >= most:
-            break
-        step = polyak_step(layout, iterate.parameters, short, region.free)
-        moved = spans.project(iterate.parameters + step, layout.is_size, rows)
-        changed = np.unique(owner[moved != iterate.parameters]).tolist()
-        if not changed or not np.abs(moved).max() < 1e9:
-            break
-        journal.reach(iterate := replace(iterate, parameters=moved))
-        asked = sorted({*changed, *(j for k in changed for j in instance.graph.listeners[k])})
-    return nearest  # a stall spreads, so this goes back to where it was narrowest
-
-
-def polyak_step(
-    layout: ParameterLayout,
-    parameters: Array,
-    short: Mapping[int, Subgradient],
-    free: Mask | None = None,
-) -> Array:
-    """The sum of the short subsystems' Polyak steps, shortened and relaxed."""
-    parts = [part for k in short for part in (layout.owned[k], layout.assumed[k])]
-    places = np.concatenate(parts)
-    whose, assumed = np.divmod(np.repeat(np.arange(len(parts)), [len(part) for part in parts]), 2)
-    gradient = np.concatenate([s.gradient for s in short.values() if s.gradient is not None])
-    # A size that is already zero cannot shrink, so it takes no part of the step.
-    gradient[(layout.is_size & (parameters <= 0))[places] & (assumed == 1)] = 0
-    if free is not None:
-        gradient[~free[places]] = 0
-    values = np.array([found.value for found in short.values()])
-    squares = np.bincount(whose, gradient**2, len(values))
-    lengths = values / np.where(squares > 1e-18, squares, np.inf)
-    step: Array = -np.bincount(places, lengths[whose] * gradient, layout.size).astype(float)
-    reach = float((lengths * values).sum())
-    # The steps add up to a cut of their own. Where they overlap, stopping at it keeps them stable.
-    return step * (tuning.RELAXATION * min(1.0, reach / max(float((step**2).sum()), 1e-300)))
+        if not len(short) or lowest[-1] > earlier / 2 or len(lowest) >= most:
+            return nearest
+        # The steps add up to a cut of their own. Where they overlap, stopping at it is stable.
+        shortening = min(1.0, reach / max(float((step**2).sum()), 1e-300))
+        moved = project(parameters + step * (tuning.RELAXATION * shortening))
+        if np.array_equal(moved, parameters) or not np.abs(moved).max() < 1e9:
+            return nearest
+        parameters, before = moved, parameters

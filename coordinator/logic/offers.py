@@ -6,6 +6,7 @@ alone, so the outcome does not depend on how subsystems are dealt to workers.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,18 +20,14 @@ from coordinator.context import Context
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region, views
 
-_GAP, _LOOSE_GAP = 0.05, 1.0
-"""With no neighbour to leave room for, half of the greatest room will do at first."""
+FIRST_OBJECTIVE = LocalObjective(tuning.MARGIN, ceiling=1.0, penalty=10)
 
 
 def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
     """Each subsystem's own logic and first contract, and how many are still short."""
-    instance, guesses = context.instance, []
-    for problem, centers in zip(instance.layout.problems, instance.layout.centers, strict=True):
-        model = problem.model  # a first guess: all stay where they start
-        start = np.concatenate([model.start.center, np.zeros(len(model.inputs))]) / problem.scale
-        guesses.append((centers, start[model.seen]))
-    market, everyone = _Market(context, blank.updated({}, guesses)), range(instance.count)
+    instance = context.instance
+    guess = replace(blank, parameters=instance.layout.resting(instance.count))
+    market, everyone = _Market(context, guess), range(instance.count)
     context.journal.report("logic")
     market.learn()
     coupled = any(model.sources for model in instance.network.models)
@@ -87,11 +84,10 @@ class _Market:
                 tubes = TubeApproximation(spread="none") if bare else self.iterate.approximation
                 searching.setdefault(tubes, []).append(k)
         allowance = self.context.allowance(tuning.SEARCH_WORK)
-        gap = _GAP if any(model.sources for model in instance.network.models) else _LOOSE_GAP
-        objective = LocalObjective(tuning.MARGIN, ceiling=1.0, penalty=10)
+        gap = tuning.GAP if any(m.sources for m in instance.network.models) else tuning.LOOSE_GAP
         for tubes, some in searching.items():
             own = {
-                k: (view, objective)
+                k: (view, FIRST_OBJECTIVE)
                 for k, view in Region(instance, some).views(self.iterate).items()
             }
             logics |= self.context.agents.ask(

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from common.arrays import Array, Mask
 from common.problem.model import Formula, Network, Span
 from common.stl.tree import Tree
+from common.tubes.layout import ParameterLayout
 from common.tubes.program import tree_of
-from coordinator.network import centering
+from common.units import centering
+from common.units.scaling import signal_scales
 from coordinator.network.graph import Graph
-from coordinator.network.layout import ParameterLayout
-from coordinator.network.scaling import signal_scales
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
+from common.tubes.layout import ParameterLayout
 from common.tubes.local import TubeApproximation
 from coordinator.network.laws import LinearLaws
-from coordinator.network.layout import ParameterLayout
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,18 @@
 """Checkpoints: a run's state as versioned JSON, with a digest against damage.
 
-The versions are those of a result, and the earliest that can hold the state is written.
+The first line is a whole state. Its versions are those of a result, and the earliest that can hold
+it is written. Each further line holds only what has changed, with a digest that covers the digest
+before it. A last line that was cut off is passed over.
 """
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from common.arrays import Table
 from common.certificate.guarantee import check_tubes, combine
@@ -16,9 +20,12 @@ from common.certificate.tubes import Reduction
 from common.certificate.verify import read_tubes
 from common.errors import InputError, brief
 from common.problem import values
+from common.problem.file import canonical
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
 from common.results.record import FORMATS, format_of
+from common.stl.lasso import Loop
+from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
 from common.tubes.program import tree_of
 from coordinator.network.certificate import Certificate
@@ -42,47 +49,113 @@ class Snapshot:
 
 def fingerprint(network: Network) -> str:
     """A digest of the problem, the same whether it came from TOML, JSON or Python."""
-    plain = json.loads(msgspec.json.encode(network.document), parse_int=float)
-    return _digest(plain | {"objective": network.objective})
+    return digest_of([canonical(network.document | {"objective": network.objective})])
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+def digest_of(pieces: Iterable[bytes]) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest()
 
 
-def encode(state: Snapshot, network: Network, problem: str) -> bytes:
-    """The checkpoint of a state. `problem` is the fingerprint."""
-    logics = {logic: index for index, logic in enumerate(dict.fromkeys(state.iterate.logic))}
-    linear = state.iterate.approximation.linear
-    version = max(
-        1 + linear,
-        format_of(network, [part.entry for part in state.best.parts] if state.best else []),
+class Writer:
+    """Turns one state after another into a checkpoint, or into a line to add to it."""
+
+    def __init__(self, problem: str, earliest: int, loop: Loop | None) -> None:
+        """`problem` is the fingerprint, and `earliest` the first version that can hold it."""
+        self.problem, self.earliest, self.loop = problem, earliest, loop
+        self._last: dict[str, Any] = {}
+        self._digest, self._room = "", 0
+        self._logics: dict[Logic, int] = {}
+
+    def record(self, state: Snapshot) -> bytes:
+        """A line to add starts with a line end. Once lines outgrow the first, all starts anew."""
+        last, now = self._last, self._fields(state)
+        self._last = now
+        if self._room > 0 and last.keys() == now.keys():
+            changes = {key: _change(last[key], value) for key, value in now.items()}
+            body = _encoded({key: change for key, change in changes.items() if change})
+            if len(body) <= self._room:
+                self._digest = digest_of([self._digest.encode(), body])
+                self._room -= len(body)
+                return b"\n" + _encoded({"sha256": self._digest, "changes": msgspec.Raw(body)})
+        body, entries = (
+            _encoded(now),
+            [part.entry for part in state.best.parts] if state.best else [],
+        )
+        self._digest, self._room = digest_of([body]), len(body)
+        version = max(1 + ("feedback" in now), format_of(self.earliest, entries))
+        head = {"kind": _KIND, "format": version, "sha256": self._digest}
+        return _encoded(head | {"state": msgspec.Raw(body)})
+
+    def _fields(self, state: Snapshot) -> dict[str, Any]:
+        tubes, logics = state.iterate.approximation, self._logics
+        for logic in dict.fromkeys(state.iterate.logic):
+            logics.setdefault(logic, len(logics))
+        return (
+            ({"feedback": "linear"} if tubes.linear else {})
+            | ({"loop": self.loop._asdict()} if self.loop else {})
+            | {
+                "problem": self.problem,
+                "stage": state.stage,
+                "potentials": state.potentials,
+                "couplings": "boxed" if tubes.reduction.boxed else "exact",
+                "memory": tubes.reduction.memory,
+                "logics": tuple(logics),
+                "logic": np.array(list(map(logics.__getitem__, state.iterate.logic))),
+                "parameters": state.iterate.parameters,
+                "certificate": state.best and [msgspec.Raw(p.entry) for p in state.best.parts],
+            }
+        )
+
+
+def _encoded(value: Any) -> bytes:
+    return msgspec.json.encode(value, enc_hook=np.ndarray.tolist)
+
+
+def _change(old: Any, new: Any) -> Table | None:
+    """A value's replacement, or that of the entries `at` some places in it."""
+    if not isinstance(new, np.ndarray | list):
+        return None if new == old else {"to": new}
+    if old is None or len(old) != len(new):
+        return {"to": new}
+    if isinstance(new, list):
+        at = [k for k, entry in enumerate(new) if entry != old[k]]
+    else:
+        at = np.flatnonzero(old != new).tolist()
+    return (
+        {"at": at, "to": new[at] if isinstance(new, np.ndarray) else [new[k] for k in at]}
+        if at
+        else None
     )
-    body = msgspec.json.encode(
-        ({"feedback": "linear"} if linear else {})
-        | ({"loop": network.loop._asdict()} if network.loop else {})
-        | {
-            "problem": problem,
-            "stage": state.stage,
-            "potentials": state.potentials,
-            "couplings": "boxed" if state.iterate.approximation.reduction.boxed else "exact",
-            "memory": state.iterate.approximation.reduction.memory,
-            "logics": list(logics),
-            "logic": [logics[logic] for logic in state.iterate.logic],
-            "parameters": state.iterate.parameters.tolist(),
-            "certificate": state.best and [msgspec.Raw(part.entry) for part in state.best.parts],
-        }
-    )
-    digest = hashlib.sha256(body).hexdigest()
-    return msgspec.json.encode(
-        {"kind": _KIND, "format": version, "sha256": digest, "state": msgspec.Raw(body)}
-    )
+
+
+def _apply(body: Table, digest: str, lines: list[bytes]) -> bool:
+    """Make the changes in these lines, and say whether they are whole."""
+    for number, line in enumerate(lines, 1):
+        try:
+            outer = msgspec.json.decode(line, type=dict[str, msgspec.Raw])
+        except msgspec.DecodeError:
+            return number == len(lines)
+        digest = digest_of([digest.encode(), bytes(outer["changes"])])
+        if digest != json.loads(bytes(outer["sha256"])):
+            return False
+        for key, change in json.loads(bytes(outer["changes"])).items():
+            if "at" not in change:
+                body[key] = change["to"]
+            for place, value in zip(
+                change.get("at", ()), change["to"] if "at" in change else (), strict=True
+            ):
+                body[key][place] = value
+    return True
 
 
 def unwrap(data: bytes, problem: str) -> Table:
     """The state's plain data, if the checkpoint is whole and belongs to this problem."""
+    first, *lines = data.strip().split(b"\n")
     try:
-        outer = msgspec.json.decode(data, type=dict[str, msgspec.Raw])
+        outer = msgspec.json.decode(first, type=dict[str, msgspec.Raw])
         kind, version, digest = (
             json.loads(bytes(outer[key])) for key in ("kind", "format", "sha256")
         )
@@ -92,9 +165,10 @@ def unwrap(data: bytes, problem: str) -> Table:
             )
         whole = kind == _KIND and hashlib.sha256(outer["state"]).hexdigest() == digest
         body = json.loads(bytes(outer["state"]))
+        whole = whole and _apply(body, digest, lines)
     except InputError:
         raise
-    except (ValueError, KeyError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         whole = False
     if not whole or not isinstance(body, dict):
         raise InputError("it is damaged, or is no checkpoint")
@@ -134,6 +208,21 @@ def decode(body: Table, network: Network) -> Snapshot:
     entries = body.get("certificate")
     best = None if entries is None else _checked(entries, network)
     return Snapshot(iterate, stage, tuple(potentials), best)
+
+
+def decode_like(body: Table, like: Iterate) -> Snapshot | None:
+    """The state, if it has no certificate and differs from an iterate only in its parameters."""
+    usual = Writer(body["problem"], 1, None)._fields(Snapshot(like, "contracts"))
+    free = {key: body.get(key) for key in ("parameters", "potentials")}
+    if _encoded(usual | free) != _encoded(body):
+        return None
+    try:
+        parameters, potentials = (values.array(free[key], key, (None,)) for key in free)
+    except InputError:
+        return None
+    if parameters.shape != like.parameters.shape:
+        return None
+    return Snapshot(replace(like, parameters=parameters), "contracts", tuple(potentials.tolist()))
 
 
 def _checked(entries: Any, network: Network) -> Certificate:

@@ -1,6 +1,7 @@
 """What a run tells the outside: progress, statistics and checkpoints. Stages only write here."""
 
 import contextlib
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -10,6 +11,7 @@ from typing import Protocol
 from common.arrays import Table
 from common.problem.model import Network
 from common.protocol.messages import Subgradient
+from common.results.record import Heading
 from coordinator.network.certificate import Certificate
 from coordinator.network.iterate import Iterate
 from coordinator.runtime import checkpoint
@@ -22,16 +24,20 @@ class Watcher(Display, Protocol):
 
     saving: bool
 
-    def save(self, checkpoint: bytes) -> None: ...
+    def save(self, checkpoint: bytes) -> None:
+        """Keep what `checkpoint.Writer` gave."""
 
 
 class Journal:
     """From this an answer can be made at any moment, however the run ends."""
 
-    def __init__(self, watcher: Watcher | None, start: Snapshot, network: Network) -> None:
-        fingerprint = checkpoint.fingerprint(network) if watcher and watcher.saving else ""
-        self._network = network
-        self._watcher, self._fingerprint, self._next_save = watcher, fingerprint, 0.0
+    def __init__(self, watcher: Watcher | None, start: Snapshot, network: Network | None) -> None:
+        self._watcher, self._next_save, self._saving = watcher, 0.0, threading.Lock()
+        self.writer: checkpoint.Writer | None = None
+        """With one, checkpoints are handed out."""
+        if network and watcher and watcher.saving:
+            earliest = Heading.of(network).earliest
+            self.writer = checkpoint.Writer(checkpoint.fingerprint(network), earliest, network.loop)
         self.snapshot, self.potentials = start, list(start.potentials)
         self.stats: Table = {}
         self.seconds: defaultdict[str, float] = defaultdict(float)
@@ -85,14 +91,14 @@ class Journal:
     def close(self) -> None:
         """Save once more. Work that was left behind is heard no longer."""
         self._save()
-        self._watcher = None
+        with self._saving:
+            self._watcher = None
 
     def _save(self) -> None:
         """Hand out a checkpoint. The next is due when saving has taken a tenth of the time."""
-        if (watcher := self._watcher) and watcher.saving:
-            start, snapshot = (
-                time.monotonic(),
-                replace(self.snapshot, potentials=(*self.potentials,)),
-            )
-            watcher.save(checkpoint.encode(snapshot, self._network, self._fingerprint))
-            self._next_save = start + max(1.0, 10 * (time.monotonic() - start))
+        with self._saving:  # work that was left behind may be saving too, and lines form a chain
+            if (watcher := self._watcher) and self.writer:
+                start = time.monotonic()
+                snapshot = replace(self.snapshot, potentials=(*self.potentials,))
+                watcher.save(self.writer.record(snapshot))
+                self._next_save = start + max(1.0, 10 * (time.monotonic() - start))

@@ -11,12 +11,12 @@ import numpy as np
 
 from agents.requests import Own, Request
 from agents.requests import Reply as Answer
-from agents.runtime.host import Batch, Reply
+from agents.runtime.host import Batch, Reply, Resident
+from agents.shards.requests import ShardRequest
 from common.errors import SetupError
-from common.tubes.local import LocalProblem
 from coordinator.runtime.backends.base import Backend, Worker, WorkerLostError
 
-_BATCH = 1024
+_BATCH, _BULKY = 1024, 4
 _START_SECONDS = 30.0
 _TRIES = 3
 
@@ -38,7 +38,7 @@ class _Slot:
 
 
 class Pool:
-    """Deals the subsystems out to workers, and sees every request through to an answer.
+    """Deals subsystems, or shards of them, out to workers, and sees each request answered.
 
     A lost worker is replaced, or its subsystems move to the survivors. A batch that loses a second
     worker is split, until a subsystem that keeps killing them stands alone and can be named.
@@ -53,7 +53,7 @@ class Pool:
         self.check: Callable[[], None] = lambda: None
         """Called while waiting; it raises to end the run."""
         self._slots = [_Slot(number) for number in range(backend.slots)]
-        self._briefs: Sequence[LocalProblem] = ()
+        self._briefs: Sequence[Resident] = ()
         self._home: dict[int, _Slot] = {}
         self._deaths: Counter[int] = Counter()
         self._alone: Counter[int] = Counter()
@@ -63,12 +63,12 @@ class Pool:
         for slot in list(self._slots):
             self._replace(slot, "there is no room for one")
 
-    def deal(self, problems: Sequence[LocalProblem], order: list[int]) -> None:
+    def deal(self, problems: Sequence[Resident], order: list[int]) -> None:
         """Give each worker a run of `order` with an even share of the work."""
         self._briefs = problems
-        work = np.array([problems[k].model.n * len(problems[k].scale) for k in order], float)
+        work = np.array([problems[k].work for k in order], float)
         count = len(self._slots)
-        share = (np.cumsum(work) - work / 2) / work.sum() * count
+        share = (np.cumsum(work) - work / 2) / (work.sum() or 1) * count
         places = range(count) if count == len(order) else share.astype(int).tolist()
         self._home = {k: self._slots[place] for k, place in zip(order, places, strict=True)}
         for slot in self._slots:
@@ -76,7 +76,7 @@ class Pool:
 
     def ask(
         self,
-        request: Request[Own, Answer],
+        request: Request[Own, Answer] | ShardRequest[Own, Answer],
         arguments: Mapping[int, Own],
         allowance: float = 0.0,
     ) -> dict[int, Answer]:
@@ -84,8 +84,9 @@ class Pool:
         answers: dict[int, Any] = {}
         self._deaths.clear()
         self._alone.clear()
+        bulky = isinstance(request, ShardRequest) and request.bulky
         for slot in self._slots:
-            slot.queue, slot.batch_size = deque(), _BATCH
+            slot.queue, slot.batch_size = deque(), _BULKY if bulky else _BATCH
         for k in arguments:
             self._home[k].queue.append(k)
         while len(answers) < len(arguments):
@@ -111,15 +112,18 @@ class Pool:
     def _send(
         self,
         slot: _Slot,
-        request: Request[Own, Answer],
+        request: Request[Own, Answer] | ShardRequest[Own, Answer],
         arguments: Mapping[int, Own],
         allowance: float,
     ) -> None:
         assert slot.worker is not None
         slot.sent = [slot.queue.popleft() for _ in range(min(slot.batch_size, len(slot.queue)))]
         problems = {k: self._briefs[k] for k in slot.sent if k not in slot.held}
+        own = {k: arguments[k] for k in slot.sent}
+        batch = Batch(request, own, problems, self.solver, afresh=not slot.held)
         slot.held.update(problems)
-        batch = Batch(request, {k: arguments[k] for k in slot.sent}, problems, self.solver)
+        if isinstance(request, ShardRequest):  # a worker's whole round is one message, if it can be
+            batch = batch._replace(seconds=self.timeout / 3)
         patience = self.timeout * (2 if self._deaths[slot.sent[0]] else 1)
         slot.future = slot.worker.submit(batch)
         slot.deadline = time.monotonic() + (
@@ -154,7 +158,7 @@ class Pool:
             self._alone[k] += 1
             if self._alone[k] >= _TRIES:
                 raise SetupError(
-                    f"subsystem '{self._briefs[k].model.name}' ended every worker "
+                    f"{self._briefs[k].title} ended every worker "
                     f"that it was given ({self._deaths[k]} in all). The last: {cause}"
                 )
         elif slot.sent and self._deaths[slot.sent[0]] > 1:
@@ -183,6 +187,10 @@ class Pool:
             self._home[k].queue.append(k)
         if moving:
             self._tell(f"{len(moving)} subsystems move to the other workers")
+
+    def charge_coordinator(self, used: dict[str, float]) -> None:
+        """Add what this process has used to what the workers have."""
+        self.usage.update(used | {"coordinator": used["cpu"]})
 
     def close(self) -> None:
         """End every worker."""

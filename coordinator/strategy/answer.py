@@ -13,6 +13,8 @@ from coordinator.runtime.pool import Pool
 from coordinator.strategy import approximations, diagnosis
 from coordinator.strategy.attempt import Conclusion
 
+MORE_TIME = "a longer --time-limit, with --checkpoint to keep the progress"
+
 
 def answer(context: Context, conclusion: Conclusion | None) -> Answer:
     """With no conclusion, the best certificate so far speaks for itself."""
@@ -39,7 +41,9 @@ def certified(status: str, best: Certificate, findings: list[Table], stats: Tabl
     guarantee, entries = best.guarantee, [part.entry for part in best.parts]
     leeways = {k: part.verdict.leeway for k, part in enumerate(best.parts) if part.verdict.leeway}
     figures = guarantee.robustness, guarantee.cost
-    return Answer(status, *figures, entries, findings, stats, guarantee.forgiven, leeways)
+    overflows = any(part.verdict.overflow is not None for part in best.parts)
+    found = Answer(status, *figures, entries, findings, stats, guarantee.forgiven, leeways)
+    return found._replace(overflows=overflows)
 
 
 def statistics(options: Options, pool: Pool, journal: Journal) -> Table:
@@ -86,7 +90,7 @@ def _settle_bound(context: Context, best: Certificate, stats: Table) -> None:
 def _advice(context: Context) -> str:
     """What is most likely to bring an answer."""
     options, activity = context.options, context.journal.activity
-    advice = ["a longer --time-limit, with --checkpoint to keep the progress"]
+    advice = [MORE_TIME]
     if "logic" in activity:
         advice.append("--logic local" if options.logic == "network" else "narrower windows")
     elif "linear laws" in context.journal.route and "richer tubes" in context.journal.route:

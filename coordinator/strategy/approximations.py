@@ -22,7 +22,7 @@ from coordinator.strategy.reductions import general_reduction
 _SHORT_MEMORY, _LONG_MEMORY = 3, 16
 _FEW_GENERATORS = 3000
 """Up to this many, a linear law's tube starts with exact couplings."""
-_SHORT_HORIZON, _LONGEST_FULL = 12, 200
+SHORT_HORIZON, _LONGEST_FULL = 12, 200
 
 
 def keeps_laws(network: Network, options: Options) -> bool:
@@ -50,15 +50,19 @@ def first(network: Network, options: Options) -> TubeApproximation:
             f"feedback: linear laws need box contracts, and subsystem '{templated[0].name}' has a "
             "template; remove it, or use general feedback"
         )
-    long = options.feedback == "auto" and network.horizon > _SHORT_HORIZON
+    long = options.feedback == "auto" and network.horizon > SHORT_HORIZON
     if keeps_laws(network, options) or (
         long and not (templated or memory) and _fits(network, options.couplings != "exact")
     ):
         few = _generators(network, boxed=False) <= _FEW_GENERATORS and _fits(network, boxed=False)
         boxed = options.couplings == "boxed" or (options.couplings == "auto" and not few)
         return TubeApproximation(Reduction(boxed, 0), linear=True)
-    if memory is None:
-        memory = _SHORT_MEMORY if network.horizon > _SHORT_HORIZON else 0
+    return first_general(network.horizon, options)
+
+
+def first_general(horizon: int, options: Options) -> TubeApproximation:
+    if (memory := options.memory) is None:
+        memory = _SHORT_MEMORY if horizon > SHORT_HORIZON else 0
     return TubeApproximation(Reduction(options.couplings != "exact", memory))
 
 

@@ -80,8 +80,13 @@ def unfinished(context: Context) -> list[Table]:
         kind, step, amount = subgradient.worst
         finding = Finding(_SLACKS[kind], "still being negotiated", step, amount)
         entries.append(_entry(context.instance, k, finding, "unknown"))
-    nobody = Finding("the network", f"stopped in {context.journal.activity}", 0, 0.0)._asdict()
-    return _worst_first(entries) or [{"subsystem": "", **nobody, "cause": "unknown"}]
+    return _worst_first(entries) or stopped_in(context.journal.activity)
+
+
+def stopped_in(activity: str) -> list[Table]:
+    """The diagnosis of a stopped run that names no subsystem."""
+    nobody = Finding("the network", f"stopped in {activity}", 0, 0.0)._asdict()
+    return [{"subsystem": "", **nobody, "cause": "unknown"}]
 
 
 def _findings(instance: Instance, certificate: Certificate, requirement: int) -> list[Finding]:

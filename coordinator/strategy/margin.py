@@ -4,9 +4,7 @@ import functools
 import math
 from dataclasses import replace
 
-from common.problem.model import Formula
-from common.stl.tree import Logic
-from common.tubes.program import leaves_of
+from common.tubes.program import narrowest_band
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
@@ -25,8 +23,6 @@ from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains
 from coordinator.strategy.optimizing import robustness_objective
 
-_ASKED = 0.3
-"""The share of the narrowest band's half-width that subgradient rounds try to keep."""
 _ENOUGH = 0.25
 _QUICK = 1.5
 """The estimated seconds of a joint program that can be solved several times."""
@@ -34,23 +30,9 @@ _KEPT = 0.8
 """The share of the greatest robustness for its logic that is kept while the inputs are smoothed."""
 
 
-def _narrowest_band(formula: Formula | None, horizon: int, logic: Logic) -> float:
-    """Half the least width between opposite predicates at one step. No robustness exceeds it."""
-    sides: dict[tuple[int, frozenset[object]], float] = {}
-    narrowest = math.inf
-    for step, index in leaves_of(formula, horizon, logic):
-        assert formula is not None
-        atom, constant = formula.atoms[index], float(formula.constants(step, index))
-        opposite = step, frozenset((signal, -weight) for signal, weight in atom.terms.items())
-        narrowest = min(narrowest, (constant + sides.get(opposite, math.inf)) / 2)
-        key = step, frozenset(atom.terms.items())
-        sides[key] = min(sides.get(key, math.inf), constant)
-    return narrowest
-
-
 def _ceiling(context: Context, iterate: Iterate) -> float:
     """A bound on the robustness to spare under this logic, which takes no solver."""
-    plant, narrowest = context.instance.plant, functools.cache(_narrowest_band)
+    plant, narrowest = context.instance.plant, functools.cache(narrowest_band)
     formulas = [*(model.formula for model in plant.models), *plant.spans]
     pairs = zip(formulas, iterate.logic, strict=True)
     return min(narrowest(f, plant.horizon, logic) for f, logic in pairs) - plant.min_robustness
@@ -69,7 +51,7 @@ def worth_asking(context: Context, iterate: Iterate) -> float:
     if iterate.laws and _is_quick(context, iterate, tuning.AFFORDABLE_SECONDS):
         return 0.0  # a joint program will find the margin
     ceiling = _ceiling(context, iterate)
-    return _ASKED * ceiling if 0 < ceiling < math.inf else 0.0
+    return tuning.ASKED * ceiling if 0 < ceiling < math.inf else 0.0
 
 
 def _spared(solution: JointSolution) -> float:

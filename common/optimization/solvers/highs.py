@@ -20,7 +20,11 @@ from common.optimization.solvers.meter import METER
 ONE_THREAD = "TUBEPACT_WORKER"
 """Set in a worker's environment. Elsewhere HiGHS's thread count may be taken, and cannot change."""
 
-_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
+PRIMAL_TOLERANCE, DUAL_TOLERANCE = 1e-10, 1e-9
+_TOLERANCES = {
+    "primal_feasibility_tolerance": PRIMAL_TOLERANCE,
+    "dual_feasibility_tolerance": DUAL_TOLERANCE,
+}
 _WARM = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 _SEARCH = {"mip_feasibility_tolerance": 1e-8, "mip_abs_gap": 1e-7}
 _FEW_BINARIES = 600

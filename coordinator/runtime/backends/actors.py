@@ -17,6 +17,12 @@ from coordinator.runtime.backends.base import WorkerLostError
 _Host: Any = ray.remote(HostActor)
 
 
+def needed_modules(solver: str, *, quadratic: bool = False) -> tuple[str, ...]:
+    """Those that every node must have."""
+    modules: tuple[str, ...] = ("numpy", "scipy", "highspy", "clarabel", "msgspec")
+    return modules + ("pyscipopt",) * quadratic + ("cvxpy",) * (solver not in ("highs", "clarabel"))
+
+
 def missing_module(error: BaseException, node: str) -> SetupError | None:
     """The message for a remote failure that was an import's, if it was."""
     cause = getattr(error, "cause", None)

@@ -147,13 +147,3 @@ def _forget_token() -> None:
     from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     AuthenticationTokenLoader.instance().reset_cache()
-
-
-def free_cpus() -> dict[str, int]:
-    """The unused CPUs of each node that has some."""
-    from ray._private.state import available_resources_per_node
-
-    counts = {
-        node: int(free.get("CPU", 0)) for node, free in available_resources_per_node().items()
-    }
-    return {node: count for node, count in counts.items() if count}

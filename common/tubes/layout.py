@@ -77,6 +77,15 @@ class ParameterLayout:
         ]
         return np.concatenate(parts, axis=None)
 
+    def resting(self, count: int) -> Array:
+        """The parameters of the first so many subsystems, if all stay where they start."""
+        parameters = np.zeros(self.own[count - 1].stop)
+        for problem, centers in zip(self.problems[:count], self.centers, strict=False):
+            model, start = problem.model, np.zeros(len(problem.scale))
+            start[: model.n] = model.start.center
+            parameters[centers] = (start / problem.scale)[model.seen]
+        return parameters
+
     def promise(self, k: int) -> slice:
         """The positions of a subsystem's centres and sizes."""
         return slice(self.own[k].start, self.own[k].stop - self.shares[k].size)

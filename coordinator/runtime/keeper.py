@@ -1,0 +1,104 @@
+"""A run's watcher: it shows what the display shows, and keeps the checkpoint's file."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from common import limits
+from common.arrays import Table
+from common.certificate.verify import read_loop
+from common.errors import InputError
+from common.files import PathLike, check_writable, write_whole
+from common.problem.build import with_loop
+from common.problem.model import Network
+from coordinator.runtime import checkpoint
+from coordinator.runtime.display import Display
+
+
+class Keeper:
+    """It has the checkpoint in memory too, for a coordinator that must start again."""
+
+    def __init__(self, display: Display, path: PathLike | None) -> None:
+        self.progress, self.note = display.progress, display.note
+        self.interrupted, self.path, self.saving = display.interrupted, path, path is not None
+        self.records: list[bytes] = []
+        self._behind = True
+        """Whether the file may differ from the records."""
+        if path is not None and os.path.exists(path):
+            with self._resuming():
+                limits.RESULT_BYTES.check(os.stat(path).st_size, "its size")
+                self.records = [Path(path).read_bytes()]
+
+    @contextlib.contextmanager
+    def _resuming(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, OSError) as error:
+            raise InputError(
+                f"{self.path}: cannot resume from this checkpoint: {error}. It is left as it is; "
+                "remove it or name another file"
+            ) from None
+
+    def body(self, fingerprint: str) -> Table | None:
+        """The plain data of the state to carry on from."""
+        with self._resuming():
+            return checkpoint.unwrap(b"".join(self.records), fingerprint) if self.records else None
+
+    def saved(self, network: Network) -> Table | None:
+        return self.body(checkpoint.fingerprint(network)) if self.records else None
+
+    def check(self, network: Network) -> None:
+        """Refuse a checkpoint that does not fit this problem."""
+        if (body := self.saved(network)) is not None:
+            with self._resuming():
+                state = checkpoint.decode(body, with_loop(network, read_loop(body.get("loop"))))
+            self.announce(state)
+
+    def announce(self, state: checkpoint.Snapshot) -> None:
+        rounds = len(state.potentials)
+        self.note(f"resuming from {self.path}, at stage '{state.stage}' after {rounds} rounds")
+
+    def save(self, checkpoint: bytes) -> None:
+        assert self.path is not None
+        adding = checkpoint.startswith(b"\n")
+        self.records = [*(self.records if adding else ()), checkpoint]
+        whole, self._behind = self._behind or not adding or not os.path.isfile(self.path), True
+        try:
+            if whole:
+                write_whole(self.path, self.records)
+            else:
+                with open(self.path, "ab") as file:
+                    file.write(checkpoint)
+                    file.flush()
+                    os.fsync(file.fileno())
+            self._behind = False
+        except (InputError, OSError) as error:  # a full disk must not end the run as well
+            self.note(f"the checkpoint was not saved: {error}")
+
+
+@contextlib.contextmanager
+def keeping(display: Display, path: PathLike | None) -> Iterator[Keeper]:
+    """Hold a checkpoint for this run alone. The system frees the lock if the run is killed."""
+    if path is None:
+        yield Keeper(display, None)
+        return
+    import filelock
+
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    lock = filelock.FileLock(target.with_name(f".{target.name[:100]}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{path}: another run is using this checkpoint; wait for it, or name another file"
+        ) from None
+    except (OSError, NotImplementedError) as error:
+        raise InputError(f"{path}: cannot lock this checkpoint: {error}") from None
+    try:
+        yield Keeper(display, path)
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(lock.lock_file)
+        lock.release()

@@ -5,6 +5,7 @@ and its neighbours' contracts pinned. The reduced costs of those pinned columns 
 Every function here takes agents of one likeness, and has an entry for each.
 """
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -98,7 +99,8 @@ def _solve(
 
 
 def _key(spare: float, parameters: Array, neighbour_contracts: Array) -> bytes:
-    return repr(spare).encode() + parameters.tobytes() + neighbour_contracts.tobytes()
+    contracts = repr(spare).encode() + parameters.tobytes() + neighbour_contracts.tobytes()
+    return hashlib.sha256(contracts).digest()
 
 
 class OfferTerms(NamedTuple):

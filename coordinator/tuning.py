@@ -46,9 +46,9 @@ SHARDED_FROM = 3000
 """From this many subsystems on, the workers read and negotiate in shards."""
 SHARD = 800
 """The most members of a shard. Smaller ones spread over more workers, but have smaller cohorts."""
-REHEARSALS = 2
-"""How often each kind's representative offers again, as if all of each kind offered as it did."""
-FIRST_WIDENING = 2.0
+GUESSES = 2
+"""How often each kind's representative offers, each time as a guess at all of its kind."""
+FIRST_WIDENING = 3.0
 """For offers that were made against guesses; see `WIDENING`."""
 MANY_SHORT = 0.25
 """If a larger share is short in the first round, all make a second offer."""

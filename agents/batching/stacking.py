@@ -3,6 +3,7 @@
 On matrices this small a call into numpy costs far more than the arithmetic in it.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -14,13 +15,20 @@ def likeness(problem: LocalProblem) -> Hashable:
     """A key that is equal for subsystems which differ only in the numbers that `stack` stacks."""
     if any(terms.template is not None for terms in (problem.contract, *problem.sources)):
         return problem  # a template's numbers decide which generators there are
-    return (
+    key = (
         model_likeness(problem.model),
         problem.plant.formula,
         problem.plant.noise_center.shape,
         tuple([terms.seen for terms in problem.sources]),
         problem.min_robustness,
     )
+    return _shared(key) if problem.model.is_ideal else key
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(key: Hashable) -> Hashable:
+    """One copy of equal keys. Each takes a kilobyte."""
+    return key
 
 
 def stack(problems: Sequence[LocalProblem]) -> LocalProblem:

@@ -12,6 +12,7 @@ from agents.shards.pieces import Piece
 from agents.shards.reading import Brief
 from agents.shards.requests import ShardRequest
 from agents.shards.shard import Shard
+from common import memory
 from common.errors import TubepactError
 from common.optimization.solvers.meter import METER
 from common.protocol import wire
@@ -19,7 +20,6 @@ from common.tubes.local import LocalProblem
 
 _SLICE = 1.0
 """Seconds after which a host answers with what it has, to show that it is alive."""
-_LARGE_BLOCK = 30 * 2**20
 
 Resident = LocalProblem | Piece | Brief
 """What a host is given to hold."""
@@ -53,9 +53,7 @@ class Host:
     def __init__(self) -> None:
         self.agents: dict[int, Agent] = {}
         self._shards: dict[int, Piece | Brief | Shard] = {}
-        # Once glibc has freed so large a block, it stops returning a cohort's temporary arrays to
-        # the system, and faulting them in again, which would take a sixth of the time.
-        np.empty(_LARGE_BLOCK, np.uint8)
+        memory.recycle()
         self._reading = dict.fromkeys(METER.read(), 0.0)
 
     @np.errstate(all="ignore")
@@ -86,7 +84,11 @@ class Host:
             for k in own:
                 if isinstance(held := self._shards[k], Brief):
                     held = self._shards[k] = Shard(held, batch.solver)
+                if request.last:
+                    del self._shards[k]
                 yield {k: request.answer(held, own[k])}
+            if request.last:
+                memory.give_back()
         elif request is not None:
             yield from replies(request, self.agents, own)
 

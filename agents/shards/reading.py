@@ -76,7 +76,9 @@ class Reading:
         flags, places = self.facts.seen.tobytes(), itertools.pairwise(self._starts.tolist())
         positions = functools.cache(lambda own: np.flatnonzero(np.frombuffer(own, bool)))
         seen = [positions(flags[start:end]) for start, end in places]
-        return replace(read_network(self._wiring, SolvedGeometry(), seen), document={})
+        plant = replace(read_network(self._wiring, SolvedGeometry(), seen), document={})
+        del self._wiring  # its tables take more memory than the models
+        return plant
 
     def origins(self) -> Array:
         """The members'. Once the outsiders' are known, inputs can balance the drift from them."""

@@ -17,8 +17,9 @@ from common.tubes.local import LocalObjective
 class ShardRequest(ABC, Generic[Own, Reply]):
     """Like a `Request`, for whole shards."""
 
-    bulky: ClassVar[bool] = False
-    """Whether replies are so large that few should travel together."""
+    last: ClassVar[bool] = False
+    """Whether it is the last that is asked. What has answered is then forgotten, and since the
+    replies are large, few travel together."""
 
     @abstractmethod
     def answer(self, shard: Any, own: Own) -> Reply: ...
@@ -26,6 +27,7 @@ class ShardRequest(ABC, Generic[Own, Reply]):
 
 @dataclass(frozen=True)
 class Parse(ShardRequest[None, Tables]):
+    last = True
     fingerprint: bool
 
     def answer(self, shard: Piece, own: None) -> Tables:
@@ -88,7 +90,7 @@ class EvaluateAll(ShardRequest[Terms, Cuts]):
 
 @dataclass(frozen=True)
 class CertifyAll(ShardRequest[Terms, Checked]):
-    bulky = True
+    last = True
     each: Certify
 
     def answer(self, shard: Shard, own: Terms) -> Checked:

@@ -85,7 +85,7 @@ class Shard:
 
     @functools.cached_property
     def _ready(self) -> tuple[ParameterLayout, list[Agent], Members]:
-        reading, self._reading = self.reading, None  # its tables take more memory than the agents
+        reading, self._reading = self.reading, None
         layout, plant = reading.layout(), reading.plant
         problems, kinds = layout.problems[: reading.count], dict[bytes, int]()
 
@@ -105,6 +105,7 @@ class Shard:
         members = Members(
             list(kinds), np.array(kind_of), resting, plant.notes, plant.coverage, enclosures
         )
+        layout.forget_but_for_steps(reading.count)
         return layout, [Agent(p, self._solver, bunched=True) for p in problems], members
 
     def members(self) -> Members:
@@ -124,6 +125,8 @@ class Shard:
 
     def _ask(self, request: Request[Own, Reply], own: Mapping[int, Own]) -> dict[int, Reply]:
         found = {k: v for some in replies(request, self._ready[1], own) for k, v in some.items()}
+        for k in own:  # programs take more memory than all else, and are soon built again
+            self._ready[1][k].stacked = None
         return {k: found[k] for k in own}
 
     def logics(self, request: ChooseLogic, objective: LocalObjective, terms: Terms) -> list[Logic]:
@@ -159,7 +162,7 @@ class Shard:
         asked: Iterable[int] = range(len(agents))
         if self._evaluated and self._evaluated[0] == request:
             moved = np.append(0, np.cumsum(terms.parameters != self._evaluated[1]))
-            ends = moved[[0, *(own.stop for own in layout.own)]]
+            ends = moved[layout.starts]
             movers = set(np.flatnonzero(np.diff(ends)).tolist())
             asked = [
                 k for k in asked if k in movers or not movers.isdisjoint(self._model(k).sources)

@@ -91,6 +91,6 @@ def _on_basis(
     fits &= (np.abs(activity - target)[:, tight] <= highs.PRIMAL_TOLERANCE).all(axis=1)
     optima = (cost * x).sum(axis=1).tolist()
     return {
-        int(some[k]): Solution(optima[k], x[k], Duals(reduced[k], y[k]), basis)
+        int(some[k]): Solution(optima[k], x[k].copy(), Duals(reduced[k], y[k]), basis)
         for k in np.flatnonzero(fits).tolist()
     }

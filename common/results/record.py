@@ -37,6 +37,8 @@ class Answer(NamedTuple):
     """The one that the tubes close on, which need not be the first that suits the problem."""
     overflows: bool = False
     """Whether rounding can carry some subsystem out of its contract."""
+    general: bool = False
+    """Whether it is known to hold no linear law, which spares a search of the entries."""
 
 
 class Heading(NamedTuple):
@@ -77,7 +79,7 @@ def format_of(earliest: int, entries: Sequence[bytes]) -> int:
 def head_of(heading: Heading, answer: Answer) -> Table:
     """The file's keys, but for the problem and the subsystems."""
     return {
-        "format": format_of(heading.earliest, answer.entries),
+        "format": format_of(heading.earliest, [] if answer.general else answer.entries),
         "status": answer.status,
         "robustness": answer.robustness,
         "cost": answer.cost,

@@ -54,6 +54,7 @@ class ParameterLayout:
         ends = [0, *itertools.accumulate(a * b for three in shapes for a, b in three)]
         self.size = ends[-1]
         places = np.arange(self.size)
+        self.starts = np.array(ends[::3])
         self.own = [slice(*pair) for pair in itertools.pairwise(ends[::3])]
         self.owned = [places[own] for own in self.own]
         """The same, as positions."""
@@ -85,6 +86,11 @@ class ParameterLayout:
             start[: model.n] = model.start.center
             parameters[centers] = (start / problem.scale)[model.seen]
         return parameters
+
+    def forget_but_for_steps(self, count: int) -> None:
+        """Free all but what the subgradient steps of the first so many subsystems need."""
+        self.problems, self.centers, self.sizes, self.shares = [], [], [], []
+        del self.own[count:], self.owned[count:], self.assumed[count:]
 
     def promise(self, k: int) -> slice:
         """The positions of a subsystem's centres and sizes."""

@@ -84,7 +84,7 @@ class Pool:
         answers: dict[int, Any] = {}
         self._deaths.clear()
         self._alone.clear()
-        bulky = isinstance(request, ShardRequest) and request.bulky
+        bulky = isinstance(request, ShardRequest) and request.last
         for slot in self._slots:
             slot.queue, slot.batch_size = deque(), _BULKY if bulky else _BATCH
         for k in arguments:

@@ -49,8 +49,10 @@ class Negotiation:
         )
         self.candidates, self.band = [Candidate(())] * len(kinds), math.inf
         self.representatives: dict[int, dict[int, int]] = {}
-        """By shard, for some kinds, the first of that kind's place among the members."""
-        for kind, k in enumerate(np.unique(self.kind_of, return_index=True)[1].tolist()):
+        """By shard, for some kinds, the place among the members of one with a median of sources."""
+        order = np.lexsort((self.partition.degrees, self.kind_of))
+        counts = np.bincount(self.kind_of)
+        for kind, k in enumerate(order[np.cumsum(counts) - 1 - counts // 2].tolist()):
             shard = int(self.partition.shard_of[k])
             place = int(np.searchsorted(self.partition.members[shard], k))
             self.representatives.setdefault(shard, {})[kind] = place
@@ -71,7 +73,7 @@ class Negotiation:
 
     def choose_logic(self, allowance: Allowance) -> None:
         """Each kind's representative searches. Its offer is the first guess at its kind's."""
-        gap = tuning.GAP if self.partition.coupled else tuning.LOOSE_GAP
+        gap = tuning.GAP if self.partition.degrees.any() else tuning.LOOSE_GAP
         bare = self.tubes if not self.tubes.reduction.memory else TubeApproximation(spread="none")
         search = ChooseLogics(ChooseLogic(bare, allowance, gap), FIRST_OBJECTIVE)
         most = max(map(len, self.representatives.values()))
@@ -80,14 +82,14 @@ class Negotiation:
             for kind, leaves in zip(self.representatives[shard], logics, strict=True):
                 self.candidates[kind] = Candidate(leaves)
         offer = MakeOffer(self.tubes, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis=True)
-        for _ in range(1 + tuning.REHEARSALS):
+        for _ in range(max(tuning.GUESSES, 1)):
             asked, guesses = self._for_representatives(), {}
             for shard, offers in self.pool.ask(MakeOffers(offer, anchored=False), asked).items():
                 some, own = self.representatives[shard], self.partition.members[shard]
                 parts = np.split(offers.parameters, np.cumsum(self.lengths[own[[*some.values()]]]))
                 for kind, candidate, part in zip(some, offers.candidates, parts, strict=False):
                     self.candidates[kind], guesses[kind] = candidate, part
-            if tuning.REHEARSALS:
+            if tuning.GUESSES:
                 ends = np.cumsum([0, *(len(guesses[kind]) for kind in sorted(guesses))])
                 table = np.concatenate([guesses[kind] for kind in sorted(guesses)])
                 self.parameters = table[ranges(ends[self.kind_of], self.lengths)]
@@ -163,4 +165,5 @@ class Negotiation:
             for k, leeway in part.leeways.items()
         }
         robustness, forgiven = min(p.robustness for p in parts), max(p.forgiven for p in parts)
-        return Answer("satisfied", robustness, None, entries.tolist(), [], {}, forgiven, leeways)
+        figures = robustness, None, entries.tolist(), [], {}, forgiven, leeways
+        return Answer("satisfied", *figures, general=True)

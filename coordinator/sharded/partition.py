@@ -25,9 +25,10 @@ class Places(NamedTuple):
 
     def gathered(self, parts: Iterable[NDArray[Any]]) -> NDArray[Any]:
         """The array, from each shard's entries for its members."""
-        values = np.concatenate(list(parts))
-        whole = np.empty_like(values)
-        whole[np.concatenate(self.owned)] = values
+        listed = list(parts)
+        whole = np.empty(self.size, listed[0].dtype)
+        for places, part in zip(self.owned, listed, strict=True):
+            whole[places] = part
         return whole
 
 
@@ -83,7 +84,7 @@ class Partition:
             raise UnsuitedError("a coupling's end is unknown") from None
         if len(index) < count:
             raise UnsuitedError("a name is used twice")
-        self.coupled = bool(len(targets))
+        self.degrees = np.bincount(targets, minlength=count)
         kinds: list[Signals] = [kind for piece in parsed for kind in piece.signals]
         firsts = np.cumsum([0, *(len(piece.signals) for piece in parsed)])
         kind_of = np.concatenate([p.signals_of + at for p, at in zip(parsed, firsts, strict=False)])
@@ -117,7 +118,7 @@ class Partition:
         starts = np.cumsum(lengths) - lengths
         both = map(np.concatenate, zip(self.members, self.outsiders, strict=True))
         held = [ranges(starts[some], lengths[some]) for some in both]
-        owned = [all_[: lengths[own].sum()] for all_, own in zip(held, self.members, strict=True)]
+        owned = [own[: lengths[some].sum()] for own, some in zip(held, self.members, strict=True)]
         return Places(int(lengths.sum()), held, owned, starts)
 
 

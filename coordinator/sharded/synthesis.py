@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.shards.pieces import UnsuitedError
+from common import memory
 from common.arrays import Array, Table
 from common.optimization.solvers.meter import METER
 from common.problem import values
@@ -38,6 +39,7 @@ class Outcome(NamedTuple):
 def synthesize(cut: Cut, options: Options, pool: Pool, keeper: Keeper, seconds: float) -> Outcome:
     """A satisfying certificate, unless the run is stopped or `UnsuitedError` is raised."""
     used, budget, headings = METER.read(), Budget(seconds, keeper.interrupted), list[Heading]()
+    memory.recycle()
     blank = checkpoint.Snapshot(Iterate((), np.zeros(0), TubeApproximation()))
     journal, pool.check = Journal(keeper, blank, None), budget.check
 
@@ -46,6 +48,7 @@ def synthesize(cut: Cut, options: Options, pool: Pool, keeper: Keeper, seconds: 
         journal.report("reading")
         with journal.timing("reading"):
             shards = reading.read(cut, options, pool, fingerprint=keeper.saving)
+        memory.give_back()
         headings.append(heading := shards.heading)
         for note in heading.notes:
             keeper.note(note)

@@ -40,6 +40,12 @@ class ProcessWorker:
 
     def __init__(self, *, fork: bool = False) -> None:
         self._process = Fork() if fork else _spawn()
+        if sys.platform == "linux":  # a long message then takes fewer turns between the two
+            import fcntl
+
+            for pipe in filter(None, (self._process.stdin, self._process.stdout)):
+                with contextlib.suppress(OSError):
+                    fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 2**20)
 
     def _exchange(self, message: bytes) -> Reply:
         assert self._process.stdin and self._process.stdout

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
-from agents import certify, logic, potential
+from agents import certify, logic, potential, pricing
 from agents.agent import Agent
 from agents.batching.cohort import cohorts
 from common.arrays import Array
@@ -91,9 +91,11 @@ class MakeOffer(Request[potential.OfferTerms, Offer]):
     room: float
     """The level past which an offer gains nothing."""
     lend_basis: bool = False
+    unit: float | None = None
+    """The robustness that a level stands for; see `LocalObjective`."""
 
     def serve(self, agents: Sequence[Agent], own: Sequence[potential.OfferTerms]) -> list[Offer]:
-        objective = LocalObjective(self.margin, ceiling=self.room, penalty=10)
+        objective = LocalObjective(self.margin, ceiling=self.room, unit=self.unit, penalty=10)
         return potential.offer(agents, self.approximation, objective, own, self.lend_basis)
 
 
@@ -159,6 +161,30 @@ class Breaches(_Alone[tuple[View, Array], list[Finding]]):
         return certify.breaches(
             agent.program(own[0].choice, self.approximation), *own, self.tolerance
         )
+
+
+@dataclass(frozen=True)
+class PlanAtPrices(_Alone[pricing.Priced, pricing.Plan]):
+    approximation: TubeApproximation
+
+    def answer(self, agent: Agent, own: pricing.Priced) -> pricing.Plan:
+        return pricing.plan(agent, self.approximation, own)
+
+
+@dataclass(frozen=True)
+class DualValue(_Alone[pricing.Priced, float]):
+    approximation: TubeApproximation
+
+    def answer(self, agent: Agent, own: pricing.Priced) -> float:
+        return pricing.dual_value(agent, self.approximation, own)
+
+
+@dataclass(frozen=True)
+class CheapestTube(_Alone[pricing.Priced, Array]):
+    approximation: TubeApproximation
+
+    def answer(self, agent: Agent, own: pricing.Priced) -> Array:
+        return pricing.within_contracts(agent, self.approximation, own)
 
 
 class BlockTerms(NamedTuple):

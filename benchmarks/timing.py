@@ -15,11 +15,11 @@ from agents.requests import Evaluate
 from agents.runtime.host import Batch, Reply
 from benchmarks.baseline import after_step_one, contract_step, prepared
 from benchmarks.processes import Command
+from common import wire
 from common.arrays import Table
 from common.optimization.solvers.meter import METER
 from common.problem.build import build
 from common.problem.file import to_toml
-from common.protocol import wire
 from coordinator.contracts.descent import descend
 from coordinator.contracts.solving import certify
 from coordinator.logic.first import choose_logic

@@ -100,6 +100,11 @@ def as_process(main: Callable[[], int]) -> NoReturn:
     sys.exit(code)
 
 
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def single_threaded() -> None:
     """Keep numpy to one thread, before it is imported: its matrices here are all small."""
     for name in THREAD_SETTINGS:

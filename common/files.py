@@ -1,10 +1,11 @@
 """Reading files as people save them, and writing files whole or not at all."""
 
 import codecs
+import contextlib
 import os
 import secrets
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from common import limits
@@ -77,26 +78,38 @@ def write_whole(path: PathLike, content: str | bytes | Iterable[bytes]) -> None:
     if isinstance(content, str):
         content = content.encode()
     chunks = [content] if isinstance(content, bytes) else content
+    if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe is not replaced
+        with _writing(path), open(path, "wb") as stream:
+            stream.writelines(chunks)
+        return
+    with drafted(path) as draft, open(draft, "wb", buffering=2**20) as file:
+        file.writelines(chunks)
+
+
+@contextlib.contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
     check_writable(path)
     try:
-        mode = os.stat(path).st_mode if os.path.exists(path) else None
-        if mode is not None and not stat.S_ISREG(mode):  # a device or a pipe is not replaced
-            with open(path, "wb") as stream:
-                stream.writelines(chunks)
-            return
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror or error}") from None
+
+
+@contextlib.contextmanager
+def drafted(path: PathLike) -> Iterator[Path]:
+    """An empty file beside this one, which takes its place if all goes well."""
+    with _writing(path):
         target = Path(os.path.realpath(path))
         draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
         CLEANUPS.add(draft.unlink)
         try:
-            with open(draft, "xb", buffering=2**20) as file:
-                file.writelines(chunks)
-                file.flush()
+            draft.touch(exist_ok=False)
+            yield draft
+            with open(draft, "rb+") as file:
                 os.fsync(file.fileno())
-            if mode is not None:
-                draft.chmod(stat.S_IMODE(mode))
+            if target.exists():
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
             CLEANUPS.discard(draft.unlink)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it: {error.strerror}") from None

@@ -14,10 +14,10 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from common import wire
 from common.arrays import Table
 from common.errors import SetupError
 from common.problem.model import Network
-from common.protocol import wire
 from common.results.earlier import Earlier
 from common.results.record import Answer
 from coordinator import restart

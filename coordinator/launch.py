@@ -1,12 +1,12 @@
 """Starting a run: in shards or whole, on which back end, and cleaning up after it."""
 
 import contextlib
-import os
 import time
 from collections.abc import Iterator
 
 from agents.shards.pieces import UnsuitedError
 from common import limits
+from common.command import cores
 from common.errors import SetupError
 from common.files import PathLike
 from common.optimization import solvers
@@ -41,10 +41,6 @@ def launch(
     """Solve a problem."""
     with keeping(display, checkpoint_path) as keeper:
         return Launch(options, keeper, time.monotonic()).solve(network, earlier)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _count(workers: int) -> str:

@@ -20,6 +20,7 @@ from common.certificate.guarantee import least_values, span_score
 from common.certificate.stored import StoredTubes
 from common.errors import InputError
 from common.problem.build import with_loop
+from common.problem.excerpt import excerpt
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
 from common.results.earlier import Earlier
@@ -27,7 +28,6 @@ from common.results.record import Answer
 from coordinator import synthesis
 from coordinator.context import Context
 from coordinator.network.certificate import Certificate, certificate_of
-from coordinator.network.excerpt import excerpt
 from coordinator.network.graph import Graph
 from coordinator.network.instance import Instance
 from coordinator.network.region import Region
@@ -168,7 +168,9 @@ class _Restart:
 
     def _renewed(self, members: set[int], graph: Graph) -> dict[int, bytes] | None:
         """New entries for some of the members."""
-        part, places = excerpt(self.network, members)
+        part, places = self.network, list(range(len(self.network.models)))
+        if not any(len(part.models[k].shares) for k in members):
+            part, places = excerpt(part, members)
         if not all(model.has_box_templates for model in part.models):
             return None
         found = {i: self._known(k, member=k in members) for i, k in enumerate(places)}

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
-from common.command import INTERRUPTED, as_process, exit_at_once, guarded
+from common.command import INTERRUPTED, as_process, cores, exit_at_once, guarded
 from common.errors import InputError
 
 if TYPE_CHECKING:
@@ -209,7 +209,6 @@ def execute(arguments: argparse.Namespace) -> int:
     started = time.monotonic()
     from common.results import record
     from common.results.summary import summary
-    from coordinator.launch import cores
     from coordinator.options import Options
     from coordinator.runtime.backends.processes import head_start
     from coordinator.runtime.display import Terminal

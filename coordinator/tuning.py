@@ -76,6 +76,16 @@ AFFORDABLE_SECONDS = 4.0
 CLOSE_ENOUGH = 5e-3
 """Linear laws within this share of what any feedback could do are kept."""
 
+LONG_SECONDS, LARGE_GAP = 10.0, 0.02
+"""Where a joint program is estimated to take longer, an answer this near its bound will do."""
+SUSPECTS, BOUNDING = 3, (12, 30, 70, 150)
+"""Around how many of the weakest a bound is taken, and from regions of what sizes in turn."""
+MENDED = (8, 30, 100)
+"""The sizes of the regions that are tried around a subsystem that the rounds leave short."""
+PRICE_ROUNDS, SETTLED, NEXT_MOVE = 20, 0.01, 0.3
+"""The most price rounds; the plans' move, in scaled units, at which they are first certified; and
+the share of that move which their contracts leave room for."""
+
 # Other logic
 TIGHTENING_SWEEPS = 2
 """How often the contracts are shrunk onto their tubes before a search."""

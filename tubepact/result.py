@@ -20,7 +20,7 @@ from common.errors import InputError, brief, suggest
 from common.files import PathLike, write_whole
 from common.problem import values
 from common.problem.model import Network
-from common.results import record
+from common.results import indexed, record, saving
 from common.results.summary import summary
 from tubepact import notebook
 from tubepact.controller import Controller, controller_of
@@ -103,7 +103,7 @@ class Result:
 
     @functools.cached_property
     def _examined(self) -> tuple[checker.Verification, list[Verdict]]:
-        return checker.examine(self._stored or self.to_dict())
+        return checker.examine(self._stored or record.parse(b"".join(self._content()).decode(), ""))
 
     def _leeway(self, k: int) -> TubeError | None:
         """What a controller needs of the check. A result that fails it has no controllers."""
@@ -138,8 +138,18 @@ class Result:
         return document
 
     def save(self, path: PathLike) -> None:
-        """Write the result file, whole or not at all."""
-        write_whole(path, self._content())
+        """Write the result file, whole or not at all. `NAME.sqlite` is indexed by subsystem."""
+        if not saving.wants_index(path):
+            write_whole(path, self._content())
+        elif self._stored is None:
+            saving.save(path, record.Heading.of(self._network), self._answer)
+        else:
+            head = {k: v for k, v in self._stored.items() if k not in ("problem", "subsystems")}
+            problem = msgspec.json.encode(self._network.document)
+            overflows = not self._examined[0] or any(
+                v.overflow is not None for v in self._examined[1]
+            )
+            indexed.write(path, head, problem, self._answer.entries, overflows=overflows)
 
     def _content(self) -> list[bytes]:
         if self._stored is not None:

@@ -12,10 +12,9 @@ from agents.shards.pieces import Piece
 from agents.shards.reading import Brief
 from agents.shards.requests import ShardRequest
 from agents.shards.shard import Shard
-from common import memory
+from common import memory, wire
 from common.errors import TubepactError
 from common.optimization.solvers.meter import METER
-from common.protocol import wire
 from common.tubes.local import LocalProblem
 
 _SLICE = 1.0

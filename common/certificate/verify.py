@@ -12,6 +12,7 @@ from common.certificate.check import Verdict
 from common.certificate.entries import StoredGeometry, from_entry
 from common.certificate.guarantee import Guarantee, Tubes, bear_overflows, combine, span_scales
 from common.certificate.margins import FORGIVEN, signal_spans
+from common.certificate.parallel import check_all
 from common.certificate.stored import StoredTubes
 from common.certificate.tubes import Tube, stacked
 from common.errors import InputError, brief
@@ -69,17 +70,18 @@ def read_tubes(network: Network, entries: Any) -> list[Tube]:
     return list(map(from_entry, network.models, _counted(network, entries)))
 
 
-def _verdicts(network: Network, entries: Any) -> tuple[Tubes, list[Verdict]]:
+def _verdicts(network: Network, entries: Any) -> tuple[Tubes, list[Verdict], list[object]]:
     try:
         stored = StoredTubes(network, list(map(msgspec.json.encode, _counted(network, entries))))
     except (UnicodeError, RecursionError, TypeError) as error:
         raise InputError(f"subsystems: not plain data: {error}") from None
-    verdicts = []
-    for found in stored.verdicts(range(len(network.models))).values():
+    verdicts, claims = [], []
+    for found in check_all(stored):
         if isinstance(found, InputError):
             raise found
-        verdicts.append(found)
-    return stored.tube, bear_overflows(network, stored.tube, verdicts)
+        verdicts.append(found[0])
+        claims.append(found[1])
+    return stored.tube, bear_overflows(network, stored.tube, verdicts), claims
 
 
 def verify(result: Table) -> Verification:
@@ -96,7 +98,7 @@ def examine(result: Table) -> tuple[Verification, list[Verdict]]:
         ), []
     try:
         network = stored_network(result)
-        tubes, verdicts = _verdicts(network, result.get("subsystems"))
+        tubes, verdicts, own = _verdicts(network, result.get("subsystems"))
     except InputError as error:
         return Verification((str(error),)), []
     faults = [
@@ -110,7 +112,7 @@ def examine(result: Table) -> tuple[Verification, list[Verdict]]:
         guarantee = combine(network, tubes, verdicts)
         claims = _Claims(result, network, guarantee)
         claims.check_status()
-        claims.check_robustness()
+        claims.check_robustness(own)
         claims.check_cost(tubes)
     failures, notes = tuple(claims.failures), tuple(claims.notes)
     return Verification(failures, guarantee.robustness, claims.forgiven, notes), verdicts
@@ -143,12 +145,12 @@ class _Claims:
                 f"the status is 'satisfied', but the robustness claimed is under {level:g}"
             )
 
-    def check_robustness(self) -> None:
+    def check_robustness(self, own: list[Any]) -> None:
         """A lower guarantee than the tubes prove is still true. Null stands for an infinite one."""
         scores = self.guarantee.scores
         claims = [("the network", self.result.get("robustness"), range(len(scores)))] + [
-            (f"subsystem '{entry['name']}'", entry.get("robustness"), range(k, k + 1))
-            for k, entry in enumerate(self.result["subsystems"])
+            (f"subsystem '{model.name}'", own[k], range(k, k + 1))
+            for k, model in enumerate(self.network.models)
         ]
         for owner, claimed, covered in claims:
             actual = min(scores[r].robustness for r in covered)

@@ -69,7 +69,11 @@ def _on_basis(
         index = (np.cumsum(rows) - 1)[row[kept]].astype(np.int32) + (each * height).astype(np.int32)
         lengths = np.bincount(column[kept], minlength=len(columns))[columns]
         start = np.append(0, np.tile(lengths, count)).cumsum(dtype=np.int32)
-        arrays = (values if kept.all() else values.compress(kept, axis=1)).ravel(), index.ravel(), start
+        arrays = (
+            (values if kept.all() else values.compress(kept, axis=1)).ravel(),
+            index.ravel(),
+            start,
+        )
         return csc_array(arrays, shape=(count * height, count * width))
 
     basic, tight = columns == _BASIC, rows != _BASIC

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from common import limits
 from common.certificate.verify import read_loop
 from common.errors import InputError
-from common.files import PathLike, read_text
-from common.results.record import FORMATS, read_result
+from common.files import PathLike
+from common.results.record import FORMATS, read_result, result_text
 from common.stl.lasso import Loop
 
 
@@ -39,7 +38,7 @@ def earlier_of(entries: Iterable[bytes], loop: Loop | None) -> Earlier:
 def read_earlier(path: PathLike) -> Earlier:
     """From a result file. Its problem is passed over."""
     try:
-        found = msgspec.json.decode(read_text(path, limits.RESULT_BYTES), type=_File)
+        found = msgspec.json.decode(result_text(path), type=_File)
         if found.format in FORMATS:
             return earlier_of(map(bytes, found.subsystems), read_loop(found.loop))
         cause = "its format is unknown"

@@ -1,7 +1,9 @@
 """The result file."""
 
+import contextlib
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
@@ -13,11 +15,14 @@ from common.errors import InputError, brief
 from common.files import PathLike, read_text
 from common.problem.file import from_json
 from common.problem.model import Network
+from common.results import indexed
 from common.stl.lasso import Loop
 
 FORMATS = (1, 2, 3)
 """Version 2 adds linear laws, and 3 loops, sensors, model error, series, prices and rates. The
 earliest that can hold a result is written."""
+_LARGE = 2**22
+"""Characters."""
 EXIT_CODES = {"satisfied": 0, "violated": 3, "infeasible": 4, "unfinished": 5}
 
 
@@ -157,7 +162,7 @@ class _Claims(msgspec.Struct):
     cost: float | None
     diagnosis: list[_Shortfall]
     stats: _Stats
-    subsystems: list[_Entry]
+    subsystems: list[Any]
     forgiven: float = 0.0
 
 
@@ -166,6 +171,8 @@ def decode(document: Table, network: Network) -> Answer:
     try:
         claims = msgspec.convert(document, _Claims)
         entries = [msgspec.json.encode(entry) for entry in document["subsystems"]]
+        for entry in entries:
+            msgspec.json.decode(entry, type=_Entry)
     except (msgspec.ValidationError, UnicodeError, RecursionError) as error:
         raise InputError(f"not a whole result: {error}") from None
     wanted = len(network.models) if claims.status in ("satisfied", "violated") else 0
@@ -175,10 +182,28 @@ def decode(document: Table, network: Network) -> Answer:
     return Answer(*figures, entries, document["diagnosis"], document["stats"], claims.forgiven)
 
 
+def result_text(path: PathLike) -> str:
+    """The JSON of a result in either form."""
+    if not indexed.is_indexed(path):
+        return read_text(path, limits.RESULT_BYTES)
+    limits.RESULT_BYTES.check(os.stat(path).st_size, str(path))
+    with indexed.opened(path) as result:
+        return result.whole().decode()
+
+
+def parse(text: str, path: PathLike) -> Table:
+    """A large result's entries stay JSON, in which they take a tenth of the memory."""
+    if len(text) > _LARGE:
+        with contextlib.suppress(msgspec.DecodeError, KeyError, RecursionError):
+            top = msgspec.json.decode(text, type=dict[str, msgspec.Raw])
+            entries = msgspec.json.decode(top.pop("subsystems"), type=list[msgspec.Raw])
+            return from_json(msgspec.json.encode(top).decode(), path) | {"subsystems": entries}
+    return from_json(text, path) if text.lstrip().startswith("{") else {}
+
+
 def read_result(path: PathLike) -> Table:
     """The plain data in a result file. What it claims is for `verify` to check."""
-    text = read_text(path, limits.RESULT_BYTES)
-    document = from_json(text, path) if text.lstrip().startswith("{") else {}
+    document = parse(result_text(path), path)
     if "status" not in document or "problem" not in document:
         raise InputError(f"{path}: not a result file; `tubepact run PROBLEM --out FILE` writes one")
     if document.get("format") not in FORMATS:

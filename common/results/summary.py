@@ -68,10 +68,8 @@ def _coverage(status: str, stats: Table) -> list[str]:
     if stopped := stats.get("stopped"):
         during = f", in {stats['trying']}" if "trying" in stats else ""
         lines.append(f"  stopped     by the {stopped}{during}")
-        if "gap" in stats:
-            lines.append(
-                f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}"
-            )
+    if "gap" in stats and (stopped or stats.get("close")):
+        lines.append(f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}")
     if "advice" in stats:
         lines.append(f"  try         {stats['advice']}")
     if stats.get("logic_cut_short"):

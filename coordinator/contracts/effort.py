@@ -55,9 +55,7 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
     width = sum(len(p.scale) + len(p.model.shares) + 2 for p in problems)
     step = 4e-3 + 7e-7 * width**2 + 1e-9 * width**3 if tubes.linear else math.inf
     fill = 0.0
-    if (
-        tubes.linear and len(region) > tuning.SMALL_NETWORK
-    ):  # each cycle of couplings ties all steps
+    if len(region) > tuning.SMALL_NETWORK:  # each cycle of couplings ties all steps
         pairs = {
             frozenset((k, j))
             for k, p in zip(region.members, problems, strict=True)
@@ -65,7 +63,7 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
             if j != k
         }
         cycles = np.clip(len(pairs) - len(region), 0, len(region)) / len(region)
-        fill = (cycles * total / 4000) ** 2.5
+        fill = (cycles * total / (4000 if tubes.linear else 6000)) ** 2.5
     return _Estimates(
         (total / 20_000) ** 1.6 + total / 40_000 + fill,
         step * region.instance.network.horizon,

@@ -118,6 +118,13 @@ class JointSolution:
         return self.value - self.gap - sum(block.tightening for block in self.blocks.values())
 
     @property
+    def level_bound(self) -> float:
+        """For the least level: an upper bound on it."""
+        objective = self.objective
+        rewards = objective.tie_weight + sum(objective.local(r).reward for r in objective.tied)
+        return -self.bound / rewards
+
+    @property
     def bound_on_any_feedback(self) -> float:
         """`bound`, less what the duals would pay for the least widths in place of linear laws'."""
         laws = self.start.laws

@@ -43,15 +43,23 @@ def offers_around(context: Context, plan: Iterate) -> Iterate:
 
 def tighten(context: Context, region: Region, iterate: Iterate, sweeps: int) -> Iterate:
     """The members' contracts, shrunk onto tubes that keep near their centres."""
-    request, own = MakeOffer(iterate.approximation, tuning.MARGIN, 0.0), context.instance.layout.own
+    request = MakeOffer(iterate.approximation, tuning.MARGIN, 0.0)
     for _ in range(sweeps):
-        terms = {
-            k: OfferTerms(view, Candidate(view.choice.leaves), True)
-            for k, view in region.views(iterate).items()
-        }
-        offers = context.agents.ask(request, terms)
-        iterate = iterate.updated({}, [(own[k], offer.parameters) for k, offer in offers.items()])
+        iterate, _ = offer_again(context, region, iterate, request)
     return iterate
+
+
+def offer_again(
+    context: Context, region: Region, iterate: Iterate, request: MakeOffer
+) -> tuple[Iterate, dict[int, float]]:
+    """With the members' offers near their present centres, and the level that each reaches."""
+    terms = {
+        k: OfferTerms(view, Candidate(view.choice.leaves), True)
+        for k, view in region.views(iterate).items()
+    }
+    offers, own = context.agents.ask(request, terms), context.instance.layout.own
+    offered = iterate.updated({}, [(own[k], offer.parameters) for k, offer in offers.items()])
+    return offered, {k: offer.level for k, offer in offers.items()}
 
 
 class _Market:

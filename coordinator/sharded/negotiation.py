@@ -11,6 +11,7 @@ from agents.requests import Certify, ChooseLogic, Evaluate, MakeOffer
 from agents.shards.pieces import UnsuitedError
 from agents.shards.requests import CertifyAll, ChooseLogics, EvaluateAll, MakeOffers
 from agents.shards.shard import Terms
+from common import memory
 from common.arrays import Array, Indices
 from common.optimization.program import Allowance
 from common.protocol.messages import Candidate
@@ -100,6 +101,7 @@ class Negotiation:
         offers = self.pool.ask(request, self._terms(self.parameters)).values()
         self.parameters = self.places.gathered(own.parameters for own in offers)
         self.band = min(own.band for own in offers)
+        memory.give_back()
         self.journal.report("logic", short=sum(own.short for own in offers))
 
     def descend(self, start: Array, spare: float, most_short: float) -> tuple[Array, Indices]:
@@ -152,6 +154,7 @@ class Negotiation:
 
     def _certify(self, parameters: Array, spare: float) -> Answer:
         self.journal.report("certificate")
+        memory.give_back()
         request = CertifyAll(Certify(self.tubes, tuning.MARGIN, spare))
         parts = self.pool.ask(request, self._terms(parameters)).values()
         if not all(part.holds for part in parts):
@@ -165,5 +168,5 @@ class Negotiation:
             for k, leeway in part.leeways.items()
         }
         robustness, forgiven = min(p.robustness for p in parts), max(p.forgiven for p in parts)
-        figures = robustness, None, entries.tolist(), [], {}, forgiven, leeways
-        return Answer("satisfied", *figures, general=True)
+        found = Answer("satisfied", robustness, None, entries.tolist(), [], {}, forgiven, leeways)
+        return found._replace(general=True)

@@ -31,7 +31,7 @@ from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.network.spans import shared_rows
 from coordinator.runtime.budget import StoppedError
-from coordinator.strategy import approximations
+from coordinator.strategy import approximations, cost_by_prices, robustness_by_regions
 from coordinator.strategy.gains import better_gains
 
 
@@ -48,7 +48,10 @@ def optimize(context: Context, first: Certified) -> Certified:
         return first
     if kind == "nominal":
         return _follow_plan(context, start, objective) or first
-    best, solution = first, optimum(context, start, objective)
+    best, is_close = _in_parts(context, first, objective)
+    if is_close:
+        return best
+    solution = optimum(context, start, objective)
     squares = objective.kind == "cost" and not _has_prices(objective.costs)
     if squares and 0 < solution.value < 1e-3 * len(objective.costs):
         # The first certificate's cost set the weight, and was far off.
@@ -61,6 +64,34 @@ def optimize(context: Context, first: Certified) -> Certified:
     for found in better_logics(context, solution):
         best = _better(context, best, found)
     return best
+
+
+def _in_parts(
+    context: Context, first: Certified, objective: JointObjective
+) -> tuple[Certified, bool]:
+    """Where one joint program would take long: do without, and say whether that came close."""
+    instance, stats, tubes = context.instance, context.journal.stats, objective.approximation
+    if tubes.linear or context.options.method == "centralized":
+        return first, False
+    if instance.count <= tuning.SMALL_NETWORK or (
+        min(effort.seconds(Region.whole(instance), tubes)) < tuning.LONG_SECONDS
+    ):
+        return first, False
+    best = first
+    stats["scope"] = approximations.describe(tubes, instance)
+    if objective.kind != "cost":
+        best = robustness_by_regions.improve(context, first, objective)
+    elif cost_by_prices.applies(context):
+        best = cost_by_prices.improve(context, first, objective)
+    if best is not first:
+        _keep(context, best)
+    merit = _merit(objective, best)
+    bound = stats.get("bound", math.nan) * (-1 if objective.kind == "cost" else 1)
+    if bound - merit <= tuning.LARGE_GAP * max(abs(merit), abs(bound)):
+        stats["close"] = True
+        return best, True
+    context.journal.note("that is not close to a bound; optimizing over the whole network")
+    return best, False
 
 
 def _beyond_first_gains(
@@ -107,8 +138,7 @@ def _better(context: Context, best: Certified, solution: JointSolution) -> Certi
         floor = -math.inf if _has_prices(objective.costs) else 0.0
         bound = max(solution.bound, floor) / objective.weight
     else:
-        rewards = objective.tie_weight + sum(objective.local(r).reward for r in objective.tied)
-        level = -solution.bound / rewards
+        level = solution.level_bound
         bound = context.instance.network.min_robustness + (objective.unit or 1) * level
         if level > 0.99 * objective.ceiling and math.isfinite(level):
             context.journal.note("nothing bounds the robustness; give the inputs limits")

@@ -149,8 +149,11 @@ def report(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    result, name = tubepact.load_result(arguments.result), arguments.subsystem
+    from tubepact.exporters import checked, written
+
+    result, name = arguments.result, arguments.subsystem
     if name is None:
+        result = tubepact.load_result(result)
         names = [model.name for model in result._network.models if model.inputs]
         if len(names) != 1:
             raise InputError(
@@ -160,8 +163,8 @@ def export(arguments: Namespace) -> int:
     stem = re.sub(r"\W+", "_", name).strip("_") or "controller"
     out = arguments.out or f"{stem}.{'py' if arguments.language == 'python' else 'c'}"
     _apart(out, arguments.result)
-    print("wrote", *tubepact.export(result, name, out, language=arguments.language))
-    if result.status != "satisfied":
+    print("wrote", *written(single := checked(result, name), out, arguments.language))
+    if single.status != "satisfied":
         _warn(["the result is violated: this controller keeps the hard limits, not the formula"])
     return 0
 

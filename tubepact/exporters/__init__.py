@@ -7,6 +7,8 @@ from common.certificate.law_data import law_data
 from common.errors import InputError
 from common.files import PathLike, check_writable, write_whole
 from common.problem import values
+from common.results import indexed
+from common.results.single import Single, read_single
 from tubepact.exporters import c, python
 from tubepact.result import Result, as_result, verify
 
@@ -22,22 +24,40 @@ def export(
 ) -> list[Path]:
     """Write a subsystem's controller, after verifying the result. Returns the files written.
 
+    Of an indexed file, only this subsystem is read, and checked against its neighbours' contracts.
+
     `NAME.c` is C99, with `NAME.h` beside it; its function is `NAME_step`, and without a memory
     also `NAME_control`. `NAME.py` is a module that needs only numpy; its controller is `control`.
     The language follows the name unless given.
     """
-    result, target = as_result(result), Path(path)
+    return written(checked(result, subsystem), path, language)
+
+
+def checked(result: Result | PathLike, subsystem: str) -> Single:
+    if not isinstance(result, Result) and indexed.is_indexed(result):
+        with indexed.opened(result) as opened:
+            if single := read_single(opened, values.text(subsystem, "subsystem")):
+                return single
+    result = as_result(result)
+    k = result._find(subsystem)
+    tube = result._tube(k)
+    if failures := verify(result).failures:
+        raise InputError(f"the result does not verify, so nothing is exported: {failures[0]}")
+    assert result.robustness is not None
+    return Single(
+        result._network.models[k], tube, result._leeway(k), result.status, result.robustness
+    )
+
+
+def written(single: Single, path: PathLike, language: str | None) -> list[Path]:
+    target, model = Path(path), single.model
     chosen = language or _SUFFIXES.get(target.suffix.lower())
     if chosen is None:
         raise InputError(f"{path}: expected a name that ends in .c or .py, or a language")
-    k = result._find(subsystem)
-    model, tube = result._network.models[k], result._tube(k)
     if not model.inputs:
         raise InputError(f"subsystem '{model.name}' has no inputs, and so no controller")
-    if failures := verify(result).failures:
-        raise InputError(f"the result does not verify, so nothing is exported: {failures[0]}")
-    law = law_data(model, tube, result._leeway(k))
-    claim = f"Status {result.status}; guaranteed robustness {result.robustness!r}."
+    law = law_data(model, single.tube, single.leeway)
+    claim = f"Status {single.status}; guaranteed robustness {single.robustness!r}."
     if values.choice(chosen, "language", _SUFFIXES.values()) == "python":
         files = {target: python.module(law, claim)}
     else:

@@ -10,8 +10,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from agents.runtime.actor import HostActor
 from agents.runtime.host import Batch, Reply
+from common import wire
 from common.errors import SetupError
-from common.protocol import wire
 from coordinator.runtime.backends.base import WorkerLostError
 
 _Host: Any = ray.remote(HostActor)

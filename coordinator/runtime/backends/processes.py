@@ -15,7 +15,7 @@ from pathlib import Path
 
 from agents.runtime.host import Batch, Reply
 from agents.runtime.process import WORKER_ENVIRONMENT, receive, send
-from common.protocol import wire
+from common import wire
 from coordinator.runtime.backends.base import WorkerLostError, in_background
 from coordinator.runtime.backends.fork import Fork, can_fork
 

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 loads = pickle.loads
+_LARGE = 4096
+"""Bytes, past which numpy's own way, which makes no copy, is the quicker."""
 
 
 def _array(array: np.ndarray) -> tuple[Any, ...]:
     assert not array.dtype.hasobject
+    if array.nbytes > _LARGE:
+        return tuple(array.__reduce_ex__(pickle.HIGHEST_PROTOCOL))
     return np.ndarray, (array.shape, array.dtype, bytearray(array.tobytes()))
 
 

@@ -9,12 +9,10 @@ from common.problem.model import Network
 def excerpt(network: Network, members: Collection[int]) -> tuple[Network, list[int]]:
     """The members and their sources, with each one's place in the whole.
 
-    The sources are there for their contracts alone, and have no sources themselves. If a formula
-    ties a member to others, the excerpt is the whole.
+    The sources are there for their contracts alone, and have no sources themselves. Formulas
+    that span subsystems are left out.
     """
     models = network.models
-    if any(len(models[k].shares) for k in members):
-        return network, list(range(len(models)))
     places = sorted({*members, *(j for k in members for j in models[k].sources)})
     place = {k: position for position, k in enumerate(places)}
     cut = [
@@ -29,4 +27,4 @@ def excerpt(network: Network, members: Collection[int]) -> tuple[Network, list[i
         )
         for k, model in ((k, models[k]) for k in places)
     ]
-    return replace(network, models=tuple(cut), spans=()), places
+    return replace(network, document={}, source=None, models=tuple(cut), spans=()), places

@@ -1,0 +1,70 @@
+"""The greatest robustness of a large network, which its weakest places decide.
+
+A region whose members may assume what they like of the outside is a relaxation of the whole, so its
+greatest robustness bounds the network's. Subgradient rounds then ask everyone for nearly that much.
+Where they fail, the next bound is taken.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from agents.requests import MakeOffer
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.solving import Certified, certify, solve
+from coordinator.logic.offers import offer_again
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.strategy.mending import agree, nearby
+
+
+def _bound(
+    context: Context, start: Iterate, objective: JointObjective, seed: int, size: int
+) -> float:
+    """On the network's robustness, from the region of so many around a subsystem."""
+    region = Region(context.instance, nearby(context, seed, size), "open")
+    tied = frozenset(r for r in region.requirements if r in objective.tied and region.encloses(r))
+    if not tied:
+        return math.inf
+    level = solve(context, region, start, replace(objective, tied=tied)).level_bound
+    if level > 0.99 * objective.ceiling:
+        return math.inf
+    return context.instance.network.min_robustness + (objective.unit or 1) * level
+
+
+def improve(context: Context, first: Certified, objective: JointObjective) -> Certified:
+    """The best certificate that is found so. The bound goes to the journal."""
+    journal, whole, best = context.journal, Region.whole(context.instance), first
+    floor, unit = context.instance.network.min_robustness, objective.unit or 1
+    iterate = replace(first.iterate, approximation=objective.approximation)
+    journal.begin("bounds from regions", "robustness")
+
+    def offers(start: Iterate, room: float) -> tuple[Iterate, dict[int, float]]:
+        request = MakeOffer(start.approximation, tuning.MARGIN, room, unit=unit)
+        return offer_again(context, whole, start, request)
+
+    iterate, levels = offers(iterate, objective.ceiling)
+    weakest, bound = sorted(objective.tied & levels.keys(), key=levels.__getitem__), math.inf
+    for size in tuning.BOUNDING:
+        journal.report("robustness")
+        bounds = (_bound(context, iterate, objective, k, size) for k in weakest[: tuning.SUSPECTS])
+        if math.isinf(bound := min([bound, *bounds])):
+            break
+        journal.stats["bound"] = bound
+        target = bound - 0.9 * tuning.LARGE_GAP * abs(bound)
+        if target <= best.certificate.guarantee.robustness:
+            break
+        iterate, _ = offers(iterate, (bound - floor) / unit)
+        wider = np.where(context.instance.layout.is_size, tuning.WIDENING, 1)
+        iterate, weakest = agree(
+            context, replace(iterate, parameters=iterate.parameters * wider), target - floor
+        )
+        if not weakest:
+            found = certify(context, iterate, {}, target - floor)
+            if found and found.guarantee.satisfied:
+                best = Certified(iterate, found)
+            break
+    return best

@@ -1,15 +1,17 @@
 """A subsystem's own choice of logic, against its neighbours' present contracts."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from agents.agent import Agent
+from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Allowance, Program
 from common.protocol.messages import View
 from common.stl.tree import Logic
-from common.tubes.branching import Branching, own_switch, reach
+from common.tubes.branching import FARTHEST, Branching, own_switch, reach
 from common.tubes.linear import assumption_of
 from common.tubes.local import LocalChoice, LocalObjective, TubeApproximation
 from common.tubes.program import LocalProgram, tree_of
@@ -70,3 +72,22 @@ def choose(
         return leaves
     new = solvers.solve(under(leaves)[1], solver).value
     return leaves if new < old.value - 1e-6 * abs(old.value) - 1e-9 else present.leaves
+
+
+def best_shares(
+    agent: Agent, approximation: TubeApproximation, view: View, objective: LocalObjective
+) -> Array:
+    """How large it can make each of its shares by step, under its own logic, one at a time."""
+    problem, model = agent.problem, agent.problem.model
+    every = tuple(itertools.product(range(model.horizon + 1), range(len(model.shares))))
+    tubes = LocalProgram(problem, view.choice._replace(shares=every), approximation)
+    program, columns = tubes.with_objective(objective), tubes.pattern.shares
+    program.pin(tubes.pattern.assumed, tubes.assumption.ports(view.neighbour_contracts))
+    program.upper[columns] = FARTHEST
+    best, basis = np.zeros(columns.shape), None
+    for slot, own in enumerate(columns.T):
+        program.cost[columns] = 0
+        program.cost[own] = -1 / len(own)
+        found = solvers.solve(program, agent.solver, basis)
+        best[:, slot], basis = found.x[own], found.basis
+    return best

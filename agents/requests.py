@@ -130,6 +130,17 @@ class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
 
 
 @dataclass(frozen=True)
+class BestShares(_Alone[View, Array]):
+    """The most that it can give to each predicate that spans subsystems, by step."""
+
+    approximation: TubeApproximation
+    objective: LocalObjective
+
+    def answer(self, agent: Agent, own: View) -> Array:
+        return logic.best_shares(agent, self.approximation, own, self.objective)
+
+
+@dataclass(frozen=True)
 class MakePlan(_Alone[View, Array]):
     """A plan of least squares against these contracts, in the problem's own units."""
 

@@ -15,6 +15,8 @@ PARTS = (
     "real",
     "editing",
     "speed",
+    "scale",
+    "model",
     "grids",
     "hard",
     "awkward",
@@ -34,6 +36,7 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
         reach,
         real,
         release,
+        scale,
         soak,
         speed,
     )
@@ -42,6 +45,10 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
     if part == "speed":
         sizes = speed.QUICK if quick else speed.Sizes()
         return speed.measure(folder, docs / "figures/scaling.png", sizes) | {"machine": machine()}
+    if part == "scale":
+        return scale.measure(folder, quick)
+    if part == "model":
+        return scale.model(folder, scale.QUICK if quick else scale.Sizes())
     if part == "plants":
         return {part: reach.cases(folder, quick)}
     if part == "seeded":

@@ -102,3 +102,32 @@ def pairs(count: int) -> Table:
         "defaults": defaults,
         "subsystem": [{"name": f"{side}{k}"} for k in range(count) for side in "ab"],
     }
+
+
+def _tanks(count: int, spec: str) -> Table:
+    """Leaky tanks at different levels, each with a limited valve."""
+    defaults = {"states": ["x"], "inputs": ["u"], "A": [[0.9]], "B": [[1.0]], "spec": spec}
+    defaults |= {
+        "input_set": {"lower": [-0.5], "upper": [0.5]},
+        "disturbance_set": {"lower": [-0.02], "upper": [0.02]},
+    }
+    starts = np.random.default_rng(0).uniform(0.5, 1.5, count).tolist()
+    tanks = [{"name": f"tank{k}", "x0": [start]} for k, start in enumerate(starts)]
+    return {"horizon": 8, "defaults": defaults, "subsystem": tanks}
+
+
+def hub(leaves: int) -> Table:
+    """One tank that exchanges with every other, and so has them all as neighbours."""
+    document = _tanks(leaves + 1, "F[2,6] G[0,2] (abs(x) <= 0.2)")
+    document["coupling"] = [
+        {"to": to, "from": source, "A": [[gain]]}
+        for k in range(1, leaves + 1)
+        for to, source, gain in (("tank0", f"tank{k}", 0.1 / leaves), (f"tank{k}", "tank0", 0.05))
+    ]
+    return document
+
+
+def shared_total(count: int) -> Table:
+    """Tanks whose total must at some time be low."""
+    total = " + ".join(f"tank{k}.x" for k in range(count))
+    return _tanks(count, "G[0,8] (-0.5 <= x <= 2)") | {"spec": f"F[0,6] ({total} <= {0.1 * count})"}

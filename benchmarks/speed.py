@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-import numpy as np
-
 import tubepact
 from benchmarks import backends, timing
 from benchmarks.backends import TOGETHER, TWO, Turn
@@ -55,7 +53,6 @@ def measure(folder: Path, figure: Path, sizes: Sizes) -> dict[str, str]:
         "scaling": scaling,
         "backends": back_ends,
         "local": local,
-        "model": _model(sizes),
     }
 
 
@@ -230,32 +227,3 @@ def _targets(
             f"{theirs:.0f} µs / {ours:.0f} µs",
         )
     return table(("measure", "target", "measured", "met", "from"), rows)
-
-
-def _model(sizes: Sizes) -> str:
-    runs = [timing.round_costs(mesh(sizes.workers * factor // 2)) for factor in (1, 2, 4)]
-
-    def slope(key: str, over: str) -> float:
-        return float(np.polyfit([run[over] for run in runs], [run[key] for run in runs], 1)[0])
-
-    solve, serial, size = (slope(key, "solves") for key in ("worker", "coordinator", "bytes"))
-    parallel, alone = slope("run workers", "areas"), slope("run coordinator", "areas")
-    areas, cores, link = 1e6, 1000, 10e9 / 8
-    parts = areas * solve / cores, areas * serial, areas * size / link
-    whole = areas * parallel / cores, areas * alone
-    rows = [
-        ["a worker's time in a round, `a`", f"{1e3 * solve:.3f} ms", f"{parts[0]:.2g} s"],
-        ["the coordinator's time in a round, `c`", f"{1e3 * serial:.3f} ms", f"{parts[1]:.2g} s"],
-        ["bytes in a round, `b`", f"{size:.0f} B", f"{parts[2]:.2g} s at 10 Gbit/s"],
-        ["**a round**", f"serial share {serial / (serial + solve):.0%}", f"**{sum(parts):.0f} s**"],
-        ["workers' time in a whole run", f"{1e3 * parallel:.2f} ms", f"{whole[0]:.2g} s"],
-        ["the coordinator's, from parsed data on", f"{1e3 * alone:.2f} ms", f"{whole[1]:.0f} s"],
-        [
-            "**a whole run**",
-            f"serial share {alone / (alone + parallel):.0%}",
-            f"**{sum(whole):.0f} s**",
-        ],
-    ]
-    return table(
-        ("term", "fitted, for one subsystem", "predicted: a million subsystems, 1,000 cores"), rows
-    )

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import time
-from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +11,15 @@ from scipy.optimize import linprog
 
 import tubepact
 from agents.requests import Evaluate
-from agents.runtime.host import Batch, Reply
-from benchmarks.baseline import after_step_one, contract_step, prepared
+from benchmarks.baseline import after_step_one, contract_step
 from benchmarks.processes import Command
-from common import wire
 from common.arrays import Table
-from common.optimization.solvers.meter import METER
 from common.problem.build import build
 from common.problem.file import to_toml
 from coordinator.contracts.descent import descend
 from coordinator.contracts.solving import certify
-from coordinator.logic.first import choose_logic
 from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.runtime.backends.processes import ProcessBackend, ProcessWorker
 from coordinator.tuning import MARGIN
 
 
@@ -54,7 +48,8 @@ def whole_run(folder: Path, document: Table, *options: object, cap: float = 600)
         "stages": seconds["logic"] + step_two,
         "finished": "stopped" not in stats,
         "rounds": stats["rounds"],
-        "share": usage["solver"] / (usage["cpu"] + seconds["reading"]),
+        "share": usage["solver"]
+        / (usage["cpu"] + seconds["reading"] * ("shards" not in stats["route"])),
         "gib": peak / 2**30,
     }
 
@@ -101,42 +96,6 @@ def local_solve(document: Table) -> Table:
     seconds = time.perf_counter() - start
     tubes, _ = context.agents._slots[0].worker._host.agents[0].stacked
     return {"ms": 1e3 * seconds / len(views), "columns": tubes.pattern.width}
-
-
-def round_costs(document: Table) -> Table:
-    """Totals over the subgradient rounds on two workers, and the coordinator's share of a run."""
-
-    class Counted(ProcessWorker):
-        def submit(self, batch: Batch) -> Future[Reply]:
-            future = super().submit(batch)
-            kept.append((batch, future))
-            return future
-
-    class Backend(ProcessBackend):
-        def start(self, slot: int) -> ProcessWorker:
-            return Counted()
-
-    kept: list[tuple[Batch, Future[Reply]]] = []
-    began = time.process_time()
-    context, iterate = prepared(build(document), Options(), Backend(2))
-    with contextlib.closing(context.agents):
-        iterate = choose_logic(context, iterate)
-        kept.clear()
-        before, reading = context.agents.usage.copy(), METER.read()
-        agreed, short = descend(context, iterate)
-        serial, used, sent = METER.since(reading)["cpu"], context.agents.usage - before, list(kept)
-        assert not short and certify(context, agreed, {})
-    whole = time.process_time() - began
-    traffic = sum(len(wire.dumps((batch, future.result()))) for batch, future in sent)
-    return {
-        "areas": context.instance.count,
-        "solves": used["solves"],
-        "worker": used["cpu"],
-        "coordinator": serial,
-        "bytes": traffic,
-        "run workers": context.agents.usage["cpu"],
-        "run coordinator": whole,
-    }
 
 
 def controller_calls(runs: int) -> Table:

@@ -38,6 +38,8 @@ SEARCH_WORK = 5e6
 """The most, in nodes times rows, for a mixed-integer program whose best point so far will do."""
 SECONDS_A_UNIT_OF_WORK = 2e-5
 """Several times what it takes."""
+WIDE_GROUP = 100
+"""Past so many members, a formula that ties most of a group is not given to one search."""
 ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
 
@@ -46,8 +48,12 @@ SHARDED_FROM = 3000
 """From this many subsystems on, the workers read and negotiate in shards."""
 SHARD = 800
 """The most members of a shard. Smaller ones spread over more workers, but have smaller cohorts."""
+BUNCHING = True
+"""Whether the like programs of a shard try one another's bases."""
 GUESSES = 2
 """How often each kind's representative offers, each time as a guess at all of its kind."""
+NEW_REPRESENTATIVES = 2
+"""How often the member that falls furthest short may choose its kind's logic again."""
 FIRST_WIDENING = 3.0
 """For offers that were made against guesses; see `WIDENING`."""
 MANY_SHORT = 0.25
@@ -76,8 +82,9 @@ AFFORDABLE_SECONDS = 4.0
 CLOSE_ENOUGH = 5e-3
 """Linear laws within this share of what any feedback could do are kept."""
 
-LONG_SECONDS, LARGE_GAP = 10.0, 0.02
-"""Where a joint program is estimated to take longer, an answer this near its bound will do."""
+LONG_SECONDS, LARGE_NETWORK, LARGE_GAP = 10.0, 400, 0.02
+"""Where a joint program is estimated to take longer, or has more subsystems, an answer that is
+this near its bound will do."""
 SUSPECTS, BOUNDING = 3, (12, 30, 70, 150)
 """Around how many of the weakest a bound is taken, and from regions of what sizes in turn."""
 MENDED = (8, 30, 100)

@@ -43,6 +43,7 @@ class Brief:
     outsiders: tuple[list[str], list[Signals]]
     """The sources of those couplings that are in other shards."""
     facts: Facts
+    bunched: bool
 
 
 class Reading:

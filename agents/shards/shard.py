@@ -51,7 +51,7 @@ class Terms(NamedTuple):
 class Offers(NamedTuple):
     parameters: Array
     """Of those that were asked, in a row."""
-    short: int
+    levels: Array
     candidates: list[Candidate]
     """Each one's, if bases are to be lent."""
     band: float
@@ -74,8 +74,8 @@ class Shard:
 
     def __init__(self, brief: Brief, solver: str) -> None:
         self._reading: Reading | None = Reading(brief)
-        self._solver = solver
-        self._evaluated: tuple[Evaluate, Array] | None = None
+        self._solver, self._bunched = solver, brief.bunched and solver == "highs"
+        self._evaluated: tuple[Evaluate, Terms] | None = None
         self._short: dict[int, Subgradient] = {}
 
     @property
@@ -106,7 +106,7 @@ class Shard:
             list(kinds), np.array(kind_of), resting, plant.notes, plant.coverage, enclosures
         )
         layout.forget_but_for_steps(reading.count)
-        return layout, [Agent(p, self._solver, bunched=True) for p in problems], members
+        return layout, [Agent(p, self._solver, bunched=self._bunched) for p in problems], members
 
     def members(self) -> Members:
         return self._ready[2]
@@ -151,7 +151,7 @@ class Shard:
         }
         return Offers(
             np.concatenate([offer.parameters for offer in offers]),
-            sum(offer.level < 0 for offer in offers),
+            np.array([offer.level for offer in offers]),
             [offer.candidate for offer in offers if request.lend_basis],
             min((narrowest_band(*model) for model in models), default=math.inf),
         )
@@ -160,8 +160,12 @@ class Shard:
         """One round. Only those whose contracts, or whose sources' contracts, moved are asked."""
         layout, agents, _ = self._ready
         asked: Iterable[int] = range(len(agents))
-        if self._evaluated and self._evaluated[0] == request:
-            moved = np.append(0, np.cumsum(terms.parameters != self._evaluated[1]))
+        if (
+            self._evaluated
+            and self._evaluated[0] == request
+            and self._evaluated[1].candidates == terms.candidates
+        ):
+            moved = np.append(0, np.cumsum(terms.parameters != self._evaluated[1].parameters))
             ends = moved[layout.starts]
             movers = set(np.flatnonzero(np.diff(ends)).tolist())
             asked = [
@@ -169,7 +173,7 @@ class Shard:
             ]
         found = self._short | self._ask(request, self._views(terms, asked))
         self._short = {k: found[k] for k in sorted(found) if found[k].gradient is not None}
-        self._evaluated = request, terms.parameters
+        self._evaluated = request, terms
         return cuts_of(layout, terms.parameters, self._short)
 
     def certify(self, request: Certify, terms: Terms) -> Checked:

@@ -78,7 +78,7 @@ def _coverage(status: str, stats: Table) -> list[str]:
         lines.append(
             "  transient   the plan is short of time for its loop: a longer horizon may help"
         )
-    if stats.get("improved") is False:
+    if stats.get("improved") is False and not stats.get("close"):
         lines.append("  optimizing  improved nothing: this is the first certificate that was found")
     if "shortfall_bound" in stats and status != "satisfied":
         what = "keep the hard limits" if status == "infeasible" else "meet the best logic found"

@@ -1,15 +1,18 @@
 """The logic of a group that formulas with choices tie together, such as robots that keep apart.
 
 A small group is one mixed-integer program. That grows far too fast, so the members of a larger one
-plan in turn, each against the plans already made.
+plan in turn, each against the plans already made. Under a formula that ties most of them, such as
+one on a total, each says the most that it can give.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from agents.requests import BestShares
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
+from common.tubes.local import LocalObjective
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
@@ -47,8 +50,23 @@ def plan_group(
             if found == order[0]:
                 break
             order = [found, *(k for k in order if k != found)]  # it goes first next time
+    if not local and len(region) > tuning.WIDE_GROUP and np.isfinite(work):
+        return _by_best_shares(context, region, start, choosing)
     solution = choose_jointly(region, start, objective, context.allowance(work), _GAP)
     return (dict(solution.logic), (region.positions, solution.parameters)) if solution else None
+
+
+def _by_best_shares(context: Context, region: Region, start: Iterate, spans: list[int]) -> Plan:
+    """The branches with the most room, if every member did its best for each predicate in turn."""
+    instance, logic = context.instance, {}
+    request = BestShares(start.approximation, LocalObjective(tuning.MARGIN, reward=1e3))
+    found = context.agents.ask(request, region.views(start))
+    best = start.updated({}, [(instance.layout.shares[k], own) for k, own in found.items()])
+    for span in spans:
+        tree = instance.tree(span)
+        assert tree is not None
+        logic[span] = tree.select(tree.evaluate(leaf_levels(instance, span, best.parameters)))
+    return logic, (region.positions, start.parameters[region.positions])
 
 
 def _in_turn(

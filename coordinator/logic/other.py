@@ -152,7 +152,11 @@ class _Proposer:
         objective = replace(solution.objective, margin=self._margin())
         floor = min((solution.levels[r] for r in objective.tied if r in solution.levels), default=0)
         floor += 1e-4 * abs(floor)  # only a gain is of interest, and a tie is slow to rule out
-        regions = list(_neighbourhoods(solution.region, limiting, objective.approximation.linear))
+        regions = list(
+            _neighbourhoods(
+                solution.region, limiting, objective.approximation.linear, self.decisive
+            )
+        )
         for region, carries_tubes in regions:
             allowance = self._allowance(self.joint_work / len(regions))
             if not self.decisive:
@@ -173,7 +177,7 @@ class _Proposer:
 
 
 def _neighbourhoods(
-    within: Region, limiting: list[int], linear: bool
+    within: Region, limiting: list[int], linear: bool, decisive: bool
 ) -> Iterator[tuple[Region, bool]]:
     """Small regions around the limiting requirements, and whether tubes fit in their search."""
     instance, covered, count = within.instance, set[int](), 0
@@ -189,7 +193,13 @@ def _neighbourhoods(
                 break
             members, beyond = members + beyond, []
         covered.update(members, seeds)
-        if not members and instance.span(requirement) and instance.branches(requirement):
+        wide = len(seeds) > tuning.WIDE_GROUP and not decisive
+        if (
+            not members
+            and instance.span(requirement)
+            and instance.branches(requirement)
+            and not wide
+        ):
             count += 1
             yield Region(instance, [k for k in seeds if k in within]), linear
         elif len(members) > 1 and (not beyond or not limited.issuperset(beyond)):

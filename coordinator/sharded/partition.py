@@ -109,6 +109,7 @@ class Partition:
                 (_packed(subsystems[own]), _packed(couplings[links])),
                 (names[others].tolist(), signals[kind_of[others]].tolist()),
                 Facts(),
+                tuning.BUNCHING,
             )
             for own, links, others in zip(self.members, incoming, self.outsiders, strict=True)
         ]

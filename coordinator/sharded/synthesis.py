@@ -24,7 +24,8 @@ from coordinator.runtime.keeper import Keeper
 from coordinator.runtime.pool import Pool
 from coordinator.sharded import reading
 from coordinator.sharded.cutting import Cut
-from coordinator.sharded.negotiation import Negotiation
+from coordinator.sharded.market import Market
+from coordinator.sharded.negotiation import agree
 from coordinator.strategy import diagnosis
 from coordinator.strategy.answer import MORE_TIME, statistics
 from coordinator.strategy.approximations import first_general
@@ -57,17 +58,17 @@ def synthesize(cut: Cut, options: Options, pool: Pool, keeper: Keeper, seconds: 
         journal.report("logic")
         with journal.timing("logic"):
             tubes = first_general(heading.horizon, options)
-            negotiation = Negotiation(shards, tubes, pool, journal)
-            negotiation.choose_logic(allowance(budget, tuning.SEARCH_WORK))
-            resumed = _resumed(saved, negotiation, keeper) if saved else None
-            negotiation.sweep(anchored=False)  # a resumed run too needs the bases that this leaves
+            market = Market(shards, tubes, pool, journal)
+            bids = market.first_offers(allowance(budget, tuning.SEARCH_WORK))
+        # The logic is chosen again on resuming, for the bases that the offers leave behind.
+        resumed = _resumed(saved, market.iterate(bids), keeper, journal) if saved else None
         if keeper.saving:
             journal.writer = checkpoint.Writer(shards.fingerprint, heading.earliest, None)
         if resumed is None:
-            journal.reach(negotiation.iterate(negotiation.parameters), "contracts")
+            journal.reach(market.iterate(bids), "contracts")
         with journal.timing("contracts"):
             level = values.number(cut.head.get("min_robustness", 0), "min_robustness")
-            return negotiation.agree(level, resumed)
+            return agree(market, bids, level, resumed)
 
     with np.errstate(all="ignore"):
         try:
@@ -85,9 +86,8 @@ def synthesize(cut: Cut, options: Options, pool: Pool, keeper: Keeper, seconds: 
     return Outcome(answer, headings[0] if headings else None)
 
 
-def _resumed(saved: Table, negotiation: Negotiation, keeper: Keeper) -> Array:
+def _resumed(saved: Table, iterate: Iterate, keeper: Keeper, journal: Journal) -> Array:
     """A checkpoint's parameters, if it is of a run such as this one."""
-    iterate, journal = negotiation.iterate(negotiation.parameters), negotiation.journal
     state = checkpoint.decode_like(saved, iterate)
     if state is None:
         raise UnsuitedError("the checkpoint is further on than shards go")

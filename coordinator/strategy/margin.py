@@ -46,7 +46,8 @@ def _is_quick(context: Context, iterate: Iterate, seconds: float) -> bool:
 
 def worth_asking(context: Context, iterate: Iterate) -> float:
     """The robustness to spare that subgradient rounds try for first."""
-    if context.instance.network.objective != "satisfy":
+    large = context.instance.count > tuning.LARGE_NETWORK  # wider contracts agree sooner
+    if context.instance.network.objective != "satisfy" and not large:
         return 0.0
     if iterate.laws and _is_quick(context, iterate, tuning.AFFORDABLE_SECONDS):
         return 0.0  # a joint program will find the margin

@@ -29,7 +29,10 @@ def agree(context: Context, start: Iterate, spare: float) -> tuple[Iterate, list
         return iterate, _worst_first(context, short)
     rewards = dict.fromkeys(context.instance.requirements, 1.0)
     given = "contracts", iterate.approximation, 3 * tuning.MARGIN, rewards
-    objective, pending = JointObjective("shortfall", *given, spare=spare), _worst_first(context, short)
+    objective, pending = (
+        JointObjective("shortfall", *given, spare=spare),
+        _worst_first(context, short),
+    )
     while pending:
         for size in tuning.MENDED:
             region = Region(context.instance, nearby(context, pending[0], size))

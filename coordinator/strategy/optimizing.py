@@ -73,9 +73,8 @@ def _in_parts(
     instance, stats, tubes = context.instance, context.journal.stats, objective.approximation
     if tubes.linear or context.options.method == "centralized":
         return first, False
-    if instance.count <= tuning.SMALL_NETWORK or (
-        min(effort.seconds(Region.whole(instance), tubes)) < tuning.LONG_SECONDS
-    ):
+    long = min(effort.seconds(Region.whole(instance), tubes)) > tuning.LONG_SECONDS
+    if instance.count <= (tuning.SMALL_NETWORK if long else tuning.LARGE_NETWORK):
         return first, False
     best = first
     stats["scope"] = approximations.describe(tubes, instance)

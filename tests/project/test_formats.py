@@ -67,3 +67,16 @@ def test_checkpoint_format_3(cli):
     code, _, err = cli("run", "p.json", "--checkpoint", "c", "--out", "r.json")
     assert (code, "resuming from c, at stage 'done'" in err, "gains" in err) == (0, True, False)
     assert cli("verify", "r.json")[0] == 0
+
+
+def test_an_indexed_result(tmp_path):
+    result = tubepact.load_result(SAMPLES / "result-index-1.sqlite")
+    assert_sound(result.problem.to_dict(), result)
+    assert tubepact.export(SAMPLES / "result-index-1.sqlite", "area2", tmp_path / "law.c")
+
+
+def test_a_checkpoint_with_changes(cli):
+    shutil.copy(SAMPLES / "checkpoint-changes.json", "c")
+    code, _, err = cli("run", "--ring", 3, "--checkpoint", "c", "--out", "r.json")
+    assert (code, "resuming from c, at stage 'done'" in err) == (0, True)
+    assert cli("verify", "r.json")[0] == 0

@@ -19,7 +19,9 @@ def uncontrolled_robustness(problem: tubepact.Problem) -> float:
     signals[0, plant.states] = np.concatenate([model.start.center for model in network.models])
     for t, matrix in enumerate(plant.matrix):
         signals[t + 1, plant.states] = matrix @ signals[t]
-    scores = network_scores(network, lambda signal: signals[:, plant.first[signal[0]] + signal[1]])
+    scores = network_scores(
+        network, lambda signal: signals[:, plant.first[signal[0]] + signal[1]], len(signals)
+    )
     return min(score.robustness for score in scores)
 
 

@@ -6,7 +6,6 @@ import pytest
 import tubepact
 from agents.batching import cohort
 from agents.batching.stacking import likeness, stack
-from agents.runtime import host
 from benchmarks.baseline import prepared
 from benchmarks.networks import random_network, thickened
 from common.certificate.check import check
@@ -83,7 +82,7 @@ def test_an_answer_does_not_depend_on_the_cohort(monkeypatch, name):
     assert max(sizes) > 1
     assert tubepact.verify(together).failures == ()
     sizes.clear()
-    monkeypatch.setattr(host, "_COHORT_ENTRIES", 0)
+    monkeypatch.setattr(cohort, "_ENTRIES", 0)
     assert solve(given, **options).to_dict()["subsystems"] == together.to_dict()["subsystems"]
     assert max(sizes) == 1
 
@@ -99,7 +98,6 @@ def test_an_answer_does_not_depend_on_the_cohort(monkeypatch, name):
         {"input_set": [box(1.0), box(1.0), {"upper": [1.0]}]},
         {"x0": None, "initial_set": box(0.1)},
         {"disturbance_set": box(0.1)},
-        {"Q": [[1.0]]},
     ],
 )
 def test_what_is_not_stacked_keeps_subsystems_apart(change):

@@ -94,7 +94,7 @@ class Poison:
     """A problem that ends the process that unpacks it."""
 
     def __init__(self, problem):
-        self.model, self.scale = problem.model, problem.scale
+        self.title, self.work = problem.title, problem.work
 
     def __reduce__(self):
         return os._exit, (9,)
@@ -175,7 +175,8 @@ def test_an_interrupt_keeps_the_certificate_found(tmp_path, number):
     code, out = run.finish()
     assert (code, "by the interrupt" in out, "Traceback" in run.log) == (0, True, False)
     assert verified(tmp_path / "r.json")["status"] == "satisfied"
-    assert json.loads((tmp_path / "c").read_text())["state"]["certificate"]
+    resumed = Command(*arguments, "--time-limit", 0.001)  # too short to find one anew
+    assert (resumed.finish()[0], "resuming from" in resumed.log) == (0, True)
     assert run.strays() == []
 
 

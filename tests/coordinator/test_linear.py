@@ -106,7 +106,8 @@ def test_subgradient_rounds_certify_linear_laws_alike_on_every_back_end():
         solve(given, method="distributed", **where)
         for where in ({}, {"backend": "processes", "workers": 2})
     )
-    assert serial.stats["route"][:3] == ["linear laws", "local logic", "subgradient rounds"]
+    route = ["linear laws", "local logic", "tracked plans", "subgradient rounds"]
+    assert serial.stats["route"][:4] == route
     assert serial.to_dict()["subsystems"] == parallel.to_dict()["subsystems"]
     assert_sound(given, serial, runs=2)
 

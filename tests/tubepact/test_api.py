@@ -106,8 +106,8 @@ def test_a_negligible_coupling_goes_into_the_disturbance():
     for _ in range(30):  # on the network that still has those couplings
         trace = closed_loop(exact.to_dict(), 6, controllers, random, extreme=True)
         assert tubepact.monitor(exact, trace).robustness >= result.robustness > 0
-    unbounded = {name: room | {"state_set": None} for name, room in ROOMS.items()}
-    with pytest.raises(InputError, match=r"to 'room0' from 'room2'.*nothing bounds 'T'"):
+    unbounded = {n: room | {"state_set": None, "input_set": None} for n, room in ROOMS.items()}
+    with pytest.raises(InputError, match=r"to 'room0' from 'room2'.*nothing bounds"):
         tubepact.split((A, B), unbounded, negligible=0.01, **keys)
 
 

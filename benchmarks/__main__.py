@@ -13,7 +13,8 @@ PARTS = (
     "plants",
     "seeded",
     "real",
-    "editing",
+    "plugging",
+    "tolerances",
     "speed",
     "scale",
     "model",
@@ -61,11 +62,10 @@ def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str
             "large": large,
             "gains": real.heuristics(quick),
         }
-    if part == "editing":
-        return {
-            "plugging": editing.plugging(folder, quick),
-            "tolerances": editing.tolerances(quick),
-        }
+    if part == "plugging":
+        return {part: editing.plugging(folder, quick)}
+    if part == "tolerances":
+        return {part: editing.tolerances(quick)}
     if part == "ablation":
         return {part: ablation.measure(quick)}
     if part == "release":

@@ -3,6 +3,7 @@
 import copy
 import shutil
 import statistics
+import time
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -92,7 +93,9 @@ def tolerances(quick: bool) -> str:
     rows = []
     for name in CASES[-1:] if quick else CASES:
         given = tomllib.loads((ROOT / "tests/cases" / f"{name}.toml").read_text())
-        factor = tubepact.tolerance(tubepact.Problem.from_dict(given), backend="serial").factor or 0
-        other = bisected(given, 0.83 * factor, 1.2 * factor, backend="serial", method="centralized")
-        rows.append([name, f"{factor:.4g}", f"{other:.4g}"])
-    return table(("case", "`tolerance`", "bisection"), rows)
+        options, start = {"backend": "serial", "time_limit": 20}, time.perf_counter()
+        factor = tubepact.tolerance(tubepact.Problem.from_dict(given), **options).factor or 0
+        seconds = time.perf_counter() - start
+        other = bisected(given, 0.83 * factor, 1.2 * factor, method="centralized", **options)
+        rows.append([name, f"{factor:.4g}", f"{other:.4g}", seconds])
+    return table(("case", "`tolerance`", "bisection", "seconds for `tolerance`"), rows)

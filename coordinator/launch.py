@@ -151,7 +151,9 @@ class Launch:
         with connected(address, cores() if options.workers == "each" else cpus):
             from coordinator.runtime.backends.capacity import planned_workers
 
-            with planned_workers(options, most, self.keeper, self._remaining) as workers:
+            with planned_workers(
+                options, most, self.keeper, self._remaining, named=True
+            ) as workers:
                 keep_early(0)
                 where = f"the cluster at {address or 'ray.init'}"
                 where = "a private Ray on loopback" if private else where

@@ -15,7 +15,7 @@ from common.results.earlier import Earlier
 from common.results.record import Answer
 from coordinator import restart
 from coordinator.options import Options
-from coordinator.runtime.backends.address import already_joined, find_cluster
+from coordinator.runtime.backends.address import TooFewError, already_joined, find_cluster, is_named
 from coordinator.runtime.backends.base import Backend
 from coordinator.runtime.backends.processes import ProcessBackend, keep_early
 from coordinator.runtime.backends.serial import SerialBackend
@@ -54,7 +54,7 @@ class Launch:
         solvers.check_installed(options.solver)
         self.options, self.keeper, self.started = options, keeper, started
         self._joining: float | None = None
-        self._tried_shards = False
+        self._tried_shards = self._passed_over_ray = False
 
     @property
     def _remaining(self) -> float:
@@ -137,29 +137,47 @@ class Launch:
 
     @contextlib.contextmanager
     def _ray(self, most: int) -> Iterator[tuple[int, dict[str, int]] | None]:
-        """Be part of the Ray that the options ask for: how many workers, and the CPUs for them."""
-        options, address, joined = self.options, None, already_joined()
-        if options.backend in ("auto", "ray") and not joined:
-            address = find_cluster(options.address)
-        if options.backend != "ray" and not (options.backend == "auto" and (address or joined)):
-            yield None
-            return
+        """Be part of the Ray that the options ask for: how many workers, and the CPUs for them.
+
+        `auto` passes over a cluster that it cannot use, unless that was named.
+        """
+        named = self.options.backend == "ray" or is_named(self.options.address)
+        with contextlib.ExitStack() as stack:
+            workers = None
+            if self.options.backend in ("auto", "ray") and not self._passed_over_ray:
+                try:
+                    workers = self._join(stack, most, named=named)
+                except SetupError as error:
+                    if named or isinstance(error, TooFewError):
+                        raise
+                    stack.close()
+                    self._passed_over_ray = True
+                    self.keeper.note(f"running on this machine, without Ray: {error}")
+            yield workers
+
+    def _join(
+        self, stack: contextlib.ExitStack, most: int, *, named: bool
+    ) -> tuple[int, dict[str, int]] | None:
+        options, joined = self.options, already_joined()
+        address = None if joined else find_cluster(options.address)
+        if (private := address is None and not joined) and options.backend != "ray":
+            return None
         from coordinator.runtime.backends.cluster import connected
 
-        began, private = time.monotonic(), address is None and not joined
-        cpus = self._local_workers(most) if private else 0
-        with connected(address, cores() if options.workers == "each" else cpus):
-            from coordinator.runtime.backends.capacity import planned_workers
+        began, cpus = time.monotonic(), self._local_workers(most) if private else 0
+        stack.enter_context(connected(address, cores() if options.workers == "each" else cpus))
+        from coordinator.runtime.backends.capacity import planned_workers
 
-            with planned_workers(
-                options, most, self.keeper, self._remaining, named=True
-            ) as workers:
-                keep_early(0)
-                where = f"the cluster at {address or 'ray.init'}"
-                where = "a private Ray on loopback" if private else where
-                self.keeper.note(f"back end: ray, {_count(workers[0])}, on {where}")
-                self._joining = time.monotonic() - began
-                yield workers
+        workers = stack.enter_context(
+            planned_workers(options, most, self.keeper, self._remaining, named=named)
+        )
+        keep_early(0)
+        where = (
+            "a private Ray on loopback" if private else f"the cluster at {address or 'ray.init'}"
+        )
+        self.keeper.note(f"back end: ray, {_count(workers[0])}, on {where}")
+        self._joining = time.monotonic() - began
+        return workers
 
     def _in_actor(
         self, network: Network, earlier: Earlier | None, workers: tuple[int, dict[str, int]]

@@ -34,6 +34,8 @@ class Options:
         for key, known in (words | {"feedback": FEEDBACKS}).items():
             object.__setattr__(self, key, values.choice(getattr(self, key), key, known))
         object.__setattr__(self, "solver", values.text(self.solver, "solver").lower())
+        for key in ("workers", "memory", "time_limit", "worker_timeout"):
+            object.__setattr__(self, key, values.native(getattr(self, key)))
         if self.workers not in (None, "each") and (
             type(self.workers) is not int or self.workers < 1
         ):
@@ -42,7 +44,7 @@ class Options:
                 f"workers: expected a whole number from 1 up, or 'each'; found {found}"
             )
         if self.memory is not None:
-            values.whole(self.memory, "memory", 0)
+            object.__setattr__(self, "memory", values.whole(self.memory, "memory", 0))
         if self.memory and self.feedback == "linear":
             raise InputError(
                 "memory: a linear law's tube keeps all its generators; expected 0 or none"

@@ -14,6 +14,15 @@ result=${2:?give the result file}
 
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+# Ray's sockets go in this folder, and a socket's path must be short. A site's TMPDIR often is not.
+export RAY_TMPDIR=/tmp/ray-$UID-$SLURM_JOB_ID
+
+# A head asks cloud metadata addresses where it runs, unless its home has this file. It also posts
+# a report with statistics off. Python's user packages stay where they are.
+mkdir -m 700 -p "$RAY_TMPDIR"
+echo '{}' >"$RAY_TMPDIR/ray_bootstrap_config.yaml"
+export RAY_USAGE_STATS_REPORT_URL=${RAY_USAGE_STATS_REPORT_URL:-http://127.0.0.1:9/}
+export PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local}
 
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 port=$((20000 + SLURM_JOB_ID % 10000))
@@ -21,10 +30,10 @@ address="${nodes[0]}:$port"
 start=(ray start --block "--num-cpus=$SLURM_CPUS_PER_TASK")
 step=(srun --nodes=1 --ntasks=1 "--cpus-per-task=$SLURM_CPUS_PER_TASK")
 
-# Wait, for a limited time, until this many nodes have joined.
+# Wait, for a limited time, until this many nodes have joined. On a dead head, ray.init ignores TERM.
 await() {
   for _ in {1..40}; do
-    if timeout 20 python -c '
+    if timeout -k 5 20 python -c '
 import sys, ray
 ray.init(address=sys.argv[1])
 sys.exit(sum(node["Alive"] for node in ray.nodes()) < int(sys.argv[2]))' "$address" "$1" 2>/dev/null; then
@@ -37,7 +46,8 @@ sys.exit(sum(node["Alive"] for node in ray.nodes()) < int(sys.argv[2]))' "$addre
 }
 
 # This script runs on the first node, so the run's driver is on the head.
-"${step[@]}" "--nodelist=${nodes[0]}" "${start[@]}" --head "--port=$port" --include-dashboard=false &
+"${step[@]}" "--nodelist=${nodes[0]}" env "HOME=$RAY_TMPDIR" \
+  "${start[@]}" --head "--port=$port" --include-dashboard=false &
 await 1
 for node in "${nodes[@]:1}"; do
   "${step[@]}" "--nodelist=$node" "${start[@]}" "--address=$address" &

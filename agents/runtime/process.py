@@ -2,6 +2,8 @@
 
 import gc
 import os
+import queue
+import signal
 import threading
 import time
 from collections.abc import Callable
@@ -39,21 +41,38 @@ def open_host() -> Callable[[bytes], bytes]:
 
 
 def _follow(parent: int) -> None:
-    """End this process when its parent is gone, even in the middle of a solve."""
+    """End this process when its parent is gone, although another may hold its pipe open."""
     while os.getppid() == parent:
         time.sleep(0.5)
     os._exit(1)
 
 
+def _listen(requests: IO[bytes], inbox: queue.SimpleQueue[bytes]) -> None:
+    """End this process when its pipe closes, even in the middle of a solve.
+
+    On Windows that is the only sign of a parent's end, since the parent's id never changes.
+    """
+    try:
+        while True:
+            inbox.put(receive(requests))
+    finally:
+        os._exit(0)
+
+
 def main() -> None:
-    """Serve until the coordinator closes the pipe."""
-    requests, replies = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
+    """Serve until the coordinator closes the pipe. Ctrl-C is the coordinator's to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a solver prints must not reach the pipe
+    with open(os.devnull) as nothing:  # on Windows, a library that loads waits for a read of it
+        os.dup2(nothing.fileno(), 0)
+    inbox = queue.SimpleQueue[bytes]()
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     threading.Thread(target=_follow, args=(os.getppid(),), daemon=True).start()
 
     handle = open_host()
     try:
         while True:
-            send(replies, handle(receive(requests)))
-    except (EOFError, BrokenPipeError):
+            send(replies, handle(inbox.get()))
+    except OSError:
         os._exit(0)

@@ -79,8 +79,16 @@ def choice(value: Any, place: str, options: Collection[str]) -> str:
     return word
 
 
+def native(value: Any) -> Any:
+    """A numpy scalar as Python's own. Anything else stays as it is."""
+    if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+        return float(value) if value.dtype.kind == "f" else value.item()
+    return value
+
+
 def number(value: Any, place: str) -> float:
     """A finite number."""
+    value = native(value)
     if type(value) not in (int, float) or not abs(value) <= limits.MAGNITUDE:
         raise InputError(f"{place}: expected a finite number, found {brief(value)}")
     return float(value)
@@ -88,6 +96,7 @@ def number(value: Any, place: str) -> float:
 
 def whole(value: Any, place: str, least: int) -> int:
     """An integer of at least `least`."""
+    value = native(value)
     if type(value) is float and value.is_integer():
         value = int(value)
     if type(value) is not int or value < least:

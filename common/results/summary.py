@@ -74,6 +74,11 @@ def _coverage(status: str, stats: Table) -> list[str]:
         lines.append(f"  try         {stats['advice']}")
     if stats.get("logic_cut_short"):
         lines.append("  logic       its search was cut short, so a better one may exist")
+    if wrong := stats.get("usage", {}).get("wrong_duals"):
+        lines.append(
+            f"  solver      {stats['solver']} gave wrong duals for {wrong:,} programs, which "
+            "another solver then solved"
+        )
     if stats.get("short_transient"):
         lines.append(
             "  transient   the plan is short of time for its loop: a longer horizon may help"

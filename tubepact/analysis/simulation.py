@@ -77,8 +77,8 @@ def simulate(
     usual = int(
         np.clip(200_000 // (len(network.models) * loop.steps), 4 if loop.steps <= 1000 else 1, 100)
     )
-    count = usual if runs is None else values.whole(plain(runs), "runs", 1)
-    random, notes = np.random.default_rng(values.whole(plain(seed), "seed", 0)), list[str]()
+    count = usual if runs is None else values.whole(runs, "runs", 1)
+    random, notes = np.random.default_rng(values.whole(seed, "seed", 0)), list[str]()
     shape = loop.uncertainty.center.shape
     if disturbance == "random":
         done = [loop.run(loop.uncertainty.random(random)) for _ in range(count)]
@@ -113,7 +113,7 @@ def _steps(network: Network, asked: int | None, recording: Recording | None) -> 
         return max(least, min(map(len, recording.series.values()), default=0))
     if asked is None:
         return least + network.horizon + max(3 * network.loop.period, 50)
-    steps = values.whole(plain(asked), "steps", least)
+    steps = values.whole(asked, "steps", least)
     limits.NETWORK_SIZE.check(steps * sum(len(m.signals) for m in network.models), "steps")
     return steps
 

@@ -27,6 +27,7 @@ def split(
     Args:
         system: a pair `(A, B)`, or a python-control `StateSpace`. A pair is in discrete time unless
             `discretize` is given. A continuous `StateSpace` needs `dt`, and is held exactly.
+            One with `dt=None` has no timebase, and is refused unless `discretize` is given.
         partition: for each subsystem's name, its `states` and `inputs`, and any other keys of a
             subsystem. States and inputs are lists of positions or of the system's labels, or
             tables from a new name to either. Each must be in exactly one subsystem.
@@ -116,6 +117,11 @@ def _timed(system: Any, keys: Table) -> Table:
     """The keys, with what a StateSpace says of its own time base."""
     if not hasattr(system, "dt"):
         return keys
+    if system.dt is None and "discretize" not in keys:
+        raise InputError(
+            "system: its dt is None, so it may be in continuous or in discrete time; which is it? "
+            "Build it with dt=0 if it is continuous, or else with its step or dt=True"
+        )
     if not system.dt:
         return {"discretize": "zoh"} | keys
     if "discretize" in keys:

@@ -1,6 +1,7 @@
 """Solver adapters, and the order in which they are tried."""
 
 import contextlib
+import importlib
 import math
 import time
 from dataclasses import replace
@@ -13,6 +14,7 @@ from common.errors import SetupError, SolverError, suggest
 from common.optimization.program import Allowance, Program, Solution
 from common.optimization.solvers import highs
 from common.optimization.solvers.meter import METER
+from common.optional import importing
 
 _BUILT_IN = ("highs", "clarabel")
 _LARGE = 30_000
@@ -23,12 +25,17 @@ _POLISH = 1e-5
 
 def check_installed(name: str) -> None:
     """Refuse a solver that is not there."""
-    if name not in _BUILT_IN:
-        from common.optimization.solvers import cvxpy
+    if name == "clarabel":
+        with importing(name, "--solver clarabel"):
+            importlib.import_module(name)
+    elif name != "highs":
+        with importing("cvxpy", f"the solver '{name}'"):
+            from common.optimization.solvers import cvxpy
 
         known = sorted({*_BUILT_IN, *cvxpy.installed()})
         if name not in known:
-            raise SetupError(f"the solver '{name}' is not installed{suggest(name, known)}")
+            hint = "; `pip install ecos` builds it" if name == "ecos" else suggest(name, known)
+            raise SetupError(f"the solver '{name}' is not installed{hint}")
 
 
 def solve(program: Program, solver: str, basis: Any = None, seconds: float = math.inf) -> Solution:
@@ -102,7 +109,8 @@ def attempt(
     if solver == "highs":
         return highs.solve(program, basis, seconds)
     if solver == "clarabel":
-        from common.optimization.solvers import clarabel
+        with importing("clarabel", "this program", SolverError):
+            from common.optimization.solvers import clarabel
 
         return clarabel.solve(program, seconds)
     from common.optimization.solvers import cvxpy
@@ -120,7 +128,8 @@ def search(program: Program, allowance: Allowance, gap: float) -> Solution | Non
     elif program.squares is None:
         found, complete = highs.search(program, allowance, gap)
     else:
-        from common.optimization.solvers import scip
+        with importing("pyscipopt", "choosing the logic under a quadratic cost", SolverError):
+            from common.optimization.solvers import scip
 
         found, complete = scip.search(program, allowance, gap)
     METER.cut_short += not complete

@@ -6,6 +6,9 @@ from scipy import sparse
 from common.arrays import Array
 from common.optimization.program import Duals, Program, Solution
 
+_RESIDUAL = 1e-5
+"""Relative to the terms in a condition. A solver's own tolerances are far under this."""
+
 
 class Conic:
     """`matrix @ x == bound` in the first `equalities` rows, and `<=` in the rest."""
@@ -23,6 +26,19 @@ class Conic:
         self.equalities = int(fixed.sum())
         self.matrix = (sparse.diags_array(self.sign) @ rows[self.origin]).tocsc()
         self.bound = np.concatenate([upper[fixed], upper[above], -lower[below]])
+
+    def proves_optimal(self, x: Array, multipliers: Array) -> bool:
+        """Whether the Karush-Kuhn-Tucker conditions hold: only then are duals a subgradient."""
+        if multipliers.shape != self.bound.shape or not np.isfinite(multipliers).all():
+            return False
+        squares, slack = self.program.squares, self.bound - self.matrix @ x
+        gradient = self.program.cost + (0 if squares is None else 2 * squares.T @ (squares @ x))
+        signed = multipliers.copy()
+        signed[self.equalities :] = np.maximum(signed[self.equalities :], 0)
+        terms = 1 + np.abs(gradient) + abs(self.matrix).T @ np.abs(signed)
+        stationary = np.abs(gradient + self.matrix.T @ signed) <= _RESIDUAL * terms
+        gap = abs(signed @ slack)
+        return bool(stationary.all() and gap <= _RESIDUAL * (1 + np.abs(gradient) @ np.abs(x)))
 
     def solution(self, x: Array, multipliers: Array) -> Solution:
         """From a point and the multipliers of `matrix @ x - bound` in the Lagrangian."""

@@ -27,13 +27,13 @@ def solve(program: Program, solver: str) -> Solution:
     conic, x = Conic(program), cp.Variable(len(program.cost))
     split = conic.equalities
     # A dual's sign follows the order of the operands, so each is written `expression op 0`.
-    constraints = [
-        conic.matrix[:split] @ x - conic.bound[:split] == 0,
-        conic.matrix[split:] @ x - conic.bound[split:] <= 0,
-    ]
-    constraints = [constraint for constraint in constraints if constraint.size]
+    constraints = []
+    if split:  # CVXPY 1.6 rejects a matrix with no rows
+        constraints.append(conic.matrix[:split] @ x - conic.bound[:split] == 0)
+    if split < len(conic.bound):
+        constraints.append(conic.matrix[split:] @ x - conic.bound[split:] <= 0)
     objective = program.cost @ x
-    if program.squares is not None:
+    if program.squares is not None and program.squares.shape[0]:
         objective = objective + cp.sum_squares(program.squares @ x)
     problem = cp.Problem(cp.Minimize(objective), constraints)
     try:
@@ -44,5 +44,9 @@ def solve(program: Program, solver: str) -> Solution:
     accepted = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) if solver == "ecos" else (cp.OPTIMAL,)
     if problem.status not in accepted or any(c.dual_value is None for c in constraints):
         raise SolverError(f"{problem.status}, without usable duals")
-    duals = np.concatenate([np.atleast_1d(constraint.dual_value) for constraint in constraints])
-    return conic.solution(np.asarray(x.value), duals)
+    point = np.asarray(x.value)
+    duals = np.concatenate([[], *(np.ravel(constraint.dual_value) for constraint in constraints)])
+    if not conic.proves_optimal(point, duals):
+        METER.wrong_duals += 1
+        raise SolverError("its duals do not prove its solution optimal")
+    return conic.solution(point, duals)

@@ -11,6 +11,7 @@ class Meter:
         self.solves = 0
         self.retries = 0
         self.cut_short = 0
+        self.wrong_duals = 0
         self._started = 0.0
 
     def __enter__(self) -> None:
@@ -28,6 +29,7 @@ class Meter:
             "solves": self.solves,
             "retries": self.retries,
             "cut_short": self.cut_short,
+            "wrong_duals": self.wrong_duals,
         }
 
     def since(self, earlier: dict[str, float]) -> dict[str, float]:

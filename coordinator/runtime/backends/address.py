@@ -4,6 +4,7 @@ import ipaddress
 import os
 import socket
 import sys
+import tempfile
 from pathlib import Path
 
 from common.errors import InputError, SetupError
@@ -11,10 +12,25 @@ from common.errors import InputError, SetupError
 _CONNECT_SECONDS = 4.0
 
 
+class TooFewError(SetupError):
+    """The cluster has free CPUs, but not as many as were asked for."""
+
+
 def already_joined() -> bool:
     """Whether the user's own program has called `ray.init`."""
     ray = sys.modules.get("ray")
     return ray is not None and bool(ray.is_initialized())
+
+
+def joined_as_client() -> bool:
+    """Whether that was with a `ray://` address."""
+    client = getattr(sys.modules.get("ray.util.client"), "ray", None)
+    return client is not None and bool(client.is_connected())
+
+
+def is_named(given: str | None) -> bool:
+    """Whether the user has asked for a cluster."""
+    return (given or os.environ.get("RAY_ADDRESS") or "local") != "local"
 
 
 def split(address: str) -> tuple[str, int]:
@@ -64,13 +80,23 @@ def find_cluster(given: str | None) -> str | None:
                 f"or correct {'--address' if given else 'RAY_ADDRESS'}"
             )
         return address
-    folder = os.environ.get("RAY_TMPDIR") or (sys.platform == "linux" and os.environ.get("TMPDIR"))
     try:
-        recorded = Path(folder or "/tmp", "ray", "ray_current_cluster").read_text().strip()
+        recorded = (record := _record()).read_text().strip()
         if _refusal(recorded) is None:
+            if address is None and hasattr(os, "getuid") and record.stat().st_uid != os.getuid():
+                raise SetupError(f"the Ray head at {recorded} was started by another user")
             return recorded
     except (OSError, ValueError):
         pass  # no head was started here, or its record is stale
     if address == "auto":
         raise SetupError("no Ray cluster is running here. Start one with `ray start --head`")
     return None
+
+
+def _record() -> Path:
+    """Where `ray start` leaves its address."""
+    if sys.platform == "linux":
+        usual = os.environ.get("TMPDIR") or "/tmp"
+    else:
+        usual = "/tmp" if sys.platform == "darwin" else tempfile.gettempdir()
+    return Path(os.environ.get("RAY_TMPDIR") or usual, "ray", "ray_current_cluster")

@@ -9,6 +9,8 @@ from ray.autoscaler.sdk import request_resources
 
 from common.errors import SetupError
 from coordinator.options import Options
+from coordinator.runtime.backends.address import TooFewError
+from coordinator.runtime.backends.internals import free_cpus
 from coordinator.runtime.display import Display, Progress
 
 _LATE = 3.0
@@ -17,25 +19,6 @@ _GROWING, _JOINING = 600.0, 60.0
 """Seconds that an autoscaler gets to add the next CPU; and that a node gets to join a bare head."""
 _USUAL_WORKERS = 16
 """How many are asked of an autoscaler that has none running, unless a number is given."""
-
-
-class NoRoomError(SetupError):
-    """The cluster has no free CPU."""
-
-
-def free_cpus() -> dict[str, int]:
-    """The unused CPUs of each node that has some."""
-    try:
-        from ray._private.state import available_resources_per_node
-    except ImportError:  # without it, all that is known is how many are free in all
-        left, counts = int(ray.available_resources().get("CPU", 0)), {}
-        for node in filter(lambda node: node["Alive"], ray.nodes()):
-            counts[node["NodeID"]] = min(left, int(node["Resources"].get("CPU", 0)))
-            left -= counts[node["NodeID"]]
-    else:
-        by_node = available_resources_per_node()
-        counts = {node: int(free.get("CPU", 0)) for node, free in by_node.items()}
-    return {node: count for node, count in counts.items() if count}
 
 
 @contextlib.contextmanager
@@ -57,7 +40,7 @@ def planned_workers(
             free = _wait(asked, _LATE, display, seconds) if free else free
         if (cpus := sum(free.values())) < wanted:
             fewer = ", or lower --workers" if cpus else ""
-            raise (SetupError if cpus else NoRoomError)(
+            raise (TooFewError if cpus else SetupError)(
                 f"the Ray cluster has {cpus} free CPUs, and {wanted} are needed. Add a node with "
                 f"`ray start --address`, wait for other jobs to end{fewer}"
             )

@@ -66,7 +66,9 @@ def plugging(folder: Path, quick: bool) -> str:
 def bisected(given: Table, low: float, high: float, **options: Any) -> float:
     """The largest certified factor on boxes and zonotopes, by halving alone."""
 
-    def scaled(region: Table, factor: float) -> Table:
+    def scaled(region: Any, factor: float) -> Any:
+        if isinstance(region, list):
+            return [scaled(each, factor) for each in region]
         if "generators" in region:
             return region | {"generators": factor * np.array(region["generators"])}
         lower, upper = np.array(region["lower"]), np.array(region["upper"])

@@ -117,7 +117,8 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth > 20:
         raise InputError("the problem: its tables and lists nest too deeply")
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        listed = (value.astype(float) if value.dtype.kind == "f" else value).tolist()
+        return plain(listed, depth + 1) if value.dtype.kind == "O" else listed
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "to_numpy"):  # a pandas series or table

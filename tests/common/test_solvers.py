@@ -1,4 +1,6 @@
 import importlib.util
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from common.errors import SetupError, SolverError
 from common.optimization import solvers
 from common.optimization.program import Columns, Program
 from common.optimization.solvers import highs
+from common.optimization.solvers.conic import Conic
+from tests.helpers import ROOT, document, solve
 
 ECOS = pytest.param(
     "ecos", marks=pytest.mark.skipif(not importlib.util.find_spec("ecos"), reason="no ECOS")
@@ -70,3 +74,53 @@ def test_every_solver_failing_is_one_error():
 def test_an_unknown_solver_is_a_broken_environment():
     with pytest.raises(SetupError, match="'hihgs' is not installed; did you mean 'highs'"):
         solvers.check_installed("hihgs")
+
+
+def test_only_true_duals_prove_a_solution_optimal():
+    """The least x + 2y with x + y >= 1 and both at least 0."""
+    conic = Conic(program([1, 2], [0, 0], [np.inf] * 2, [[1, 1]], [1], [np.inf]))
+    assert conic.proves_optimal(np.array([1.0, 0]), np.array([1.0, 0, 1]))
+    for wrong in ([-1, 0, -1], [0, 0, 0], [0, 1, 2], [2, -1, 0], [np.nan, 0, 1], [1, 0]):
+        assert not conic.proves_optimal(np.array([1.0, 0]), np.array(wrong, float))
+
+
+@pytest.mark.parametrize("solver", ["scip", "scipy"])
+def test_whatever_duals_a_solver_gives_the_subgradients_are_true(solver):
+    random = np.random.default_rng(0)
+    for _ in range(15):
+        rows, pinned = random.normal(size=(6, 5)), random.normal()
+        lower, upper = [-9] * 4 + [pinned], [9] * 4 + [pinned]
+        lp = program(random.normal(size=5), lower, upper, rows, [-np.inf] * 6, [9] * 6)
+        found, expected = solvers.solve(lp, solver), solvers.solve(lp, "highs")
+        assert found.column_duals[4] == pytest.approx(expected.column_duals[4], abs=1e-5)
+
+
+def test_wrong_duals_are_reported(monkeypatch):
+    monkeypatch.setattr(Conic, "proves_optimal", lambda *_: False)
+    result = solve(document("quadruple_tank"), solver="scipy", method="distributed")
+    assert (result.status, "scipy gave wrong duals" in str(result)) == ("satisfied", True)
+
+
+WITHOUT = """
+import sys
+sys.modules.update(dict.fromkeys(["ray", "cvxpy", "ecos", "clarabel", "pyscipopt"]))
+from tubepact.cli import script
+script()
+"""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "missing"),
+    [
+        ("tests/cases/ring20.toml", None),
+        ("tests/cases/slow/platoon5.toml", None),
+        ("--backend ray", "ray"),
+        ("--solver clarabel", "clarabel"),
+        ("--solver ecos", "cvxpy"),
+    ],
+)
+def test_without_the_packages_that_some_platforms_lack(arguments, missing):
+    line = [sys.executable, "-c", WITHOUT, "run", "--backend", "serial", *arguments.split()]
+    run = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert (run.returncode, "Traceback" in run.stderr) == (int(bool(missing)), False), run.stderr
+    assert not missing or f"needs the package {missing}" in run.stderr

@@ -11,6 +11,7 @@ import pytest
 
 import tubepact
 from agents.requests import CloseBlock
+from agents.runtime.process import send
 from benchmarks.processes import Command
 from common.command import THREAD_SETTINGS
 from common.errors import SetupError
@@ -218,3 +219,29 @@ def test_a_failed_write_leaves_the_old_result(tmp_path):
     done = subprocess.run(line, cwd=ROOT, capture_output=True, text=True, check=False)
     assert (done.returncode, "cannot write it" in done.stderr) == (2, True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["an earlier result"]
+
+
+BUSY = """
+import os, time
+from agents.runtime import process
+
+def solving(message):
+    os.write(2, b"solving\\n")
+    time.sleep(60)
+
+os.getppid, process.open_host = lambda: 1, lambda: solving
+process.main()
+"""
+
+
+def test_a_busy_worker_ignores_ctrl_c_and_ends_with_its_pipe():
+    """As on Windows, where Ctrl-C reaches it and its parent's id never changes."""
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", BUSY], cwd=ROOT, **pipes) as worker:
+        send(worker.stdin, b"work")
+        assert worker.stderr.readline() == b"solving\n"
+        worker.send_signal(signal.SIGINT)
+        with pytest.raises(subprocess.TimeoutExpired):
+            worker.wait(0.5)
+        worker.stdin.close()
+        assert worker.wait(20) == 0

@@ -5,6 +5,7 @@ outside this machine, and is ended by its process ids.
 """
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
@@ -15,13 +16,16 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
 from benchmarks.processes import Command, titled
+from common.errors import SetupError
 from common.problem import examples
 from common.problem.file import to_toml
+from coordinator.runtime.backends import address
 from tests.helpers import ROOT, solve, solved, verified
 
 pytestmark = pytest.mark.xdist_group("ray")
@@ -33,13 +37,13 @@ from ray.cluster_utils import Cluster
 cluster, nodes = Cluster(), []
 for line in sys.stdin:
     order, argument = line.split()
-    if order == "add":
+    if order in ("add", "bare"):
         extra = {} if nodes else {"include_dashboard": False, "_system_config": {
             "health_check_initial_delay_ms": 0, "health_check_period_ms": 1000,
             "health_check_failure_threshold": 3}}
         path = {} if argument == "-" else {"PYTHONPATH": argument}
         extra |= {"object_store_memory": 10**8, "env_vars": path}
-        nodes.append(cluster.add_node(num_cpus=1, **extra))
+        nodes.append(cluster.add_node(num_cpus=int(order == "add"), **extra))
     else:
         cluster.remove_node(nodes.pop(), allow_graceful=order == "remove")
     print(cluster.address, flush=True)
@@ -128,6 +132,7 @@ def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):
 
     def look(**arguments):
         seen.update(os.environ, **arguments)
+        seen["looks_up"] = sys.modules["ray._private.ray_constants"].ENABLE_RAY_CLUSTER
         seen["bootstrap"] = Path(os.environ["HOME"], "ray_bootstrap_config.yaml").read_text()
 
     monkeypatch.setattr(cluster, "_init", look)
@@ -138,11 +143,8 @@ def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):
         "0",
         "0",
     )
-    assert (seen["bootstrap"].strip(), seen["loopback"], len(seen["RAY_AUTH_TOKEN"])) == (
-        "{}",
-        True,
-        64,
-    )
+    assert (seen["bootstrap"].strip(), len(seen["RAY_AUTH_TOKEN"])) == ("{}", 64)
+    assert (seen["USERPROFILE"], seen["looks_up"]) == (seen["HOME"], False)
 
 
 def test_an_interrupt_on_ray_keeps_the_certificate(tmp_path):
@@ -189,10 +191,89 @@ def test_a_head_started_from_the_command_line(tmp_path):
             assert result["stats"]["rounds"] <= 10
 
             assert "has 2 free CPUs, and 8 are needed" in refused("--workers", 8, env=env)
-            assert "RAY_AUTH_TOKEN" in refused(env=env | {"RAY_AUTH_TOKEN": "0" * 64})
-            assert "RAY_AUTH_TOKEN" in refused(
-                env={k: v for k, v in env.items() if k != "RAY_AUTH_TOKEN"}
+            wrong = env | {"RAY_AUTH_TOKEN": "0" * 64}
+            for foreign in (wrong, {k: v for k, v in env.items() if k != "RAY_AUTH_TOKEN"}):
+                assert "RAY_AUTH_TOKEN" in refused("--address", "auto", env=foreign)
+            assert "RAY_AUTH_TOKEN" in passed_over(wrong)
+
+            # This is how `ray job submit` hands its runtime environment to the driver.
+            job = {"excludes": ["*.py"], "env_vars": {"OMP_NUM_THREADS": "2", "OWN": "kept"}}
+            run = Command(
+                env=env | {"RAY_JOB_CONFIG_JSON_ENV_VAR": json.dumps({"runtime_env": job})}
             )
+            assert (run.finish()[0], "back end: ray" in run.log) == (0, True), run.log
+
+
+def passed_over(env):
+    """The note of a run that does without the cluster it finds."""
+    run = Command(env=env)
+    assert (run.finish()[0], "back end: ray" in run.log) == (0, False), run.log
+    return next(line for line in run.log.splitlines() if "without Ray" in line)
+
+
+def test_a_head_with_no_cpus_is_passed_over_unless_it_is_named(tmp_path):
+    with loopback_only() as env, owned([sys.executable, "-c", NODES], env) as cluster:
+        print("bare -", file=cluster.stdin, flush=True)
+        head, record = cluster.stdout.readline().strip(), Path(env["HOME"], "ray")
+        record.mkdir(exist_ok=True)
+        (record / "ray_current_cluster").write_text(head)
+        assert "0 free CPUs" in passed_over(env)
+
+        (tmp_path / "mesh.json").write_text(json.dumps(examples.mesh(3200)))
+        arguments = tmp_path / "mesh.json", "--workers", 1, "--out", tmp_path / "r.json"
+        run = Command(*arguments, "--address", head, env=env)
+        run.until("asking the autoscaler for 1 CPUs")
+        print("add -", file=cluster.stdin, flush=True)
+        assert (run.finish()[0], "back end: ray" in run.log) == (0, True), run.log
+        assert verified(tmp_path / "r.json")["status"] == "satisfied"
+
+
+def test_another_users_head_is_passed_over(monkeypatch, tmp_path, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as head:
+        (tmp_path / "ray").mkdir()
+        (tmp_path / "ray/ray_current_cluster").write_text(f"127.0.0.1:{head.getsockname()[1]}")
+        monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
+        monkeypatch.delenv("RAY_ADDRESS", raising=False)
+        monkeypatch.setattr(os, "getuid", lambda: -1)
+        assert solve(examples.ring(4), backend="auto", progress=True).status == "satisfied"
+    assert "started by another user" in capsys.readouterr().err
+
+
+def test_ray_client_is_refused_by_name(monkeypatch):
+    """Ray Client needs packages that are not installed, so its two answers are stood in for."""
+    client = SimpleNamespace(ray=SimpleNamespace(is_connected=lambda: True))
+    monkeypatch.setitem(sys.modules, "ray", SimpleNamespace(is_initialized=lambda: True))
+    monkeypatch.setitem(sys.modules, "ray.util.client", client)
+    with pytest.raises(SetupError, match="Ray Client is not supported"):
+        solve(examples.ring(4), backend="ray")
+
+
+def test_windows_keeps_its_record_in_the_temporary_folder(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.delenv("RAY_TMPDIR", raising=False)
+    assert address._record() == tmp_path / "ray" / "ray_current_cluster"
+
+
+WITHOUT_INTERNALS = """
+import builtins, sys
+from coordinator.run import main
+
+def without(name, scope=None, *rest, real=builtins.__import__, **named):
+    if name.startswith("ray._") and not (scope or {}).get("__name__", "ray").startswith("ray"):
+        raise ImportError(name)
+    return real(name, scope, *rest, **named)
+
+builtins.__import__ = without
+sys.exit(main(["--ring", "4", "--backend", "ray", "--workers", "1"]))
+"""
+
+
+def test_a_run_does_without_rays_private_modules():
+    with loopback_only() as env:
+        line, env = [sys.executable, "-c", WITHOUT_INTERNALS], env | {"RAY_ADDRESS": "local"}
+        run = subprocess.run(line, env=env, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert (run.returncode, "a private Ray" in run.stderr) == (0, True), run.stderr
 
 
 @contextlib.contextmanager

@@ -48,3 +48,29 @@ def test_the_ray_jobs_pods_fit_the_kubernetes_schema():
     pod["spec"]["containers"][0]["resource"] = {}
     with pytest.raises(kubernetes_validate.ValidationError):
         kubernetes_validate.validate(pod, "1.32", strict=True)
+
+
+STAND_INS = {
+    "scontrol": "echo one; echo two",
+    "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
+    "timeout": 'echo "$1" >>"$LOG/timeout"',
+    "ray": '[[ $* != *--head* ]] || { cat "$HOME/ray_bootstrap_config.yaml"; env; } >"$LOG/head"',
+    "tubepact": 'until [[ -s $LOG/head ]]; do sleep 0.1; done; sleep 0.2; echo "$HOME" >"$LOG/run"',
+}
+
+
+def test_the_slurm_script_with_stand_ins_for_slurm_and_ray(tmp_path):
+    for name, body in (STAND_INS | {"python": "echo token"}).items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    job = {"SLURM_JOB_ID": str(os.getpid()), "SLURM_JOB_NODELIST": "-", "SLURM_CPUS_PER_TASK": "2"}
+    job |= {"PATH": f"{tmp_path}:/usr/bin:/bin", "LOG": str(tmp_path), "HOME": str(tmp_path)}
+    line = [DEPLOY / "slurm.sh", "p.toml", "r.json"]
+    subprocess.run(line, env=job | {"TMPDIR": "/scratch/" + "long" * 20}, check=True, timeout=30)
+    bootstrap, *settings = (tmp_path / "head").read_text().splitlines()
+    head = dict(setting.split("=", 1) for setting in settings)
+    shutil.rmtree(head["RAY_TMPDIR"])
+    assert (bootstrap, len(head["RAY_TMPDIR"]) < 39) == ("{}", True)
+    assert head["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
+    assert (tmp_path / "run").read_text().strip() == str(tmp_path) != head["HOME"]
+    assert set((tmp_path / "timeout").read_text().split()) == {"-k"}

@@ -3,7 +3,7 @@ import inspect
 import control
 import numpy as np
 import pytest
-from scipy.signal import cont2discrete
+from scipy.signal import cont2discrete, lti
 
 import tubepact
 from tests.helpers import ROOT, assert_sound, closed_loop, solved
@@ -118,6 +118,44 @@ def test_a_discrete_state_space_keeps_its_labels_and_its_step():
     first = document["subsystem"][0]
     assert (document["dt"], first["states"], first["x0"]) == (0.25, ["r", "p"], [3, 1])
     assert first["A"] == [[-0.4, 0], [0, -0.5]]
+
+
+def test_a_state_space_with_no_timebase_is_asked_about():
+    keys = {"x0": np.zeros(3), "dt": 0.5}
+    with pytest.raises(InputError, match="its dt is None.*which is it"):
+        tubepact.split(control.ss(A, B, B, 0, dt=None), ROOMS, **keys)
+    held = whole(tubepact.split(control.ss(A, B, B, 0), ROOMS, **keys), "A")
+    told = tubepact.split(control.ss(A, B, B, 0, dt=None), ROOMS, discretize="zoh", **keys)
+    assert whole(told, "A") == pytest.approx(held)
+    assert whole(tubepact.split(lti(A, B, B, 0 * B), ROOMS, **keys), "A") == pytest.approx(held)
+
+
+@pytest.mark.parametrize(
+    ("real", "count"), [(np.float32, np.int8), (np.longdouble, np.uint64), (np.array, np.array)]
+)
+def test_numpy_scalars_go_wherever_numbers_do(tmp_path, real, count):
+    def answers(real, count):
+        system = control.ss(A, B, B, 0, dt=0.5)
+        system.dt = real(0.5)
+        parts = {
+            name: part | {key: list(map(count, part[key])) for key in ("states", "inputs")}
+            for name, part in ROOMS.items()
+        }
+        problem = tubepact.split(system, parts, x0=[real(0)] * 3, horizon=count(6))
+        problem = problem.replace(horizon=count(7)).with_subsystem(problem.names[0], x0=[real(0)])
+        limits = {"time_limit": real(64), "worker_timeout": real(32), "memory": count(2)}
+        result = tubepact.synthesize(problem, workers=count(1), backend="serial", **limits)
+        result.save(tmp_path / "r.json")
+        grid = tubepact.import_matpower("case9", dt=real(2**-10), inertia=count(5))
+        return (
+            problem.to_dict(),
+            result.controller(problem.names[0])([real(0)], count(0)).tolist(),
+            tubepact.simulate(result, runs=count(2), seed=count(3)).robustness,
+            tubepact.monitor("G[0s,1s] x <= 2", {"x": [real(1)] * 3}, dt=real(0.5)).robustness,
+            grid.to_dict(),
+        )
+
+    assert repr(answers(real, count)) == repr(answers(float, int))
 
 
 def test_a_continuous_file(tmp_path):

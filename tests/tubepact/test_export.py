@@ -82,6 +82,39 @@ def test_names_stay_text(tmp_path):
     )
 
 
+def program(folder, stems, main, headers=None):
+    """The compiler's errors, or else the exit code, of a program that links these controllers."""
+    for stem in stems:
+        tubepact.export(solve(scalar("true", horizon=2, name=stem)), stem, folder / f"{stem}.c")
+    includes = "".join(f'#include "{name}.h"\n' for name in headers or stems)
+    (folder / "main.c").write_text(f"{includes}int main(void) {{ return {main}; }}\n", "utf-8")
+    line = ["cc", *STRICT, "main.c", *(f"{stem}.c" for stem in stems), "-o", "main"]
+    built = subprocess.run(line, cwd=folder, capture_output=True, text=True, check=False)
+    return built.stderr or subprocess.call([folder / "main"])
+
+
+@needs_compiler
+def test_names_in_other_scripts_stay_apart(tmp_path):
+    assert program(tmp_path, ["\u03b1", "\u03b2"], "u03b1_name[1] == u03b2_name[1]") == 0
+    assert program(tmp_path, ["größe", "café"], "groe_name[0] == cafe_name[0] || GROE_OK") == 0
+    assert "zone_name" in program(tmp_path, ["zone\u03b1", "zone\u03b2"], "!zone_name")
+    assert "two controllers have the prefix a_b" in program(tmp_path, ["a-b", "a_b"], "0")
+
+
+@needs_compiler
+def test_posix_keeps_its_names(tmp_path):
+    call = "x_control(0, (double[]){0}, (double[]){0})"
+    for headers in (["x", "unistd"], ["unistd", "x"]):
+        assert program(tmp_path, ["x"], f"X_OK != 1 || {call} != X_CONTROLLER_OK", headers) == 0
+    assert program(tmp_path, ["x"], f"{call} != X_OK", ["x", "x"]) == 0
+
+
+def test_a_header_is_not_a_source(tmp_path):
+    with pytest.raises(tubepact.InputError, match=r"the source's name, only\.c"):
+        tubepact.export(solved("reach_avoid"), "robot", tmp_path / "only.h", language="c")
+    assert not list(tmp_path.iterdir())
+
+
 def test_the_python_module_needs_only_numpy(cli, tmp_path):
     solved("reach_avoid").save(tmp_path / "r.json")
     assert cli("export", "r.json", "--language", "python")[1] == "wrote robot.py\n"

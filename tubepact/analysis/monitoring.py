@@ -95,7 +95,7 @@ def monitor(
         define: named formulas.
         decimal: a CSV file's decimal mark, where the file leaves it in doubt.
     """
-    if dt is not None and values.number(dt, "dt") <= 0:
+    if dt is not None and (dt := values.number(dt, "dt")) <= 0:
         raise InputError(f"dt: expected a positive number of seconds, found {dt:g}")
     if isinstance(trace, Mapping):
         given = {values.text(name, "trace"): plain(series) for name, series in trace.items()}

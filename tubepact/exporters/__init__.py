@@ -61,6 +61,10 @@ def written(single: Single, path: PathLike, language: str | None) -> list[Path]:
     if values.choice(chosen, "language", _SUFFIXES.values()) == "python":
         files = {target: python.module(law, claim)}
     else:
+        if target.suffix.lower() == ".h":
+            raise InputError(
+                f"{path}: expected the source's name, {target.stem}.c; the header goes beside it"
+            )
         header = target.with_suffix(".h")
         files = dict(zip((header, target), c.sources(law, claim, header), strict=True))
     for file in files:

@@ -2,7 +2,6 @@
 
 import re
 import textwrap
-import unicodedata
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
@@ -14,14 +13,12 @@ import numpy as np
 from common.certificate.law_data import LawData
 from common.control import general, law
 from common.control.linear import LinearSection
-from common.errors import InputError
+from tubepact.exporters.c_names import names
 
 
 def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
     """The header's text and the source's. The user's names appear only inside string literals."""
-    if re.search(r"""["'\\]|\?\?""", header.name) or not header.name.isprintable():
-        raise InputError(f"{header}: C cannot include a file of this name; expected a plainer one")
-    prefix, model, limits = _identifier(header.stem), data.model, data.limits
+    model, limits = data.model, data.limits
     sections = data.built(law.Law)._sections
     own = _linear_fields(sections) if data.linear else _general_fields(sections)
     tables = {
@@ -30,9 +27,7 @@ def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
     tables |= {"slack": list(map(law.slack, sections)), "limit": limits.rows, "room": limits.bounds}
     tables |= {"lower": limits.lower, "upper": limits.upper, **data.memory._asdict()}
     fields = {key: _numbers(table) for key, table in tables.items()} | {
-        "prefix": prefix,
-        "PREFIX": prefix.upper(),
-        "header": header.name,
+        **names(header),
         "claim": claim,
         "states": len(model.own_states),
         "outputs": len(model.outputs),
@@ -85,12 +80,6 @@ def _general_fields(sections: list[general.Section]) -> dict[str, object]:
         "matrix": _numbers([section.matrix.T for section in sections]),
         "gain": _numbers([section.gain.T for section in sections]),
     }
-
-
-def _identifier(stem: str) -> str:
-    letters = unicodedata.normalize("NFKD", stem).encode("ascii", "ignore").decode()
-    name = re.sub(r"\W+", "_", letters).strip("_")
-    return name if name[:1].isalpha() else f"tubepact_{name}".rstrip("_")
 
 
 def _literal(text: str) -> str:

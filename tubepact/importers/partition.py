@@ -1,6 +1,7 @@
 """Splitting one large linear system into subsystems."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -117,7 +118,8 @@ def _timed(system: Any, keys: Table) -> Table:
     """The keys, with what a StateSpace says of its own time base."""
     if not hasattr(system, "dt"):
         return keys
-    if system.dt is None and "discretize" not in keys:
+    continuous = getattr(sys.modules.get("scipy.signal"), "lti", ())  # SciPy says so with None
+    if system.dt is None and "discretize" not in keys and not isinstance(system, continuous):
         raise InputError(
             "system: its dt is None, so it may be in continuous or in discrete time; which is it? "
             "Build it with dt=0 if it is continuous, or else with its step or dt=True"
@@ -126,9 +128,8 @@ def _timed(system: Any, keys: Table) -> Table:
         return {"discretize": "zoh"} | keys
     if "discretize" in keys:
         raise InputError("discretize: the system is in discrete time already")
-    if system.dt is not True and not np.isclose(
-        values.number(keys.setdefault("dt", system.dt), "dt"), system.dt
-    ):
+    own = values.native(system.dt)
+    if own is not True and not np.isclose(values.number(keys.setdefault("dt", own), "dt"), own):
         raise InputError(f"dt: the system's own is {system.dt:g}, not {keys['dt']:g}")
     return keys
 

@@ -19,7 +19,8 @@ export RAY_TMPDIR=/tmp/ray-$UID-$SLURM_JOB_ID
 
 # A head asks cloud metadata addresses where it runs, unless its home has this file. It also posts
 # a report with statistics off. Python's user packages stay where they are.
-mkdir -m 700 -p "$RAY_TMPDIR"
+mkdir -p "$RAY_TMPDIR"
+chmod 700 "$RAY_TMPDIR"
 echo '{}' >"$RAY_TMPDIR/ray_bootstrap_config.yaml"
 export RAY_USAGE_STATS_REPORT_URL=${RAY_USAGE_STATS_REPORT_URL:-http://127.0.0.1:9/}
 export PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local}

@@ -53,7 +53,7 @@ def test_the_ray_jobs_pods_fit_the_kubernetes_schema():
 STAND_INS = {
     "scontrol": "echo one; echo two",
     "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
-    "timeout": 'echo "$1" >>"$LOG/timeout"',
+    "timeout": 'echo "$1" >>"$LOG/flags"',
     "ray": '[[ $* != *--head* ]] || { cat "$HOME/ray_bootstrap_config.yaml"; env; } >"$LOG/head"',
     "tubepact": 'until [[ -s $LOG/head ]]; do sleep 0.1; done; sleep 0.2; echo "$HOME" >"$LOG/run"',
 }
@@ -73,4 +73,4 @@ def test_the_slurm_script_with_stand_ins_for_slurm_and_ray(tmp_path):
     assert (bootstrap, len(head["RAY_TMPDIR"]) < 39) == ("{}", True)
     assert head["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
     assert (tmp_path / "run").read_text().strip() == str(tmp_path) != head["HOME"]
-    assert set((tmp_path / "timeout").read_text().split()) == {"-k"}
+    assert set((tmp_path / "flags").read_text().split()) == {"-k"}

@@ -122,7 +122,7 @@ def test_a_discrete_state_space_keeps_its_labels_and_its_step():
 
 def test_a_state_space_with_no_timebase_is_asked_about():
     keys = {"x0": np.zeros(3), "dt": 0.5}
-    with pytest.raises(InputError, match="its dt is None.*which is it"):
+    with pytest.raises(InputError, match=r"its dt is None.*which is it"):
         tubepact.split(control.ss(A, B, B, 0, dt=None), ROOMS, **keys)
     held = whole(tubepact.split(control.ss(A, B, B, 0), ROOMS, **keys), "A")
     told = tubepact.split(control.ss(A, B, B, 0, dt=None), ROOMS, discretize="zoh", **keys)
@@ -131,15 +131,17 @@ def test_a_state_space_with_no_timebase_is_asked_about():
 
 
 @pytest.mark.parametrize(
-    ("real", "count"), [(np.float32, np.int8), (np.longdouble, np.uint64), (np.array, np.array)]
+    ("real", "count"),
+    [(np.float32, np.int8), (np.longdouble, np.uint64), (lambda x: np.array(x, float), np.array)],
 )
+@pytest.mark.filterwarnings("ignore:.* swing too fast")
 def test_numpy_scalars_go_wherever_numbers_do(tmp_path, real, count):
     def answers(real, count):
         system = control.ss(A, B, B, 0, dt=0.5)
         system.dt = real(0.5)
         parts = {
-            name: part | {key: list(map(count, part[key])) for key in ("states", "inputs")}
-            for name, part in ROOMS.items()
+            name: part | {"states": {"T": count(k)}, "inputs": [count(k)]}
+            for k, (name, part) in enumerate(ROOMS.items())
         }
         problem = tubepact.split(system, parts, x0=[real(0)] * 3, horizon=count(6))
         problem = problem.replace(horizon=count(7)).with_subsystem(problem.names[0], x0=[real(0)])

@@ -162,7 +162,6 @@ def heuristics(quick: bool) -> str:
         ("bunching", mesh, {"BUNCHING": False}),
         ("the representative's offer as a guess", mesh, {"GUESSES": 0}),
         ("widening the first offers more", mesh, {"FIRST_WIDENING": tuning.WIDENING}),
-        ("new representatives", hub, {"NEW_REPRESENTATIVES": 0}),
     ]
 
     def seconds(problem: tubepact.Problem, settings: Table) -> float:

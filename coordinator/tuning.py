@@ -52,8 +52,6 @@ BUNCHING = True
 """Whether the like programs of a shard try one another's bases."""
 GUESSES = 2
 """How often each kind's representative offers, each time as a guess at all of its kind."""
-NEW_REPRESENTATIVES = 2
-"""How often the member that falls furthest short may choose its kind's logic again."""
 FIRST_WIDENING = 3.0
 """For offers that were made against guesses; see `WIDENING`."""
 MANY_SHORT = 0.25

@@ -34,16 +34,20 @@ def check_plain(entries: Table) -> None:
 
 
 class Tables(NamedTuple):
-    """What one piece holds. Each table is MessagePack, which keeps infinities as JSON does not."""
+    """What one piece holds. Long lists are MessagePack, which keeps infinities, unlike JSON.
 
-    names: list[str]
+    They are unpacked together, and freed together: small objects that are made between lasting ones
+    would keep the coordinator's heap from shrinking.
+    """
+
+    names: bytes
     signals: list[Signals]
     """Each different one, once."""
     signals_of: Indices
-    subsystems: list[bytes]
-    targets: list[str]
-    sources: list[str]
-    couplings: list[bytes]
+    subsystems: bytes
+    targets: bytes
+    sources: bytes
+    couplings: bytes
     written: list[bytes]
     """Its subsystems, and its couplings, as they go between the brackets of a result's lists."""
     canonical: list[bytes]
@@ -89,13 +93,13 @@ class Piece:
         signals_of = np.array([kinds.setdefault(kind, len(kinds)) for kind in given], np.intp)
         pack, both = msgspec.msgpack.Encoder().encode, (subsystems, couplings)
         return Tables(
-            [values.text(entries["name"], "") for entries in subsystems],
+            pack([values.text(entries["name"], "") for entries in subsystems]),
             [(_texts(kind[0]), _texts(kind[1])) for kind in kinds],
             signals_of,
-            list(map(pack, subsystems)),
-            [values.text(entries["to"], "") for entries in couplings],
-            [values.text(entries["from"], "") for entries in couplings],
-            list(map(pack, couplings)),
+            pack(subsystems),
+            pack([values.text(entries["to"], "") for entries in couplings]),
+            pack([values.text(entries["from"], "") for entries in couplings]),
+            pack(couplings),
             [msgspec.json.encode(tables)[1:-1] for tables in both],
             [canonical(tables)[1:-1] for tables in both if fingerprint],
         )

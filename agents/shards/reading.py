@@ -40,8 +40,8 @@ class Brief:
     head: Table
     tables: tuple[bytes, bytes]
     """The members, and the couplings to them, as MessagePack lists."""
-    outsiders: tuple[list[str], list[Signals]]
-    """The sources of those couplings that are in other shards."""
+    outsiders: tuple[bytes, list[Signals]]
+    """The sources of those couplings that are in other shards. Their names are packed too."""
     facts: Facts
     bunched: bool
 
@@ -52,7 +52,8 @@ class Reading:
     def __init__(self, brief: Brief) -> None:
         self.facts = brief.facts
         tables = dict(zip(LISTS, map(msgspec.msgpack.decode, brief.tables), strict=True))
-        others = [Part(name, *signals, {}) for name, signals in zip(*brief.outsiders, strict=True)]
+        names, signals = msgspec.msgpack.decode(brief.outsiders[0]), brief.outsiders[1]
+        others = [Part(name, *own, {}) for name, own in zip(names, signals, strict=True)]
         self._wiring: Wiring = read_wiring(outline(brief.head | tables, others))
         formulas, parts = self._wiring.formulas, self._wiring.outline.parts
         self.count, self.horizon = len(tables["subsystem"]), formulas.horizon

@@ -102,8 +102,10 @@ def _json(data: bytes) -> tuple[Table, Iterable[bytes], int]:
     top, lists = msgspec.json.decode(data, type=dict[str, msgspec.Raw]), {}
     for key in filter(top.__contains__, LISTS):
         lists[key] = msgspec.json.decode(top[key], type=list[msgspec.Raw])
-        start = data.index(top[key])
-        data = b"null".join([data[:start], data[start + len(top[key]) :]])
+    for text in (memoryview(top[key]) for key in lists):  # what is left is the head
+        start = data.find(text[:_PIECE_BYTES])  # a search for all of it is slow
+        start = start if data.startswith(text, start) else data.index(text)
+        data = b"null".join([memoryview(data)[:start], memoryview(data)[start + len(text) :]])
     return from_json(data.decode(), ""), _in_pieces(lists), len(lists["subsystem"])
 
 

@@ -1,14 +1,14 @@
 """Step 1 in shards: a logic for each kind of subsystem, and the contracts to start from."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.requests import ChooseLogic, MakeOffer
 from agents.shards.requests import ChooseLogics, MakeOffers
-from agents.shards.shard import Terms
+from agents.shards.shard import Members, Terms
 from common import memory
 from common.arrays import Array, Indices
 from common.optimization.program import Allowance
@@ -39,6 +39,22 @@ class Bids(NamedTuple):
         return int((self.levels < 0).sum())
 
 
+class _OnDemand(Mapping[int, Terms]):
+    """Each shard's terms are made as they are sent, so that all are never held at once."""
+
+    def __init__(self, shards: list[int], terms: Callable[[int], Terms]) -> None:
+        self._shards, self._terms = shards, terms
+
+    def __getitem__(self, shard: int) -> Terms:
+        return self._terms(shard)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._shards)
+
+    def __len__(self) -> int:
+        return len(self._shards)
+
+
 class Market:
     """Where each shard's parameters lie, and each subsystem's kind."""
 
@@ -50,7 +66,6 @@ class Market:
         self.places = places = self.partition.places(self.lengths)
         self.is_size = np.zeros(places.size, bool)  # the second half of each one's parameters
         self.is_size[ranges(places.starts + self.lengths // 2, self.lengths // 2)] = True
-        self._resting = [own.resting for own in shards.members]
         kinds: dict[bytes, int] = {}
         self.kinds = [
             [kinds.setdefault(k, len(kinds)) for k in own.kinds] for own in shards.members
@@ -60,38 +75,27 @@ class Market:
         pairs = zip(self.kinds, shards.members, strict=True)
         self.kind_of = self._each.gathered(np.take(some, own.kind_of) for some, own in pairs)
 
-    def terms(self, bids: Bids, shards: Iterable[int] | None = None) -> dict[int, Terms]:
+    def terms(self, bids: Bids, shards: Iterable[int] | None = None) -> Mapping[int, Terms]:
         """What these shards, or all, are told."""
         held = self.places.held
-        return {
-            s: Terms(bids.parameters[held[s]], [bids.candidates[kind] for kind in self.kinds[s]])
-            for s in (range(len(held)) if shards is None else shards)
-        }
+        return _OnDemand(
+            list(range(len(held)) if shards is None else shards),
+            lambda s: Terms(bids.parameters[held[s]], [bids.candidates[k] for k in self.kinds[s]]),
+        )
 
     def iterate(self, bids: Bids) -> Iterate:
         logics = np.fromiter((candidate.leaves for candidate in bids.candidates), object)
         return Iterate(tuple(logics[self.kind_of].tolist()), bids.parameters, self.tubes)
 
-    def first_offers(self, allowance: Allowance) -> Bids:
-        """Each kind follows a typical member, or else the one that this leaves furthest short."""
+    def first_offers(self, members: list[Members], allowance: Allowance) -> Bids:
+        """Each kind follows a typical member."""
         counts = np.bincount(self.kind_of)
         firsts, none = np.cumsum(counts) - counts, (Candidate(()),) * len(counts)
         typical = np.lexsort((self.partition.degrees, self.kind_of))[firsts + counts // 2]
-        resting = Bids(none, self.places.gathered(self._resting))
-        best = self.sweep(self._following(resting, typical, allowance), anchored=False)
-        for _ in range(tuning.NEW_REPRESENTATIVES):
-            worst = np.lexsort((best.levels, self.kind_of))[firsts]
-            if not len(worst := worst[best.levels[worst] < 0]):
-                break
-            rival = self._following(best, worst, allowance)
-            if all(
-                a.leaves == b.leaves for a, b in zip(rival.candidates, best.candidates, strict=True)
-            ):
-                break
-            if (rival := self.sweep(rival, anchored=False)).short >= best.short:
-                break
-            best = rival
-        return best
+        bids = Bids(none, self.places.gathered(own.resting for own in members))
+        members.clear()  # no more is needed of them, and they are large
+        bids = self._following(bids, typical, allowance)
+        return self.sweep(bids, anchored=False)
 
     def _following(self, bids: Bids, leaders: Indices, allowance: Allowance) -> Bids:
         """These choose their kinds' logic, and their offers are the guess at their kinds'."""

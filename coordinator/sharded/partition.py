@@ -1,9 +1,10 @@
 """The network's graph, cut into shards. The cuts depend on the problem alone."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,8 +38,8 @@ def shard_count(subsystems: int) -> int:
     return 1 << ((subsystems - 1) // tuning.SHARD).bit_length()
 
 
-def _listed(lists: Iterable[list[Any]]) -> NDArray[np.object_]:
-    return np.fromiter(itertools.chain.from_iterable(lists), object)
+def _unpacked(lists: Iterable[bytes], kind: Any) -> Iterator[Any]:
+    return itertools.chain.from_iterable(map(msgspec.msgpack.Decoder(list[kind]).decode, lists))
 
 
 def _packed(tables: NDArray[np.object_]) -> bytes:
@@ -72,12 +73,12 @@ class Partition:
     """Each shard's members and outsiders, both ascending, and the brief that tells a worker."""
 
     def __init__(self, head: Table, parsed: list[Tables]) -> None:
-        names = _listed(piece.names for piece in parsed)
+        names = np.fromiter(_unpacked((piece.names for piece in parsed), str), object)
         index = dict(zip(names.tolist(), itertools.count()))
         self.count = count = len(names)
         try:
             targets, sources = (
-                np.fromiter(map(index.__getitem__, itertools.chain.from_iterable(ends)), np.intp)
+                np.fromiter(map(index.__getitem__, _unpacked(ends, str)), np.intp)
                 for ends in ([p.targets for p in parsed], [p.sources for p in parsed])
             )
         except KeyError:
@@ -99,15 +100,18 @@ class Partition:
             np.setdiff1d(sources[couplings], own)
             for own, couplings in zip(self.members, incoming, strict=True)
         ]
-        subsystems = _listed(piece.subsystems for piece in parsed)
-        couplings, signals = _listed(piece.couplings for piece in parsed), _listed([kinds])
+        subsystems, couplings = (
+            np.fromiter(_unpacked(lists, msgspec.Raw), object)
+            for lists in ([p.subsystems for p in parsed], [p.couplings for p in parsed])
+        )
+        signals = np.fromiter(kinds, object)
         self.briefs = [
             Brief(
                 f"the shard of subsystem '{names[own[0]]}'",
                 float(states[own] @ self.widths[own]),
                 head,
                 (_packed(subsystems[own]), _packed(couplings[links])),
-                (names[others].tolist(), signals[kind_of[others]].tolist()),
+                (msgspec.msgpack.encode(names[others].tolist()), signals[kind_of[others]].tolist()),
                 Facts(),
                 tuning.BUNCHING,
             )
@@ -118,7 +122,8 @@ class Partition:
         """For an array with so many entries for each subsystem."""
         starts = np.cumsum(lengths) - lengths
         both = map(np.concatenate, zip(self.members, self.outsiders, strict=True))
-        held = [ranges(starts[some], lengths[some]) for some in both]
+        narrow: Any = np.int32 if lengths.sum() < 2**31 else np.intp
+        held = [ranges(starts[some], lengths[some]).astype(narrow) for some in both]
         owned = [own[: lengths[some].sum()] for own, some in zip(held, self.members, strict=True)]
         return Places(int(lengths.sum()), held, owned, starts)
 

@@ -59,7 +59,7 @@ def synthesize(cut: Cut, options: Options, pool: Pool, keeper: Keeper, seconds: 
         with journal.timing("logic"):
             tubes = first_general(heading.horizon, options)
             market = Market(shards, tubes, pool, journal)
-            bids = market.first_offers(allowance(budget, tuning.SEARCH_WORK))
+            bids = market.first_offers(shards.members, allowance(budget, tuning.SEARCH_WORK))
         # The logic is chosen again on resuming, for the bases that the offers leave behind.
         resumed = _resumed(saved, market.iterate(bids), keeper, journal) if saved else None
         if keeper.saving:

@@ -30,7 +30,8 @@ _CAPTIONS = {
                 "Each band holds every value that any disturbance can cause. Blue lines are "
                 "what the formula asks."),
     "potential": ("The negotiation", "How far the contracts were from agreeing after each round. "
-                  "It starts again with each further program that was solved."),
+                  "It starts again with each further program that was solved, and may stop "
+                  "above zero where a joint program settled the rest."),
     "network": ("The network", "A subsystem's margin is its guaranteed robustness over the least "
                 "that counts. Grey ones have none to show."),
 }  # fmt: skip

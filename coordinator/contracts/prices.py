@@ -15,14 +15,21 @@ from common.optimization.interior import DUAL_PROXIMAL, factorize
 _MOST_DENSE_ROWS, _WIDE = 5000, 100
 _REGION_ROWS = 800
 _AFFORDABLE = 1e10
-"""Multiplications for one factorization. Past this, the network is factored in regions."""
+"""Multiplications for one factorization. Past this, the network is first factored in regions."""
+_MOST_ENTRIES = 1.5e8
+"""In factors that memory is expected to hold."""
+_MOST_ITERATIONS = 500
+_ITERATION = 30
+"""What an entry of the factors costs in an iteration of each of a round's solves, in
+multiplications of a factorization."""
 
 
 class PriceSystem:
     """Solves `links @ response @ links.T @ change == right`, where the response is block diagonal.
 
     Where a network is too richly connected to factor whole, its regions are factored apart and
-    conjugate gradients make up for the entries between them.
+    conjugate gradients make up for the entries between them. Under strong coupling they converge
+    slowly, and once they cost more than the whole would, that is factored after all.
     """
 
     def __init__(self, links: Any, first_hub: int, widths: list[int], row_rank: Indices) -> None:
@@ -31,9 +38,11 @@ class PriceSystem:
         self._order = np.argsort(row_rank, kind="stable")
         links = links[self._order]
         self.agents, self.hub = links[:, :first_hub].tocsr(), links[:, first_hub:].tocsr()
-        rows, whole = len(row_rank), _affordable(self.agents, owners, row_rank[self._order])
-        size = max(rows, 1) if whole else _REGION_ROWS
-        self._parts = [self.agents[start : start + size] for start in range(0, rows, size)]
+        self._work, self._entries = _cost_of_whole(self.agents, owners, row_rank[self._order])
+        self._parts = [self.agents]
+        if self._work > _AFFORDABLE:
+            firsts = range(0, len(row_rank), _REGION_ROWS)
+            self._parts = [self.agents[first : first + _REGION_ROWS] for first in firsts]
         starts = np.cumsum([0, *widths])
         columns = [np.tile(np.arange(a, b, dtype=np.int32), b - a) for a, b in pairwise(starts)]
         self._layout = np.concatenate(columns), np.cumsum([0, *np.repeat(widths, widths)])
@@ -43,10 +52,15 @@ class PriceSystem:
         arrays = np.concatenate(responses, axis=None), *self._layout
         self._response = sparse.csr_array(arrays, copy=True)
         self._response.eliminate_zeros()
+        self._hub_response = hub
+        self._factor_parts()
+
+    def _factor_parts(self) -> None:
+        hub = self._hub_response
         self._factors: Any = None  # the last round's memory is free for this one's
         regions = [(part @ self._response @ part.T).tocsc() for part in self._parts]
         matrix = regions.pop() if len(regions) == 1 else sparse.block_diag(regions, "csc")
-        self._shift, self._hub_response = DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal()), hub
+        self._shift = DUAL_PROXIMAL + 1e-15 * np.abs(matrix.diagonal())
         matrix += sparse.diags_array(self._shift, format="csc")
         if len(hub):  # its columns can touch every row, so they border the matrix, not fill it
             corner = sparse.diags_array(-1 / hub)
@@ -66,17 +80,29 @@ class PriceSystem:
     def solve(self, right: Array) -> Array:
         """The change in the prices."""
         right, result = right[self._order], np.zeros(len(right))
-        change = self._approximate(right)
-        if len(self._parts) == 1:
+        change = self._by_iterations(right) if len(self._parts) > 1 else None
+        if change is None:
+            change = self._approximate(right)
             change += self._approximate(right - self._times(change))
-        else:
-            shape = len(right), len(right)
-            whole, inverse = (
-                LinearOperator(shape, f, dtype=float) for f in (self._times, self._approximate)
-            )
-            change = cg(whole, right, change, rtol=1e-8, atol=1e-11, maxiter=500, M=inverse)[0]
         result[self._order] = change
         return result
+
+    def _by_iterations(self, right: Array) -> Array | None:
+        """None if they were given up, and the whole is now factored."""
+        shape, most = (len(right), len(right)), _MOST_ITERATIONS
+        if fits := self._entries <= _MOST_ENTRIES:
+            most = min(most, 1 + int(self._work / (_ITERATION * self._factors.nnz)))
+        whole, inverse = (
+            LinearOperator(shape, f, dtype=float) for f in (self._times, self._approximate)
+        )
+        start = self._approximate(right)
+        change: Array
+        change, unfinished = cg(whole, right, start, rtol=1e-8, atol=1e-11, maxiter=most, M=inverse)
+        if not (unfinished and fits):
+            return change
+        self._parts = [self.agents]
+        self._factor_parts()
+        return None
 
 
 class DensePriceSystem:
@@ -116,10 +142,10 @@ def price_system(
     return PriceSystem(links, first_hub, widths, row_rank)
 
 
-def _affordable(links: Any, port_owner: Indices, row_rank: Indices) -> bool:
-    """Whether the whole can be factored, judged by the fill in the graph of subsystems."""
+def _cost_of_whole(links: Any, port_owner: Indices, row_rank: Indices) -> tuple[float, float]:
+    """Its factors' multiplications and entries, judged by the fill in the graph of subsystems."""
     if not len(row_rank):
-        return True
+        return 0.0, 0.0
     entries = links.tocoo()
     count = int(max(row_rank.max(), port_owner.max())) + 1
     touches = sparse.csr_array(
@@ -127,6 +153,6 @@ def _affordable(links: Any, port_owner: Indices, row_rank: Indices) -> bool:
     )
     graph = touches @ touches.T
     graph = graph + sparse.diags_array(graph.sum(axis=1) + 1)
-    lower = factorize(graph.tocsc()).L
+    heights = np.diff(factorize(graph.tocsc()).L.indptr).astype(float)
     rows = len(row_rank) / count
-    return bool((np.diff(lower.indptr).astype(float) ** 2).sum() * rows**3 <= _AFFORDABLE)
+    return float((heights**2).sum() * rows**3), float(2 * heights.sum() * rows**2)

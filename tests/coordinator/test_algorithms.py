@@ -58,11 +58,18 @@ def test_a_blocks_response_is_its_steps_change_with_the_prices():
     assert after - before == pytest.approx(-now.response @ change, rel=1e-6)
 
 
-@pytest.mark.parametrize("by_regions", [False, True])
-def test_the_prices_solve_their_system(monkeypatch, by_regions):
-    if by_regions:
-        monkeypatch.setattr(prices, "_AFFORDABLE", 0)
-        monkeypatch.setattr(prices, "_REGION_ROWS", 5)
+@pytest.mark.parametrize(
+    ("settings", "parts_at_first", "parts_at_last"),
+    [
+        ({}, 1, 1),
+        ({"_AFFORDABLE": 0, "_REGION_ROWS": 5, "_MOST_ENTRIES": 0}, 4, 4),
+        ({"_AFFORDABLE": 0, "_REGION_ROWS": 5}, 4, 1),
+    ],
+    ids=["whole", "by regions", "whole after all"],
+)
+def test_the_prices_solve_their_system(monkeypatch, settings, parts_at_first, parts_at_last):
+    for name, value in settings.items():
+        monkeypatch.setattr(prices, name, value)
     random = np.random.default_rng(0)
     links = random.normal(size=(18, 26)) * (random.random((18, 26)) < 0.3) + np.eye(18, 26)
     responses = [root @ root.T + np.eye(4) for root in random.normal(size=(6, 4, 4))]
@@ -70,8 +77,9 @@ def test_the_prices_solve_their_system(monkeypatch, by_regions):
     system = prices.PriceSystem(sparse.csr_array(links), 24, [4] * 6, random.integers(6, size=18))
     system.factor(responses, hub)
     whole = links @ sparse.block_diag([*responses, np.diag(hub)]).toarray() @ links.T
-    assert len(system._parts) == (4 if by_regions else 1)
+    assert len(system._parts) == parts_at_first
     assert system.solve(right) == pytest.approx(np.linalg.solve(whole, right), abs=1e-6)
+    assert len(system._parts) == parts_at_last
     dense = prices.DensePriceSystem(sparse.csr_array(links), 24, [4] * 6)
     dense.factor(responses, hub)
     assert dense.solve(right) == pytest.approx(np.linalg.solve(whole, right), abs=1e-6)

@@ -276,6 +276,7 @@ def test_prices_by_regions_agree_with_one_factorization(monkeypatch):
     given = examples.mesh(12)
     whole = solve(given, objective="robustness", method="distributed")
     monkeypatch.setattr(prices, "_AFFORDABLE", 0)
+    monkeypatch.setattr(prices, "_MOST_ENTRIES", 0)  # so the whole is no way out
     monkeypatch.setattr(prices, "_REGION_ROWS", 80)
     parts = solve(given, objective="robustness", method="distributed")
     assert "centralized program" not in parts.stats["route"]

@@ -114,7 +114,7 @@ class _Rounds:
             blocks = self._linearize(lengths, barrier)
             now = self._residuals(blocks)
             feasible, satisfied = now.primal <= margin / 10, self._report(now, blocks)
-            if feasible and (satisfied or now.optimal):
+            if feasible and (satisfied or now.optimal or self._is_enough(now, blocks)):
                 return self._finish(now)
             if feasible and self._is_late(pace):
                 return replace(self._finish(now), early=True)
@@ -158,6 +158,14 @@ class _Rounds:
         self.context.journal.report(objective.purpose, potential, short)
         wanted &= objective.held or self.context.instance.network.is_ideal  # see `envelopes`
         return wanted and max(under.max(initial=0), breaches.max()) <= objective.margin / 2
+
+    def _is_enough(self, now: _Residuals, blocks: list[Linearization]) -> bool:
+        """Whether the limits hold, and every level is as high as the objective needs."""
+        objective, levels = self.joint.objective, now.ports[list(self.joint.level.values())]
+        tied = np.isin(list(self.joint.level), list(objective.tied))
+        kept = max(block.breach for block in blocks) <= objective.margin / 2
+        needed = np.where(tied, objective.enough, -objective.margin / 2)
+        return bool(kept and tied.any() and (levels >= needed).all())
 
     def _is_late(self, pace: float) -> bool:
         """Whether to settle for this point, while there is time to certify it."""

@@ -47,6 +47,10 @@ class JointObjective:
     """See `LocalObjective`. It serves only to see what closing the loop costs."""
     held: bool = False
     """Whether plans must keep within the envelopes that the linear laws' widths allow for."""
+    roomy: bool = False
+    """Whether a point well inside the solutions is wanted. Newton rounds end at one."""
+    enough: float = np.inf
+    """The least level at which Newton rounds may stop short of the optimum."""
 
     @property
     def tie_weight(self) -> float:

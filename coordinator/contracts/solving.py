@@ -58,7 +58,9 @@ def _solve(
 
     journal, program = context.journal, joint.JointProgram(region, start, objective, logic or {})
     method = context.options.method
-    if method == "auto" and not effort.centralized_is_cheaper(region, objective.approximation):
+    if method == "auto" and (
+        objective.roomy or not effort.centralized_is_cheaper(region, objective.approximation)
+    ):
         method = "distributed"
     if method == "distributed":
         if objective.margin:  # tubes with no room at all need a vertex

@@ -82,7 +82,7 @@ def _joint_plan(context: Context, start: Iterate) -> Iterate:
     """
     context.journal.begin("joint plan")
     rewards = dict.fromkeys(context.instance.requirements, 1.0)
-    objective = JointObjective("shortfall", "plan", UNDISTURBED, tuning.MARGIN, rewards)
+    objective = JointObjective("shortfall", "plan", UNDISTURBED, tuning.MARGIN, rewards, roomy=True)
     plan = solve(context, Region.whole(context.instance), start, objective)
     if plan.short() or plan.breaching():
         return start

@@ -56,6 +56,8 @@ def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
                 "the potentials are zero, but the tubes did not pass; going on with larger margins"
             )
             break
+        if iterate.laws and len(short) > context.instance.count / 2:
+            break  # the coupling is too strong for these rounds, whatever they ask for
     return replace(attempt, iterate=iterate, stalled=tuple(short))
 
 

@@ -59,11 +59,15 @@ def _spared(solution: JointSolution) -> float:
     return (solution.objective.unit or 1) * min(solution.levels.values())
 
 
-def _roomiest(context: Context, start: Iterate) -> JointSolution | None:
-    """The greatest robustness for this logic, up to a few times the predicates' scale."""
+def _roomiest(context: Context, start: Iterate, enough: float = math.inf) -> JointSolution | None:
+    """The greatest robustness for this logic, up to a few times the predicates' scale.
+
+    Newton rounds stop once they have `enough` to spare.
+    """
     if (objective := robustness_objective(context, start)) is None:
         return None
     roomy = replace(objective, ceiling=3.0, margin=tuning.MARGIN)
+    roomy = replace(roomy, enough=enough / (objective.unit or 1))
     return solve(context, Region.whole(context.instance), start, roomy)
 
 
@@ -75,7 +79,8 @@ def one_program_must_do(context: Context, attempt: Attempt) -> bool:
 
 def by_roomiest_plan(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Certify the plan of the greatest robustness, if that is enough."""
-    best = _roomiest(context, attempt.iterate)
+    asked = tuning.ASKED * _ceiling(context, attempt.iterate)
+    best = _roomiest(context, attempt.iterate, asked if asked > 0 else math.inf)
     if best is None or best.short() or best.breaching():
         return attempt
     found = certify_with_retries(context, best)

@@ -232,3 +232,15 @@ def test_an_interior_solution_with_a_short_memory_passes_at_once(monkeypatch, ca
     given = scalar("G[1,20] abs(x) <= 1", A=[[1.5]], disturbance_set=box(0.1), input_set=box(5.0))
     assert solve(given, method=method, memory=2, progress=True).status == "satisfied"
     assert "solving again" not in capsys.readouterr().err
+
+
+def test_dear_newton_rounds_stop_once_the_margin_is_enough(monkeypatch):
+    monkeypatch.setattr("coordinator.strategy.margin._QUICK", 0.0)
+    monkeypatch.setattr(feasibility, "descend", lambda context, start, *_: (start, [0]))
+    given = scalar("G[30,40] abs(x - 5) <= 1", disturbance_set=box(0.01))
+    early = solve(given, method="distributed")
+    monkeypatch.setattr("coordinator.contracts.newton._Rounds._is_enough", lambda *_: False)
+    whole = solve(given, method="distributed")
+    assert 0.3 <= early.robustness < whole.robustness
+    assert early.stats["rounds"] < whole.stats["rounds"]
+    assert_sound(given, early)

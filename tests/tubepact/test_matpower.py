@@ -272,3 +272,12 @@ def test_real_grids_are_certified_and_fail_without_control(cli, tmp_path, case):
     assert (result.status, len(problem.names)) == ("satisfied", int(case[4:]))
     assert_sound(problem.to_dict(), result, runs=2)
     assert uncontrolled_robustness(problem) == pytest.approx(-0.03, abs=0.005)
+
+
+def test_a_grids_joint_plan_leaves_room_for_general_tubes(cli, tmp_path):
+    assert cli("import", "matpower", "case39")[0] == 0
+    problem = tubepact.load_problem(tmp_path / "case39.toml")
+    result = tubepact.synthesize(problem, backend="serial", feedback="general")
+    assert (result.status, result.stats["route"][-1]) == ("satisfied", "subgradient rounds")
+    assert "joint plan" in result.stats["route"]
+    assert_sound(problem.to_dict(), result, runs=2)

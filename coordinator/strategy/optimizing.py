@@ -52,18 +52,33 @@ def optimize(context: Context, first: Certified) -> Certified:
     if is_close:
         return best
     solution = optimum(context, start, objective)
-    squares = objective.kind == "cost" and not _has_prices(objective.costs)
-    if squares and 0 < solution.value < 1e-3 * len(objective.costs):
-        # The first certificate's cost set the weight, and was far off.
-        best = _better(context, best, solution)
-        weight = objective.weight * min(len(objective.costs) / solution.value, 1e6)
-        solution = optimum(context, start, replace(objective, weight=weight))
+    if objective.kind == "cost" and not _has_prices(objective.costs):
+        solution, best = _reweighed(context, start, solution, best)
     best = _better(context, best, solution)
     if start.laws:
         solution, best = _beyond_first_gains(context, solution, best)
     for found in better_logics(context, solution):
         best = _better(context, best, found)
     return best
+
+
+def _reweighed(
+    context: Context, start: Iterate, solution: JointSolution, best: Certified
+) -> tuple[JointSolution, Certified]:
+    """Solve again while a quadratic cost weighs so little that the solver's errors hide it.
+
+    The first certificate's cost set the weight, and can be far off. The least cost may be zero,
+    so the weight has a ceiling.
+    """
+    objective, scales = solution.objective, context.instance.scales
+    count = len(objective.costs)
+    typical = sum(cost.typical(scales[k]) for k, cost in objective.costs.items())
+    ceiling = max(1e6 * objective.weight, count / typical)
+    while objective.weight < ceiling and (seen := abs(solution.value)) < 1e-3 * count:
+        best = _better(context, best, solution)
+        weight = min(objective.weight * count / max(seen, 1e-6 * count), ceiling)
+        solution = optimum(context, start, objective := replace(objective, weight=weight))
+    return solution, best
 
 
 def _in_parts(

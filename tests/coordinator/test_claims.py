@@ -38,7 +38,7 @@ def test_known_answers(name, status, figures, method):
     assert tubepact.verify(result)
 
 
-@pytest.mark.parametrize("seed", [*range(4, 16), 88, 197, 256, 328, 667])
+@pytest.mark.parametrize("seed", [*range(4, 16), 88, 197, 256, 314, 328, 667, 706])
 def test_awkward_problems(seed):
     row = awkward.trial(seed)
     assert row["faults"] == []

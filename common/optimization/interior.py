@@ -30,11 +30,21 @@ _DAMPING = 0.5
 """A cost that vanishes with the barrier, and keeps columns that nothing bounds from drifting."""
 _FIRST_BARRIER = 50.0
 """Large enough that the duals need not grow far to meet a penalty."""
+_COLUMNS = 16
 
 
 def factorize(matrix: Any, **options: int) -> Any:
     """Factor a symmetric indefinite matrix, leaving the diagonal only for a pivot that is tiny."""
     return splu(matrix, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True}, **options)
+
+
+def _corner_of_inverse(factors: Any, size: int) -> Array:
+    """A few columns at a time, which stay in the cache. All at once take far longer."""
+    corner = np.empty((size, size))
+    for first in range(0, size, _COLUMNS):
+        units = np.eye(factors.shape[0], min(_COLUMNS, size - first), -first, order="F")
+        corner[:, first : first + _COLUMNS] = factors.solve(units)[:size]
+    return corner
 
 
 class Linearization(NamedTuple):
@@ -149,7 +159,7 @@ class Block:
 
     def _linearize(self, barrier: float) -> Linearization:
         """Factor the Newton system, and take the predictor at the present prices."""
-        split, count = len(self.bounded), len(self.x)
+        split = len(self.bounded)
         self._dual = self.cost + barrier * self.damped + self.hessian @ self.x
         self._dual -= self.transposed @ self.y + self._spread(self.sign * self.z[:split])
         self._dual[: self.open] += self.prices
@@ -165,7 +175,7 @@ class Block:
             if self.diagonal:
                 response = self._at_ports(1 / columns)
             else:
-                inverse = self._factors.solve(np.eye(count + len(rows), self.open))[: self.open]
+                inverse = _corner_of_inverse(self._factors, self.open)
                 response = np.zeros((self.ports, self.ports))
                 response[np.ix_(*[self.free[: self.open]] * 2)] = (inverse + inverse.T) / 2
         self._goal = -self.s * self.z

@@ -114,6 +114,8 @@ class DensePriceSystem:
         for start, end in pairwise(ends):
             block = columns[:, start:end]
             rows, ports = np.unique(block.indices), np.flatnonzero(np.diff(block.indptr))
+            if 2 * len(rows) > links.shape[0]:  # adding zeros is quicker than picking rows out
+                rows = np.arange(links.shape[0])
             self._blocks.append((rows, ports, block[:, ports].tocsr()[rows]))
 
     def factor(self, responses: list[Array], hub: Array) -> None:

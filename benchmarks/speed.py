@@ -65,11 +65,8 @@ def _scaling(folder: Path, sizes: Sizes) -> tuple[str, dict[tuple[str, str], dic
                 folder, make(areas), *TWO, "--method", "distributed"
             )
             theirs = "not run"
-            if all(run["wall"] < sizes.cap / 8 for run in done[1].values()):
-                run = timing.whole_run(
-                    folder, make(areas), *TWO, "--method", "centralized", cap=sizes.cap
-                )
-                done[1][areas] = run
+            if all(run["step two"] < sizes.cap / 8 for run in done[1].values()):
+                run = done[1][areas] = timing.centralized_step(make(areas), sizes.cap)
                 theirs = run["step two"] if run["finished"] else f"capped at {sizes.cap:.0f}"
             stages = (ours[key] for key in ("reading", "logic", "contracts", "certificate", "wall"))
             rows.append([name, areas, ours["rounds"], *stages, ours["gib"], theirs])
@@ -168,16 +165,15 @@ def _targets(
         True,
         finished,
     )
-    ours, whole = (
-        timing.whole_run(folder, mesh(sizes.centralized), *TWO, "--method", m)
-        for m in ("distributed", "centralized")
-    )
+    ours = timing.whole_run(folder, mesh(sizes.centralized), *TWO, "--method", "distributed")
+    whole = timing.centralized_step(mesh(sizes.centralized), 3 * sizes.cap)
     pair(
         f"centralized LP over the contract step on 2 workers, {sizes.centralized} areas",
         whole["step two"],
         ours["step two"],
         8,
         True,
+        whole["finished"],
     )
     theirs, finished = timing.papers_pipeline(mesh(sizes.pipeline), solver, sizes.cap)
     ours = timing.whole_run(folder, mesh(sizes.pipeline))["wall"]

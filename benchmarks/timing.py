@@ -14,9 +14,13 @@ from agents.requests import Evaluate
 from benchmarks.baseline import after_step_one, contract_step
 from benchmarks.processes import Command
 from common.arrays import Table
+from common.optimization import solvers
 from common.problem.build import build
 from common.problem.file import to_toml
+from coordinator.contracts.centralized import CentralizedProgram
 from coordinator.contracts.descent import descend
+from coordinator.contracts.joint import JointProgram
+from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import certify
 from coordinator.network.region import Region
 from coordinator.options import Options
@@ -71,6 +75,26 @@ def contract_steps(document: Table, solver: str, cap: float) -> tuple[float, flo
     agreed, short = descend(*run)
     assert not short and certify(run[0], agreed, {})
     return time.perf_counter() - start, theirs, finished
+
+
+def centralized_step(document: Table, cap: float) -> Table:
+    """The centralized LP by the simplex method, with its certificate.
+
+    `--method centralized` also seeks a margin, which is slower and would flatter a comparison.
+    """
+    context, iterate = after_step_one(build(document), Options(method="centralized"))
+    rewards, start = dict.fromkeys(context.instance.requirements, 1.0), time.perf_counter()
+    objective = JointObjective("shortfall", "contracts", iterate.approximation, MARGIN, rewards)
+    whole = CentralizedProgram(JointProgram(Region.whole(context.instance), iterate, objective, {}))
+    try:
+        found = solvers.solve(whole.program, "highs", seconds=cap)
+    except TimeoutError:
+        return {"step two": cap, "finished": False}
+    solution = whole.solution(found.x, found.row_duals)
+    points = {k: block.x for k, block in solution.blocks.items()}
+    certificate = certify(context, solution.iterate, points)
+    assert certificate and certificate.guarantee.satisfied
+    return {"step two": time.perf_counter() - start, "finished": True}
 
 
 def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bool]:

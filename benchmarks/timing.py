@@ -108,6 +108,9 @@ def papers_pipeline(document: Table, solver: str, cap: float) -> tuple[float, bo
         )
     except StoppedError:
         return cap, False
+    if time.perf_counter() - start >= cap:
+        # The MILP was cut short, and the baseline may never converge from an unfinished plan.
+        return cap, False
     finished = contract_step(*run, solver, cap)[2]
     return time.perf_counter() - start, finished
 

@@ -29,8 +29,7 @@ def _run(seed: int, disturbance: float) -> tuple[Context, Iterate]:
 
 def _lp_allows(seed: int, disturbance: float, logic: tuple[Logic, ...]) -> bool:
     context, start = _run(seed, disturbance)
-    rewards = dict.fromkeys(context.instance.requirements, 1.0)
-    objective = JointObjective("shortfall", "contracts", start.approximation, MARGIN, rewards)
+    objective = JointObjective.for_contracts(start.approximation, context.instance.requirements)
     whole = Region.whole(context.instance)
     return solve(context, whole, start, objective, dict(enumerate(logic))).value < MARGIN
 

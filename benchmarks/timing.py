@@ -83,16 +83,15 @@ def centralized_step(document: Table, cap: float) -> Table:
     `--method centralized` also seeks a margin, which is slower and would flatter a comparison.
     """
     context, iterate = after_step_one(build(document), Options(method="centralized"))
-    rewards, start = dict.fromkeys(context.instance.requirements, 1.0), time.perf_counter()
-    objective = JointObjective("shortfall", "contracts", iterate.approximation, MARGIN, rewards)
+    start = time.perf_counter()
+    objective = JointObjective.for_contracts(iterate.approximation, context.instance.requirements)
     whole = CentralizedProgram(JointProgram(Region.whole(context.instance), iterate, objective, {}))
     try:
         found = solvers.solve(whole.program, "highs", seconds=cap)
     except TimeoutError:
         return {"step two": cap, "finished": False}
     solution = whole.solution(found.x, found.row_duals)
-    points = {k: block.x for k, block in solution.blocks.items()}
-    certificate = certify(context, solution.iterate, points)
+    certificate = certify(context, solution.iterate, solution.points)
     assert certificate and certificate.guarantee.satisfied
     return {"step two": time.perf_counter() - start, "finished": True}
 

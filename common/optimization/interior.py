@@ -31,6 +31,7 @@ _DAMPING = 0.5
 _FIRST_BARRIER = 50.0
 """Large enough that the duals need not grow far to meet a penalty."""
 _COLUMNS = 16
+"""Of an inverse, solved for together. So few stay in the cache; all at once take far longer."""
 
 
 def factorize(matrix: Any, **options: int) -> Any:
@@ -39,7 +40,7 @@ def factorize(matrix: Any, **options: int) -> Any:
 
 
 def _corner_of_inverse(factors: Any, size: int) -> Array:
-    """A few columns at a time, which stay in the cache. All at once take far longer."""
+    """The first `size` rows and columns of a factored matrix's inverse."""
     corner = np.empty((size, size))
     for first in range(0, size, _COLUMNS):
         units = np.eye(factors.shape[0], min(_COLUMNS, size - first), -first, order="F")

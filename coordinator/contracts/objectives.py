@@ -1,7 +1,7 @@
 """What a joint program optimizes, and what comes of it."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -51,6 +51,14 @@ class JointObjective:
     """Whether a point well inside the solutions is wanted. Newton rounds end at one."""
     enough: float = np.inf
     """The least level at which Newton rounds may stop short of the optimum."""
+
+    @classmethod
+    def for_contracts(
+        cls, approximation: TubeApproximation, requirements: Iterable[int]
+    ) -> "JointObjective":
+        """The least total shortfall of these requirements, each of equal weight."""
+        rewards = dict.fromkeys(requirements, 1.0)
+        return cls("shortfall", "contracts", approximation, tuning.MARGIN, rewards)
 
     @property
     def tie_weight(self) -> float:
@@ -108,6 +116,11 @@ class JointSolution:
     def iterate(self) -> Iterate:
         """The whole network's, with this solution in it."""
         return self.start.updated(self.logic, [(self.region.positions, self.parameters)])
+
+    @property
+    def points(self) -> dict[int, Array]:
+        """Each member's point of its own program, from which its agent builds the tube."""
+        return {k: block.x for k, block in self.blocks.items()}
 
     @property
     def breach(self) -> float:

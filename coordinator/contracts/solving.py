@@ -132,8 +132,7 @@ def certify_with_retries(
                 f"the tubes did not pass; solving again with a margin of {margin:g}"
             )
             solution = solve_again(context, solution, replace(objective, margin=margin))
-        points = {k: block.x for k, block in solution.blocks.items()}
-        certificate = certify(context, solution.iterate, points)
+        certificate = certify(context, solution.iterate, solution.points)
         if certificate is not None and good(certificate):
             return Certified(solution.iterate, certificate)
     return None

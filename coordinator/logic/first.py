@@ -68,8 +68,8 @@ def _plan_objective(instance: Instance) -> JointObjective:
     network, given = instance.network, ("logic", UNDISTURBED, tuning.MARGIN)
     costs = {k: model.cost for k, model in enumerate(network.models) if model.cost}
     if costs and network.objective in ("cost", "nominal"):
-        typical = sum(cost.typical(instance.scales[k]) for k, cost in costs.items())
-        return JointObjective("cost", *given, costs=costs, weight=len(costs) / (typical or 1))
+        weight = len(costs) / (instance.typical_cost or 1)
+        return JointObjective("cost", *given, costs=costs, weight=weight)
     return JointObjective("least level", *given, tied=frozenset(instance.requirements), ceiling=1.0)
 
 

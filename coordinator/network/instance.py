@@ -65,6 +65,12 @@ class Instance:
     def requirements(self) -> range:
         return range(len(self.formulas))
 
+    @property
+    def typical_cost(self) -> float:
+        """The size of the network's cost when every signal is as large as its scale."""
+        models = zip(self.network.models, self.scales, strict=True)
+        return sum(model.cost.typical(scale) for model, scale in models if model.cost)
+
     def span(self, requirement: int) -> Span | None:
         """The requirement's formula, if that spans subsystems."""
         return self.network.spans[requirement - self.count] if requirement >= self.count else None

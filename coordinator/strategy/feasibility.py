@@ -64,10 +64,7 @@ def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
 def by_joint_program(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Minimize the shortfall around those that stalled, and wider where that could help."""
     instance, graph, start = context.instance, context.instance.graph, attempt.iterate
-    rewards = dict.fromkeys(instance.requirements, 1.0)
-    objective = JointObjective(
-        "shortfall", "contracts", start.approximation, tuning.MARGIN, rewards
-    )
+    objective = JointObjective.for_contracts(start.approximation, instance.requirements)
     region, steps = Region.whole(instance), 1
     if attempt.stalled and instance.count > tuning.SMALL_NETWORK and not start.laws:
         region = Region(instance, graph.around(attempt.stalled, steps))
@@ -182,8 +179,7 @@ def _by_general_tubes(context: Context, iterate: Iterate) -> Conclusion | None:
     start = approximations.without_laws(context, iterate, approximations.patience(context))
     if start is None:
         return None
-    rewards = dict.fromkeys(context.instance.requirements, 1.0)
-    goal = JointObjective("shortfall", "contracts", start.approximation, tuning.MARGIN, rewards)
+    goal = JointObjective.for_contracts(start.approximation, context.instance.requirements)
     try:
         return _certified(context, solve(context, Region.whole(context.instance), start, goal))
     except SolverError:  # no such tube closes

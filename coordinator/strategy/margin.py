@@ -115,7 +115,7 @@ def with_margin(context: Context, first: Certified) -> Certified:
         smooth = JointObjective("cost", *given, spare=kept, smoothing=1.0, penalty=1e5)
         plans.insert(0, solve_again(context, best, smooth))
     for plan in plans:
-        found = certify(context, plan.iterate, {k: block.x for k, block in plan.blocks.items()})
+        found = certify(context, plan.iterate, plan.points)
         if found and found.guarantee.satisfied and found.guarantee.robustness >= level + kept / 2:
             context.journal.keep(plan.iterate, found)
             return Certified(plan.iterate, found)

@@ -70,10 +70,9 @@ def _reweighed(
     The first certificate's cost set the weight, and can be far off. The least cost may be zero,
     so the weight has a ceiling.
     """
-    objective, scales = solution.objective, context.instance.scales
+    objective = solution.objective
     count = len(objective.costs)
-    typical = sum(cost.typical(scales[k]) for k, cost in objective.costs.items())
-    ceiling = max(1e6 * objective.weight, count / typical)
+    ceiling = max(1e6 * objective.weight, count / context.instance.typical_cost)
     while objective.weight < ceiling and (seen := abs(solution.value)) < 1e-3 * count:
         best = _better(context, best, solution)
         weight = min(objective.weight * count / max(seen, 1e-6 * count), ceiling)
@@ -210,8 +209,7 @@ def _cost(context: Context, start: Iterate, first: Certified) -> JointObjective 
     costs = {k: m.cost for k, m in enumerate(context.instance.network.models) if m.cost}
     present = first.certificate.guarantee.cost or 0.0
     if _has_prices(costs):  # such a cost may be zero or less, and its size says nothing
-        scales = context.instance.scales
-        present = sum(cost.typical(scales[k]) for k, cost in costs.items()) / 10
+        present = context.instance.typical_cost / 10
     if not present:
         return None
     given = "cost", replace(start.approximation, concentric=True), fine_margin(context)

@@ -119,15 +119,14 @@ def repair(
     else:
         if start.laws:  # a joint program would give them the least contracts, not these
             return None
-        rewards = dict.fromkeys(region.requirements, 1.0)
-        goal = JointObjective("shortfall", "contracts", start.approximation, tuning.MARGIN, rewards)
+        goal = JointObjective.for_contracts(start.approximation, region.requirements)
         try:
             solution = solve(context, region, start, goal)
         except SolverError:
             return None
         if solution.short() or solution.breaching():
             return None
-        iterate, points = solution.iterate, {k: block.x for k, block in solution.blocks.items()}
+        iterate, points = solution.iterate, solution.points
     changed, layout = iterate.parameters != start.parameters, instance.layout
     moved = {
         k

@@ -6,19 +6,13 @@ an agent keeps between requests is a cache, except for a Newton block, whose los
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from agents.batching.stacking import likeness
 from common.arrays import Array
 from common.errors import TubepactError
 from common.optimization import solvers
 from common.optimization.program import Program, Solution
-from common.problem.model import Cost
-from common.protocol.messages import View
-from common.tubes.linear import assumption_of
 from common.tubes.local import (
     BlockSolution,
     GivenByLaws,
@@ -77,23 +71,6 @@ class Agent:
         if self._tubes is None:
             self._tubes = LocalProgram(self.problem, choice, approximation)
         return self._tubes
-
-    def plan(
-        self, view: View, approximation: TubeApproximation, objective: LocalObjective
-    ) -> Array:
-        """The centres nearest its origin against these contracts, whatever it has promised."""
-        assumption, scale = (
-            assumption_of(self.problem, approximation, view.choice.gain),
-            self.problem.scale,
-        )
-        bare = replace(approximation, spread="own")  # so that the program holds no contract
-        tubes = LocalProgram(self.problem, view.choice, bare, assumption)
-        weight = np.tile(np.diag(scale**-2.0), (self.problem.model.horizon + 1, 1, 1))
-        objective = replace(objective, cost=Cost(weight, 0 * weight[:, 0], 0 * weight[:, 0]))
-        program = tubes.with_objective(objective)
-        program.pin(tubes.pattern.assumed, tubes.assumption.ports(view.neighbour_contracts))
-        x = np.append(solvers.solve(program, self.solver).x, 0)
-        return np.asarray(x[tubes.pattern.center_columns] * scale)
 
     def uncoupled(self, approximation: TubeApproximation) -> list[Array]:
         """The generators of the narrowest tube within the limits when couplings are ignored."""

@@ -7,16 +7,17 @@ import numpy as np
 
 from agents.agent import Agent
 from agents.batching.cohort import rows_of, stacked_programs
+from agents.laws.runs import closed_on_loop, followed, limits_left
 from common.arrays import Array, at, each
 from common.certificate.check import check
 from common.certificate.check_law import boxed_and_checked
-from common.certificate.closed_loop import closed_loop
 from common.certificate.entries import to_entries
 from common.certificate.reach import Reach
-from common.certificate.tubes import Contract, Dynamics, Tube, least, stacked
+from common.certificate.tubes import Contract, Dynamics, Reduction, Tube, least, stacked
 from common.problem.model import Model
 from common.protocol.messages import LocalCertificate, View
 from common.results.findings import Finding, broken_limits
+from common.tubes.assumption import by_step
 from common.tubes.law import unscaled_law
 from common.tubes.local import LocalProblem, TubeApproximation
 from common.tubes.program import LocalProgram
@@ -30,15 +31,19 @@ def certify_all(
     views: Sequence[View],
     x: Sequence[Array],
 ) -> list[LocalCertificate]:
-    """The checked tube of each agent of one likeness, from its solution."""
-    parts: dict[int, LocalCertificate] = {}
+    """The checked tube of each agent of one likeness, from its point; see `BlockSolution`."""
+    parts = {
+        k: _certify_law(agents[k].problem, approximation, view, x[k])
+        for k, view in enumerate(views)
+        if view.choice.tubes(approximation).linear
+    }
     own, theirs = [view.parameters for view in views], [view.neighbour_contracts for view in views]
-    choices = {k: view.choice for k, view in enumerate(views)}
+    choices = {k: view.choice for k, view in enumerate(views) if k not in parts}
     for members, tubes in stacked_programs(agents, choices, approximation):
         problems = [agents[k].problem for k in members]
         numbers = rows_of(x, members), rows_of(own, members), rows_of(theirs, members)
         parts |= zip(members, _certify(tubes, problems, *numbers), strict=True)
-    return [parts[k] for k in choices]
+    return [parts[k] for k in range(len(views))]
 
 
 def _certify(
@@ -49,16 +54,6 @@ def _certify(
     neighbour_contracts: Array,
 ) -> list[LocalCertificate]:
     """The parts of stacked subsystems. One that does not come out clean is steered, alone."""
-    if tubes.approximation.linear:
-        view = View(tubes.choice, parameters[0], neighbour_contracts[0])
-        (problem,), plant = problems, problems[0].plant
-        dynamics, tube = _linear_tube(tubes, problem, view, x[0])
-        if plant.is_ideal:
-            (verdict,) = check(dynamics, tube, problem.min_robustness)
-        else:
-            tube, verdict = boxed_and_checked(dynamics, tube, problem.min_robustness)
-        (entry,) = to_entries([plant], tube, [verdict.score.robustness])
-        return [LocalCertificate(verdict, msgspec.json.encode(entry))]
     together = []
     if len(problems) > 1:
         models = [problem.plant for problem in problems]
@@ -76,39 +71,34 @@ def _certify(
 
 
 def _frame(
-    tubes: LocalProgram, problem: LocalProblem, parameters: Array, neighbour_contracts: Array
+    problem: LocalProblem, reduction: Reduction, parameters: Array, neighbour_contracts: Array
 ) -> tuple[Contract, Dynamics]:
     """Its contract, and its dynamics under its neighbours', in the problem's own units."""
-    places = tubes.pattern.centers, tubes.pattern.sizes
-    contract = problem.contract.contract(*(parameters.take(part, axis=-1) for part in places))
-    sources = _contracts(problem, *tubes.assumption.split(neighbour_contracts))
-    return contract, Dynamics(problem.plant, sources, tubes.approximation.reduction)
+    h, own = problem.model.horizon, problem.contract
+    promise = by_step(parameters[..., : h * (own.seen + own.sizes)], h, own.seen)
+    theirs = by_step(neighbour_contracts, h, problem.model.inflow.shape[-1])
+    return own.contract(*promise), Dynamics(problem.plant, _contracts(problem, *theirs), reduction)
+
+
+def _certify_law(
+    problem: LocalProblem, approximation: TubeApproximation, view: View, plan: Array
+) -> LocalCertificate:
+    dynamics, tube = _linear_tube(problem, approximation.reduction, view, plan)
+    tube, verdict = boxed_and_checked(dynamics, tube, problem.min_robustness)
+    (entry,) = to_entries([problem.plant], tube, [verdict.score.robustness])
+    return LocalCertificate(verdict, msgspec.json.encode(entry))
 
 
 def _linear_tube(
-    tubes: LocalProgram, problem: LocalProblem, view: View, x: Array
+    problem: LocalProblem, reduction: Reduction, view: View, plan: Array
 ) -> tuple[Dynamics, Tube]:
-    """The law's tube about a solution's plan. The law itself holds the centres to that plan.
-
-    Unless the model is ideal, the tube has only its centres.
-    """
-    contract, dynamics = _frame(tubes, problem, view.parameters, view.neighbour_contracts)
-    plant, n, (gain, observer) = (
-        problem.plant,
-        problem.model.n,
-        unscaled_law(problem, view.choice.gain),
+    """A tube that has only its centres: the run in which the law holds the plant to a plan."""
+    contract, dynamics = _frame(problem, reduction, view.parameters, view.neighbour_contracts)
+    law = unscaled_law(problem, view.choice.gain)
+    centers = followed(problem.plant, law, plan * problem.scale + problem.origin, dynamics.offset)
+    return dynamics, Tube(
+        list(closed_on_loop(problem.plant, centers)[..., None]), contract, reduction, None, *law
     )
-    closed = closed_loop(plant.dynamics, plant.sensor.C if plant.sensor else None, gain, observer)
-    centers, state = stacked(_unscaled(tubes, problem, x))[..., 0], plant.start.center
-    deviation = np.zeros(closed.transition.shape[1])
-    for step, center in enumerate(centers[:-1]):
-        deviation[:n] = state - center[:n]
-        center[n:] += at(closed.signals, step)[n:] @ deviation
-        center[:n], deviation = state, at(closed.transition, step) @ deviation
-        state = at(plant.dynamics, step) @ center + dynamics.offset[step]
-    centers[-1, :n] = centers[plant.loop.start, :n] if plant.loop else state
-    sections = dynamics.under_law(centers, gain) if plant.is_ideal else list(centers[..., None])
-    return dynamics, Tube(sections, contract, dynamics.reduction, None, gain, observer)
 
 
 def _attempt(
@@ -125,8 +115,8 @@ def _attempt(
 
     With each part comes whether it is faultless and still where the solver put it.
     """
-    contract, dynamics = _frame(tubes, problem, parameters, neighbour_contracts)
-    reduction, scale = dynamics.reduction, problem.scale[..., None]
+    reduction, scale = tubes.approximation.reduction, problem.scale[..., None]
+    contract, dynamics = _frame(problem, reduction, parameters, neighbour_contracts)
     solved, witnesses = _unscaled(tubes, problem, x), tubes.multipliers(x)
     if loop := problem.plant.loop:  # its boxes have room for the solver's errors
         n = problem.model.n
@@ -157,13 +147,13 @@ def breaches(tubes: LocalProgram, view: View, x: Array, tolerance: float) -> lis
     rows = -problem.plant.limits.matrix
     if not tubes.approximation.linear:
         lowest = least(rows, stacked(_unscaled(tubes, problem, x)))
-    else:
-        dynamics, tube = _linear_tube(tubes, problem, view, x)
-        lowest = (
-            least(rows, stacked(tube.sections))
-            if problem.plant.is_ideal
-            else Reach(dynamics, tube, rows).least(rows)
+    elif view.choice.widths:
+        return limits_left(
+            problem, x, np.frombuffer(view.choice.widths).reshape(len(x), -1), tolerance
         )
+    else:
+        dynamics, tube = _linear_tube(problem, tubes.approximation.reduction, view, x)
+        lowest = Reach(dynamics, tube, rows).least(rows)
     return broken_limits(problem.plant, -lowest, tolerance / 100 * problem.scale)
 
 

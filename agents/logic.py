@@ -1,6 +1,7 @@
 """A subsystem's own choice of logic, against its neighbours' present contracts."""
 
 import itertools
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -11,67 +12,120 @@ from common.optimization import solvers
 from common.optimization.program import Allowance, Program
 from common.protocol.messages import View
 from common.stl.tree import Logic
-from common.tubes.branching import FARTHEST, Branching, own_switch, reach
+from common.tubes.branching import FARTHEST, Branching, own_switch, reach, with_room_for_strict
+from common.tubes.diving import Dive
 from common.tubes.linear import assumption_of
-from common.tubes.local import LocalChoice, LocalObjective, TubeApproximation
+from common.tubes.local import LocalObjective, TubeApproximation
 from common.tubes.program import LocalProgram, tree_of
 
+_DIVE_SOLVES = 300
+"""The most for a first logic; and those after which an exchange reports what it has gained."""
+_MOST_EXCHANGED = 20
 
-def choose(
-    agent: Agent,
-    approximation: TubeApproximation,
-    view: View,
-    objective: LocalObjective,
-    allowance: Allowance,
-    gap: float,
-    barred: tuple[Logic, ...],
-) -> Logic:
-    """The logic that serves the objective best, with the tube's own constraints in the search."""
-    problem, solver, (present, _, neighbour_contracts) = agent.problem, agent.solver, view
-    assert problem.model.formula is not None
-    tree = tree_of(problem.model.formula, problem.model.horizon)
-    assumption = assumption_of(problem, approximation, present.gain)
-    ports = assumption.ports(neighbour_contracts)
 
-    def under(leaves: Logic) -> tuple[LocalProgram, Program]:
-        tubes = LocalProgram(
-            problem, LocalChoice(leaves, (), present.gain), approximation, assumption
+class Search:
+    """For the logic that serves an objective best, with the tube's own constraints in it."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        approximation: TubeApproximation,
+        view: View,
+        objective: LocalObjective,
+        allowance: Allowance,
+    ) -> None:
+        self.problem, self.solver, formula = (
+            agent.problem,
+            agent.solver,
+            agent.problem.model.formula,
         )
-        program = tubes.with_objective(objective)
-        program.pin(tubes.pattern.assumed, ports)
+        assert formula is not None
+        self.approximation, self.view, self.objective = approximation, view, objective
+        self.allowance, self.tree = allowance, tree_of(formula, self.problem.model.horizon)
+        self._assumption = assumption_of(self.problem, approximation, view.choice)
+        self._ports = self._assumption.ports(view.neighbour_contracts)
+        self.tubes, self.program = self._under(self.tree.leaves)
+        if not self.problem.min_robustness:
+            with_room_for_strict(self.program, self.tubes.pattern.leaf_rows, formula, self.tree)
+
+    def _under(self, leaves: Logic) -> tuple[LocalProgram, Program]:
+        choice = self.view.choice._replace(leaves=leaves, shares=(), general=None)
+        tubes = LocalProgram(self.problem, choice, self.approximation, self._assumption)
+        program = tubes.with_objective(self.objective)
+        program.pin(tubes.pattern.assumed, self._ports)
         return tubes, program
 
-    tubes, program = under(tree.leaves)
-    centers, sizes = assumption.split(neighbour_contracts)
-    lower, upper = reach(problem, *assumption.box(centers, np.zeros_like(centers), sizes))
-    switch = own_switch(tubes, objective.unit, lower, upper)
-    branching, pattern = Branching(program, [switch], barred), tubes.pattern
-    old, floor = None, -objective.margin
-    if present.leaves and not barred:
-        known, program_now = under(present.leaves)
-        old = solvers.solve(program_now, solver)
-        if old.x[known.pattern.slacks].max(initial=0) <= objective.margin:
-            floor = max(floor, old.x[pattern.level] - 1e-7)
+    def _value(self, leaves: Logic) -> float:
+        return solvers.solve(self._under(leaves)[1], self.solver).value
 
-    # A search that allows no breach and no shortfall is many times quicker, so that comes first.
-    strict = replace(
-        branching.program,
-        lower=branching.program.lower.copy(),
-        upper=branching.program.upper.copy(),
-    )
-    strict.upper[pattern.slacks] = np.minimum(strict.upper[pattern.slacks], objective.margin)
-    strict.lower[pattern.level] = floor
-    found = solvers.search(strict, allowance, gap) if floor <= strict.upper[pattern.level] else None
-    if found is None and floor <= 0:
-        found = solvers.search(branching.program, allowance, gap)
-    if found is None:  # fall back on the branches that look easiest to reach
-        easiest = tree.select(tree.evaluate(switch.highest - program.row_lower[switch.rows]))
-        return present.leaves or easiest
-    (leaves,) = branching.logic(found.x)
-    if old is None or leaves == present.leaves:
-        return leaves
-    new = solvers.solve(under(leaves)[1], solver).value
-    return leaves if new < old.value - 1e-6 * abs(old.value) - 1e-9 else present.leaves
+    def by_solver(self, gap: float, barred: tuple[Logic, ...]) -> Logic:
+        """From a mixed-integer program. The present logic wins a tie."""
+        present, objective, pattern = self.view.choice.leaves, self.objective, self.tubes.pattern
+        centers, sizes = self._assumption.split(self.view.neighbour_contracts)
+        box = self._assumption.box(centers, np.zeros_like(centers), sizes)
+        switch = own_switch(self.tubes, objective.unit, *reach(self.problem, *box))
+        whole = (branching := Branching(self.program, [switch], barred)).program
+        old, floor = None, -objective.margin
+        if present and not barred:
+            known, program = self._under(present)
+            old = solvers.solve(program, self.solver)
+            if old.x[known.pattern.slacks].max(initial=0) <= objective.margin:
+                floor = max(floor, old.x[pattern.level] - 1e-7)
+
+        # A search that allows no breach and no shortfall is many times quicker, so it comes first.
+        strict, found = replace(whole, lower=whole.lower.copy(), upper=whole.upper.copy()), None
+        strict.upper[pattern.slacks] = np.minimum(strict.upper[pattern.slacks], objective.margin)
+        strict.lower[pattern.level] = floor
+        if floor <= strict.upper[pattern.level]:
+            found = solvers.search(strict, self.allowance, gap)
+        if found is None and floor <= 0:
+            found = solvers.search(whole, self.allowance, gap)
+        if found is None:  # fall back on the branches that look easiest to reach
+            merits = switch.highest - self.program.row_lower[switch.rows]
+            return present or self.tree.select(self.tree.evaluate(merits))
+        (leaves,) = branching.logic(found.x)
+        if old is None or leaves == present:
+            return leaves
+        return leaves if self._value(leaves) < old.value - 1e-6 * abs(old.value) - 1e-9 else present
+
+    def _dive(self, solves: int) -> Dive:
+        """It leaves a part of the time allowed for certifying what it has found."""
+        end, self._solves = time.monotonic() + 0.7 * self.allowance.seconds, 0
+
+        def may_go_on() -> bool:
+            self._solves += 1
+            return self._solves <= solves and time.monotonic() < end
+
+        return Dive(self.program, [self.tree], [self.tubes.pattern.leaf_rows], may_go_on)
+
+    def by_diving(self) -> Logic | None:
+        """The roomiest logic that a short dive finds, if that meets the formula."""
+        dive, best = self._dive(_DIVE_SOLVES), None
+        dive.cutoff = 2 * self.objective.margin  # the value is the level, negated
+        for value, (best,) in dive.solutions():  # noqa: B007 - the last is returned
+            dive.cutoff = value - 0.25 * abs(value) - 1e-3
+        return best
+
+    def by_exchanges(self) -> Logic:
+        """Make each of the widest choices again while the others stay, until none gains.
+
+        The narrow choices, such as on which side to pass an obstacle, follow from the dive.
+        """
+        tree, best = self.tree, self.view.choice.leaves
+        dive, open_ = self._dive(self.allowance.nodes(self.program)), tree.needs({})[1]
+        widest = max(len(tree.children(gate)) for gate in open_)
+        wide = [gate for gate in open_ if 2 * len(tree.children(gate)) > widest]
+        value, unchanged = self._value(best), 0
+        for gate in itertools.cycle(wide if len(wide) <= _MOST_EXCHANGED else ()):
+            held = tree.evaluate(np.isin(tree.leaves, best).astype(float))
+            kept = {g: max(tree.children(g), key=held.__getitem__) for g in wide if g != gate}
+            dive.cutoff, unchanged = value - 1e-3 * abs(value), unchanged + 1
+            for value, (best,) in dive.solutions([kept]):  # noqa: B007 - the last is kept
+                dive.cutoff, unchanged = value - 1e-3 * abs(value), 1
+            gained = best != self.view.choice.leaves and self._solves > _DIVE_SOLVES
+            if gained or unchanged >= len(wide) or dive.was_cut:
+                break
+        return best
 
 
 def best_shares(

@@ -41,7 +41,10 @@ def evaluate(
         duals, short = np.zeros((len(x), pattern.level)), []
         for row, settled in enumerate(tubes.settled(x, margin).tolist()):
             if settled:
-                agents[members[row]].settled = _key(spare, *views[members[row]][1:]), found[row].x
+                agents[members[row]].settled = (
+                    _key(spare, *views[members[row]][1:]),
+                    tubes.point(found[row].x),
+                )
             else:
                 duals[row] = found[row].column_duals[: pattern.level]
                 short.append(row)
@@ -71,8 +74,8 @@ def solutions(
     """For each, the point that is given, or else the solution of its potential."""
     x = {k: point for k, point in enumerate(given) if point is not None}
     others = [k for k in range(len(agents)) if k not in x]
-    for members, _, found in _solve(agents, others, approximation, margin, views, spare):
-        x |= {k: solution.x for k, solution in zip(members, found, strict=True)}
+    for members, tubes, found in _solve(agents, others, approximation, margin, views, spare):
+        x |= {k: tubes.point(solution.x) for k, solution in zip(members, found, strict=True)}
     x |= {k: known[1] for k in others if k not in x and (known := agents[k].settled)}
     return [x[k] for k in range(len(agents))]
 
@@ -142,7 +145,10 @@ def offer(
         for row, k in enumerate(members):
             agents[k].settled = None
             if levels[row] >= 0 and settled[row] and not theirs.size:  # nobody can upset this tube
-                agents[k].settled = _key(0.0, parameters[row], theirs[row]), found[row].x
+                agents[k].settled = (
+                    _key(0.0, parameters[row], theirs[row]),
+                    tubes.point(found[row].x),
+                )
             basis = highs.pack(found[row].basis) if lend_basis else None
             offers[k] = Offer(Candidate(choices[k].leaves, basis), parameters[row], levels[row])
     return [offers[k] for k in choices]

@@ -4,6 +4,7 @@ A `Request[Own, Reply]` holds what is the same for every subsystem. Each subsyst
 gets an `Own` beside it, and gives a `Reply`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from common.tubes.local import (
     LocalObjective,
     TubeApproximation,
 )
+from common.tubes.program import tree_of
 
 if TYPE_CHECKING:
     from common.optimization.interior import Correction, Linearization, Prediction
@@ -124,9 +126,29 @@ class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
     allowance: Allowance
     gap: float
     barred: tuple[Logic, ...] = ()
+    dive_from: float = math.inf
+    """With more branches than this, any logic with some room that a dive finds will do."""
+    bare_from: float = math.inf
+    """A general tube with more entries than this is left out of the search."""
 
     def answer(self, agent: Agent, own: tuple[View, LocalObjective]) -> Logic:
-        return logic.choose(agent, self.approximation, *own, self.allowance, self.gap, self.barred)
+        model, tubes = agent.problem.model, self.approximation
+        tree = model.formula and tree_of(model.formula, model.horizon)
+        if not tree or not tree.choices:
+            return tree.leaves if tree else ()
+        if model.tube_entries > self.bare_from and not tubes.linear:
+            tubes = TubeApproximation(spread="none")
+        search = logic.Search(agent, tubes, *own, self.allowance)
+        found = search.by_diving() if search.tree.choices > self.dive_from else None
+        return found or search.by_solver(self.gap, self.barred)
+
+
+@dataclass(frozen=True)
+class ExchangeBranches(ChooseLogic):
+    """A better logic than the present one, from making its choices again a few at a time."""
+
+    def answer(self, agent: Agent, own: tuple[View, LocalObjective]) -> Logic:
+        return logic.Search(agent, self.approximation, *own, self.allowance).by_exchanges()
 
 
 @dataclass(frozen=True)
@@ -138,17 +160,6 @@ class BestShares(_Alone[View, Array]):
 
     def answer(self, agent: Agent, own: View) -> Array:
         return logic.best_shares(agent, self.approximation, own, self.objective)
-
-
-@dataclass(frozen=True)
-class MakePlan(_Alone[View, Array]):
-    """A plan of least squares against these contracts, in the problem's own units."""
-
-    approximation: TubeApproximation
-    objective: LocalObjective
-
-    def answer(self, agent: Agent, own: View) -> Array:
-        return agent.plan(own, self.approximation, self.objective)
 
 
 @dataclass(frozen=True)

@@ -56,3 +56,50 @@ def apply(matrices: Array, vectors: Array) -> Array:
     """Each step's matrix times that step's vector."""
     product: Array = (matrices @ vectors[..., None])[..., 0]
     return product
+
+
+def ranges(starts: Indices, lengths: Indices) -> Indices:
+    """Runs of consecutive numbers, in a row."""
+    ends = np.cumsum(lengths)
+    return np.asarray(np.arange(lengths.sum()) + np.repeat(starts - ends + lengths, lengths))
+
+
+def grouped(labels: Indices, count: int) -> list[Indices]:
+    """For each label from 0 to `count - 1`, the places that have it."""
+    ends = np.cumsum(np.bincount(labels, minlength=count))
+    return np.split(np.argsort(labels, kind="stable"), ends[:-1])
+
+
+def convolved(kernel: Array, weights: Array) -> Array:
+    """`result[t] = sum over s of kernel[t - s] @ weights[s]`, for every t that has a term.
+
+    The sums are plain ones, so terms that are all positive lose no relative accuracy.
+    """
+    (ages, rows, columns), steps = kernel.shape, len(weights)
+    if not columns:
+        return np.zeros((steps + ages - 1, rows))
+    block = max(1, min(ages, 128, 2**21 // (steps * columns)))
+    padded = np.zeros((steps + 2 * block - 2, columns))
+    padded[block - 1 : block - 1 + steps] = weights
+    shape = steps + block - 1, block * columns
+    windows = np.ndarray(shape, float, padded, 0, (padded.strides[0], padded.itemsize)).copy()
+    result = np.zeros((steps + ages + block, rows))
+    for age in range(0, ages, block):
+        part = flat(kernel[age : age + block][::-1].swapaxes(0, 1))
+        result[age : age + len(windows)] += windows[:, shape[1] - part.shape[1] :] @ part.T
+    return result[: steps + ages - 1]
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """Of matrices, or of series of them. A series varies only if one of its blocks does."""
+    front = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    ends = np.cumsum([(0, 0), *(block.shape[-2:] for block in blocks)], axis=0)
+    whole = np.zeros((*front, *ends[-1]))
+    for block, (row, column), (below, beside) in zip(blocks, ends, ends[1:], strict=False):
+        whole[..., row:below, column:beside] = block
+    return whole
+
+
+def runs_of(lengths: list[int], first: int = 0) -> list[Indices]:
+    """Consecutive numbers from the first, cut into runs of these lengths."""
+    return np.split(first + np.arange(sum(lengths)), np.cumsum(lengths)[:-1])

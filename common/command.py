@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from typing import NoReturn, TextIO
 
-from common.errors import SetupError, TubepactError
+from common.errors import SetupError, TubepactError, printable
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 INTERRUPTED = 5
@@ -33,7 +33,7 @@ def check_packages() -> None:
 def tell(text: str) -> None:
     """Print a line on standard error. If nobody can read that any more, the work goes on."""
     try:
-        print(text, file=sys.stderr, flush=True)
+        print(printable(text), file=sys.stderr, flush=True)
     except (OSError, ValueError):
         _discard(sys.stderr)
 

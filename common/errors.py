@@ -1,13 +1,24 @@
 """The errors that tubepact raises on purpose."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """With every control character but the line end spelled out, so that no terminal obeys it."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 class TubepactError(Exception):
     """The base of every error that tubepact raises on purpose."""
 
     exit_code = 1
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class InputError(TubepactError, ValueError):
@@ -52,3 +63,7 @@ def brief(value: object) -> str:
         return "a huge number"
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+class UnreadError(Exception):
+    """The run was stopped before its problem was read."""

@@ -6,6 +6,7 @@ import os
 import secrets
 import stat
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from common import limits
@@ -23,8 +24,43 @@ _MARKS = (
 )
 
 
+_inputs: ContextVar[set[tuple[int, int]] | None] = ContextVar("inputs", default=None)
+
+
+def _identity(path: PathLike) -> tuple[int, int] | None:
+    """The same for every name of one file. A pipe or a device has none."""
+    with contextlib.suppress(OSError, ValueError):
+        if stat.S_ISREG((found := os.stat(path)).st_mode):
+            return found.st_dev, found.st_ino or hash(os.path.realpath(path))
+    return None
+
+
+@contextlib.contextmanager
+def protecting_inputs(*, apart: bool = False) -> Iterator[None]:
+    """Within this, no file that has been read is written. What is read `apart` is exempt after."""
+    known = _inputs.get()
+    token = _inputs.set(set() if known is None or apart else known)
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def note_input(path: PathLike) -> None:
+    if (known := _inputs.get()) is not None and (identity := _identity(path)):
+        known.add(identity)
+
+
+def check_ours(path: PathLike, mark: bytes, advice: str) -> None:
+    """Refuse to replace a file that lacks our mark, when the user did not name it."""
+    with contextlib.suppress(OSError):
+        if os.path.isfile(path) and os.path.getsize(path) and mark not in Path(path).read_bytes():
+            raise InputError(f"{path} exists, and tubepact did not write it; {advice}")
+
+
 def read_text(path: PathLike, limit: limits.Limit = limits.FILE_BYTES) -> str:
     """A file's text, whatever its encoding and line ends."""
+    note_input(path)
     try:
         limit.check(os.stat(path).st_size, str(path))
         with open(path, "rb") as file:
@@ -54,6 +90,8 @@ def _decode(data: bytes, path: PathLike) -> str:
 def check_writable(path: PathLike) -> None:
     """Fail now, and not after the work, if `path` cannot be written."""
     target = Path(path)
+    if _identity(path) in (_inputs.get() or ()):
+        raise InputError(f"{path} is also an input; expected a file of its own to write")
     if target.is_dir():
         raise InputError(f"{path}: cannot write it: it is a folder")
     if not target.parent.is_dir():

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -35,6 +36,17 @@ class Polytope:
 
     H: Array
     h: Array
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for polytopes with the same rows."""
+        return self.H.shape, self.H.tobytes(), self.h.tobytes()
+
+    @property
+    def is_parallelotope(self) -> bool:
+        unit = self.H / np.maximum(np.linalg.norm(self.H, axis=1, keepdims=True), 1e-300)
+        paired = ((unit @ unit.T).min(axis=1) < -1 + 1e-12).all()
+        return len(self.h) == 2 * self.H.shape[1] and bool(paired)
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,7 +79,7 @@ class Coordinator:
                     options,
                     pool,
                     relay,
-                    saved or earlier,
+                    (saved, earlier),
                     seconds + began - time.monotonic(),
                 )
             finally:

@@ -1,30 +1,33 @@
-"""Starting a run: in shards or whole, on which back end, and cleaning up after it."""
+"""Starting a run: who reads the problem, on which back end, and cleaning up after it."""
 
 import contextlib
 import time
 from collections.abc import Iterator
 
 from agents.shards.pieces import UnsuitedError
-from common import limits
+from common import limits, memory
 from common.command import cores
-from common.errors import SetupError
+from common.errors import SetupError, UnreadError
 from common.files import PathLike
 from common.optimization import solvers
+from common.optimization.solvers.meter import METER
 from common.problem.model import Network
 from common.results.earlier import Earlier
 from common.results.record import Answer
-from coordinator import restart
+from coordinator import restart, synthesis
+from coordinator.network.instance import Instance
+from coordinator.network.partition import shard_count
 from coordinator.options import Options
+from coordinator.reading import stages
+from coordinator.reading.cutting import Cut, cut_document
 from coordinator.runtime.backends.address import TooFewError, already_joined, find_cluster, is_named
 from coordinator.runtime.backends.base import Backend
 from coordinator.runtime.backends.processes import ProcessBackend, keep_early
 from coordinator.runtime.backends.serial import SerialBackend
-from coordinator.runtime.display import Display
+from coordinator.runtime.budget import Budget, StoppedError
+from coordinator.runtime.display import Display, Progress
 from coordinator.runtime.keeper import Keeper, keeping
 from coordinator.runtime.pool import Pool
-from coordinator.sharded import synthesis as sharded
-from coordinator.sharded.cutting import Cut, cut_document
-from coordinator.sharded.partition import shard_count
 
 _WORTH_PROCESSES = 60_000
 """Entries in all tubes together, under which starting workers takes longer than they save."""
@@ -61,15 +64,15 @@ class Launch:
         return self.started + self.options.seconds - time.monotonic()
 
     def solve(self, network: Network, earlier: Earlier | None) -> Answer:
-        """In shards if the problem suits them, and else as a whole."""
+        """A huge problem is read again by the workers, which is quicker than sending it."""
         if earlier is None and not self._tried_shards:
             cut = cut_document(network.document, self.options)
-            if outcome := cut and self.in_shards(cut):
-                return outcome.answer
-        self.keeper.check(network)
-        for note in network.notes:
-            self.keeper.note(note)
+            with contextlib.suppress(UnreadError):  # the run below stops at once, with a result
+                if outcome := cut and self.from_pieces(cut):
+                    return outcome[1]
+        self._announce(network)
         count = len(network.models)
+        count = shard_count(count, count)
         with self._ray(count) as workers:
             if workers:
                 return self._timed(self._in_actor(network, earlier, workers))
@@ -77,10 +80,9 @@ class Launch:
         backend = self._local_backend(count, small=entries < _WORTH_PROCESSES)
         return self._timed(self._here(network, earlier, backend))
 
-    def in_shards(self, cut: Cut) -> sharded.Outcome | None:
-        """None if the problem must be solved as a whole. This process is the coordinator."""
-        self._tried_shards, count = True, shard_count(cut.subsystems)
-        keeper, found = self.keeper, list(self.keeper.records)
+    def from_pieces(self, cut: Cut) -> tuple[Network, Answer] | None:
+        """None if the workers cannot read the problem. This process is the coordinator."""
+        self._tried_shards, count, keeper = True, shard_count(cut.subsystems), self.keeper
         with self._ray(count) as workers:
             if workers:
                 from coordinator.runtime.backends.actors import ActorBackend, needed_modules
@@ -88,15 +90,40 @@ class Launch:
                 backend: Backend = ActorBackend(*workers, needed_modules(self.options.solver))
             else:
                 backend = self._local_backend(count, small=False)
-            try:
-                with self._pool(backend) as pool:
-                    outcome = sharded.synthesize(cut, self.options, pool, keeper, self._remaining)
-            except UnsuitedError as error:
-                keeper.note(f"taking the network as a whole: {error}")
-                keeper.records = found
-                return None
-        self._timed(outcome.answer)
-        return outcome
+            with self._pool(backend) as pool:
+                began, used = time.monotonic(), METER.read()
+                if (instance := self._read(cut, pool)) is None:
+                    return None
+                reading = time.monotonic() - began
+                pool.charge_coordinator(METER.since(used))
+                self._announce(plant := instance.plant)
+                given = self.options, pool, keeper, keeper.saved(plant), self._remaining
+                answer = synthesis.synthesize(plant, *given, instance)
+        answer.stats["seconds"]["reading"] = reading
+        answer.stats["route"].insert(0, "shards")
+        return plant, self._timed(answer)
+
+    def _read(self, cut: Cut, pool: Pool) -> Instance | None:
+        budget, saving = Budget(self._remaining, self.keeper.interrupted), self.keeper.saving
+        pool.check = budget.check
+        self.keeper.progress(Progress("reading"))
+        memory.recycle()
+        try:
+            return budget.supervise(
+                lambda: stages.read(cut, self.options, pool, fingerprint=saving)
+            )
+        except UnsuitedError as error:
+            self.keeper.note(f"the coordinator reads the network itself: {error}")
+            return None
+        except StoppedError:
+            raise UnreadError from None
+        finally:
+            memory.give_back()
+
+    def _announce(self, network: Network) -> None:
+        self.keeper.check(network)
+        for note in network.notes:
+            self.keeper.note(note)
 
     def _timed(self, answer: Answer) -> Answer:
         seconds = answer.stats["seconds"]
@@ -131,7 +158,7 @@ class Launch:
             yield pool
 
     def _here(self, network: Network, earlier: Earlier | None, backend: Backend) -> Answer:
-        start = self.keeper.saved(network) or earlier  # a checkpoint is the further on
+        start = self.keeper.saved(network), earlier
         with self._pool(backend) as pool:
             return restart.run(network, self.options, pool, self.keeper, start, self._remaining)
 
@@ -168,9 +195,7 @@ class Launch:
         stack.enter_context(connected(address, cores() if options.workers == "each" else cpus))
         from coordinator.runtime.backends.capacity import planned_workers
 
-        workers = stack.enter_context(
-            planned_workers(options, most, self.keeper, self._remaining, named=named)
-        )
+        workers = planned_workers(options, most, self.keeper, self._remaining, named=named)
         keep_early(0)
         where = (
             "a private Ray on loopback" if private else f"the cluster at {address or 'ray.init'}"

@@ -28,6 +28,7 @@ class Options:
     time_limit: float | None = None
     worker_timeout: float = 30.0
     feedback: str = "auto"
+    view: int | str = "auto"
 
     def __post_init__(self) -> None:
         words = {"method": METHODS, "backend": BACKENDS, "logic": LOGICS, "couplings": COUPLINGS}
@@ -55,9 +56,24 @@ class Options:
                 raise InputError(
                     f"{key}: expected a positive number of seconds, found {brief(seconds)}"
                 )
+        if isinstance(view := values.native(self.view), str):
+            view = values.choice(view, "view", ("auto", "all"))
+        object.__setattr__(
+            self, "view", view if isinstance(view, str) else values.whole(view, "view", 0)
+        )
+        if self.view not in ("auto", 0) and (self.feedback == "general" or self.memory):
+            raise InputError(
+                "view: it follows linear laws; expected no general feedback and no memory"
+            )
         if self.address is not None and self.backend not in ("auto", "ray"):
             raise InputError(f"address: it names a Ray cluster, but the back end is {self.backend}")
 
     @property
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit
+
+    @property
+    def may_widen(self) -> bool:
+        """Whether views may be taken without being asked for."""
+        is_barred = self.feedback == "general" or self.couplings == "boxed" or self.memory
+        return self.view == "auto" and not is_barred

@@ -18,28 +18,34 @@ from common.arrays import Table
 from common.certificate.check import Verdict
 from common.certificate.guarantee import least_values, span_score
 from common.certificate.stored import StoredTubes
-from common.errors import InputError
+from common.errors import InputError, SolverError
 from common.problem.build import with_loop
 from common.problem.excerpt import excerpt
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
+from common.results.changes import Changes
 from common.results.earlier import Earlier
 from common.results.record import Answer
 from coordinator import synthesis
 from coordinator.context import Context
+from coordinator.negligible import solved_problem
 from coordinator.network.certificate import Certificate, certificate_of
 from coordinator.network.graph import Graph
 from coordinator.network.instance import Instance
 from coordinator.network.region import Region
 from coordinator.options import Options
 from coordinator.runtime.budget import Budget, StoppedError
-from coordinator.runtime.journal import Journal, Watcher
+from coordinator.runtime.journal import Journal, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
 from coordinator.strategy.answer import certified, statistics
+from coordinator.strategy.approximations import options_for
+from coordinator.strategy.instants import warnings_of
 from coordinator.strategy.repair import Known, repair
 
 _KEPT_MARGIN = 0.9
 """The share of the others' robustness to spare that new tubes try to have."""
+_GAIN = 1e-5
+"""The share of the cost that new controllers must save."""
 
 
 def run(
@@ -47,55 +53,68 @@ def run(
     options: Options,
     pool: Pool,
     watcher: Watcher,
-    start: Table | Earlier | None,
+    start: tuple[Table | None, Earlier | None],
     seconds: float,
 ) -> Answer:
-    """Solve a problem from an earlier result, from a checkpoint's state, or from nothing."""
-    if not isinstance(start, Earlier):
-        return synthesis.synthesize(network, options, pool, watcher, start, seconds)
-    deadline, budget, found, looped = (
-        time.monotonic() + seconds,
-        Budget(seconds, watcher.interrupted),
-        None,
-        network,
-    )
-    with contextlib.suppress(InputError):  # the earlier loop does not suit this problem
-        looped = with_loop(network, start.loop if network.loop else None)
-    journal = Journal(_Unsaved(watcher), synthesis.blank(looped, options), looped)
-    with np.errstate(all="ignore"), contextlib.suppress(StoppedError):
-        found = budget.supervise(
-            lambda: _Restart(looped, start, options, pool, budget, journal).settle()
-        )
-    if found is None:
-        answer = synthesis.synthesize(
-            network, options, pool, watcher, None, deadline - time.monotonic()
-        )
-        renewed = set(range(len(answer.entries)))
-    else:
-        answer = certified("satisfied", found[0], [], statistics(options, pool, journal))
-        answer, renewed = answer._replace(loop=looped.loop), found[1]
-    names = {model.name for model in network.models}
-    answer.stats["redeploy"] = [
-        m.name for k, m in enumerate(network.models) if k in renewed and m.inputs
-    ]
-    answer.stats["removed"] = [name for name in start.entries if name not in names]
+    """Solve a problem from a checkpoint's state, from an earlier result, or from nothing."""
+    (saved, earlier), deadline = start, time.monotonic() + seconds
+
+    def cold() -> Answer:
+        left = deadline - time.monotonic()
+        return synthesis.synthesize(network, options, pool, watcher, saved, left)
+
+    if earlier is None:
+        return cold()
+    changes = Changes(network, earlier)
+    # A checkpoint is preferred, since it holds later progress.
+    answer = None if saved else _kept(network, earlier, options, pool, watcher, seconds)
+    if answer is None:
+        answer = cold()
+    elif network.objective in ("cost", "nominal") and changes.cost_has_changed():
+        watcher.note("the cost has changed; optimizing again")
+        answer = _cheaper(answer, cold())
+    elif network.objective != "satisfy":
+        answer.stats["optimized"] = False
+    changes.network, names = solved_problem(network, answer), {m.name for m in network.models}
+    answer.stats["redeploy"] = changes.to_deploy(answer)
+    answer.stats["removed"] = [name for name in earlier.entries if name not in names]
     return answer
 
 
-class _Unsaved:
-    """A watcher that keeps no checkpoints: one of a region would fit no problem."""
+def _cheaper(kept: Answer, fresh: Answer) -> Answer:
+    """The controllers that are deployed stay, unless new ones save something."""
+    if fresh.status == "satisfied" and (fresh.cost or 0) < (old := kept.cost or 0) - _GAIN * abs(
+        old
+    ):
+        return fresh
+    if fresh.status != "satisfied" or "stopped" in fresh.stats:
+        kept.stats["optimized"] = False
+    return kept
 
-    saving = False
 
-    def __init__(self, watcher: Watcher) -> None:
-        self.progress, self.note, self.interrupted = (
-            watcher.progress,
-            watcher.note,
-            watcher.interrupted,
+def _kept(
+    network: Network,
+    earlier: Earlier,
+    options: Options,
+    pool: Pool,
+    watcher: Watcher,
+    seconds: float,
+) -> Answer | None:
+    """A satisfying answer with some of the earlier tubes in it, if one is found."""
+    budget = Budget(seconds, watcher.interrupted)
+    with contextlib.suppress(InputError):  # the earlier loop does not suit this problem
+        network = with_loop(network, earlier.loop if network.loop else None)
+    journal = Journal(Unsaved(watcher), synthesis.blank(network, options), network)
+    with np.errstate(all="ignore"), contextlib.suppress(StoppedError, SolverError):
+        found = budget.supervise(
+            lambda: _Restart(network, earlier, options, pool, budget, journal).settle()
         )
-
-    def save(self, checkpoint: bytes) -> None:
-        raise AssertionError("nothing is saved")
+        if found is not None:
+            answer = certified("satisfied", found, [], statistics(options, pool, journal))
+            if warnings := warnings_of(network, found):
+                answer.stats["warnings"] = warnings
+            return answer._replace(loop=network.loop)
+    return None
 
 
 class _Restart:
@@ -134,22 +153,22 @@ class _Restart:
             ):
                 self.broken |= owners
 
-    def settle(self) -> tuple[Certificate, set[int]] | None:
-        """A certificate for the whole network, and who has a new tube; or None to start cold."""
+    def settle(self) -> Certificate | None:
+        """A certificate for the whole network, or None to start cold."""
         count, members = len(self.network.models), set(self.broken)
         if not members and (whole := self._merged({})):
-            return whole, set()
+            return whole
         if len(members) in (0, count):
             self.journal.note(
                 "no controller of the earlier result is still certified; starting cold"
             )
             return None
-        graph = Graph(self.network)
+        graph = Graph.of(self.network)
         for members in _growing(graph, self.broken):
             self.journal.note(f"{len(members)} of {count:,} subsystems negotiate again")
             entries = self._renewed(members, graph)
             if entries is not None and (whole := self._merged(entries)):
-                return whole, set(entries)
+                return whole
         self.journal.note("the change reaches the whole network; starting cold")
         return None
 
@@ -173,14 +192,17 @@ class _Restart:
             part, places = excerpt(part, members)
         if not all(model.has_box_templates for model in part.models):
             return None
+        if any(self.network.models[k].guarded for k in members):
+            return None  # freedom is shared out over the whole network
         found = {i: self._known(k, member=k in members) for i, k in enumerate(places)}
         known, options = {i: own for i, own in found.items() if own}, self.options
+        options = options_for(self.network, options)
         if options.feedback == "auto" and known and not any(m.sensor for m in part.models):
             linear = any(own.tube.gain is not None for own in known.values())
             options = replace(
                 options, feedback="linear" if linear and not options.memory else "general"
             )
-        context = Context(Instance.of(part), options, *self.tools)
+        context = Context(Instance.of(part, self.tools[0].backend.slots), options, *self.tools)
         context, start = synthesis.prepare(context, synthesis.blank(part, options))
         inside = [i for i, k in enumerate(places) if k in members]
         heard = [i for i in inside if not members.issuperset(graph.listeners[places[i]])]
@@ -216,6 +238,9 @@ class _Restart:
             for k, m in enumerate(self.network.models)
             if k in renewed or not renewed.keys().isdisjoint(m.sources)
         ]
+        names = {self.network.models[k].name for k in touched}
+        seeing = (k for k, verdict in self.sound.items() if not names.isdisjoint(verdict.view))
+        touched = sorted({*touched, *seeing})
         with self.journal.timing("certificate"):
             checked = _faultless(merged, touched)
             if len(checked) < len(touched) or len(verdicts := self.sound | checked) < len(entries):

@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from common.command import INTERRUPTED, as_process, cores, exit_at_once, guarded
-from common.errors import InputError
+from common.errors import InputError, UnreadError
+from common.files import check_writable, protecting_inputs
 
 if TYPE_CHECKING:
     from common.results.record import Answer, Heading
@@ -27,10 +28,6 @@ every disturbance. With no problem given, solve the ring of 20 load-frequency ar
 
 exit codes: 0 satisfied, 3 violated, 4 infeasible, 5 unfinished,
             2 bad input, 1 broken environment"""
-
-
-class _UnreadError(Exception):
-    """The run was stopped before its problem was read."""
 
 
 def _workers(text: str) -> int | str:
@@ -72,6 +69,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--feedback",
         choices=["auto", "linear", "general"],
         help="auto (default): linear laws past a horizon of 12, and general tubes where they fail",
+    )
+    add(
+        "--view",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="auto|N|all",
+        help="through how many couplings each follows the exact closed loop; auto (default) widens "
+        "where contracts fall short",
     )
     add("--logic", choices=["local", "network"], help="by subsystem (default), or in one program")
     add("--solver", metavar="NAME", help="highs (default), clarabel, ecos, or another of CVXPY's")
@@ -116,8 +120,6 @@ def _stopping_gently(terminal: "Terminal") -> Iterator[None]:
 
 
 def _check_paths(arguments: argparse.Namespace) -> None:
-    from common.files import check_writable
-
     paths = {
         "the problem": arguments.problem,
         "--out": arguments.out,
@@ -127,8 +129,8 @@ def _check_paths(arguments: argparse.Namespace) -> None:
     for role, path in paths.items():
         if path is not None and (other := taken.setdefault(os.path.realpath(path), role)) != role:
             raise InputError(f"{role}: {path} is also {other}; expected a file of its own")
-    if arguments.out is not None:
-        check_writable(arguments.out)
+    for path in filter(None, (arguments.out, arguments.checkpoint)):
+        check_writable(path)
 
 
 def _in_time(work: Callable[[], _T], terminal: "Terminal", deadline: float) -> _T:
@@ -141,7 +143,7 @@ def _in_time(work: Callable[[], _T], terminal: "Terminal", deadline: float) -> _
     while not wait([reading], 0.05).done:
         now = time.monotonic()
         if now > patience and (terminal.stopping or now > deadline):
-            raise _UnreadError
+            raise UnreadError
     return reading.result()
 
 
@@ -149,12 +151,13 @@ def _solve(
     arguments: argparse.Namespace, options: "Options", terminal: "Terminal", started: float
 ) -> "tuple[Heading, Answer]":
     from common.problem import examples
-    from common.problem.build import build, load, with_loop, with_objective
+    from common.problem.build import build, load, with_objective
     from common.results.earlier import read_earlier
     from common.results.record import Heading
     from coordinator.launch import Launch
+    from coordinator.negligible import solved_problem
+    from coordinator.reading.cutting import Cut, cut_document, cut_file
     from coordinator.runtime.keeper import keeping
-    from coordinator.sharded.cutting import Cut, cut_document, cut_file
 
     path, deadline = arguments.problem, started + options.seconds
     chosen = {"objective": arguments.objective} if arguments.objective else {}
@@ -168,19 +171,20 @@ def _solve(
     with keeping(terminal, arguments.checkpoint) as keeper:
         launch = Launch(options, keeper, started)
         pieces = _in_time(cut, terminal, deadline) if arguments.earlier is None else None
-        if outcome := pieces and launch.in_shards(pieces):
-            if outcome.heading is None:
-                raise _UnreadError
-            return outcome.heading, outcome.answer
+        _check_paths(arguments)  # the series' files are known now
+        if outcome := pieces and launch.from_pieces(pieces):
+            return Heading.of(outcome[0]), outcome[1]
         network = _in_time(
             lambda: build(examples.ring(areas)) if path is None else load(path), terminal, deadline
         )
         network = with_objective(network, arguments.objective)
-        earlier = read_earlier(arguments.earlier) if arguments.earlier is not None else None
+        _check_paths(arguments)
+        with protecting_inputs(apart=True):  # --out may replace it
+            earlier = read_earlier(arguments.earlier) if arguments.earlier is not None else None
         read = time.monotonic()
         answer = launch.solve(network, earlier)
     answer.stats["seconds"]["reading"] = read - started + answer.stats["seconds"].get("reading", 0)
-    return Heading.of(with_loop(network, answer.loop)), answer
+    return Heading.of(solved_problem(network, answer)), answer
 
 
 def _write(path: str, heading: "Heading", answer: "Answer") -> str | None:
@@ -204,10 +208,12 @@ def _write(path: str, heading: "Heading", answer: "Answer") -> str | None:
     return None
 
 
+@protecting_inputs()
 def execute(arguments: argparse.Namespace) -> int:
     """Run the command, and return its exit code."""
     started = time.monotonic()
     from common.results import record
+    from common.results.saving import would_lose_certificate
     from common.results.summary import summary
     from coordinator.options import Options
     from coordinator.runtime.backends.processes import head_start
@@ -224,15 +230,18 @@ def execute(arguments: argparse.Namespace) -> int:
     ):
         try:
             heading, answer = _solve(arguments, options, terminal, started)
-        except _UnreadError:
+        except UnreadError:
             cause = "interrupt" if terminal.stopping else "time limit"
             print(f"unfinished: stopped by the {cause}, while reading and discretizing the problem")
             return INTERRUPTED
-        failure = arguments.out and _write(arguments.out, heading, answer)
+        kept = arguments.out and would_lose_certificate(arguments.out, answer.status)
+        failure = arguments.out and not kept and _write(arguments.out, heading, answer)
     print(summary(answer, heading))
     if failure:
         raise InputError(failure)
-    if arguments.out is not None:
+    if kept:
+        print(f"{arguments.out} keeps its earlier result, since this run has no certificate")
+    elif arguments.out is not None:
         print(f"wrote {arguments.out}")
     return record.EXIT_CODES[answer.status]
 

@@ -3,21 +3,22 @@
 `coordinator.strategy.remedies` lists what step 2 tries, in order.
 """
 
-import math
+import contextlib
 import time
 from dataclasses import replace
 
 import numpy as np
 
 from agents.requests import UncoupledTube
-from common.arrays import Table
+from common.arrays import Array, Table
 from common.certificate.verify import read_loop
-from common.errors import SolverError
+from common.errors import InputError, SolverError
 from common.optimization.solvers.meter import METER
-from common.problem.build import with_loop
+from common.problem.build import with_every_coupling, with_loop
 from common.problem.model import Network
 from common.results.record import Answer
-from coordinator import tuning
+from common.stl.lasso import Loop
+from coordinator import loops, negligible
 from coordinator.context import Context
 from coordinator.contracts.solving import Certified
 from coordinator.logic.first import choose_logic
@@ -25,13 +26,14 @@ from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.options import Options
 from coordinator.runtime import checkpoint
-from coordinator.runtime.budget import Budget, StoppedError
+from coordinator.runtime.budget import SOLVER_FAILURE, Budget, StoppedError
 from coordinator.runtime.checkpoint import Snapshot
-from coordinator.runtime.journal import Journal, Watcher
+from coordinator.runtime.journal import Journal, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
-from coordinator.strategy import approximations, closing
+from coordinator.strategy import approximations, checking, closing, widening
 from coordinator.strategy.answer import answer
 from coordinator.strategy.attempt import Conclusion
+from coordinator.strategy.freedom import with_freedom
 from coordinator.strategy.gains import with_first_laws
 from coordinator.strategy.margin import with_margin
 from coordinator.strategy.optimizing import optimize
@@ -41,14 +43,22 @@ from coordinator.strategy.remedies import conclude
 def solved(context: Context, start: Snapshot) -> Conclusion:
     """The method, from wherever a checkpoint left it."""
     journal, iterate, best = context.journal, start.iterate, start.best
-    if context.instance.network.loop and (hidden := closing.hidden_modes(context.instance)):
+    has_views = context.options.may_widen or bool(iterate.approximation.view)
+    if context.instance.network.loop and (
+        hidden := closing.hidden_modes(context.instance, alone_only=has_views)
+    ):
         return Conclusion("infeasible", iterate, None, tuple(hidden))
+    if start.stage == "logic" and (depth := widening.first_view(context)):
+        iterate = replace(iterate, approximation=approximations.viewed(depth))
     if iterate.approximation.linear and start.stage != "done":
         with journal.timing("gains"):
-            iterate = with_first_laws(context, iterate)
+            iterate = with_first_laws(context, iterate, gains=start.gains)
+        journal.reach(iterate, start.stage)
     if start.stage == "logic":
         with journal.timing("logic"):
-            iterate = choose_logic(context, iterate)
+            iterate = choose_logic(
+                context, iterate, any_will_do=checking.is_exact(context, iterate)
+            )
         journal.reach(iterate, "contracts")
     with journal.timing("contracts"):
         done = start.stage == "done"
@@ -57,7 +67,9 @@ def solved(context: Context, start: Snapshot) -> Conclusion:
             if conclusion.status != "satisfied" or conclusion.certificate is None:
                 return conclusion
             journal.keep(iterate := conclusion.iterate, best := conclusion.certificate)
-            done = conclusion.roomy
+            done = conclusion.is_final
+        if context.instance.network.has_guards and start.stage != "done":
+            (iterate, best), done = with_freedom(context, Certified(iterate, best)), False
         if context.instance.network.objective != "satisfy" and not done:
             journal.reach(iterate, "optimize")
             iterate, best = optimize(context, Certified(iterate, best))
@@ -68,20 +80,51 @@ def solved(context: Context, start: Snapshot) -> Conclusion:
 
 
 def _solve(context: Context, start: Snapshot) -> Conclusion:
-    """A refusal must not rest on limits that were brought nearer, so it is tried again without."""
+    """No answer may rest on a loose limit that was brought nearer, so such a run is repeated."""
     context, start = prepare(context, start)
     conclusion, plant = solved(context, start), context.instance.plant
-    if conclusion.status != "satisfied" and context.instance.narrowed:
+
+    def again(instance: Instance) -> tuple[Context, Conclusion]:
         context.journal.stats.clear()
-        wider = replace(context, instance=Instance.of(plant, narrow=False))
-        context, start = prepare(wider, blank(plant, context.options))
-        conclusion = solved(context, start)
-    if conclusion.status != "satisfied" and not plant.loop:
-        hidden = closing.hidden_modes(context.instance)
+        wider, start = prepare(replace(context, instance=instance), blank(plant, context.options))
+        return wider, solved(wider, start)
+
+    if conclusion.status in ("violated", "infeasible") and context.instance.narrowed:
+        context, conclusion = again(Instance.of(plant, context.agents.backend.slots, narrow=False))
+    while plant.objective != "satisfy" and (sizes := _pressing(context.instance, conclusion)):
+        context.journal.note("the plan reaches far toward a loose limit; solving at that scale")
+        kept = context.journal.snapshot
+        try:
+            context, larger = again(
+                Instance.of(plant, context.agents.backend.slots, least_scales=sizes)
+            )
+        finally:  # what is found on the way may be worse, and a stopped run must not return that
+            context.journal.snapshot = kept
+        if larger.status != "satisfied" or larger.certificate is None:
+            break
+        context.journal.keep(larger.iterate, larger.certificate)
+        conclusion = larger
+    is_open = bool(conclusion.iterate.laws and conclusion.iterate.laws.unbounded)
+    if conclusion.status != "satisfied" and (is_open or not plant.loop):
+        hidden = closing.hidden_modes(context.instance, alone_only=False)
         conclusion = replace(conclusion, diagnosis=(*hidden, *conclusion.diagnosis))
-    if closing.needs_longer(context, conclusion):
-        context.journal.stats["short_transient"] = True
+    with contextlib.suppress(SolverError):
+        if closing.needs_longer(context, conclusion):
+            context.journal.stats["short_transient"] = True
     return conclusion
+
+
+def _pressing(instance: Instance, conclusion: Conclusion) -> list[Array] | None:
+    """How far each signal's plan goes, if one comes near a limit that was brought nearer."""
+    if not instance.narrowed or conclusion.status != "satisfied" or not conclusion.certificate:
+        return None
+    tubes = zip(conclusion.certificate.parts, instance.plant.models, instance.origins, strict=True)
+    plans = [np.array([s[:, 0] for s in part.tube(m).sections]) - o for part, m, o in tubes]
+    for k, nearer in instance.narrowed.items():
+        limits = instance.network.models[k].limits
+        if (plans[k] @ limits.matrix.T > limits.bound / 2)[nearer].any():
+            return [np.abs(plan[:-1]).max(axis=0) for plan in plans]
+    return None
 
 
 def synthesize(
@@ -91,28 +134,34 @@ def synthesize(
     watcher: Watcher,
     saved: Table | None,
     seconds: float,
+    read: Instance | None = None,
 ) -> Answer:
     """Solve a problem within some seconds, from a checkpoint's state if there is one.
 
-    For ever, a longer transient is tried while the plan is short of time to reach its loop.
+    `read` is its instance, if the workers have read it.
     """
     deadline = time.monotonic() + seconds
-    network = with_loop(network, read_loop((saved or {}).get("loop")) or network.loop)
-    best = latest = _with_one_loop(network, options, pool, watcher, saved, seconds)
-    while best is latest and best.stats.get("short_transient") and best.loop:
-        longer = best.loop._replace(start=tuning.LONGER * best.loop.start)
-        if longer.start > tuning.LONGEST_TRANSIENT:
-            break
-        watcher.note(f"the plan needs longer to reach its loop; trying {longer.start} steps")
-        given = with_loop(network, longer), options, pool, watcher, None
-        latest = _with_one_loop(*given, deadline - time.monotonic())
-        if _merit(latest) > _merit(best) or latest.status == best.status == "infeasible":
-            best = latest
-    return best
 
+    def run(form: Network, watcher: Watcher, saved: Table | None) -> Answer:
+        def attempt(looped: Network, state: Table | None, may_lengthen: bool) -> Answer:
+            given = looped, options, pool, watcher, state, deadline - time.monotonic()
+            return _with_one_loop(*given, read, may_lengthen=may_lengthen)
 
-def _merit(found: Answer) -> tuple[bool, float]:
-    return found.status == "satisfied", -math.inf if found.robustness is None else found.robustness
+        def on(loop: Loop, may_lengthen: bool) -> Answer | None:
+            watcher.note(f"trying a transient of {loop.start} steps and a loop of {loop.period}")
+            try:
+                return attempt(with_loop(form, loop), None, may_lengthen)
+            except InputError:  # it is past a limit on sizes
+                return None
+
+        form = with_loop(form, read_loop((saved or {}).get("loop")) or form.loop)
+        return loops.best_loop(form, attempt(form, saved, True), on)
+
+    found = run(network, watcher, saved)
+    if negligible.may_have_mattered(network, found):
+        watcher.note("the negligible couplings may have mattered; solving again with all of them")
+        return negligible.better(found, run(with_every_coupling(network), Unsaved(watcher), None))
+    return found
 
 
 def _with_one_loop(
@@ -122,9 +171,12 @@ def _with_one_loop(
     watcher: Watcher,
     saved: Table | None,
     seconds: float,
+    read: Instance | None,
+    *,
+    may_lengthen: bool,
 ) -> Answer:
     reading, budget = METER.read(), Budget(seconds, watcher.interrupted)
-    start = blank(network, options)
+    start, options = blank(network, options), approximations.options_for(network, options)
     if saved and approximations.allowed(
         kept := checkpoint.decode(saved, network), network, options
     ):
@@ -133,16 +185,16 @@ def _with_one_loop(
         watcher.note("the checkpoint has other feedback, couplings or memory; negotiating again")
     journal = Journal(watcher, start, network)
     with np.errstate(all="ignore"):
-        context, conclusion = Context(Instance.of(network), options, pool, budget, journal), None
+        instance = read or Instance.of(network, pool.backend.slots)
+        context = Context(instance, options, pool, budget, journal, may_lengthen)
+        conclusion = None
         try:
             conclusion = budget.supervise(lambda: _solve(context, start))
         except StoppedError as stop:
             journal.stats["stopped"] = stop.args[0]
         except SolverError as error:
-            if journal.snapshot.best is None:
-                raise
             journal.note(str(error))
-            journal.stats["stopped"] = "solver's failure"
+            journal.stats["stopped"] = SOLVER_FAILURE
         finally:
             journal.close()
         pool.charge_coordinator(METER.since(reading))
@@ -161,15 +213,16 @@ def prepare(context: Context, start: Snapshot) -> tuple[Context, Snapshot]:
     fresh = blank(instance.plant, context.options).iterate
     with context.journal.timing("setup"):
         pool.check = context.budget.check
-        pool.deal(instance.layout.problems, instance.graph.order)
+        pool.deal(instance.shards, instance.partition.shard_of)
         pool.await_workers()
         if wanting := [
-            k for k, model in enumerate(instance.plant.models) if model.wants_uncoupled_template
+            k for k, model in enumerate(instance.plant.featured) if model.wants_uncoupled_template
         ]:
             tubes = pool.ask(UncoupledTube(fresh.approximation), dict.fromkeys(wanting))
             instance = instance.with_templates(tubes)
-            pool.deal(instance.layout.problems, instance.graph.order)
+            pool.deal(instance.shards, instance.partition.shard_of)
     if start.stage == "logic" or len(start.iterate.parameters) != instance.layout.size:
         zeros = replace(fresh, parameters=np.zeros(instance.layout.size))
-        start = replace(start, iterate=zeros, stage="logic")
+        kept = start.gains if start.iterate.approximation == fresh.approximation else ()
+        start = replace(start, iterate=zeros, stage="logic", gains=kept)
     return replace(context, instance=instance), start

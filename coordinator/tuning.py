@@ -7,15 +7,10 @@ NEAR = 1e-4
 HEAVIEST_PENALTY = 1e7
 
 # Linear laws
-FIRST_GAINS = 6
-"""The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
 BETTER_GAINS, GAIN_FAILURES = 12, 3
 """The most redesigns by a joint program's duals, and the most in a row that gain nothing."""
-JOINT_DESIGN = 12
-"""Up to this many subsystems that general tubes cannot serve, all laws are designed together."""
-PRICE_HOPS = 3
-"""Through how many couplings a width's price is passed back."""
-
+FEWEST_BETTER_GAINS = 2
+"""So many are tried for an optimum, however long a plan takes."""
 GENERAL_SECONDS = 10.0
 """The most that general tubes are estimated to take, if linear laws keep the hard limits."""
 
@@ -32,6 +27,8 @@ GAP, LOOSE_GAP = 0.05, 1.0
 """Of a first search. With no neighbour to leave room for, half of the greatest room will do."""
 SMALL_TUBE = 1500
 """Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
+MANY_BRANCHES = 300
+"""A formula with more than this is searched by diving first; see `common.tubes.diving`."""
 FEW_SHORT = 4
 """With more subsystems short than this and a tenth of all, they first agree on a joint plan."""
 SEARCH_WORK = 5e6
@@ -44,12 +41,10 @@ ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
 
 # Shards
-SHARDED_FROM = 3000
-"""From this many subsystems on, the workers read and negotiate in shards."""
-SHARD = 800
-"""The most members of a shard. Smaller ones spread over more workers, but have smaller cohorts."""
-BUNCHING = True
-"""Whether the like programs of a shard try one another's bases."""
+HUGE_NETWORK = 3000
+"""From this many subsystems on, workers read the problem, and like programs share their bases."""
+SHARDS, SHARD = 16, 800
+"""The shards of a network of middling size, and the most members in a shard of a huge one."""
 GUESSES = 2
 """How often each kind's representative offers, each time as a guess at all of its kind."""
 FIRST_WIDENING = 3.0
@@ -58,8 +53,6 @@ MANY_SHORT = 0.25
 """If a larger share is short in the first round, all make a second offer."""
 
 # Subgradient rounds
-TRACKING_SWEEPS = 3
-"""Under linear laws, how often each subsystem plans against a run of the whole network."""
 RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
 WIDENING = 1.3
@@ -85,8 +78,8 @@ LONG_SECONDS, LARGE_NETWORK, LARGE_GAP = 10.0, 400, 0.02
 this near its bound will do."""
 SUSPECTS, BOUNDING = 3, (12, 30, 70, 150)
 """Around how many of the weakest a bound is taken, and from regions of what sizes in turn."""
-MENDED = (8, 30, 100)
-"""The sizes of the regions that are tried around a subsystem that the rounds leave short."""
+MENDED = (8, 100)
+"""The first and the greatest size of the region around a subsystem that the rounds leave short."""
 PRICE_ROUNDS, SETTLED, NEXT_MOVE = 20, 0.01, 0.3
 """The most price rounds; the plans' move, in scaled units, at which they are first certified; and
 the share of that move which their contracts leave room for."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from tubepact.exporters import export
     from tubepact.importers.matpower import import_matpower
     from tubepact.importers.partition import split
-    from tubepact.parts import Box, Coupling, Polytope, Subsystem, Zonotope
+    from tubepact.parts import Box, Coupling, Link, Polytope, Subsystem, Zonotope
     from tubepact.pictures import plot, report
     from tubepact.problem import Problem, load_problem
     from tubepact.result import Result, load_result, verify
@@ -34,6 +34,7 @@ __all__ = [
     "Controller",
     "Coupling",
     "InputError",
+    "Link",
     "OutsideTubeError",
     "Polytope",
     "Problem",
@@ -71,7 +72,7 @@ _HOMES = {
     "tubepact.analysis.monitoring": "Score monitor",
     "tubepact.importers.partition": "split",
     "tubepact.pictures": "plot report",
-    "tubepact.parts": "Box Coupling Polytope Subsystem Zonotope",
+    "tubepact.parts": "Box Coupling Link Polytope Subsystem Zonotope",
     "tubepact.problem": "Problem load_problem",
     "tubepact.sizing": "Tolerance tolerance",
     "tubepact.result": "Result load_result verify",

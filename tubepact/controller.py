@@ -1,15 +1,27 @@
 """The runtime controller of one certified tube."""
 
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from common.arrays import Array
-from common.certificate.law_data import law_data
-from common.certificate.rounding import TubeError
-from common.certificate.tubes import Tube
+from common.certificate.estimation import estimator_of
+from common.certificate.guarantee import Tubes, dynamics_of
+from common.certificate.guard_data import GuardData
+from common.certificate.law_data import LawData
+from common.certificate.tubes import Dynamics, Tube
+from common.control.guard import Guarded, GuardedLaw
 from common.control.law import Law
 from common.control.linear import LinearSection
 from common.errors import InputError, OutsideTubeError
-from common.problem.model import Model
+from common.problem.model import Network
+
+if TYPE_CHECKING:
+    from tubepact.replanning import Planner
 
 
 class Controller(Law):
@@ -22,6 +34,11 @@ class Controller(Law):
     step, in order. A step of 0 starts it afresh.
     """
 
+    _outside = OutsideTubeError
+    _misused = InputError
+    _tube: Tube
+    _dynamics: Callable[[], Dynamics]
+
     @property
     def gain(self) -> Array | None:
         """For a linear law, K in `u = ubar + K (x - xbar)`, with a matrix for each step.
@@ -31,8 +48,42 @@ class Controller(Law):
         linear = all(isinstance(section, LinearSection) for section in self._sections)
         return np.array([section.gain for section in self._sections]) if linear else None
 
-    _outside = OutsideTubeError
-    _misused = InputError
+    @functools.cached_property
+    def _estimator(self) -> Array | None:
+        dynamics = self._dynamics()
+        return estimator_of(dynamics, self._tube) if dynamics.model.sensor else None
+
+    def _deviation(self, place: int, known: Array) -> Array:
+        assert self._estimator is not None
+        return np.asarray(self._estimator @ (known - self._sections[place].xbar))
+
+    @property
+    def estimate(self) -> Array | None:
+        """Of the `states`, at the step of the latest call. None before the first."""
+        if self._latest is None:
+            return None
+        (place, known), count = self._latest, len(self.states)
+        if self._estimator is None:
+            return np.array(known[:count])
+        return np.asarray(self._tube.center[place, :count] + self._deviation(place, known)[:count])
+
+    def guard(self, y: ArrayLike, t: int, wanted: ArrayLike | None) -> Guarded:
+        """As `step`, with the input nearest to `wanted` that keeps the certificate.
+
+        It returns `u`, `inside`, `distance` and `intervened`. A wish that is not finite stands for
+        the certified law's input. The subsystem must be `guarded`. Call it once a step, in order.
+        """
+        raise InputError(f"subsystem '{self.name}' has no guard; expected guarded = true for it")
+
+    def replan(
+        self, y: ArrayLike, t: int, series: Mapping[str, ArrayLike] | None = None
+    ) -> Guarded:
+        """As `guard`, for the first move of the plan of least cost from here.
+
+        `series` has the latest values from step t on, by name. The others, and later steps, stay
+        as in the problem. A forecast outside its stated range is in `notes`, and is warned of.
+        """
+        return self.guard(y, t, None)
 
     def __repr__(self) -> str:
         return (
@@ -40,6 +91,37 @@ class Controller(Law):
         )
 
 
-def controller_of(model: Model, tube: Tube, leeway: TubeError | None) -> Controller:
+class _GuardedController(GuardedLaw, Controller):
+    _planned_from: tuple[Network, int, GuardData, Tubes]
+
+    @functools.cached_property
+    def _planner(self) -> "Planner":
+        from tubepact.replanning import Planner
+
+        return Planner(*self._planned_from)
+
+    def _deviation(self, place: int, known: Array) -> Array:
+        return np.asarray(self._estimated(place, known, self._drift)[0])
+
+    def replan(
+        self, y: ArrayLike, t: int, series: Mapping[str, ArrayLike] | None = None
+    ) -> Guarded:
+        planner, (step, place, known) = self._planner, self._begin(y, t, late=True)
+        if step >= self.horizon and not self.period:
+            return self.guard(y, t, None)
+        state = self._estimated(place, known, self._recalled(step)[0])[0]
+        places = self._places(place, planner.steps + 1)
+        wish, notes = planner.wish(step, places, state, {} if series is None else series)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return self.guard(y, t, wish)._replace(notes=tuple(notes))
+
+
+def controller_of(network: Network, tubes: Tubes, k: int, law: LawData) -> Controller:
     """The controller that keeps a subsystem in its tube."""
-    return law_data(model, tube, leeway).built(Controller)
+    made = law.built(_GuardedController if law.guard else Controller)
+    made._tube, made._dynamics = tubes(k), functools.partial(dynamics_of, network, tubes, k, {})
+    if law.guard and isinstance(made, _GuardedController):
+        made.with_guard(law.guard.tables)
+        made._planned_from = network, k, law.guard, tubes
+    return made

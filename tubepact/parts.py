@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, is_dataclass
 from typing import Any
@@ -64,6 +65,11 @@ class Subsystem:
     `B_error`, entry by entry. `E` has a column for each known series that drives the states, such
     as a weather forecast.
 
+    `B` may act late, by `input_delay`: a number of steps, or a time such as "0.2s".
+
+    To have your own controller checked and not designed, give it as `law`: a gain D in `u = D y`,
+    a table of `D`, `A`, `B`, `C` and `offset`, or a python-control system from y to u.
+
     `state_template` and `input_template` shape what it promises its neighbours. The default, a box,
     seldom needs changing.
     """
@@ -97,6 +103,9 @@ class Subsystem:
     rate_set: Set | Sequence[Set] | None = None
     u0: ArrayLike | None = None
     R_rate: ArrayLike | None = None
+    input_delay: int | str | None = None
+    law: Any = None
+    guarded: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +119,37 @@ class Coupling:
     B: ArrayLike | None = None
     A_error: ArrayLike | None = None
     B_error: ArrayLike | None = None
+    input_delay: int | str | None = None
+    W: ArrayLike | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The controller of `to` also hears some `signals` of `source`, as they were `delay` steps ago.
+
+    They follow its own outputs in y. The file says `from`.
+    """
+
+    _: KW_ONLY
+    to: str
+    source: str
+    signals: Sequence[str]
+    delay: int | str | None = None
+    noise_set: Set | None = None
+
+
+def _law_of(system: Any) -> Table:
+    """A python-control or SciPy system, as a law. A step of 0 is continuous time."""
+    if hasattr(system, "to_ss"):
+        system = system.to_ss()
+    matrices = {key: np.asarray(getattr(system, key), float) for key in "DABC"}
+    law = {key: matrix.tolist() for key, matrix in matrices.items() if matrix.size}
+    is_continuous = isinstance(system, getattr(sys.modules.get("scipy.signal"), "lti", ()))
+    if system.dt is None and not is_continuous and "A" in law:
+        raise InputError(
+            "law: its dt is None; expected 0 for continuous time, or else its step or True"
+        )
+    return law if system.dt is True or "A" not in law else law | {"dt": float(system.dt or 0)}
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -125,6 +165,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         return value.to_numpy().tolist()
     if hasattr(value, "toarray"):  # a sparse matrix
         return value.toarray().tolist()
+    if hasattr(value, "dt") and (hasattr(value, "to_ss") or hasattr(value, "D")):
+        return _law_of(value)
     if is_dataclass(value):
         names = {f.name: "from" if f.name == "source" else f.name for f in fields(value)}
         value = {key: getattr(value, name) for name, key in names.items()}
@@ -157,3 +199,8 @@ def subsystem_of(entries: Table) -> Subsystem:
 
 def coupling_of(entries: Table) -> Coupling:
     return Coupling(**{"source" if key == "from" else key: v for key, v in plain(entries).items()})
+
+
+def link_of(entries: Table) -> Link:
+    own = {"source" if key == "from" else key: value for key, value in plain(entries).items()}
+    return Link(**own | ({"noise_set": _set(own["noise_set"])} if "noise_set" in own else {}))

@@ -18,7 +18,7 @@ from common.problem.file import to_toml
 from common.problem.model import Network
 from common.problem.outline import outline
 from tubepact import notebook
-from tubepact.parts import Coupling, Subsystem, coupling_of, plain, subsystem_of
+from tubepact.parts import Coupling, Link, Subsystem, coupling_of, link_of, plain, subsystem_of
 
 
 class Problem:
@@ -27,6 +27,7 @@ class Problem:
     With `discretize="euler"` or `"zoh"`, the matrices and the disturbance are those of continuous
     time. Couplings with no entry above `negligible` are then moved into the disturbance. `series`
     has the known signals by name: each a list, or a table of `values` or a `file`, and an `error`.
+    With `between_steps`, limits and each `G` over states hold at every instant.
     """
 
     _network: Network
@@ -48,6 +49,8 @@ class Problem:
         forever: bool | None = None,
         period: int | None = None,
         series: Mapping[str, Any] | None = None,
+        links: Iterable[Link] | None = None,
+        between_steps: bool | None = None,
     ) -> None:
         document = {
             "name": name,
@@ -62,6 +65,8 @@ class Problem:
             "period": period,
             "series": series,
             "define": define,
+            "between_steps": between_steps,
+            "link": list(links) if isinstance(links, Iterable) else links,
             "subsystem": list(subsystems) if isinstance(subsystems, Iterable) else subsystems,
             "coupling": list(couplings) if isinstance(couplings, Iterable) else couplings,
         }
@@ -79,7 +84,7 @@ class Problem:
         return cls._of(build(plain(document)))
 
     def to_dict(self) -> dict[str, Any]:
-        """The problem in the file's structure, in discrete time."""
+        """The problem in the file's structure: in discrete time, unless it has `between_steps`."""
         return copy.deepcopy(self._network.document)
 
     def replace(self, **keys: Any) -> Self:
@@ -88,6 +93,7 @@ class Problem:
         One from continuous time is held again, unless the keys bring discrete subsystems or
         couplings, as `to_dict` gives them.
         """
+        keys = {"link" if key == "links" else key: value for key, value in keys.items()}
         network, given = self._network, {key.lower() for key in keys}
         if given.isdisjoint(("subsystem", "coupling", "defaults")):
             return self.from_dict(self._given | keys)
@@ -119,6 +125,11 @@ class Problem:
         """As they were given."""
         return tuple(map(coupling_of, self._given.get("coupling", ())))
 
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """What each controller hears of other subsystems."""
+        return tuple(map(link_of, self._given.get("link", ())))
+
     def _position(self, name: str) -> int:
         if name not in self._parts:
             raise InputError(f"unknown subsystem {brief(name)}{suggest(str(name), self._parts)}")
@@ -143,11 +154,14 @@ class Problem:
         return self.from_dict(given | {"subsystem": tables})
 
     def without_subsystem(self, name: str) -> Self:
-        """Without it, and without its couplings."""
+        """Without it, and without its couplings and links."""
         tables = list(self._given["subsystem"])
         del tables[self._position(name)]
         left = [c for c in self._given.get("coupling", ()) if name not in (c["to"], c["from"])]
-        return self.from_dict(self._given | {"subsystem": tables, "coupling": left})
+        links = [own for own in self._given.get("link", ()) if name not in (own["to"], own["from"])]
+        return self.from_dict(
+            self._given | {"subsystem": tables, "coupling": left, "link": links or None}
+        )
 
     def _other_couplings(self, to: str, source: str) -> list[Table]:
         return [c for c in self._given.get("coupling", ()) if (c["to"], c["from"]) != (to, source)]

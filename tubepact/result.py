@@ -13,7 +13,9 @@ from common.arrays import Array, Table
 from common.certificate import verify as checker
 from common.certificate.check import Verdict
 from common.certificate.entries import from_entry
-from common.certificate.guarantee import full_tube
+from common.certificate.guarantee import dynamics_of, full_tube
+from common.certificate.guard_data import GuardData, guard_data
+from common.certificate.law_data import LawData, law_data
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube
 from common.errors import InputError, brief, suggest
@@ -38,6 +40,7 @@ class Result:
     ) -> None:
         self._network, self._answer, self._stored = network, answer, stored
         self._tubes: dict[int, Tube] = {}
+        self._guards: dict[int, GuardData] = {}
 
     @property
     def status(self) -> str:
@@ -109,27 +112,42 @@ class Result:
         """What a controller needs of the check. A result that fails it has no controllers."""
         if self._stored is None:  # its certificate was checked as it was made
             return self._answer.leeways.get(k)
+        return self._checked()[k].leeway
+
+    def _checked(self) -> list[Verdict]:
         verification, verdicts = self._examined
         if not verification:
             raise InputError(
                 f"the result fails its check, so it guarantees nothing: {verification.failures[0]}"
             )
-        return verdicts[k].leeway
+        return verdicts
 
     def controller(self, subsystem: str) -> Controller:
         """One subsystem's controller, `u = controller(x, t)`. A loaded result is verified first."""
         k = self._find(subsystem)
-        return controller_of(self._network.models[k], self._tube(k), self._leeway(k))
+        return controller_of(self._network, self._stored_tube, k, self._law(k))
+
+    def _law(self, k: int) -> LawData:
+        law = law_data(self._network.models[k], self._tube(k), self._leeway(k))
+        return law._replace(guard=self._guard(k))
+
+    def _guard(self, k: int) -> GuardData | None:
+        if self._network.models[k].guarded and k not in self._guards:
+            verdicts = enumerate(self._checked())
+            overflows = {j: own.overflow for j, own in verdicts if own.overflow is not None}
+            dynamics = dynamics_of(self._network, self._stored_tube, k, overflows)
+            self._guards[k] = guard_data(dynamics, self._stored_tube(k))
+        return self._guards.get(k)
 
     def state_tube(self, subsystem: str) -> list[Zonotope]:
         """The sets that a subsystem's state stays in, at steps 0 to h."""
         k = self._find(subsystem)
-        return _zonotopes(self._tube(k).sections, slice(len(self._network.models[k].own_states)))
+        return _zonotopes(self._tube(k).zonotopes(), slice(len(self._network.models[k].own_states)))
 
     def input_tube(self, subsystem: str) -> list[Zonotope]:
         """The sets that its input stays in, at steps 0 to h - 1. Empty without inputs."""
         k = self._find(subsystem)
-        model, sections = self._network.models[k], self._tube(k).sections
+        model, sections = self._network.models[k], self._tube(k).zonotopes()
         return _zonotopes(sections[:-1] if model.inputs else [], slice(model.n, None))
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """How much disturbance a network can take."""
 
+import contextlib
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,8 +13,9 @@ from common.problem import regions
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.series import read_series
-from common.results.summary import explain
+from common.results.summary import PROVED, explain
 from common.sets import Polytope, Zonotope
+from coordinator.runtime.display import Progress, Terminal
 from tubepact.problem import Problem, network_of
 from tubepact.result import Result
 from tubepact.synthesis import synthesize
@@ -30,19 +32,40 @@ class Tolerance:
     result: Result = field(repr=False)
     """At that factor; or the failure at zero."""
     refused: float
-    """The smallest that was not, within 1% of `factor`; infinite if none up to a million is."""
+    """The smallest that was refused; infinite if none was. It is within 1% of `factor`, unless a
+    run was `undecided`."""
     binding: list[dict[str, Any]] = field(repr=False)
     """The diagnosis at that one: what gives way first."""
+    undecided: float = math.inf
+    """The smallest under `refused` whose run was stopped before an answer; infinite if none was."""
 
     def __str__(self) -> str:
-        if self.factor is None:
+        is_open = math.isfinite(self.undecided)
+        if self.factor is None and is_open:
+            lines = ["tolerance: not established"]
+        elif self.factor is None:
             lines = ["tolerance: none; it is not certified even with no disturbance"]
-        elif math.isinf(self.refused):
-            lines = [f"tolerance: at least {self.factor:.4g} times the disturbances; nothing binds"]
+        elif is_open or math.isinf(self.refused):
+            lines = [f"tolerance: at least {self.factor:.4g} times the disturbances"]
+            lines[0] += "" if is_open else "; nothing binds"
         else:
             lines = [f"tolerance: certified up to {self.factor:.4g} times the disturbances"]
+        if is_open:
+            lines.append(
+                f"at {self.undecided:.4g} times, the run was stopped before an answer; "
+                "a longer --time-limit may certify more"
+            )
+        if self.factor is not None and math.isfinite(self.refused):
             lines.append(f"at {self.refused:.4g} times, this gives way:")
         return "\n".join(lines + explain(self.binding))
+
+
+def _was_stopped(result: Result, *, timed: bool) -> bool:
+    """Whether a run that certified nothing might have, with more time."""
+    if any(entry["cause"] in PROVED for entry in result.diagnosis):
+        return False
+    cut_by_time = timed and result.stats.get("logic_cut_short", False)
+    return "stopped" in result.stats or cut_by_time
 
 
 def _scaled_set(entries: Any, factor: float, n: int) -> Any:
@@ -87,11 +110,15 @@ def tolerance(problem: Problem, **options: Any) -> Tolerance:
     if not options.keys().isdisjoint(("checkpoint", "start_from")):
         raise InputError("tolerance: its runs are of different problems, and keep no checkpoint")
     options.setdefault("objective", "satisfy")
-    results: dict[float, Result] = {}
+    results, quiet = dict[float, Result](), not options.pop("progress", False)
     low, high, factor = 0.0, math.inf, 1.0
     while high > _WITHIN * low and factor <= _STRIDE * _FARTHEST:
         scaled = problem if factor == 1 else _scaled(problem._given, factor)
-        results[factor] = synthesize(scaled, **options)
+        with contextlib.closing(Terminal(quiet=quiet)) as terminal:
+            terminal.progress(
+                Progress(f"run {len(results) + 1}: {factor:.4g} times the disturbances")
+            )
+            results[factor] = synthesize(scaled, **options)
         low, high = (factor, high) if results[factor].status == "satisfied" else (low, factor)
         if math.isinf(high) or low:
             factor = _STRIDE * low if math.isinf(high) else math.sqrt(low * high)
@@ -99,5 +126,10 @@ def tolerance(problem: Problem, **options: Any) -> Tolerance:
             factor = 0.0
         elif (factor := high / _STRIDE) < 1 / _FARTHEST:
             break
-    binding = results[high].diagnosis if high in results else []
-    return Tolerance(low if high else None, results[low], high, binding)
+    failed = {f: result for f, result in results.items() if result.status != "satisfied"}
+    timed = options.get("time_limit") is not None
+    stopped = [f for f, result in failed.items() if _was_stopped(result, timed=timed)]
+    refused = min(failed.keys() - stopped, default=math.inf)
+    binding = results[refused].diagnosis if refused in results else []
+    undecided = min((f for f in stopped if f < refused), default=math.inf)
+    return Tolerance(low if high else None, results[low], refused, binding, undecided)

@@ -1,12 +1,14 @@
 """From a problem to a result."""
 
 import contextlib
+import warnings
 from typing import Literal
 
 from common.command import check_packages
 from common.files import PathLike
-from common.problem.build import with_loop, with_objective
+from common.problem.build import with_objective
 from common.results.earlier import Earlier, earlier_of, read_earlier
+from common.results.record import Heading
 from tubepact.problem import Problem, network_of
 from tubepact.result import Result
 
@@ -17,6 +19,7 @@ def synthesize(
     objective: Literal["satisfy", "robustness", "cost", "nominal"] | None = None,
     method: Literal["auto", "distributed", "centralized"] = "auto",
     feedback: Literal["auto", "linear", "general"] = "auto",
+    view: int | Literal["auto", "all"] = "auto",
     logic: Literal["local", "network"] = "local",
     solver: str = "highs",
     couplings: Literal["auto", "boxed", "exact"] = "auto",
@@ -40,6 +43,8 @@ def synthesize(
             subgradients, and then takes whichever is likely to be cheaper.
         feedback: linear laws, or the paper's general tubes. Past a horizon of 12, `auto` tries
             linear laws first.
+        view: through how many couplings each subsystem follows the exact closed loop of those
+            near it. `auto` widens where contracts are what falls short.
         logic: choose the logic subsystem by subsystem, or in one program over the network.
         solver: `highs`, `clarabel`, `ecos`, or another LP solver that CVXPY has installed.
         couplings: box the neighbours' contracts, keep them exact, or box them until that fails.
@@ -53,10 +58,11 @@ def synthesize(
         checkpoint: a file to save to as the run goes, and to resume from.
         progress: show progress on standard error.
         start_from: an earlier result, or its file. Its controllers are kept where they are still
-            certified, and `stats["redeploy"]` names the others.
+            certified, unless the cost has changed. `stats["redeploy"]` names those that differ.
     """
     check_packages()
     from coordinator.launch import launch
+    from coordinator.negligible import solved_problem
     from coordinator.options import Options
     from coordinator.runtime.display import Terminal
 
@@ -64,6 +70,7 @@ def synthesize(
     options = Options(
         method=method,
         feedback=feedback,
+        view=view,
         backend=backend,
         workers=workers,
         address=address,
@@ -75,9 +82,11 @@ def synthesize(
         worker_timeout=worker_timeout,
     )
     if isinstance(start_from, Result):
-        earlier: Earlier | None = earlier_of(start_from._answer.entries, start_from._network.loop)
+        earlier: Earlier | None = earlier_of(Heading.of(start_from._network), start_from._answer)
     else:
         earlier = None if start_from is None else read_earlier(start_from)
     with contextlib.closing(Terminal(quiet=not progress)) as terminal:
         answer = launch(network, options, terminal, checkpoint, earlier)
-    return Result(with_loop(network, answer.loop), answer)
+    for warning in answer.stats.get("warnings", ()):
+        warnings.warn(warning, stacklevel=2)
+    return Result(solved_problem(network, answer), answer)

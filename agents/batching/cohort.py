@@ -14,7 +14,7 @@ from agents.batching.stacking import stack
 from common.arrays import Array
 from common.optimization.bunching import solve_all
 from common.optimization.program import Program, Solution
-from common.tubes.linear import LinearAssumption
+from common.tubes.linear import assumption_of
 from common.tubes.local import LocalChoice, TubeApproximation
 from common.tubes.program import LocalProgram
 
@@ -38,7 +38,7 @@ def stacked_programs(
         some = [agents[k] for k in members]
         if isinstance(held, LocalChoice):
             problems, own = [agent.problem for agent in some], held.tubes(approximation)
-            alone = LinearAssumption(problems[0], own, held.gain) if own.linear else None
+            alone = assumption_of(problems[0], own, held) if own.linear else None
             tubes = LocalProgram(stack(problems), held, approximation, alone)
             for row, agent in enumerate(some):
                 agent.stacked = tubes, row

@@ -1,57 +1,66 @@
-"""The host that holds several agents in one worker, and answers a batch of requests at a time."""
+"""The host that holds several shards in one worker, and answers a batch of requests at a time."""
 
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from agents.agent import Agent
 from agents.requests import Request, replies
-from agents.shards.pieces import Piece
-from agents.shards.reading import Brief
-from agents.shards.requests import ShardRequest
-from agents.shards.shard import Shard
+from agents.shards.pieces import Parse, Piece
+from agents.shards.reading import Find, FinishReading, Reading, ReadWiring, ShardTables
+from agents.shards.requests import ForMembers
+from agents.shards.shard import Errand, Roster, Shard, ShardRequest
 from common import memory, wire
 from common.errors import TubepactError
 from common.optimization.solvers.meter import METER
-from common.tubes.local import LocalProblem
 
-_SLICE = 1.0
-"""Seconds after which a host answers with what it has, to show that it is alive."""
+_TOGETHER = 400
+"""Small shards are served together until so many members are asked."""
 
-Resident = LocalProblem | Piece | Brief
+Resident = Roster | ShardTables | Piece
 """What a host is given to hold."""
+AnyRequest = Request[Any, Any] | ShardRequest[Any, Any] | ForMembers[Any] | Errand
 
 
 class Batch(NamedTuple):
     """One message to a worker."""
 
-    request: Request[Any, Any] | ShardRequest[Any, Any] | None
+    request: AnyRequest | None
     """None is a greeting."""
     arguments: dict[int, Any]
-    problems: dict[int, Resident]
-    """For the subsystems, pieces or shards that this worker does not hold yet."""
+    """By subsystem for a `Request`, by job for an `Errand`, and otherwise by shard."""
+    residents: dict[int, Resident]
+    """Those that this worker does not hold yet."""
     solver: str
     afresh: bool = False
     """Whether to forget all that it holds."""
-    seconds: float = _SLICE
+    seconds: float = 1.0
+    """After these a host answers with what it has, to show that it is alive."""
+    serial: int = 0
+    """The same for all batches of one question."""
 
 
 class Reply(NamedTuple):
     """The answers to some or all of a batch, and the error that stopped it, if one did."""
 
     answers: dict[int, Any]
-    error: TubepactError | None
+    error: Exception | None
     usage: dict[str, float]
+    serial: int = 0
 
 
 class Host:
-    """Agents by subsystem, or else pieces or shards by number."""
+    """Shards by number, and their agents by subsystem."""
 
     def __init__(self) -> None:
         self.agents: dict[int, Agent] = {}
-        self._shards: dict[int, Piece | Brief | Shard] = {}
+        self._held: dict[int, Resident | Reading | Shard] = {}
+        self._waiting: set[int] = set()
+        """The shards whose agents are yet to be made."""
+        self._partial: tuple[int, dict[int, Any]] = 0, {}
+        """A question's serial number, and members' replies whose shards have not answered yet."""
         memory.recycle()
         self._reading = dict.fromkeys(METER.read(), 0.0)
 
@@ -59,37 +68,80 @@ class Host:
     def serve(self, batch: Batch) -> Reply:
         """Answer a batch, or as much of it as one slice of time allows."""
         if batch.afresh:
-            self.agents, self._shards = {}, {}
-        for index, given in batch.problems.items():
-            if isinstance(given, LocalProblem):
-                self.agents[index] = Agent(given, batch.solver)
-            else:
-                self._shards[index] = given
+            self.agents, self._held, self._waiting = {}, {}, set()
+        self._held |= batch.residents
+        self._waiting.update(batch.residents)
         answers: dict[int, Any] = {}
-        failure, end = None, time.monotonic() + batch.seconds
+        failure: Exception | None = None
+        end = time.monotonic() + batch.seconds
         try:
             for some in self._answers(batch):
                 answers |= some
                 if time.monotonic() > end:
                     break
-        except TubepactError as error:
+        except (TubepactError, TimeoutError) as error:
             failure = error
+        except MemoryError:  # numpy's own kind cannot be sent
+            failure = MemoryError()
         usage, self._reading = METER.since(self._reading), METER.read()
-        return Reply(answers, failure, usage)
+        return Reply(answers, failure, usage, batch.serial)
+
+    def _shard(self, number: int, solver: str) -> Shard:
+        held = self._held[number]
+        if not isinstance(held, Shard):
+            held = Reading(held) if isinstance(held, ShardTables) else held
+            roster = held.roster if isinstance(held, Reading) else held
+            assert isinstance(roster, Roster)
+            self._held[number] = held = Shard(roster, solver)
+            self.agents.update(zip(held.members, held.agents, strict=True))
+            self._waiting.remove(number)
+        return held
 
     def _answers(self, batch: Batch) -> Iterator[dict[int, Any]]:
         request, own = batch.request, batch.arguments
-        if isinstance(request, ShardRequest):
+        if isinstance(request, Errand):
+            yield from ({job: request.function(*given)} for job, given in own.items())
+        elif isinstance(request, Parse):
+            yield from ({k: request.answer(cast(Piece, self._held.pop(k)), None)} for k in own)
+        elif isinstance(request, ReadWiring | Find | FinishReading):
             for k in own:
-                if isinstance(held := self._shards[k], Brief):
-                    held = self._shards[k] = Shard(held, batch.solver)
-                if request.last:
-                    del self._shards[k]
-                yield {k: request.answer(held, own[k])}
-            if request.last:
-                memory.give_back()
+                if isinstance(held := self._held[k], ShardTables):
+                    held = self._held[k] = Reading(held)
+                yield {k: request.answer(cast(Reading, held), own[k])}
+        elif isinstance(request, ShardRequest):
+            yield from ({k: request.answer(self._shard(k, batch.solver), own[k])} for k in own)
+        elif isinstance(request, ForMembers):
+            yield from self._for_members(request, batch)
         elif request is not None:
+            for number in list(self._waiting):
+                self._shard(number, batch.solver)
             yield from replies(request, self.agents, own)
+
+    def _for_members(self, request: ForMembers[Any], batch: Batch) -> Iterator[dict[int, Any]]:
+        """If a slice of time ends within a shard, its members' replies are kept for the next."""
+        if self._partial[0] != batch.serial:
+            self._partial = batch.serial, {}
+        found, pending = self._partial[1], list(reversed(batch.arguments))
+        while pending:
+            asked, own = dict[int, tuple[Shard, list[int]]](), dict[int, Any]()
+            while pending and len(own) < _TOGETHER:
+                shard = self._shard(number := pending.pop(), batch.solver)
+                given = request.ask(shard, batch.arguments[number])
+                asked[number] = shard, list(given)
+                own |= {shard.members[k]: v for k, v in given.items()}
+            for some in replies(
+                request.each, self.agents, {k: own[k] for k in own if k not in found}
+            ):
+                found |= some
+                if not own.keys() <= found.keys():
+                    yield {}
+            answers = {}
+            for number, (shard, members) in asked.items():
+                theirs = {k: found.pop(shard.members[k]) for k in members}
+                answers[number] = request.gather(shard, batch.arguments[number], theirs)
+                for k in members if shard.bunched else ():
+                    shard.agents[k].stacked = None  # in a large network, programs fill the memory
+            yield answers
 
     def handle(self, message: bytes) -> bytes:
         """`serve`, for a batch that came from the run's own coordinator in another process."""

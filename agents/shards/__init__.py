@@ -1,1 +1,1 @@
-"""A worker's side of a sharded run; see `coordinator.sharded`."""
+"""Shards: the groups of subsystems that workers hold, and that are spoken to in flat arrays."""

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 import rtoml
 
+from agents.shards.shard import ShardRequest
 from common.arrays import Indices, Table
 from common.errors import TubepactError
 from common.problem import values
@@ -24,7 +25,7 @@ _PLAIN = frozenset(
 
 
 class UnsuitedError(TubepactError):
-    """The problem must be read and solved as a whole. The message says why."""
+    """The coordinator must read the problem itself. The message says why."""
 
 
 def check_plain(entries: Table) -> None:
@@ -107,3 +108,12 @@ class Piece:
 
 def _texts(names: tuple[Any, ...]) -> tuple[str, ...]:
     return tuple(values.text(name, "") for name in names)
+
+
+@dataclass(frozen=True)
+class Parse(ShardRequest[None, Tables]):
+    bulky = True
+    fingerprint: bool
+
+    def answer(self, shard: Piece, own: None) -> Tables:
+        return shard.read(fingerprint=self.fingerprint)

@@ -7,18 +7,21 @@ shards, through the coordinator. Arrays have the members' signals in a row, then
 import functools
 import itertools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import msgspec
 import numpy as np
 
 from agents.shards.pieces import LISTS, Signals, UnsuitedError
-from common.arrays import Array, Mask, Table
+from agents.shards.shard import Roster, ShardRequest
+from common.arrays import Array, Indices, Mask, Table
 from common.problem.model import Network
-from common.problem.outline import Part, outline
+from common.problem.outline import outline
+from common.problem.parts import Part
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import Wiring, read_network, read_wiring
-from common.tubes.layout import ParameterLayout
+from common.sets import Enclosure, Polytope
+from common.tubes.problems import local_problems
 from common.units import centering, scaling
 
 
@@ -32,9 +35,10 @@ class Facts(NamedTuple):
 
 
 @dataclass(eq=False)
-class Brief:
-    """All that a worker needs to take a shard over."""
+class ShardTables:
+    """All that a worker needs to read a shard."""
 
+    members: Indices
     title: str
     work: float
     head: Table
@@ -43,14 +47,13 @@ class Brief:
     outsiders: tuple[bytes, list[Signals]]
     """The sources of those couplings that are in other shards. Their names are packed too."""
     facts: Facts
-    bunched: bool
 
 
 class Reading:
     """One shard's way through the stages. It takes up any that it missed."""
 
-    def __init__(self, brief: Brief) -> None:
-        self.facts = brief.facts
+    def __init__(self, brief: ShardTables) -> None:
+        self.facts, self._members = brief.facts, brief.members
         tables = dict(zip(LISTS, map(msgspec.msgpack.decode, brief.tables), strict=True))
         names, signals = msgspec.msgpack.decode(brief.outsiders[0]), brief.outsiders[1]
         others = [Part(name, *own, {}) for name, own in zip(names, signals, strict=True)]
@@ -108,8 +111,53 @@ class Reading:
         demands = self._demands._replace(forced=self.facts.forced)
         return scaling.spread(self._centered, demands)[self._own]
 
-    def layout(self) -> ParameterLayout:
-        """The members' parameters come first, and then the outsiders'."""
+    @functools.cached_property
+    def roster(self) -> Roster:
+        """Once all facts are known."""
         scales = self._split(self.facts.scale)
         network = centering.without_loose_limits(self._centered, scales, narrow=True)
-        return ParameterLayout(network, self.plant, self._origins, scales, {})
+        problems = local_problems(network, self.plant, self._origins, scales, {})[: self.count]
+        sources = [problem.model.sources for problem in problems]
+        return Roster(self._members.tolist(), problems, sources, bunched=True)
+
+    def findings(self) -> "Findings":
+        pairs = zip(self.roster.members, self.roster.problems, self._centered.models, strict=False)
+        narrowed = {
+            k: nearer
+            for k, problem, given in pairs
+            if (nearer := centering.narrowed(problem.model, given)) is not None
+        }
+        return Findings(self.plant.notes, self.plant.coverage, self.plant.enclosures, narrowed)
+
+
+class Findings(NamedTuple):
+    """What the network as a whole must know of a shard that has been read."""
+
+    notes: tuple[str, ...]
+    coverage: tuple[str, ...]
+    enclosures: tuple[tuple[Polytope, Enclosure], ...]
+    narrowed: dict[int, Mask]
+
+
+class ReadWiring(ShardRequest[None, tuple[Mask, int]]):
+    """The signals that its couplings use, and its horizon."""
+
+    def answer(self, shard: Reading, own: None) -> tuple[Mask, int]:
+        return shard.seen(), shard.horizon
+
+
+@dataclass(frozen=True)
+class Find(ShardRequest[Facts, Array]):
+    """The next fact about the members' signals."""
+
+    fact: Literal["origin", "forced", "scale"]
+
+    def answer(self, shard: Reading, own: Facts) -> Array:
+        shard.facts = own
+        return {"origin": shard.origins, "forced": shard.forced, "scale": shard.scales}[self.fact]()
+
+
+class FinishReading(ShardRequest[Facts, Findings]):
+    def answer(self, shard: Reading, own: Facts) -> Findings:
+        shard.facts = own
+        return shard.findings()

@@ -1,97 +1,173 @@
-"""All that the coordinator can ask of pieces and shards. Each takes flat arrays, and gives some."""
+"""The negotiation in flat arrays: a request to a shard stands for one to each of its members."""
 
+import functools
+import hashlib
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal
+from typing import Any, ClassVar, Generic, NamedTuple
 
-from agents.requests import Certify, ChooseLogic, Evaluate, MakeOffer, Own, Reply
-from agents.shards.pieces import Piece, Tables
-from agents.shards.reading import Facts
-from agents.shards.shard import Checked, Members, Offers, Shard, Terms
-from common.arrays import Array, Mask
-from common.protocol.steps import Cuts
+import numpy as np
+
+from agents.potential import OfferTerms
+from agents.requests import Certify, Evaluate, MakeOffer, Reply, Request
+from agents.shards.shard import Shard, ShardRequest
+from common.arrays import Array, Indices
+from common.problem.model import Formula
+from common.protocol.messages import Candidate, LocalCertificate, Offer, Subgradient, View
+from common.protocol.steps import Cuts, cuts_of
 from common.stl.tree import Logic
-from common.tubes.local import LocalObjective
+from common.tubes.local import LocalChoice
+from common.tubes.program import narrowest_band, tree_of
 
 
-class ShardRequest(ABC, Generic[Own, Reply]):
-    """Like a `Request`, for whole shards."""
+class Members(NamedTuple):
+    """What step 1 must know of a shard."""
 
-    last: ClassVar[bool] = False
-    """Whether it is the last that is asked. What has answered is then forgotten, and since the
-    replies are large, few travel together."""
+    kinds: list[bytes]
+    """A digest for each kind of subsystem in it. Those of one kind take one logic."""
+    kind_of: Indices
+    resting: Array
+    """Their parameters if all stay where they start."""
+
+
+class DescribeMembers(ShardRequest[None, Members]):
+    def answer(self, shard: Shard, own: None) -> Members:
+        kinds, layout = dict[bytes, int](), shard.layout
+
+        @functools.cache
+        def kind(formula: Formula | None, horizon: int, *shapes: Hashable) -> int:
+            tree = formula and tree_of(formula, horizon)
+            key = repr((tree and (tree.gates, tree.step.tobytes()), shapes))
+            return kinds.setdefault(hashlib.sha256(key.encode()).digest(), len(kinds))
+
+        kind_of = [
+            kind(
+                m.formula, m.horizon, m.dynamics.shape[1:], m.seen.tobytes(), m.limits.matrix.shape
+            )
+            for m in (problem.plant for problem in shard.problems)
+        ]
+        resting = np.zeros(layout.starts[len(kind_of)])
+        for k, problem in enumerate(shard.problems):
+            model, start = problem.model, np.zeros(len(problem.scale))
+            start[: model.n] = model.start.center
+            resting[layout.centers[k]] = (start / problem.scale)[model.seen]
+        return Members(list(kinds), np.array(kind_of), resting)
+
+
+class NarrowestBand(ShardRequest[Sequence[Logic], float]):
+    """No robustness under the members' logics exceeds it."""
+
+    def answer(self, shard: Shard, own: Sequence[Logic]) -> float:
+        pairs = zip(shard.problems, own, strict=True)
+        distinct = {(p.plant.formula, p.plant.horizon, logic) for p, logic in pairs}
+        return min((narrowest_band(*given) for given in distinct), default=math.inf)
+
+
+class Standing(NamedTuple):
+    """Where the negotiation stands, for one shard."""
+
+    parameters: Array
+    """As the shard's layout has them."""
+    choices: Sequence[LocalChoice | None]
+    """By member. Those with None take no part."""
+    extra: Any = None
+    """See each request."""
+
+    def told(self, shard: Shard, among: Iterable[int] | None = None) -> dict[int, View]:
+        own, assumed = shard.layout.own, shard.layout.assumed
+        return {
+            k: View(choice, self.parameters[own[k]], self.parameters[assumed[k]])
+            for k in (range(len(self.choices)) if among is None else among)
+            if (choice := self.choices[k]) is not None
+        }
+
+
+class ForMembers(ABC, Generic[Reply]):
+    """A host serves the members of all its small shards together, so that they form cohorts."""
+
+    bulky: ClassVar[bool] = False
+    each: Request[Any, Any]
 
     @abstractmethod
-    def answer(self, shard: Any, own: Own) -> Reply: ...
+    def ask(self, shard: Shard, own: Standing) -> dict[int, Any]:
+        """What each member that must answer is given."""
+
+    @abstractmethod
+    def gather(self, shard: Shard, own: Standing, found: dict[int, Any]) -> Reply: ...
+
+
+class Offers(NamedTuple):
+    """Of the members that took part, in a row."""
+
+    parameters: Array
+    levels: Array
 
 
 @dataclass(frozen=True)
-class Parse(ShardRequest[None, Tables]):
-    last = True
-    fingerprint: bool
+class MakeOffers(ForMembers[Offers]):
+    """The extra is None, or for each member a basis to start from."""
 
-    def answer(self, shard: Piece, own: None) -> Tables:
-        return shard.read(fingerprint=self.fingerprint)
-
-
-class ReadWiring(ShardRequest[None, tuple[Mask, int]]):
-    """The signals that its couplings use, and its horizon."""
-
-    def answer(self, shard: Shard, own: None) -> tuple[Mask, int]:
-        return shard.reading.seen(), shard.reading.horizon
-
-
-@dataclass(frozen=True)
-class Find(ShardRequest[Facts, Array]):
-    """The next fact about the members' signals."""
-
-    fact: Literal["origin", "forced", "scale"]
-
-    def answer(self, shard: Shard, own: Facts) -> Array:
-        (reading := shard.reading).facts = own
-        return {"origin": reading.origins, "forced": reading.forced, "scale": reading.scales}[
-            self.fact
-        ]()
-
-
-class Muster(ShardRequest[Facts, Members]):
-    """With all facts known, make the agents."""
-
-    def answer(self, shard: Shard, own: Facts) -> Members:
-        shard.reading.facts = own
-        return shard.members()
-
-
-@dataclass(frozen=True)
-class ChooseLogics(ShardRequest[Terms, list[Logic]]):
-    each: ChooseLogic
-    objective: LocalObjective
-
-    def answer(self, shard: Shard, own: Terms) -> list[Logic]:
-        return shard.logics(self.each, self.objective, own)
-
-
-@dataclass(frozen=True)
-class MakeOffers(ShardRequest[Terms, Offers]):
     each: MakeOffer
     anchored: bool
 
-    def answer(self, shard: Shard, own: Terms) -> Offers:
-        return shard.offers(self.each, own, anchored=self.anchored)
+    def ask(self, shard: Shard, own: Standing) -> dict[int, OfferTerms]:
+        shard.evaluated = None
+        return {
+            k: OfferTerms(
+                view, Candidate(view.choice.leaves, own.extra and own.extra[k]), self.anchored
+            )
+            for k, view in own.told(shard).items()
+        }
+
+    def gather(self, shard: Shard, own: Standing, found: dict[int, Offer]) -> Offers:
+        return Offers(
+            np.concatenate([offer.parameters for offer in found.values()]),
+            np.array([offer.level for offer in found.values()]),
+        )
 
 
 @dataclass(frozen=True)
-class EvaluateAll(ShardRequest[Terms, Cuts]):
+class EvaluateAll(ForMembers[tuple[Cuts, list[Subgradient]]]):
+    """One round. The extra is None, or marks the parameters that may move.
+
+    The reply has the summed steps, and the potentials of the members that are short.
+    """
+
     each: Evaluate
 
-    def answer(self, shard: Shard, own: Terms) -> Cuts:
-        return shard.cuts(self.each, own)
+    def ask(self, shard: Shard, own: Standing) -> dict[int, View]:
+        """Only those whose contracts, or whose sources' contracts, have moved."""
+        if shard.evaluated is None or shard.evaluated[0] != (self.each, own.choices):
+            shard.evaluated, shard.short = None, {}
+            return own.told(shard)
+        moved = np.append(0, np.cumsum(own.parameters != shard.evaluated[1]))
+        movers = set(np.flatnonzero(np.diff(moved[shard.layout.starts])).tolist())
+        sources = enumerate(shard.sources)
+        return own.told(shard, (k for k, s in sources if k in movers or not movers.isdisjoint(s)))
+
+    def gather(
+        self, shard: Shard, own: Standing, found: dict[int, Subgradient]
+    ) -> tuple[Cuts, list[Subgradient]]:
+        found = shard.short | found
+        shard.short = {k: found[k] for k in sorted(found) if found[k].gradient is not None}
+        shard.evaluated = (self.each, own.choices), own.parameters
+        brief = [short._replace(gradient=None) for short in shard.short.values()]
+        return cuts_of(shard.layout, own.parameters, shard.short, own.extra), brief
 
 
 @dataclass(frozen=True)
-class CertifyAll(ShardRequest[Terms, Checked]):
-    last = True
+class CertifyAll(ForMembers[list[LocalCertificate]]):
+    """The extra has, by member, its point of a joint solution or None."""
+
+    bulky = True
     each: Certify
 
-    def answer(self, shard: Shard, own: Terms) -> Checked:
-        return shard.certify(self.each, own)
+    def ask(self, shard: Shard, own: Standing) -> dict[int, tuple[View, Array | None]]:
+        return {k: (view, own.extra[k]) for k, view in own.told(shard).items()}
+
+    def gather(
+        self, shard: Shard, own: Standing, found: dict[int, LocalCertificate]
+    ) -> list[LocalCertificate]:
+        return list(found.values())

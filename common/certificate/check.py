@@ -2,8 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,17 @@ from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, Mask, apply, at, each, over
 from common.certificate.invariance import closure_fault
 from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
-from common.certificate.rounding import TubeError, carry, carry_under_law
+from common.certificate.rounding import TubeError, carry
 from common.certificate.tubes import Contract, Dynamics, Tube, stacked
 from common.problem.model import Model
+
+
+class LinearPlan(NamedTuple):
+    """A linear law, and the centres by step that it holds its subsystem to."""
+
+    center: Array
+    gain: Array
+    observer: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +40,16 @@ class Verdict:
     """How far rounding can carry each seen signal out of its contract. Neighbours must bear it."""
     leeway: TubeError | None = None
     """The error that the controller must allow for, where that is more than it does anyway."""
+    plan: LinearPlan | None = None
+    """Under a linear law, all that its cost depends on."""
+    view: tuple[str, ...] = ()
+    totals: Mapping[int, Margins] = field(default_factory=dict)
+    """For a share that is the first of a predicate within its view, the whole sum's least value."""
+    predicates: Margins | None = None
+    """For a guarded subsystem, the least value of each predicate under its law."""
 
 
-_NOTABLE = 1e-11
+NOTABLE = 1e-11
 """The share of a magnitude under which an error is well within a controller's tolerance."""
 _Faults = dict[int, str]
 """By position among the stacked subsystems."""
@@ -42,7 +58,7 @@ _Faults = dict[int, str]
 def check(
     dynamics: Dynamics, tube: Tube, min_robustness: float, models: Sequence[Model] = ()
 ) -> list[Verdict]:
-    """Check that a tube follows the dynamics, and keeps the hard limits and its contract.
+    """Check that a general tube follows the dynamics, and keeps its limits and its contract.
 
     There is one verdict, or one for each of the stacked subsystems, which `models` then lists.
     """
@@ -67,7 +83,7 @@ def check(
             margins, sizes = enclosed.margins(formula.matrix, formula.by_step), abs(formula.matrix)
             found = scores(formula, margins, min_robustness, lambda k: sizes @ spans(k))
         shares = enclosed.margins(model.shares, np.zeros(1)) if len(model.shares) else None
-    notable = (error > _NOTABLE * enclosed.magnitude) | (inflation[..., None] > 0)
+    notable = (error > NOTABLE * enclosed.magnitude) | (inflation[..., None] > 0)
     overflows, loose = (set(part.nonzero()[0].tolist()) for part in (overflow, notable))
     return [
         Verdict((astray[k],), Score(-math.inf, False))
@@ -89,15 +105,13 @@ def _errors(
 ) -> tuple[Array, _Faults, TubeError]:
     """The signals' magnitudes, the tubes that do not follow the dynamics, and the errors."""
     model = dynamics.model
-    if model.loop:  # such a tube is never stacked, nor is a linear law's
+    if model.loop:  # such a tube is never stacked
         magnitude, error = np.abs(stack[..., 0]) + radius, np.zeros((1, *radius.shape))
         fault = closure_fault(dynamics, tube, stack, magnitude)
         error[0, 0, : model.n] = model.set_rounding[0]
         return magnitude, {0: fault} if fault else {}, TubeError(error, 0 * error[..., 0])
     defect, magnitude, astray = _defects(dynamics, tube, stack, radius)
     matrices = each(over(model.dynamics, model.horizon), 3)
-    if tube.gain is not None:
-        return magnitude, astray, carry_under_law(matrices[0], tube.gain, radius, defect)
     return magnitude, astray, carry(matrices[..., : model.n], each(stack, 3), each(defect, 2))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from common import limits
 from common.arrays import Array, Table, each
-from common.certificate.tubes import Contract, Reduction, Tube
+from common.certificate.floors import FREE
+from common.certificate.tubes import Contract, Floors, Reduction, Tube
 from common.errors import InputError
 from common.problem import values
 from common.problem.model import Model
@@ -23,23 +24,27 @@ _KEYS = (
     "gain",
     "observer",
     "previous_input_tube",
+    "view",
+    "center",
+    "radius",
+    "guard",
 )
 _CONTRACT_KEYS = ("signals", "center", "size", "template", "multipliers")
 
 
+def has_view(entry: bytes) -> bool:
+    """Whether an entry's JSON may have that key. One that spells it with escapes has one too."""
+    return b'"view"' in entry or b"\\u00" in entry
+
+
 def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> Iterator[Table]:
     """Entries of a result's `subsystems`, from one tube or from stacked ones."""
-    n, contract, reduction = models[0].n, tube.contract, tube.reduction
+    contract, reduction = tube.contract, tube.reduction
     law = {}
     if (gain := tube.gain) is not None:
         named = {"gain": gain} | ({} if tube.observer is None else {"observer": tube.observer})
-        law = {key: (s[0] if len(s) == 1 else s).tolist() for key, s in named.items()}
-        tube = tube.outline(n) if models[0].is_ideal else tube
-    sections = [each(section, 2) for section in tube.sections]
-    own = len(models[0].own_states)
-    states = [_listed(section[:, :own]) for section in sections]
-    previous = [_listed(section[:, own:n]) for section in sections if own < n]
-    inputs = [_listed(section[:, n:]) for section in sections[:-1] if models[0].inputs]
+        law = {key: (s[0] if len(s) == 1 or not s.size else s).tolist() for key, s in named.items()}
+    tubes = _sections(models, tube)
     centers, sizes = (each(array, 2).tolist() for array in (contract.center, contract.size))
     seen, witnessed = models[0].seen.tolist(), {}
     if contract.template is not None and tube.multipliers is not None:
@@ -49,19 +54,57 @@ def to_entries(models: Sequence[Model], tube: Tube, scores: Sequence[float]) -> 
     reduced = {"couplings": "boxed" if reduction.boxed else "exact", "memory": reduction.memory}
     for k, model in enumerate(models):
         signals = [model.signals[signal] for signal in seen]
-        yield (
-            {
-                "name": model.name,
-                "robustness": scores[k],
-                "state_tube": [step[k] for step in states],
-                "input_tube": [step[k] for step in inputs],
-                "contracts": {"signals": signals, "center": centers[k], "size": sizes[k]}
-                | witnessed,
-                "reduction": reduced,
-            }
-            | law
-            | ({"previous_input_tube": [step[k] for step in previous]} if previous else {})
+        promised = {"signals": signals, "center": centers[k], "size": sizes[k]} | witnessed
+        head = {"name": model.name, "robustness": scores[k]}
+        head |= {"guard": floors_entry(tube.floors or Floors())} if model.guarded else {}
+        yield head | tubes[k] | {"contracts": promised, "reduction": reduced} | law
+
+
+def floors_entry(floors: Floors) -> Table:
+    """Null stands for a share that is free."""
+    shares = floors.shares
+    listed = None if shares is None else np.where(shares > FREE, shares, np.nan).tolist()
+    return {"level": floors.level, "shares": listed}
+
+
+def _floors(model: Model, entry: Table, place: str) -> Floors | None:
+    if ("guard" in entry) != model.guarded or (model.guarded and "gain" not in entry):
+        raise InputError(f"{place}, guard: expected one, and a gain, if and only if it is guarded")
+    if not model.guarded:
+        return None
+    place = f"{place}, guard"
+    given = values.table(entry["guard"], place, ("level", "shares"))
+    level, shares = given.get("level"), given.get("shares")
+    if shares is not None:
+        rows = (
+            values.listed(row, place, "numbers") for row in values.listed(shares, place, "rows")
         )
+        listed = [[FREE if value is None else value for value in row] for row in rows]
+        shares = values.array(listed, f"{place}, shares", (None, None))
+    return Floors(None if level is None else values.number(level, f"{place}, level"), shares)
+
+
+def _sections(models: Sequence[Model], tube: Tube) -> list[Table]:
+    """The keys that hold each one's sections."""
+    if tube.radius is not None:
+        return [{"view": tube.view, "center": tube.center.tolist(), "radius": tube.radius.tolist()}]
+    own, n = len(models[0].own_states), models[0].n
+    inputs = _rows(tube, slice(n, None)) if models[0].inputs else [[]] * len(models)
+    found = [
+        {"state_tube": states, "input_tube": steps[:-1]}
+        for states, steps in zip(_rows(tube, slice(own)), inputs, strict=True)
+    ]
+    for entry, steps in zip(found, _rows(tube, slice(own, n)) if own < n else (), strict=False):
+        entry["previous_input_tube"] = steps
+    return found
+
+
+def _rows(tube: Tube, some: slice) -> Sequence[Sequence[Table]]:
+    """Some rows of a tube, by subsystem and step."""
+    if tube.gain is not None:  # it is not stacked, and its sections have one shape
+        return [_listed(np.array(tube.sections)[:, some])]
+    by_step = (_listed(each(section, 2)[:, some]) for section in tube.sections)
+    return list(map(list, zip(*by_step, strict=True)))
 
 
 def _listed(rows: Array) -> list[Table]:
@@ -71,24 +114,15 @@ def _listed(rows: Array) -> list[Table]:
 
 def from_entry(model: Model, entry: Any) -> Tube:
     """The tube in an entry, with every shape checked against the model."""
-    place, h, m = f"subsystem '{model.name}'", model.horizon, len(model.inputs)
+    place = f"subsystem '{model.name}'"
     entry = values.table(entry, place, _KEYS)
     if entry.get("name") != model.name:
         raise InputError(f"{place}: expected its entry here, in the problem's order")
-    states = _zonotopes(
-        entry.get("state_tube"), f"{place}, state_tube", len(model.own_states), h + 1
-    )
-    key = "previous_input_tube"
-    previous = _zonotopes(
-        entry.get(key, []), f"{place}, {key}", m, h + 1 if model.remembered else 0
-    )
-    inputs = _zonotopes(entry.get("input_tube"), f"{place}, input_tube", m, h if m else 0)
-    inputs += [np.zeros((m, rows.shape[1])) for rows in states[len(inputs) :]]
-    steps = list(zip(states, *[previous] * bool(previous), inputs, strict=True))
-    for step, parts in enumerate(steps):
-        if len({rows.shape[1] for rows in parts}) > 1:
-            raise InputError(f"{place}, step {step}: the two tubes differ in their generators")
-    sections = [np.concatenate(parts) for parts in steps]
+    view, radius = tuple[str, ...](), None
+    if "view" in entry:
+        view, sections, radius = _viewed(model, entry, place)
+    else:
+        sections = _read_sections(model, entry, place)
     reduction = values.table(entry.get("reduction"), f"{place}, reduction", ("couplings", "memory"))
     couplings = values.choice(reduction.get("couplings"), f"{place}, couplings", ("boxed", "exact"))
     memory = values.whole(reduction.get("memory"), f"{place}, memory", 0)
@@ -100,14 +134,43 @@ def from_entry(model: Model, entry: Any) -> Tube:
     if "gain" in entry and (contract.template is not None or memory):
         raise InputError(f"{place}, gain: expected it only with a box contract and a memory of 0")
     reduced = Reduction(couplings == "boxed", memory)
-    return Tube(sections, contract, reduced, multipliers, *_law(model, entry, place))
+    law, floors = _law(model, entry, place), _floors(model, entry, place)
+    return Tube(sections, contract, reduced, multipliers, *law, view, radius, floors)
+
+
+def _viewed(model: Model, entry: Table, place: str) -> tuple[tuple[str, ...], list[Array], Array]:
+    listed = values.listed(entry["view"], f"{place}, view", "names")
+    view = tuple([values.text(name, f"{place}, view") for name in listed])
+    if model.name not in view or "gain" not in entry:
+        raise InputError(f"{place}, view: expected its own name in it, and a gain beside it")
+    shape = model.horizon + 1, len(model.signals)
+    center, radius = (
+        values.array(entry.get(k), f"{place}, {k}", shape) for k in ("center", "radius")
+    )
+    return view, list(center[..., None]), radius
+
+
+def _read_sections(model: Model, entry: Table, place: str) -> list[Array]:
+    h, m, hidden = model.horizon, len(model.inputs), model.n - len(model.own_states)
+    states = _zonotopes(
+        entry.get("state_tube"), f"{place}, state_tube", len(model.own_states), h + 1
+    )
+    key = "previous_input_tube"
+    previous = _zonotopes(entry.get(key, []), f"{place}, {key}", hidden, h + 1 if hidden else 0)
+    inputs = _zonotopes(entry.get("input_tube"), f"{place}, input_tube", m, h if m else 0)
+    inputs += [np.zeros((m, rows.shape[1])) for rows in states[len(inputs) :]]
+    steps = list(zip(states, *[previous] * bool(previous), inputs, strict=True))
+    for step, parts in enumerate(steps):
+        if len({rows.shape[1] for rows in parts}) > 1:
+            raise InputError(f"{place}, step {step}: the two tubes differ in their generators")
+    return [np.concatenate(parts) for parts in steps]
 
 
 def _law(model: Model, entry: Table, place: str) -> tuple[Array | None, Array | None]:
     """A linear law's gain, and its observer if there is a sensor."""
     m, p, h, observer, q = (
         len(model.inputs),
-        len(model.outputs) + model.remembered,
+        len(model.sensor.C) if model.sensor else model.n,
         model.horizon,
         None,
         0,
@@ -118,12 +181,19 @@ def _law(model: Model, entry: Table, place: str) -> tuple[Array | None, Array | 
         return None, None
     gain = values.required(entry, "gain", place, "a linear law")
     if model.sensor:
-        observer = values.series(entry["observer"], f"{place}, observer", (None, None), h)
+        observer = np.zeros((1, 0, p + m))
+        if entry["observer"] != []:  # the law has a memory
+            observer = values.series(entry["observer"], f"{place}, observer", (None, None), h)
         if observer.shape[2] != p + (q := observer.shape[1]) + m:
             raise InputError(f"{place}, observer: expected {p + q + m} columns")
         limits.SIGNALS.check(q, f"{place}, observer")
     shape = m, p + q
-    return values.series(gain, f"{place}, gain", shape, h) if m else np.zeros((1, *shape)), observer
+    gain = values.series(gain, f"{place}, gain", shape, h) if m else np.zeros((1, *shape))
+    if not model.sensor and np.delete(gain, model.known, axis=2).any():
+        raise InputError(f"{place}, gain: expected zeros for the points between steps")
+    if model.law and (q or (gain != model.law.gain).any()):
+        raise InputError(f"{place}, gain: expected that of the law which the problem gives")
+    return gain, observer
 
 
 def _counted(value: Any, place: str, count: int) -> list[Any]:

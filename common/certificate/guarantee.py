@@ -15,10 +15,11 @@ from common.arithmetic import accurate_dot
 from common.arrays import Array
 from common.certificate.check import Verdict, check
 from common.certificate.check_law import check_law
+from common.certificate.check_view import ViewReach, check_view
 from common.certificate.margins import Margins, Score, scores, signal_centers, signal_spans
 from common.certificate.nominal import nominal_cost
 from common.certificate.reach import Reach
-from common.certificate.tubes import Dynamics, Tube, least, stacked
+from common.certificate.tubes import Dynamics, Tube
 from common.problem.model import Network, Span
 
 Tubes = Callable[[int], Tube]
@@ -47,12 +48,12 @@ class Guarantee:
 def check_tubes(network: Network, tubes: Sequence[Tube]) -> list[Verdict]:
     """Each tube's verdict, against its neighbours' contracts. None is stacked with another."""
     read = tubes.__getitem__
-    return bear_overflows(
-        network, read, [check_one(network, read, k, {}) for k in range(len(tubes))]
-    )
+    verdicts = check_some(network, read, range(len(tubes)), {})
+    return bear_overflows(network, read, list(verdicts.values()))
 
 
-def _dynamics(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Dynamics:
+def dynamics_of(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Dynamics:
+    """Under its sources' contracts, which rounding may overflow by so much."""
     model = network.models[k]
     sources = [replace(tubes(j).contract, overflow=overflows.get(j)) for j in model.sources]
     return Dynamics(model, sources, tubes(k).reduction)
@@ -61,41 +62,50 @@ def _dynamics(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array
 def full_tube(network: Network, tubes: Tubes, k: int) -> Tube:
     """A subsystem's tube with all its generators. A linear law's follow from its gain.
 
-    Unless its model is ideal, a linear law has only the boxes around its sections.
+    A linear law has only the boxes around its sections if it has a view, if its model is not
+    ideal, or if the generators are too many.
     """
-    if (tube := tubes(k)).gain is None or not network.models[k].is_ideal:
+    if (tube := tubes(k)).gain is None or tube.view or not network.models[k].is_ideal:
         return tube
-    dynamics, centers = _dynamics(network, tubes, k, {}), np.array([s[:, 0] for s in tube.sections])
-    entries = len(centers) ** 2 * dynamics.fresh.shape[-1] * centers.shape[1]
-    limits.TUBE_SIZE.check(entries, f"subsystem '{network.models[k].name}', its tube")
-    return replace(tube, sections=dynamics.under_law(centers, tube.gain))
+    dynamics = dynamics_of(network, tubes, k, {})
+    if len(tube.center) * tube.center.size * dynamics.radii.shape[1] > limits.TUBE_SIZE.most:
+        return tube
+    return replace(tube, sections=dynamics.under_law(tube.center, tube.gain))
 
 
 def least_values(network: Network, tubes: Tubes, k: int, rows: Array) -> Array:
     """The least value of each linear form over a subsystem's tube, by step."""
-    if network.models[k].is_ideal or tubes(k).gain is None:
-        return least(rows, stacked(full_tube(network, tubes, k).sections))
-    return Reach(_dynamics(network, tubes, k, {}), tubes(k), rows).least(rows)
+    if tubes(k).gain is None:
+        return tubes(k).least(rows)
+    if not tubes(k).view:
+        return Reach(dynamics_of(network, tubes, k, {}), tubes(k), rows).least(rows)
+    own = ViewReach(network, tubes, [k], {}).of(k)
+    return np.asarray(own.center @ rows.T - own.widths(rows)[0])
+
+
+@np.errstate(all="ignore")
+def check_some(
+    network: Network, tubes: Tubes, among: Sequence[int], overflows: dict[int, Array]
+) -> dict[int, Verdict]:
+    """`check_one` for each. Those with the same view share its closed loop."""
+    views: dict[tuple[str, ...], list[int]] = {}
+    for k in among:
+        views.setdefault(tubes(k).view, []).append(k)
+    found = {k: check_one(network, tubes, k, overflows) for k in views.pop((), [])}
+    for some in views.values():
+        found |= check_view(network, tubes, some, overflows)
+    return {k: found[k] for k in among}
 
 
 def check_one(network: Network, tubes: Tubes, k: int, overflows: dict[int, Array]) -> Verdict:
     """One tube's verdict, when its neighbours may overflow their contracts by so much."""
     with np.errstate(all="ignore"):
-        if tubes(k).gain is not None and not network.models[k].is_ideal:
-            dynamics = _dynamics(network, tubes, k, overflows)
+        if tubes(k).view:
+            return check_view(network, tubes, [k], overflows)[k]
+        dynamics = dynamics_of(network, tubes, k, overflows)
+        if tubes(k).gain is not None:
             return check_law(dynamics, tubes(k), network.min_robustness)
-        tube = full_tube(network, tubes, k)
-        verdict = check(_dynamics(network, tubes, k, overflows), tube, network.min_robustness)[0]
-        if tube.gain is None:
-            return verdict
-        wanted, stored = (
-            stacked(t.sections) for t in (tube.outline(network.models[k].n), tubes(k))
-        )
-        if wanted.shape == stored.shape and np.allclose(
-            stored, wanted, 1e-9, 1e-12 * np.abs(wanted[..., 1:]).max(axis=(0, 2))[:, None]
-        ):
-            return verdict
-    return replace(verdict, faults=(*verdict.faults, "its boxes are not those of its linear law"))
+        return check(dynamics, tubes(k), network.min_robustness)[0]
 
 
 def bear_overflows(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> list[Verdict]:
@@ -115,9 +125,14 @@ def bear_overflows(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) 
         for k, overflow in grown.items():  # a little more than was found ends the passes sooner
             before = assumed.get(k, 0.0)
             assumed[k] = np.where(overflow > before, 1.1 * overflow, before)
-        for k, model in enumerate(network.models):
-            if not grown.keys().isdisjoint(model.sources):
-                verdicts[k] = check_one(network, tubes, k, assumed)
+        listeners = {m.name for m in network.models if not grown.keys().isdisjoint(m.sources)}
+        again = [
+            k
+            for k, model in enumerate(network.models)
+            if model.name in listeners or not listeners.isdisjoint(verdicts[k].view)
+        ]
+        for k, verdict in check_some(network, tubes, again, assumed).items():
+            verdicts[k] = verdict
     fault = ("the rounding that leaves its contract does not settle",)
     return [replace(v, faults=fault) if k in grown else v for k, v in enumerate(verdicts)]
 
@@ -131,6 +146,8 @@ def span_margins(
     for atom, owners in enumerate(span.shares):
         if owners:
             shares = [(verdicts[owner].shares, row) for owner, row in owners]
+            if whole := verdicts[owners[0][0]].totals.get(owners[0][1]):
+                shares = [(whole, 0)]
             parts = np.array([[part[:, row] for part in own or ()] for own, row in shares])
             value, rounding = accurate_dot(parts[:, 0].T, np.ones(1), result[0, :, atom])
             result[:, :, atom] = value, *parts[:, 1:].sum(axis=0)
@@ -163,7 +180,7 @@ def combine(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> Guar
     found = [verdict.score for verdict in verdicts]
     found += [span_score(network, span, verdicts) for span in network.spans]
     cost = None
-    if any(model.cost for model in network.models):
-        cost = nominal_cost(network, [(tubes(k), v.leeway) for k, v in enumerate(verdicts)])
+    if any(model.cost for model in network.featured):
+        cost = nominal_cost(network, tubes, verdicts)
     forgiven = max(*(score.forgiven for score in found), *(v.forgiven for v in verdicts))
     return Guarantee(tuple(found), cost, forgiven)

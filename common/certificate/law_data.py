@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from common.arrays import Array, at
+from common.certificate.guard_data import GuardData
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube, stacked
 from common.control.general import Section
@@ -25,16 +26,25 @@ class LawData(NamedTuple):
     """The arguments of each step's section."""
     limits: InputLimits
     memory: Memory
+    guard: GuardData | None = None
 
     @property
     def period(self) -> int | None:
         return self.model.loop.period if self.model.loop else None
 
+    @property
+    def arrivals(self) -> tuple[int, ...]:
+        """By output, the first step at which it is read."""
+        given = self.model.sensor.arrivals if self.model.sensor else ()
+        return given or (0,) * len(self.model.outputs)
+
     def built(self, kind: type[_Law]) -> _Law:
         model, section = self.model, LinearSection if self.linear else Section
         sections = [section(*arguments) for arguments in self.sections]
         names = model.name, model.own_states, model.inputs
-        return kind(*names, sections, model.outputs, self.period, self.limits, self.memory)
+        return kind(
+            *names, sections, model.outputs, self.period, self.limits, self.memory, self.arrivals
+        )
 
 
 def _magnitudes(model: Model, stack: Array) -> Array:
@@ -50,13 +60,26 @@ def _magnitudes(model: Model, stack: Array) -> Array:
     return np.asarray(np.clip(1e3 * travel, 1e-3 * magnitude, magnitude))
 
 
-def _limits(model: Model, memory: int) -> InputLimits:
+def _power_of_two(sizes: Array) -> Array:
+    """Near each size. Dividing by it rounds nothing."""
+    return np.asarray(2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
+
+
+def _limits(model: Model, memory: int, stack: Array) -> InputLimits:
     """The box, and the rows over several inputs or their steps. `memory` is the observer's."""
     limits, n = model.limits, model.n
     lower, upper = (np.clip(side[:-1, n:], -UNBOUNDED, UNBOUNDED) for side in limits.box())
-    used = limits.matrix[:, n:].any(axis=1) & (np.count_nonzero(limits.matrix, axis=1) > 1)
-    rows = np.insert(limits.matrix[used, n - model.remembered :], [model.remembered] * memory, 0, 1)
-    return InputLimits(lower, upper, rows, np.minimum(limits.bound[:-1, used], UNBOUNDED))
+    used = limits.matrix[:, n:].any(axis=1)
+    used &= (np.count_nonzero(limits.matrix[used], axis=1) > 1).any()
+    # Distances are measured in how far each input moves; or in its range, if it stays still.
+    travel = np.ptp(stack[:-1, n:, 0], axis=0) + np.abs(stack[:, n:, 1:]).sum(axis=2).max(axis=0)
+    widths = np.where(upper - lower < UNBOUNDED, upper - lower, 0).max(axis=0)
+    units = _power_of_two(np.where(travel > 1e-6 * widths, travel, widths))
+    rows = limits.matrix[used, n - model.remembered :] * np.append(np.ones(model.remembered), units)
+    lengths = _power_of_two(np.abs(rows[:, model.remembered :]).max(axis=1, initial=0))
+    rows = np.insert(rows / lengths[:, None], [model.remembered] * memory, 0, 1)
+    bounds = np.minimum(limits.bound[:-1, used] / lengths, UNBOUNDED)
+    return InputLimits(lower, upper, rows, bounds, units)
 
 
 def _measured(model: Model, t: int, section: tuple[Array, ...], memory: int) -> tuple[Array, ...]:
@@ -74,40 +97,50 @@ def _measured(model: Model, t: int, section: tuple[Array, ...], memory: int) -> 
     )
 
 
-def _memory(model: Model, observer: Array | None, ubar: Array) -> Memory:
-    """The inputs before, if their steps matter; and then the observer's own."""
+def _memory(model: Model, observer: Array | None, sections: list[tuple[Array, ...]]) -> Memory:
+    """The states that it remembers, and then the observer's own."""
     kept, m = model.remembered, len(model.inputs)
+    known = len(model.outputs) + kept
     if observer is None:
-        observer = np.zeros((1, 0, model.n + m))
-    steps, size, width = observer.shape
-    update = np.concatenate(
-        [np.eye(kept, width, width - m)[None].repeat(steps, 0), observer], axis=1
-    )
+        observer = np.zeros((1, 0, known + m))
+    steps, size, _ = observer.shape
+    recall = np.insert(model.recall.reshape(kept, known + m), [known] * size, 0.0, axis=1)
+    update = np.concatenate([recall[None].repeat(steps, 0), observer], axis=1)
     initial = np.append(model.start.center[model.n - kept :], np.zeros(size))
-    return Memory(initial, np.pad(ubar[:, :kept], ((0, 0), (0, size))), update)
+    base = np.array([np.concatenate(section) for section in sections]) @ recall.T
+    return Memory(initial, np.pad(base, ((0, 0), (0, size))), update)
 
 
 def law_data(model: Model, tube: Tube, leeway: TubeError | None) -> LawData:
     """With the leeway that the check relied on."""
     n, h, stack = model.n, model.horizon, stacked(tube.sections)
+    if tube.radius is not None:  # one column stands for the box, since only its radius is used
+        stack = np.dstack([stack, tube.radius])
     magnitude, factors = _magnitudes(model, stack), np.ones(len(stack))
     if leeway is not None:
         factors += leeway.inflation
         magnitude = np.maximum(magnitude, 10 * leeway.signals[:, :n] / TOLERANCE)
     sections: list[tuple[Array, ...]]
+    known = np.arange(n) if model.sensor else model.known
+    center, magnitude = stack[..., 0], magnitude[:, known]
     if tube.gain is None:
         sections = [
-            (s[:n, 0], factor * s[:n, 1:], s[n:, 0], factor * s[n:, 1:], size)
+            (s[known, 0], factor * s[known, 1:], s[n:, 0], factor * s[n:, 1:], size)
             for s, size, factor in zip(tube.sections[:-1], magnitude, factors, strict=False)
         ]
     else:
-        radius = np.abs(stack[..., 1:]).sum(axis=2)
+        gain = tube.gain if model.sensor else tube.gain[..., known]
+        radius = np.abs(stack[..., 1:]).sum(axis=2)[:, np.r_[known, n : stack.shape[1]]]
         sections = [
-            (stack[t, :n, 0], stack[t, n:, 0], at(tube.gain, t), radius[t], magnitude[t])
+            (center[t, known], center[t, n:], at(gain, t), radius[t], magnitude[t])
             for t in range(h)
         ]
     size = 0 if tube.observer is None else tube.observer.shape[1]
     if model.sensor:
         sections = [_measured(model, t, section, size) for t, section in enumerate(sections)]
-    memory = _memory(model, tube.observer, stack[:h, n:, 0])
-    return LawData(model, tube.gain is not None, sections, _limits(model, size), memory)
+    memory = _memory(
+        model,
+        tube.observer,
+        [(own[0], u) for own, u in zip(sections, stack[:h, n:, 0], strict=True)],
+    )
+    return LawData(model, tube.gain is not None, sections, _limits(model, size, stack), memory)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from common import memory, wire
 from common.certificate.check import Verdict
+from common.certificate.entries import has_view
 from common.certificate.stored import StoredTubes
 from common.command import THREAD_SETTINGS, cores
 from common.errors import InputError
@@ -35,7 +36,7 @@ def _check(stored: StoredTubes, among: list[int]) -> list[Checked]:
 def check_all(stored: StoredTubes) -> list[Checked]:
     """Every subsystem's, in order."""
     count, size = len(stored.entries), sum(map(len, stored.entries))
-    if (helpers := min(cores(), size // _LEAST, count)) < 2:
+    if (helpers := min(cores(), size // _LEAST, count)) < 2 or any(map(has_view, stored.entries)):
         return _check(stored, list(range(count)))
     parts = min(helpers * (1 + size // (helpers * _MOST)), count)
     runs = [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

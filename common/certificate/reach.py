@@ -9,90 +9,59 @@ bounds its effect, and it must be large enough to cover its own rounding too.
 import numpy as np
 
 from common.arithmetic import accurate_dot, gamma
-from common.arrays import Array, apply, at, over
+from common.arrays import Array, Indices, apply, side_by_side
 from common.certificate.closed_loop import closed_loop, lifted
+from common.certificate.following import MOST_STEPS, NoBoundError, follower
 from common.certificate.margins import ARITHMETIC, Margins
 from common.certificate.tubes import Dynamics, Tube
-from common.stl.lasso import Loop
+from common.problem.model import Model
 
-_MOST_STEPS, _MOST_WORK = 200_000, 2e11
-_GONE = 1e-14
-"""The share of its peak at which a response has died out."""
-
-
-class NoBoundError(ArithmeticError):
-    """The message says why."""
-
-
-def _widths(
-    transition: Array, forms: Array, start: Array, fresh: Array, loop: Loop | None, gone: float
-) -> tuple[Array, Array]:
-    """Each form's width by step, the greatest of any lap; and the box around what was left out.
-
-    The first forms are z's own entries.
-    """
-    h, size, count = fresh.shape
-    widths, looped = np.zeros((2, h + 1, forms.shape[1]))
-    generators, early = start, start.shape[1] + (loop.start if loop else h) * count
-    for t in range(h + 1):
-        sizes = np.abs(at(forms, min(t, h - 1)) @ generators)
-        widths[t], looped[t] = sizes.sum(axis=1), sizes[:, early:].sum(axis=1)
-        if t < h:
-            generators = np.hstack([at(transition, t) @ generators, fresh[t]])
-    if loop is None:
-        return widths, np.zeros(size)
-    alive = np.asarray(generators.any(axis=0))
-    generators, early = generators[:, alive], int(alive[:early].sum())
-    most = min(_MOST_STEPS, _MOST_WORK / (1 + generators.size * forms.shape[1]))
-    for _ in range(int(most) // loop.period + 1):
-        left = np.abs(generators).sum(axis=1)
-        if (left <= gone * widths[:, :size].max(axis=0)).all():
-            widths[h] = widths[loop.start]
-            return widths, left
-        if not np.isfinite(left).all():
-            break
-        for t in range(loop.start, h):
-            sizes = np.abs(at(forms, t) @ generators)
-            looped[t] += sizes[:, early:].sum(axis=1)
-            widths[t] = np.maximum(widths[t], looped[t] + sizes[:, :early].sum(axis=1))
-            generators = at(transition, t) @ generators
-    raise NoBoundError("the tube does not close: a deviation does not die out under its law")
+_MOST_ACCURATE = 2e6
+"""The most products that are summed in twice the precision."""
 
 
 class Reach:
     """The widths of the signals, and of some linear forms in them, with bounds on their errors."""
 
-    def __init__(self, dynamics: Dynamics, tube: Tube, rows: Array) -> None:
+    def __init__(
+        self, dynamics: Dynamics, tube: Tube, rows: Array, slip: Array | float = 0.0
+    ) -> None:
+        """`slip` says by how much the true law can differ from the planned one, on each signal."""
         model, sensor, gain = dynamics.model, dynamics.model.sensor, tube.gain
         assert gain is not None
-        self.dynamics, self.center = dynamics, np.array([s[:, 0] for s in tube.sections])
+        self.dynamics, self.center, self._in_view = dynamics, tube.center, bool(tube.view)
         n, h, C, observer = model.n, model.horizon, sensor.C if sensor else None, tube.observer
-        self._closed = closed = closed_loop(model.dynamics, C, gain, observer)
+        closed = closed_loop(model.dynamics, C, gain, observer)
         C, observer = (None if part is None else np.abs(part) for part in (C, observer))
         self._sizes = closed_loop(np.abs(model.dynamics), C, np.abs(gain), observer)
         size = closed.transition.shape[1]
-        self._rows = np.unique(np.vstack([np.eye(len(model.signals)), rows + 0.0]), axis=0)
-        own = np.broadcast_to(np.eye(size), (len(closed.signals), size, size))
-        self._forms = np.concatenate([own, self._rows @ closed.signals], axis=1)
-
+        listed = np.vstack([np.eye(len(model.signals)), rows]) + 0.0
+        distinct = {row.tobytes(): row for row in listed}
+        # The states are the closed loop's first, and the other forms follow all of its own.
+        self._places = {key: at + (size - n) * (at >= n) for at, key in enumerate(distinct)}
+        forms = np.array(list(distinct.values()))[n:] @ closed.signals
         missed, rounding = self._missed()
         self._steps = model.loop.steps(h + 1) if model.loop else np.arange(h + 1).clip(0, h - 1)
-        noise = over(sensor.noise_generators, h)[self._steps] if sensor else None
-        gap = np.zeros((h, n, n * bool(model.loop)))  # by this the plan misses its loop's start
-        if model.loop:
-            gap[-1], missed[-1] = np.diag(missed[-1]), 0
-        fresh = np.concatenate([dynamics.fresh, gap], axis=2)
+        noise = self._by_step(sensor.noise_generators) if sensor else None
+        directions, radii = dynamics.directions, dynamics.radii
+        if model.loop:  # the gap by which the plan misses the start of its loop enters too
+            directions = side_by_side([directions, np.eye(n)[None]])
+            radii = np.hstack([radii, np.zeros((h, n))])
+            radii[-1, -n:], missed[-1] = missed[-1], 0
         start = lifted(model.start.generators, None if noise is None else noise[0], size)
-        fresh = lifted(fresh, None if noise is None else noise[1:], size)
-        widths, left = _widths(closed.transition, self._forms, start, fresh, model.loop, _GONE)
-        self._width, radius = widths[:, size:], widths[:, :size]
+        directions = lifted(directions, None if noise is None else noise[-h:], size)
+        radii = np.hstack([radii, np.ones((h, directions.shape[2] - radii.shape[1]))])
+        self.closed, self.generators = closed, (start, directions, radii)
+        self._follower = follower(closed.transition, forms, start, directions, radii, model.loop)
+        self._width, left = self._follower.widths()
+        radius = self._width[:, :size]
 
         self._relative = gamma(4 * size + 2 * rows.shape[1] + dynamics.sources)
-        self._summing = gamma(start.shape[1] + h * fresh.shape[2] + _MOST_STEPS * bool(model.loop))
-        acting = over(gain, h)[self._steps].any(axis=2)
-        self._applied = np.zeros(self.center.shape)
+        self._summing = gamma(start.shape[1] + radii.size + MOST_STEPS * bool(model.loop))
+        acting = self._by_step(gain).any(axis=2)
+        self._applied = np.zeros(self.center.shape) + slip
         """The controller's own rounding, in adding its feedback to the planned input."""
-        self._applied[:, n:] = self._relative * acting * np.abs(self.center[:, n:])
+        self._applied[:, n:] += self._relative * acting * np.abs(self.center[:, n:])
         defect = np.zeros((h + 1, size))
         defect[0, :n] = missed[0] + model.set_rounding[0]
         defect[1:, :n] = missed[1:] + rounding + model.set_rounding[1] + dynamics.overflow
@@ -105,21 +74,34 @@ class Reach:
             defect[:, n : n + len(sensor.C)] = self._relative * read + sensor.rounding
             remembered = np.abs(tube.observer[..., gain.shape[2] :])
             defect[1:, n + len(sensor.C) :] = apply(remembered, self._applied[:-1, n:])
-        self._error, self._radius = self._effect(self._with_rounding(defect, radius, left), radius)
+        self._error, radius = self._effect(self._with_rounding(defect, radius, left), radius)
+        self.radius, self.state_error = radius, self._error[:, :size]
+        """By step, of the closed loop's state: a bound, and the part of it that is rounding."""
+        terms = apply(self._by_step(self._sizes.signals), radius)
+        self._rounding = self._relative * terms + self._applied
+
+    def _by_step(self, series: Array) -> Array:
+        """With an entry for step h too, if it varies."""
+        return series if len(series) == 1 else series[self._steps]
 
     def _missed(self) -> tuple[Array, Array]:
         """By how much each step's planned state misses the dynamics, and that figure's rounding."""
         model, center = self.dynamics.model, self.center
-        gains = np.concatenate([over(s, model.horizon) for s in (model.dynamics, model.inflow)], -1)
+        gains = side_by_side([model.dynamics, model.inflow])
         signals = np.concatenate([center[:-1], self.dynamics.promised], axis=-1)
-        drift, rounding = accurate_dot(
-            gains, signals[:, None, :], model.noise_center, -center[1:, : model.n]
-        )
+        added = model.noise_center, -center[1:, : model.n]
+        if signals.size * model.n <= _MOST_ACCURATE:
+            drift, rounding = accurate_dot(gains, signals[:, None, :], *added)
+        else:
+            drift = apply(gains, signals) + added[0] + added[1]
+            rounding = gamma(signals.shape[1] + 2) * (
+                self.dynamics.terms(np.abs(center)) + np.abs(added[1])
+            )
         missed = np.abs(np.vstack([center[0, : model.n] - model.start.center, drift]))
         terms = np.vstack([np.abs(model.start.center), self.dynamics.terms(np.abs(center))])
         astray = ~(missed <= ARITHMETIC * terms).all(axis=1)
         astray[-1] &= not model.loop
-        if astray.any():
+        if astray.any() and not self._in_view:  # the members of a view agree only nearly
             before = "the step before and the neighbours' contracts"
             raise NoBoundError(
                 f"the tube at step {astray.argmax()} does not follow from "
@@ -129,29 +111,25 @@ class Reach:
 
     def _with_rounding(self, defect: Array, radius: Array, left: Array) -> Array:
         """A defect, with the rounding in following generators of this radius, and their rest."""
-        total = defect.copy()
+        total = defect + left
         total[1:] += self._relative * apply(self._sizes.transition, radius[:-1])
-        total[-1] += left
         return total
 
     def _effect(self, given: Array, radius: Array) -> tuple[Array, Array]:
         """The forms' widths under a defect that covers itself, and then z's whole radius."""
         size, defect = given.shape[1], 2 * given
         for _ in range(size + 2):
-            boxes = defect[..., None] * np.eye(size)
-            arguments = boxes[0], boxes[1:], self.dynamics.model.loop, 1e-9
-            widths, left = _widths(self._closed.transition, self._forms, *arguments)
+            widths, left = self._follower.effect(defect)
             needed = 1.01 * self._with_rounding(given, widths[:, :size], left)
             if (needed <= defect).all() and np.isfinite(widths).all():
-                return 1.01 * widths[:, size:], radius + widths[:, :size]
+                return 1.01 * widths, radius + widths[:, :size]
             defect = np.maximum(defect, 2 * needed)
         raise NoBoundError("the tube's rounding error grows without bound")
 
     def widths(self, rows: Array) -> tuple[Array, Array]:
         """By step, each form's width, and how much more the true one can be."""
-        places = (rows[:, None, :] == self._rows).all(axis=2).argmax(axis=1)
-        terms = apply(over(self._sizes.signals, len(self._steps) - 1)[self._steps], self._radius)
-        rounding = (self._relative * terms + self._applied) @ np.abs(rows.T)
+        places = [self._places[row.tobytes()] for row in rows + 0.0]
+        rounding = self._rounding @ np.abs(rows.T)
         width = self._width[:, places]
         return width, self._error[:, places] + rounding + self._summing * width
 
@@ -162,8 +140,9 @@ class Reach:
     def margins(self, rows: Array, constant: Array) -> Margins:
         """Of `rows @ signals + constant`, as a stack of one. The rows must have been given."""
         finite, (width, error) = np.isfinite(constant), self.widths(rows)
+        used = rows.any(axis=0)
         value, rounding = accurate_dot(
-            rows, self.center[:, None, :], np.where(finite, constant, 0.0), -width
+            rows[:, used], self.center[:, None, used], np.where(finite, constant, 0.0), -width
         )
         magnitude = np.abs(self.center) @ np.abs(rows.T) + width
         parts = (
@@ -172,3 +151,22 @@ class Reach:
             magnitude,
         )
         return Margins(*(part[None] for part in parts))
+
+
+class OwnReach:
+    """One subsystem's part of a reach. Its forms are in its own signals."""
+
+    def __init__(self, whole: Reach, model: Model, signals: Indices) -> None:
+        self.model, self._whole, self._signals = model, whole, signals
+        self.center: Array = whole.center[:, signals]
+
+    def _placed(self, rows: Array) -> Array:
+        placed = np.zeros((len(rows), self._whole.center.shape[1]))
+        placed[:, self._signals] = rows
+        return placed
+
+    def widths(self, rows: Array) -> tuple[Array, Array]:
+        return self._whole.widths(self._placed(rows))
+
+    def margins(self, rows: Array, constant: Array) -> Margins:
+        return self._whole.margins(self._placed(rows), constant)

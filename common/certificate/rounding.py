@@ -53,19 +53,6 @@ def carry(A: Array, stack: Array, defect: Array) -> TubeError:
     return TubeError(signals, inflation)
 
 
-def carry_under_law(dynamics: Array, gain: Array, radius: Array, defect: Array) -> TubeError:
-    """`carry` for one tube under `u = ubar + K (x - xbar)`, which acts on the error too."""
-    n, sizes = defect.shape[-1], np.abs(gain)
-    A, B = dynamics[..., :n], dynamics[..., n:]
-    rounded = gamma(n) * apply(sizes, radius[:-1, :n])  # in K times the generators
-    defect = defect + np.vstack([np.zeros(n), apply(np.abs(B), rounded)])
-    defect = np.where(defect > 0, np.maximum(defect, _SMALLEST_DEFECT), defect)
-    signals = np.zeros(radius.shape)
-    signals[:, :n] = _open_loop((A + B @ gain)[None], 1.01 * defect[None])[0]
-    signals[:-1, n:] = rounded + apply(sizes, signals[:-1, :n]) * (1 + gamma(n))
-    return TubeError(signals[None], np.zeros((1, len(signals))))
-
-
 class _Bound(NamedTuple):
     """An error inside a box, and inside the ellipsoid of shape `terms * spread`.
 

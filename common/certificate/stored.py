@@ -4,6 +4,7 @@ That pass takes only entries in their usual form. Any other goes through `from_e
 what is wrong with it.
 """
 
+import contextlib
 import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Annotated, Literal
@@ -14,8 +15,8 @@ import numpy as np
 from common import limits
 from common.arrays import Array
 from common.certificate.check import Verdict, check
-from common.certificate.entries import from_entry
-from common.certificate.guarantee import check_one
+from common.certificate.entries import from_entry, has_view
+from common.certificate.guarantee import check_one, check_some
 from common.certificate.tubes import Contract, Dynamics, Reduction, Tube
 from common.errors import InputError
 from common.problem.model import Network
@@ -114,7 +115,7 @@ class StoredTubes:
             if (
                 usual
                 and model.is_ideal
-                and not model.remembered
+                and not model.hidden
                 and all(map(self._usual, model.sources))
             ):
                 widths = tuple([len(models[j].seen) for j in model.sources])
@@ -125,7 +126,21 @@ class StoredTubes:
             size = max(1, _COHORT_ENTRIES // models[members[0]].tube_entries)
             for some in (members[start : start + size] for start in range(0, len(members), size)):
                 found |= self._together(some)
+        found |= self._in_views([k for k in among if has_view(self.entries[k])])
         return {k: found.get(k) or self._alone(k) for k in among}
+
+    def _in_views(self, among: list[int]) -> dict[int, Verdict | InputError]:
+        found: dict[int, Verdict | InputError] = {}
+        views: dict[tuple[str, ...], list[int]] = {}
+        for k in among:
+            with contextlib.suppress(InputError):  # it is reported when it is checked alone
+                views.setdefault(self.tube(k).view, []).append(k)
+        for some in views.values():
+            try:
+                found |= check_some(self.network, self.tube, some, {})
+            except InputError as error:
+                found |= dict.fromkeys(some, error)
+        return found
 
     def _alone(self, k: int) -> Verdict | InputError:
         try:

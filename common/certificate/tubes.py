@@ -8,12 +8,14 @@ are its generators, so states and inputs share `zeta`. The next section's state 
 `docs/method.md` gives the rule in words. All here also serves stacked subsystems.
 """
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 
+from common import limits
 from common.arithmetic import gamma
-from common.arrays import Array, apply, at, nonzeros, over, side_by_side
+from common.arrays import Array, apply, at, nonzeros, side_by_side
 from common.problem.model import Model
 
 _DUST = 4e-15
@@ -60,6 +62,19 @@ class Reduction:
 
 
 @dataclass(frozen=True, eq=False)
+class Floors:
+    """How far a guard lets its subsystem go; see `common.certificate.floors`.
+
+    Where either is None, it keeps all that the certified law proves.
+    """
+
+    level: float | None = None
+    """The robustness that its own formula keeps."""
+    shares: Array | None = None
+    """By step, the least value of each share."""
+
+
+@dataclass(frozen=True, eq=False)
 class Tube:
     """One subsystem's part of a certificate."""
 
@@ -70,22 +85,33 @@ class Tube:
     multipliers: list[Array] | None
     """With a template, how each section is made of its columns: the containment's witness."""
     gain: Array | None = None
-    """The series of K, if the law is `u = ubar + K (x - xbar)`. A result then holds `outline`."""
+    """The series of K, if the law is `u = ubar + K (x - xbar)`. The sections are then only boxes
+    around the tube; see `common.certificate.check_law`."""
     observer: Array | None = None
     """With a sensor; see `common.certificate.closed_loop`."""
+    view: tuple[str, ...] = ()
+    """The subsystems whose exact closed loop it follows; see `common.certificate.check_view`."""
+    radius: Array | None = None
+    """With a view the sections are only centres, and this has the box around each."""
+    floors: Floors | None = None
+    """If it is guarded."""
 
-    def outline(self, n: int) -> "Tube":
-        """A linear law's tube with a box for each state section, and its image for the inputs."""
-        assert self.gain is not None
-        sections = []
-        for step, section in enumerate(self.sections):
-            box = np.diag(np.abs(section[:n, 1:]).sum(axis=1))
-            acting = step + 1 < len(self.sections)
-            generators = np.vstack(
-                [box, at(self.gain, step) @ box if acting else 0 * section[n:, :1] @ box[:1]]
-            )
-            sections.append(np.hstack([section[:, :1], generators]))
-        return replace(self, sections=sections)
+    @functools.cached_property
+    def center(self) -> Array:
+        return np.array([section[:, 0] for section in self.sections])
+
+    def zonotopes(self) -> list[Array]:
+        """The sections, with any box as generators."""
+        if self.radius is None:
+            return self.sections
+        limits.TUBE_SIZE.check(self.radius.size * self.radius.shape[1], "the tube's generators")
+        pairs = zip(self.sections, self.radius, strict=True)
+        return [np.hstack([center, np.diag(radius)]) for center, radius in pairs]
+
+    def least(self, rows: Array) -> Array:
+        """The least value of each linear form over each section as it is stored."""
+        lowest = least(rows, stacked(self.sections))
+        return lowest if self.radius is None else lowest - self.radius @ np.abs(rows.T)
 
 
 class Inflow:
@@ -121,8 +147,8 @@ class Dynamics:
 
     def __init__(self, model: Model, sources: list[Contract], reduction: Reduction) -> None:
         self.model, self.reduction = model, reduction
-        self._matrices = over(model.dynamics, model.horizon)
-        steps = self._matrices.shape[:-2]
+        steps = *model.dynamics.shape[:-3], model.horizon
+        self._matrices = np.broadcast_to(model.dynamics, steps + model.dynamics.shape[-2:])
         promised = np.concatenate([np.zeros((*steps, 0)), *(c.center for c in sources)], axis=-1)
         self.promised = promised
         """The sources' centres, side by side."""
@@ -139,8 +165,11 @@ class Dynamics:
         if model.inflow_error is not None:
             reach = np.abs(promised) + np.concatenate([c.radius for c in sources], axis=-1)
             doubt = apply(model.inflow_error, reach)
-        box = (radius + doubt)[..., None] * np.eye(model.n).compress(inflow.touched, axis=-1)
-        self.fresh = np.concatenate([generators.compress(inflow.kept, axis=-1), box], axis=-1)
+        axes = np.eye(model.n).compress(inflow.touched, axis=-1)
+        self._axes, self._kept = axes, inflow.units.compress(inflow.kept, axis=-1)
+        boxed = (radius + doubt).compress(inflow.touched, axis=-1)
+        self.radii = np.concatenate([sizes.compress(inflow.kept, axis=-1), boxed], axis=-1)
+        """By step, the size of each generator that enters."""
         self.sources = sizes.shape[-1]
         """How many generators enter at each step, before any is boxed."""
 
@@ -159,6 +188,17 @@ class Dynamics:
             self.overflow += through_couplings(
                 [0 * c.center if c.overflow is None else c.overflow for c in sources]
             )
+
+    @property
+    def directions(self) -> Array:
+        """The series of the generators that enter, at size 1."""
+        axes = np.broadcast_to(self._axes, (*self._kept.shape[:-1], self._axes.shape[1]))
+        return np.concatenate([self._kept, axes], axis=-1)
+
+    @functools.cached_property
+    def fresh(self) -> Array:
+        """The generators that enter at each step."""
+        return np.asarray(self.directions * self.radii[..., None, :])
 
     def first(self) -> Array:
         """The state rows at step 0."""

@@ -1,7 +1,7 @@
 """The checker behind `tubepact verify`. It reads the result and nothing else."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgspec
@@ -9,6 +9,7 @@ import numpy as np
 
 from common.arrays import Table
 from common.certificate.check import Verdict
+from common.certificate.dropped import read_dropped
 from common.certificate.entries import StoredGeometry, from_entry
 from common.certificate.guarantee import Guarantee, Tubes, bear_overflows, combine, span_scales
 from common.certificate.margins import FORGIVEN, signal_spans
@@ -47,7 +48,8 @@ class Verification:
 def stored_network(result: Table) -> Network:
     """The problem inside a result, read without a solver."""
     geometry = StoredGeometry(result.get("enclosures", []))
-    return read(outline(result.get("problem")), geometry, read_loop(result.get("loop")))
+    network = read(outline(result.get("problem")), geometry, read_loop(result.get("loop")))
+    return replace(network, dropped=read_dropped(network, result.get("dropped", [])))
 
 
 def read_loop(entry: Any) -> Loop | None:

@@ -14,7 +14,8 @@ TOLERANCE = 1e-9
 SINGLE = 1e-6
 """The same for `step`, which allows for a measurement in single precision."""
 LARGEST = 1e100
-SWEEPS = 16
+PROJECTIONS = 10
+"""Each one from a far point gains about fifteen digits."""
 
 
 def product(matrix: Any, vector: Any) -> Any:
@@ -49,37 +50,95 @@ class Memory(NamedTuple):
     update: Any
 
 
+def dot(a: Any, b: Any) -> float:
+    """Summed from left to right, which Python's own `sum` no longer does."""
+    total = 0.0
+    for x, y in zip(a, b, strict=True):
+        total += x * y
+    return total
+
+
+def most_broken(normals: Any, rooms: Any, x: Any) -> int:
+    """The row that x exceeds most, by more than rounding; or -1."""
+    found, most = -1, 0.0
+    for row, (normal, room) in enumerate(zip(normals, rooms, strict=True)):
+        excess, terms = dot(normal, x) - room, dot(map(abs, normal), map(abs, x)) + abs(room)
+        if excess > most and excess > 2e-16 * terms:
+            found, most = row, excess
+    return found
+
+
+def decompose(active: Any, normal: Any) -> tuple[list[float], list[float]]:
+    """A normal as a part across the active ones, and its coefficients along them."""
+    basis: list[list[float]] = []
+    triangle: list[list[float]] = []
+    for given in [*active, normal]:  # Gram and Schmidt
+        rest, along = list(given), []
+        for axis in basis:
+            along.append(dot(rest, axis) / dot(axis, axis))
+            rest = [a - along[-1] * b for a, b in zip(rest, axis, strict=True)]
+        basis.append(rest)
+        triangle.append(along)
+    for k in reversed(range(len(active))):
+        for j in range(k):
+            along[j] -= along[k] * triangle[k][j]
+    return rest, along
+
+
+def project(normals: Any, rooms: Any, x: list[float]) -> list[float]:
+    """The nearest point with `normals @ x <= rooms`, or one on the way to it if there is none.
+
+    This is Goldfarb and Idnani's dual method: it takes in one broken row after another, and lets go
+    of a row whose multiplier would turn negative.
+    """
+    active, weights, row, weight = list[int](), list[float](), -1, 0.0
+    for _ in range(4 * (len(rooms) + len(x))):
+        if row < 0 and (row := most_broken(normals, rooms, x)) < 0:
+            break
+        across, along = decompose([normals[k] for k in active], normals[row])
+        free = len(active) < len(x) and dot(across, across) > 1e-20
+        step = (dot(normals[row], x) - rooms[row]) / dot(across, across) if free else math.inf
+        leaving = -1
+        for k, rate in enumerate(along):
+            if rate > 1e-12 and weights[k] / rate < step:
+                step, leaving = weights[k] / rate, k
+        if not step < math.inf:
+            break
+        x = [a - step * b for a, b in zip(x, across, strict=True)] if free else x
+        weights, weight = [w - step * r for w, r in zip(weights, along, strict=True)], weight + step
+        if leaving >= 0:
+            del active[leaving], weights[leaving]
+        else:
+            active, weights, row, weight = [*active, row], [*weights, weight], -1, 0.0
+    return x
+
+
 class InputLimits(NamedTuple):
-    """`lower[t] <= u <= upper[t]`, and `rows [m; u] <= bounds[t]`."""
+    """`lower[t] <= u <= upper[t]`, and `rows [m; u / units] <= bounds[t]`.
+
+    There are rows only if some limit is not on one input alone. They then include the box.
+    """
 
     lower: Any
     upper: Any
     rows: Any
     bounds: Any
+    units: Any
 
-    def keep(self, t: int, u: Any, memory: Any, ubar: Any) -> Any:
-        """An input near u within the limits. Those on the input alone have the last word."""
+    def keep(self, t: int, u: Any, memory: Any) -> Any:
+        """An input near u within the limits. If there is none, the rate limits give way."""
         u, split = np.clip(u, self.lower[t], self.upper[t]), len(memory)
         if not len(self.rows):
             return u
-        normals, rooms = (
-            self.rows[:, split:],
-            self.bounds[t] - product(self.rows[:, :split], memory),
-        )
-        lengths = [product(normal[None], normal)[0] for normal in normals]
-        for _ in range(SWEEPS):  # project on each face in turn
-            if not (product(normals, u) > rooms).any():
-                return u
-            for normal, room, length in zip(normals, rooms, lengths, strict=True):
-                u = u - max(product(normal[None], u)[0] - room, 0.0) / length * normal
-            u = np.clip(u, self.lower[t], self.upper[t])
-        share = 1.0  # the planned input keeps the limits, so some of the way toward it will do
-        for row, normal, room in zip(self.rows, normals, rooms, strict=True):
-            reached, planned = (product(normal[None], v)[0] for v in (u, ubar))
-            terms = product(np.abs(normal)[None], np.abs(u))[0]
-            if not row[:split].any() and reached - max(room, planned) > 1e-14 * terms:
-                share = min(share, max(room - planned, 0.0) / (reached - planned))
-        return u if share == 1 else np.clip(ubar + share * (u - ubar), self.lower[t], self.upper[t])
+        x, normals = (u / self.units).tolist(), self.rows[:, split:].tolist()
+        rooms = self.bounds[t] - product(self.rows[:, :split], memory)
+        without_rates = np.where(self.rows[:, :split].any(axis=1), 1e300, rooms)
+        for kept in (rooms.tolist(), without_rates.tolist()):
+            for _ in range(PROJECTIONS):
+                if most_broken(normals, kept, x) < 0:
+                    break
+                x = project(normals, kept, x)
+        return np.clip(np.array(x) * self.units, self.lower[t], self.upper[t])
 
 
 class Law:
@@ -98,13 +157,16 @@ class Law:
         period: int | None,
         limits: Any,
         memory: Any,
+        arrivals: Any = (),
     ) -> None:
         self.name, self.states, self.inputs = name, tuple(states), tuple(inputs)
         self.outputs, self.period = tuple(outputs), period
         self.horizon, self._sections = len(sections), sections
         self._limits = InputLimits(*(np.array(part, float) for part in limits))
         self._memory = Memory(*(np.array(part, float) for part in memory))
+        self._arrivals, self._last_arrival = np.array(arrivals, int), max(arrivals, default=0)
         self._remembered: dict[int, Any] = {}
+        self._latest: tuple[int, Any] | None = None
 
     def _begin(self, y: Any, t: Any, *, late: bool) -> tuple[int, int, Any]:
         """The step, the section that serves it, and the measurement with the memory after it."""
@@ -119,6 +181,9 @@ class Law:
                 f"subsystem '{self.name}': expected a {what} of {len(self.outputs)} numbers and a "
                 f"step from 0 {'up' if end == math.inf else f'to {end - 1}'}; found {y!r} and {t!r}"
             )
+        if step < self._last_arrival:  # what has not yet been heard is taken from the plan
+            planned = self._sections[min(step, self.horizon - 1)].xbar[: len(measured)]
+            measured = np.where(step < self._arrivals, planned, measured)
         if not all(map(math.isfinite, measured.tolist())):
             raise self._refusal(measured, step, "it is not finite")
         place = min(step, self.horizon - 1)
@@ -135,6 +200,7 @@ class Law:
         return step, place, known
 
     def _finish(self, step: int, place: int, known: Any, u: Any) -> Any:
+        self._latest = place, known
         if len(self._memory.initial):
             section, (_, base, update) = self._sections[place], self._memory
             offsets = np.append(known - section.xbar, u - section.ubar)
@@ -162,6 +228,11 @@ class Law:
         cause = f"{name} is off by {abs(residual[k]) * section.units[k]:.3g}"
         raise self._refusal(known[: len(self.outputs)], step, cause)
 
+    def _judged(self, section: Any, residual: list[float]) -> tuple[bool, float]:
+        """Whether a measurement is inside its tube, and else how far outside."""
+        inside = bool(max(map(abs, residual)) <= slack(section))
+        return inside, 0.0 if inside else float((np.abs(residual) * section.units).max())
+
     def step(self, y: Any, t: int) -> Step:
         """An input within the limits for any finite measurement, inside its tube or not.
 
@@ -170,10 +241,9 @@ class Law:
         step, place, known = self._begin(y, t, late=True)
         section = self._sections[place]
         z, residual = section.locate(known)
-        inside = bool(max(map(abs, residual)) <= slack(section))
+        inside, distance = self._judged(section, residual)
         u = section.input(z) if inside else section.beyond(z, residual)
-        u = self._limits.keep(place, u, known[len(self.outputs) :], section.ubar)
-        distance = 0.0 if inside else float((np.abs(residual) * section.units).max())
+        u = self._limits.keep(place, u, known[len(self.outputs) :])
         if step >= self.horizon and not self.period:
             inside, distance = False, math.inf
         return Step(self._finish(step, place, known, u), inside, distance)

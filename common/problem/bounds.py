@@ -14,7 +14,7 @@ from common.arrays import Array, Mask, Table, at
 from common.errors import InputError
 from common.problem.bands import bands
 from common.problem.model import Limits, Network
-from common.problem.outline import Part
+from common.problem.parts import Part
 from common.problem.regions import Regions
 from common.sets import Polytope
 
@@ -70,6 +70,9 @@ def _reach(network: Network) -> list[Array]:
             )
             gain = np.hstack([at(model.dynamics, t), at(model.inflow, t)])
             noise = np.abs(at(model.noise_generators, t)).sum(axis=1)
+            if model.inflow_error is not None:
+                theirs = np.abs(center) + radius
+                noise = noise + at(model.inflow_error, t) @ theirs[len(model.signals) :]
             states[k] = gain @ center + at(model.noise_center, t), np.abs(gain) @ radius + noise
     wide = [np.where(np.abs(hull) < 1e-20 * _FAR, hull, [[-np.inf], [np.inf]]) for hull in hulls]
     return [

@@ -6,26 +6,51 @@ from pathlib import Path
 from common.arrays import Table
 from common.errors import InputError
 from common.files import PathLike
+from common.problem import between
 from common.problem.file import read_document
+from common.problem.laws_in_time import in_discrete_time
 from common.problem.model import Network
-from common.problem.outline import outline
+from common.problem.outline import Outline, outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import read, read_objective
-from common.problem.series import with_files_read
+from common.problem.series import ShortSeriesError
+from common.problem.series_files import with_files_read
 from common.stl.lasso import Loop
 
 
 def build(document: Table, folder: PathLike = "") -> Network:
     """Validate a document, discretizing it first if it asks. Its files are in the folder."""
-    tables, notes, source = outline(document), list[str](), None
-    tables = replace(tables, document=with_files_read(tables.document, Path(folder)))
-    if "discretize" in tables.document or "negligible" in tables.document:
-        from common.problem.continuous import discretize
+    tables, notes = outline(document), list[str]()
+    if any("dt" in part.entries.get("law", ()) for part in tables.parts):
+        document, notes = in_discrete_time(tables)
+        tables = outline(document)
+    files = with_files_read(tables.document, Path(folder))
+    try:
+        network = _discrete(replace(tables, document=files.document))
+    except ShortSeriesError as error:
+        raise InputError(f"{error}{files.why_short(error.length)}") from None
+    if network.loop:
+        files.check_whole()
+    return replace(network, notes=(*notes, *network.notes)) if notes else network
 
-        (discrete, notes), source = discretize(tables), tables.document
-        tables = outline(discrete)
-    network = read(tables, SolvedGeometry())
-    return replace(network, notes=tuple(dict.fromkeys([*notes, *network.notes])), source=source)
+
+def _discrete(tables: Outline) -> Network:
+    if between.is_asked(tables.document):  # the reader holds it, so that the checker does too
+        return read(tables, SolvedGeometry())
+    if tables.document.keys().isdisjoint(("discretize", "negligible")):
+        return read(tables, SolvedGeometry())
+    from common.problem.continuous import discretize
+
+    document, notes, dropped = discretize(tables)
+    network = read(outline(document), SolvedGeometry())
+    notes = list(dict.fromkeys([*notes, *network.notes]))
+    return replace(network, notes=tuple(notes), source=tables.document, dropped=dropped)
+
+
+def with_every_coupling(network: Network) -> Network:
+    """The same problem with none dropped as negligible."""
+    assert network.source is not None
+    return build(network.source | {"negligible": 0})
 
 
 def load(path: PathLike) -> Network:
@@ -45,6 +70,7 @@ def with_loop(network: Network, loop: Loop | None) -> Network:
         read(outline(network.document), SolvedGeometry(), loop),
         notes=network.notes,
         source=network.source,
+        dropped=network.dropped,
     )
 
 

@@ -5,7 +5,7 @@ neighbours in continuous time; a coupling that is dropped as negligible is bound
 `common.problem.bounds` and added to the disturbance.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,17 @@ from common.errors import InputError
 from common.problem import requirements, timeline, values
 from common.problem.bounds import Bounds
 from common.problem.hold import Blocks, euler, exact_hold
-from common.problem.outline import Outline, Part
+from common.problem.model import Dropped
+from common.problem.outline import Outline, has_newest_keys
 from common.problem.outline import outline as outline_of
+from common.problem.parts import Part
 from common.problem.polytopes import SolvedGeometry
-from common.problem.reader import read, read_couplings, read_dynamics, read_errors
+from common.problem.reader import (
+    Entering,
+    read,
+    read_errors,
+    with_own,
+)
 from common.problem.regions import Regions
 from common.problem.series import Series, read_columns, with_forcing
 from common.sets import Zonotope
@@ -25,8 +32,14 @@ from common.sets import Zonotope
 _HELD = ("A", "B", "disturbance_set", "A_error", "B_error", "E")
 
 
-def discretize(outline: Outline) -> tuple[Table, list[str]]:
-    """The discrete-time document, and notes on what was approximated."""
+class Discrete(NamedTuple):
+    document: Table
+    notes: list[str]
+    """On what was approximated."""
+    dropped: tuple[Dropped, ...]
+
+
+def discretize(outline: Outline) -> Discrete:
     top = dict(outline.document)
     method = values.choice(top.pop("discretize", "none"), "discretize", ("euler", "zoh", "none"))
     negligible = values.number(top.pop("negligible", 0), "negligible")
@@ -37,14 +50,23 @@ def discretize(outline: Outline) -> tuple[Table, list[str]]:
     formulas = requirements.read(outline)
     h = timeline.listed_steps(outline) if formulas.loop else formulas.horizon
     outline = timeline.written_out(outline, h) if formulas.loop else outline
-    blocks, errors = _blocks(outline, h), _padded(read_errors(outline, h), outline.parts)
+    if any("W" in entries for _, _, entries in outline.couplings):
+        raise InputError("W: expected only in a coupling of a problem that is already discrete")
+    blocks = _blocks(outline, with_own(outline, h))
+    errors = _blocks(outline, read_errors(outline, h))
+    for k, part in enumerate(outline.parts):
+        blocks[k][k][:, :, -len(part.states) :] = np.eye(len(part.states))
     if method != "none":
         hold = euler if method == "euler" else exact_hold
         blocks, errors = hold(blocks, errors, outline.parts, outline.dt or 0)
     regions = Regions(SolvedGeometry(), h)
 
+    # Earlier kinds of problem keep their boxes, so that their checkpoints still fit them.
+    is_exact = has_newest_keys(top) or not any(part.inputs for part in outline.parts)
+    carriers = _own_carriers(blocks, outline.parts) if is_exact else {}
+
     def written(least: float) -> tuple[Table, _Writer]:
-        writer = _Writer(outline.parts, regions, least, bounds, formulas.series)
+        writer = _Writer(outline.parts, regions, least, bounds, formulas.series, carriers)
         tables = [
             _unheld(own) | writer.subsystem(k, blocks[k], errors[k])
             for k, own in enumerate(top["subsystem"])
@@ -64,28 +86,40 @@ def discretize(outline: Outline) -> tuple[Table, list[str]]:
         document["subsystem"][k] |= bounds.limits(k)
     notes = regions.notes
     if writer.dropped:
-        notes.append(f"{writer.dropped} negligible couplings were moved into the disturbance sets")
-    return document, notes + ([bounds.note()] if bounds.added else [])
+        count = len(writer.dropped)
+        notes.append(f"{count} negligible couplings were moved into the disturbance sets")
+    notes += [bounds.note()] if bounds.added else []
+    # An exact hold couples everything, mostly by less than any rounding.
+    felt = (own for own in writer.dropped if np.abs(own.gain).max() > 1e-13 * negligible)
+    return Discrete(document, notes, tuple(felt) or tuple(writer.dropped[:1]))
+
+
+def _own_carriers(blocks: Blocks, parts: tuple[Part, ...]) -> dict[int, Array]:
+    """For each subsystem, the inverse of the map from its held disturbance to its next state."""
+    own = {k: blocks[k][k][:, :, -len(part.states) :] for k, part in enumerate(parts)}
+    constant = {k: series[0] for k, series in own.items() if (series == series[0]).all()}
+    return {k: np.linalg.inv(own) for k, own in constant.items() if np.linalg.cond(own) < 1e8}
 
 
 def _unheld(entries: Table) -> Table:
     return {key: value for key, value in entries.items() if key not in _HELD}
 
 
-def _padded(blocks: Blocks, parts: tuple[Part, ...]) -> Blocks:
-    """With zeros for the columns that carry each source's disturbance."""
-    return [
-        {j: np.pad(gain, ((0, 0), (0, 0), (0, len(parts[j].states)))) for j, gain in row.items()}
-        for row in blocks
-    ]
-
-
-def _blocks(outline: Outline, h: int) -> Blocks:
-    pairs = enumerate(zip(read_couplings(outline, h), outline.parts, strict=True))
-    blocks = _padded([row | {k: read_dynamics(part, h)} for k, (row, part) in pairs], outline.parts)
-    for k, part in enumerate(outline.parts):
-        blocks[k][k][:, :, -len(part.states) :] = np.eye(len(part.states))
+def _blocks(outline: Outline, entering: Entering) -> Blocks:
+    """A source's columns are its states, its inputs, their delays, and its disturbance."""
+    blocks: Blocks = [{} for _ in outline.parts]
+    for target, source, gain, delay in entering:
+        part, row = outline.parts[source], blocks[target]
+        n, m = len(part.states), len(part.inputs)
+        block = np.zeros((*gain.shape[:2], 2 * n + m * (1 + len(part.delays))))
+        block[..., :n], block[..., _inputs(part, delay)] = gain[..., :n], gain[..., n:]
+        row[source] = row[source] + block if source in row else block
     return blocks
+
+
+def _inputs(part: Part, delay: int) -> slice:
+    first = len(part.states) + len(part.inputs) * (0, *part.delays).index(delay)
+    return slice(first, first + len(part.inputs))
 
 
 def _plain(series: Array) -> Any:
@@ -102,9 +136,10 @@ class _Writer:
         negligible: float,
         bounds: Bounds,
         series: dict[str, Series],
+        carriers: dict[int, Array],
     ) -> None:
         self.parts, self.regions, self.negligible = parts, regions, negligible
-        self.bounds, self.series = bounds, series
+        self.bounds, self.series, self.carriers = bounds, series, carriers
         self.columns = [read_columns(part, series, regions.horizon) for part in parts]
         self.noise = [
             regions.noise(
@@ -113,7 +148,7 @@ class _Writer:
             for p in parts
         ]
         self.couplings: list[Table] = []
-        self.dropped = 0
+        self.dropped: list[Dropped] = []
 
     def subsystem(self, k: int, row: dict[int, Array], errors: dict[int, Array]) -> Table:
         """The keys of subsystem k that change; its couplings are added to `couplings`."""
@@ -133,13 +168,29 @@ class _Writer:
                     self.noise[source], self.parts[source], self.series, h
                 )
                 radius += apply(doubt, np.abs(middle) + np.abs(generators).sum(axis=2))
+            theirs, usual = self.parts[source], part.delay * (source == k)
+            self._add_delayed(part, theirs, gain, error, usual)
+            kept = np.r_[:split, _inputs(theirs, usual)]
+            gain, error = gain[..., kept], error[..., kept]
             doubts = {"A_error": error[:, :, :split], "B_error": error[:, :, split:]}
             if source == k:
-                entries = {key: _plain(v) for key, v in doubts.items() if v.any()}
+                entries, B = {key: _plain(v) for key, v in doubts.items() if v.any()}, gain[..., n:]
                 continue
-            radius += np.abs(carrier @ self.noise[source][1]).sum(axis=2)
-            if (np.abs(gain) + error).max() > self.negligible:
-                names = {"to": part.name, "from": self.parts[source].name}
+            carried = np.abs(carrier @ self.noise[source][1]).sum(axis=2)
+            is_kept, names = (
+                (np.abs(gain) + error).max() > self.negligible,
+                {"to": part.name, "from": theirs.name},
+            )
+            if (
+                is_kept
+                and carried.any()
+                and source in self.carriers
+                and (carrier == carrier[0]).all()
+            ):
+                names["W"] = (carrier[0] @ self.carriers[source]).tolist()
+            else:
+                radius += carried
+            if is_kept:
                 halves = {"A": gain[:, :, :split], "B": gain[:, :, split:]} | doubts
                 self.couplings.append(
                     names | {key: _plain(v) for key, v in halves.items() if v.any()}
@@ -150,16 +201,29 @@ class _Writer:
                 middle, reach = self.bounds.box(
                     source, (np.abs(gain) + error).max(axis=(0, 1)) > 0, place
                 )
-                radius += apply(error, np.abs(middle) + reach)
+                added = apply(error, np.abs(middle) + reach) + apply(np.abs(gain), reach)
+                radius += added
                 center += (gain @ middle[..., None])[..., 0]
-                radius += (np.abs(gain) @ reach[..., None])[..., 0]
-                self.dropped += 1
+                assumed = middle[:1] if (middle == middle[0]).all() else middle
+                self.dropped.append(Dropped(k, source, gain, assumed, added.max(axis=0)))
         own = row[k][:, :, -n:] @ self.noise[k][1]
         sets = [_set(center[t], np.hstack([at(own, t), np.diag(radius[t])])) for t in range(h)]
         entries["A"] = _plain(row[k][:, :, :n])
         entries["disturbance_set"] = sets[0] if all(s == sets[0] for s in sets) else sets
         entries |= {"E": {name: _plain(v) for name, v in columns.items()}} if columns else {}
-        return entries | ({"B": _plain(row[k][:, :, n:-n])} if part.inputs else {})
+        return entries | ({"B": _plain(B)} if part.inputs else {})
+
+    def _add_delayed(self, part: Part, source: Part, gain: Array, error: Array, usual: int) -> None:
+        """A coupling for each other delay with which the source's input acts. None is dropped."""
+        for delay in (own for own in (0, *source.delays) if own != usual):
+            halves = {
+                "B": gain[..., _inputs(source, delay)],
+                "B_error": error[..., _inputs(source, delay)],
+            }
+            if found := {key: _plain(v) for key, v in halves.items() if v.any()}:
+                self.couplings.append(
+                    {"to": part.name, "from": source.name, "input_delay": delay} | found
+                )
 
 
 def _set(center: Array, generators: Array) -> Table:

@@ -6,7 +6,7 @@ from common.arrays import Array
 from common.errors import InputError
 from common.problem import values
 from common.problem.model import Cost
-from common.problem.outline import Part
+from common.problem.parts import Part
 from common.problem.series import Series, named
 
 _KEYS = ("Q", "R", "R_rate", "state_price", "input_price")

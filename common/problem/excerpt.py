@@ -23,8 +23,12 @@ def excerpt(network: Network, members: Collection[int]) -> tuple[Network, list[i
             sources=(),
             inflow=model.inflow[:1, :, :0],
             inflow_error=None,
+            copies=(),
+            shared=(),
             shares=model.shares[:0],
         )
         for k, model in ((k, models[k]) for k in places)
     ]
-    return replace(network, document={}, source=None, models=tuple(cut), spans=()), places
+    return replace(
+        network, document={}, source=None, models=tuple(cut), spans=(), dropped=()
+    ), places

@@ -23,7 +23,8 @@ def exponential(matrices: Array) -> Array:
     """Of each matrix. scipy lets no other thread run meanwhile, so a large one gets a process."""
     if len(matrices) * matrices.shape[-1] ** 3 > _QUICK and sys.executable:
         np.save(given := io.BytesIO(), matrices)
-        pipe, line = subprocess.PIPE, [sys.executable, "-c", _SCRIPT]
+        # With -P it imports nothing from the working folder.
+        pipe, line = subprocess.PIPE, [sys.executable, "-P", "-c", _SCRIPT]
         with subprocess.Popen(line, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as child:
             CLEANUPS.add(child.kill)
             try:

@@ -55,7 +55,7 @@ def canonical(value: Any) -> bytes:
 def to_toml(document: Table, heading: str = "") -> str:
     """A document as TOML, with each matrix and set on one line, under an optional comment."""
     lines = [f"# {line}".rstrip() for line in heading.splitlines()]
-    sections = ("define", "series", "defaults", "subsystem", "coupling")
+    sections = ("define", "series", "defaults", "subsystem", "coupling", "link")
     lines += _pairs({key: value for key, value in document.items() if key not in sections})
     for key in sections[:3]:
         if document.get(key):

@@ -7,7 +7,7 @@ from common import limits
 from common.arrays import Array
 from common.errors import InputError
 from common.problem.exponential import exponential
-from common.problem.outline import Part
+from common.problem.parts import Part
 
 Blocks = list[dict[int, Array]]
 """For each target and source, the series of `[A_ij B_ij E_ij]`; E carries the disturbance."""

@@ -1,8 +1,9 @@
 """A validated problem: one model for each subsystem, and the formulas that span them."""
 
 import functools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Formula:
     """For a run without end. Every window of `root` then has one; see `common.stl.lasso`."""
     on_traces: Node = field(kw_only=True)
     """The form in which it is scored on a finite trace."""
+    written: Node = field(kw_only=True)
+    """With its windows as they were given."""
 
     offsets: Array | None = field(default=None, kw_only=True)
     """What known series add to the constants, by step and predicate."""
@@ -70,6 +73,8 @@ class Limits:
     """The rows of the state set come first; the rest are the input set's."""
     rate_rows: int = 0
     """But so many at the end are the rate set's."""
+    is_exact: bool = True
+    """False if a zonotope with too many facets was shrunk."""
 
     def key(self, row: int) -> str:
         """The one in the problem that a row comes from."""
@@ -123,6 +128,25 @@ class Sensor:
     noise_generators: Array
     rounding: Array
     """How far the given noise can reach beyond that zonotope."""
+    arrivals: tuple[int, ...] = ()
+    """With links: by output, the first step at which it has a value."""
+
+
+@dataclass(frozen=True, eq=False)
+class GivenLaw:
+    """The user's own controller, `u = offset + gain y`. Its sensor reads its memory as well."""
+
+    gain: Array
+    offset: Array
+
+
+class SharedNoise(NamedTuple):
+    """Some generators of a disturbance are the image under W of a source's first ones."""
+
+    source: int
+    """Its place in `Model.sources`."""
+    W: Array
+    columns: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,15 +184,34 @@ class Model:
     inflow_error: Array | None = None
     """How far each entry of `inflow` may be off. With an error in its own A or B, a subsystem is
     one of its own sources, so that its contract bounds the signals that the error multiplies."""
-    doubted: bool = False
+    multiplies_errors: bool = False
     """Whether its seen signals multiply anybody's error."""
-    remembered: int = 0
-    """So many of its last states are its inputs before; see `common.problem.rates`."""
+    hidden: int = 0
+    """So many of its last states are not the user's; see `common.problem.parts`."""
+    recall: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """From `[y; what is remembered; u]` to the next values of the states that are remembered."""
+    copies: tuple[tuple[int, int, Array], ...] = ()
+    """The states that equal a linear form in a source's states: each with that source's place in
+    `sources`, and the form."""
+    shared: tuple[SharedNoise, ...] = ()
+    law: GivenLaw | None = None
+    guarded: bool = False
+    """Whether it may run any controller, through its guard."""
+
+    @property
+    def remembered(self) -> int:
+        """So many of its last states are kept by its controller."""
+        return len(self.recall)
+
+    @property
+    def known(self) -> Indices:
+        """With no sensor, the states that its law acts on. The others are points between steps."""
+        return np.delete(np.arange(self.n), slice(self.n - self.hidden, self.n - self.remembered))
 
     @property
     def own_states(self) -> tuple[str, ...]:
         """Those that the user gave."""
-        return self.states[: self.n - self.remembered]
+        return self.states[: self.n - self.hidden]
 
     def measured(self, state: Array, noise: Array | float) -> Array:
         """What its controller is given, in a state and under some noise."""
@@ -176,8 +219,8 @@ class Model:
 
     @property
     def is_ideal(self) -> bool:
-        """Whether it has an end, exact states and an exact model."""
-        return self.loop is None and self.sensor is None and self.inflow_error is None
+        """Whether it has an end, exact states, an exact model and no guard."""
+        return not (self.loop or self.sensor or self.guarded) and self.inflow_error is None
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -207,13 +250,27 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
+class Dropped:
+    """A negligible coupling, which its target's disturbance covers. The true plant still has it."""
+
+    target: int
+    source: int
+    gain: Array
+    """The series of `[A_ij B_ij]`, over the states and inputs that the user gave."""
+    assumed: Array
+    """The series of the source's signals for which the disturbance's centre stands in."""
+    radius: Array | float = 0.0
+    """The most that it adds to the disturbance's radius in each state, where that is known."""
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
     """The whole problem."""
 
     document: Table
     """The problem in the file's structure, in discrete time, with keys in their proper case."""
     horizon: int
-    models: tuple[Model, ...]
+    models: Sequence[Model]
     spans: tuple[Span, ...]
     objective: str
     min_robustness: float
@@ -224,11 +281,64 @@ class Network:
     """Those of the notes that limit what `satisfied` means."""
     source: Table | None = None
     """The document that it was discretized from, if it was."""
+    dropped: tuple[Dropped, ...] = ()
+
+    text: Callable[[], Iterable[bytes]] | None = None
+    """The problem's JSON, if workers have read it. The document then has only its head, and a
+    model is read again only if it is asked for."""
+    fingerprints: tuple[str, ...] = ()
+    """Those that workers found for it: its own, and any that an older checkpoint may have."""
+
+    @property
+    def featured(self) -> Sequence[Model]:
+        """The models that may have a cost, a sensor, an error, a rate, a template or a loop.
+
+        Workers read only problems that have none of these.
+        """
+        return () if self.text else self.models
 
     @property
     def loop(self) -> Loop | None:
-        return self.models[0].loop
+        return self.featured[0].loop if self.featured else None
+
+    @functools.cached_property
+    def index(self) -> dict[str, int]:
+        """Each subsystem's number, by its name."""
+        return {model.name: k for k, model in enumerate(self.models)}
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether nothing is left to design: every subsystem has a given law, or no input."""
+        is_fixed = all(m.law or not m.inputs for m in self.featured)
+        return bool(self.featured) and is_fixed and not self.has_guards
+
+    @functools.cached_property
+    def has_guards(self) -> bool:
+        return any(model.guarded for model in self.featured)
 
     @functools.cached_property
     def is_ideal(self) -> bool:
-        return all(model.is_ideal for model in self.models)
+        return all(model.is_ideal for model in self.featured)
+
+    @property
+    def between_steps(self) -> bool:
+        return self.document.get("between_steps") is True
+
+    @property
+    def has_enlarged_sets(self) -> bool:
+        """Whether some start, disturbance or noise is a polytope and no parallelotope."""
+        return not all(polytope.is_parallelotope for polytope, _ in self.enclosures)
+
+
+def limit_text(model: Model, step: int, row: int) -> tuple[str, str]:
+    """The key that a hard limit comes from, and the limit as an inequality."""
+    limits = model.limits
+    weights, bound = limits.matrix[row], limits.bound[step, row]
+    sign = -1 if weights[weights.nonzero()[0][0]] < 0 else 1
+    terms = [
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.6g}*'}{name}"
+        for weight, name in zip(sign * weights, model.signals, strict=True)
+        if weight
+    ]
+    text = f"{' '.join(terms)[2:]} {'>=' if sign < 0 else '<='} {sign * bound + 0.0:.6g}"
+    return limits.key(row), text

@@ -1,20 +1,23 @@
 """A problem's tables and names, checked and spelled properly, before any number is read."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from common import limits
 from common.arrays import Table
 from common.errors import InputError, brief, suggest
 from common.problem import regions, values
+from common.problem.parts import Link, Part
+from common.stl.parser import seconds_of
 
 FORMAT = 1
 OBJECTIVES = ("satisfy", "robustness", "cost", "nominal")
 SET_KEYS = ("initial_set", "state_set", "input_set", "disturbance_set", "noise_set", "rate_set")
 _TOP_KEYS = (
     *("format", "name", "dt", "horizon", "spec", "objective", "min_robustness"),
-    *("forever", "period", "series"),
+    *("forever", "period", "series", "link", "between_steps"),
     *("discretize", "negligible", "define", "defaults", "subsystem", "coupling"),
 )
 _INPUT_KEYS = (
@@ -28,36 +31,17 @@ _INPUT_KEYS = (
     "rate_set",
     "u0",
     "R_rate",
+    "input_delay",
+    "law",
+    "guarded",
 )
 _OWN_KEYS = ("name", "states", "inputs", "A", "x0", "spec", "Q", "x_ref", "state_template")
 _REAL_KEYS = ("C", "outputs", "A_error", "E", "state_price")
 _SUBSYSTEM_KEYS = dict.fromkeys(_OWN_KEYS + _REAL_KEYS + SET_KEYS + _INPUT_KEYS)
-_COUPLING_KEYS = ("to", "from", "A", "B", "A_error", "B_error")
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One subsystem's table, with the defaults filled in."""
-
-    name: str
-    states: tuple[str, ...]
-    inputs: tuple[str, ...]
-    entries: Table
-
-    @property
-    def place(self) -> str:
-        return f"subsystem '{self.name}'"
-
-    @property
-    def remembered(self) -> int:
-        """How many further states hold the inputs before; see `common.problem.rates`."""
-        return len(self.inputs) * ("rate_set" in self.entries or "R_rate" in self.entries)
-
-    @property
-    def signals(self) -> tuple[str, ...]:
-        """The states, any remembered inputs, and the inputs. No formula can write the second."""
-        before = [f"previous `{name}`" for name in self.inputs[: self.remembered]]
-        return (*self.states, *before, *self.inputs)
+_COUPLING_KEYS = ("to", "from", "A", "B", "A_error", "B_error", "input_delay", "W")
+_LINK_KEYS = ("to", "from", "signals", "delay", "noise_set")
+_NEWEST_KEYS = frozenset(["law", "link", "input_delay", "W", "between_steps", "guarded"])
+LAW_KEYS = ("D", "A", "B", "C", "offset", "dt")
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +107,102 @@ def outline(document: Any, outsiders: Sequence[Part] = ()) -> Outline:
     )
     if tables:
         top["coupling"] = [entries for _, _, entries in couplings]
+    if "link" in top:
+        listed = enumerate(values.listed(top["link"], "link", "[[link]] tables"), 1)
+        top["link"] = [_spelled_link(entry, f"link {k}") for k, entry in listed]
+    parts = _with_delays(parts, couplings, _links(top.get("link", []), parts, index, dt), dt)
+    for own, part in zip(top["subsystem"], parts, strict=False):
+        if "u0" in own and not part.past and "input_delay" not in part.entries:
+            raise InputError(
+                f"{part.place}, u0: expected a 'rate_set', an 'R_rate' or an 'input_delay' "
+                "that it serves"
+            )
     return Outline(top, parts, index, couplings, dt, len(outsiders))
+
+
+def steps_of(given: Any, place: str, dt: float | None) -> int:
+    """A delay, which is a number of steps or a time with a unit."""
+    if not isinstance(given, str) or (seconds := seconds_of(given)) is None:
+        if isinstance(given, str) or (isinstance(given, float) and not given.is_integer()):
+            raise InputError(
+                f"{place}: expected a whole number of steps, or a time with a unit such as "
+                f"'0.2s'; found {brief(given)}"
+            )
+        steps = values.whole(given, place, 0)
+    elif dt is None:
+        raise InputError(f"{place}: a time with a unit needs dt, the seconds a step")
+    else:
+        limits.HORIZON.check(seconds / dt, place)
+        if abs(seconds / dt - (steps := round(seconds / dt))) > 1e-9 * max(steps, 1):
+            raise InputError(f"{place}: {given} is not a whole number of steps of dt = {dt:g}")
+    limits.HORIZON.check(steps, place)
+    return steps
+
+
+def delay_of(entries: Table, dt: float | None) -> int:
+    """That of a coupling's B."""
+    place = f"coupling to '{entries['to']}' from '{entries['from']}', input_delay"
+    return steps_of(entries["input_delay"], place, dt) if "input_delay" in entries else 0
+
+
+def _spelled_link(entry: Any, place: str) -> Table:
+    entries = values.table(entry, place, _LINK_KEYS)
+    if isinstance(entries.get("noise_set"), list):
+        raise InputError(f"{place}, noise_set: expected one set, found a list")
+    if "noise_set" in entries:
+        entries["noise_set"] = regions.spelled(entries["noise_set"], f"{place}, noise_set")
+    return entries
+
+
+def _links(
+    tables: list[Table], parts: tuple[Part, ...], index: dict[str, int], dt: float | None
+) -> dict[int, list[Link]]:
+    found: dict[int, list[Link]] = {}
+    for number, entries in enumerate(tables, 1):
+        target, source = _ends(entries, f"link {number}", index)
+        place = f"link to '{parts[target].name}' from '{parts[source].name}'"
+        if target == source or not parts[target].inputs:
+            why = "it has its own signals" if target == source else "it has no controller"
+            raise InputError(f"{place}: '{parts[target].name}' hears nothing by it, since {why}")
+        names = _names(
+            values.required(entries, "signals", place, "a list of names"), place, "signals"
+        )
+        if not names:
+            raise InputError(f"{place}, signals: expected at least one name")
+        labels = tuple([f"{parts[source].name}.{name}" for name in names])
+        delay = steps_of(entries.get("delay", 1), f"{place}, delay", dt)
+        found.setdefault(target, []).append(Link(source, names, labels, delay, entries, place))
+    return found
+
+
+def _with_delays(
+    parts: tuple[Part, ...],
+    couplings: tuple[tuple[int, int, Table], ...],
+    links: dict[int, list[Link]],
+    dt: float | None,
+) -> tuple[Part, ...]:
+    """The parts, with what their hidden states depend on."""
+    delays, found = dict[int, set[int]](), list(parts)
+    for _, source, entries in couplings:
+        if "input_delay" in entries:
+            delays.setdefault(source, set()).add(delay_of(entries, dt))
+    for k, part in enumerate(parts):
+        if k in delays or k in links or "input_delay" in part.entries:
+            own = steps_of(part.entries.get("input_delay", 0), f"{part.place}, input_delay", dt)
+            every = tuple(sorted({own, *delays.get(k, ())} - {0}))
+            part = found[k] = replace(part, delay=own, delays=every, links=tuple(links.get(k, ())))
+        if part.hidden:
+            limits.SIGNALS.check(
+                len(part.states) + part.hidden + len(part.inputs), f"{part.place}, with its delays"
+            )
+    return tuple(found)
+
+
+def has_newest_keys(document: Table) -> bool:
+    """Whether it has a key that came with version 5 of the results."""
+    lists = (document.get(key, ()) for key in ("subsystem", "coupling"))
+    tables = itertools.chain([document, document.get("defaults", {})], *lists)
+    return not all(map(_NEWEST_KEYS.isdisjoint, tables))
 
 
 def _place(entry: Any, position: int) -> str:
@@ -136,6 +215,9 @@ def _spelled(entry: Any, place: str) -> Table:
     for key in SET_KEYS:
         if key in entries:
             entries[key] = regions.spelled(entries[key], f"{place}, {key}")
+    if "law" in entries:
+        law = entries["law"] if isinstance(entries["law"], dict) else {"D": entries["law"]}
+        entries["law"] = values.table(law, f"{place}, law", LAW_KEYS)
     return entries
 
 
@@ -160,8 +242,6 @@ def _part(own: Table, defaults: Table, position: int) -> Part:
         if key in own:
             raise InputError(f"{place}, {key}: there are no inputs; expected 'inputs' to name them")
         entries.pop(key, None)
-    if "u0" in own and entries.keys().isdisjoint(("rate_set", "R_rate")):
-        raise InputError(f"{place}, u0: expected a 'rate_set' or an 'R_rate' that it serves")
     return Part(name, states, inputs, entries)
 
 
@@ -170,8 +250,7 @@ def _names(value: Any, place: str, key: str) -> tuple[str, ...]:
     return tuple([values.name(entry, place) for entry in values.listed(value, place, "names")])
 
 
-def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, Table]:
-    entries = spelled_coupling(entry, place)
+def _ends(entries: Table, place: str, index: dict[str, int]) -> list[int]:
     ends = []
     for key in ("to", "from"):
         name = values.text(values.required(entries, key, place, "a subsystem's name"), place)
@@ -180,8 +259,18 @@ def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, 
                 f"{place}, {key}: unknown subsystem {brief(name)}{suggest(name, index)}"
             )
         ends.append(index[name])
-    if ends[0] == ends[1]:
+    return ends
+
+
+def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, Table]:
+    entries = spelled_coupling(entry, place)
+    (target, source), name = _ends(entries, place, index), entries["from"]
+    is_delayed = "input_delay" in entries
+    if target == source and not (is_delayed and entries.keys().isdisjoint(("A", "A_error", "W"))):
         raise InputError(f"{place}: '{name}' is coupled to itself; add that to its own A or B")
+    place = f"{place}, to '{entries['to']}' from '{name}'"
+    if is_delayed and entries.keys().isdisjoint(("B", "B_error")):
+        raise InputError(f"{place}, input_delay: expected a 'B' that it delays")
     if len(entries) == 2:
-        raise InputError(f"{place}, to '{entries['to']}' from '{name}': expected 'A', 'B' or both")
-    return ends[0], ends[1], entries
+        raise InputError(f"{place}: expected 'A', 'B' or both")
+    return target, source, entries

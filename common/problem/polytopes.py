@@ -1,5 +1,6 @@
 """The questions about a polytope that take a linear program."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,11 @@ class SolvedGeometry:
     """Answers `regions.Geometry` by solving."""
 
     def __init__(self) -> None:
-        self._nonempty: set[bytes] = set()
+        self._nonempty: set[Hashable] = set()
 
     def check_nonempty(self, polytope: Polytope, place: str) -> None:
         """Refuse a polytope with no point."""
-        key = polytope.H.tobytes() + polytope.h.tobytes()
+        key = polytope.key
         if (polytope.h >= 0).all() or key in self._nonempty:
             return
         if _Frame(polytope).empty:

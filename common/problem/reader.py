@@ -1,22 +1,28 @@
 """From a discrete-time problem's outline to its validated models."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from common.arithmetic import gamma
 from common.arrays import Array, Indices, Table, side_by_side
-from common.errors import InputError
-from common.problem import rates, requirements, timeline, values
+from common.errors import InputError, brief
+from common.problem import between, hidden, links, requirements, timeline, values
+from common.problem.between import Between, Noise
 from common.problem.costs import read_cost
-from common.problem.model import Limits, Model, Network, Template
-from common.problem.outline import OBJECTIVES, Outline, Part
+from common.problem.model import Limits, Model, Network, SharedNoise, Template
+from common.problem.outline import OBJECTIVES, Outline, delay_of
+from common.problem.parts import Part
 from common.problem.regions import Geometry, Regions
+from common.problem.regions import read as read_set
 from common.problem.sensors import read_sensor
-from common.problem.series import with_forcing
-from common.sets import Zonotope
+from common.problem.series import Series, with_forcing
+from common.sets import Zonotope, box_rows
 from common.stl.lasso import Loop
+from common.stl.syntax import Signal
 
 _MOST_NOTES = 5
 
@@ -28,6 +34,11 @@ class Wiring(NamedTuple):
     formulas: requirements.Requirements
     gains: list[dict[int, Array]]
     errors: list[dict[int, Array]]
+    dynamics: Callable[[int], Array]
+    """A subsystem's `[A B]`, from all its signals to the states that the user gave."""
+    copied: dict[int, Array]
+    """How a subsystem's own signals enter its copies of others'; see `common.problem.links`."""
+    held: Between | None
 
     def seen(self) -> list[Indices]:
         """Each subsystem's signals that some coupling's matrix does not ignore."""
@@ -51,30 +62,87 @@ def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Netw
 
 
 def read_wiring(outline: Outline, loop: Loop | None = None) -> Wiring:
-    for key in ("discretize", "negligible"):
+    is_continuous = between.is_asked(outline.document)
+    for key in () if is_continuous else ("discretize", "negligible"):
         if key in outline.document:
             raise InputError(f"{key}: expected only in a problem that is yet to be discretized")
     formulas = requirements.read(outline, loop)
-    h = formulas.horizon
+    given, h = outline, formulas.horizon
     outline = timeline.written_out(outline, h) if formulas.loop else outline
-    gains, errors = read_couplings(outline, h), read_errors(outline, h)
+    parts, gains, errors = (
+        outline.parts,
+        _summed(outline, read_couplings(outline, h)),
+        _summed(outline, read_errors(outline, h)),
+    )
+    held = None
+    if is_continuous:
+        gains = entering_with_own(outline, h)
+        held = Between(outline, gains, errors, formulas.lasting() + _limited(outline))
+        outline, (gains, errors) = replace(outline, parts=(parts := held.parts)), held.matrices()
+        formulas = requirements.read(
+            replace(
+                given,
+                parts=tuple(
+                    replace(new, entries=old.entries)
+                    for new, old in zip(parts, given.parts, strict=True)
+                ),
+            ),
+            formulas.loop,
+            between=True,
+        )
+    dynamics = {k: own.pop(k) for k, own in enumerate(gains) if k in own}
+
+    def own_dynamics(k: int) -> Array:
+        if held:
+            return dynamics[k]
+        own = hidden.on_signals(read_dynamics(parts[k], h), parts[k], parts[k].delay)
+        return own + dynamics[k][:, : own.shape[1]] if k in dynamics else own
+
+    links.wire(parts, own_dynamics, gains, errors)
+    copied = {k: own.pop(k) for k, own in enumerate(gains) if k in own}
     for own, bounds in zip(gains, errors, strict=True):
         own |= {source: 0 * error[:1] for source, error in bounds.items() if source not in own}
-    for matrices in (gains, errors) if any(part.remembered for part in outline.parts) else ():
-        for part, own in zip(outline.parts, matrices, strict=True):
-            own |= {j: rates.between(gain, part, outline.parts[j]) for j, gain in own.items()}
-    return Wiring(outline, formulas, gains, errors)
+    return Wiring(outline, formulas, gains, errors, own_dynamics, copied, held)
+
+
+def _limited(outline: Outline) -> list[list[Signal]]:
+    """The states of each row of a state set. Those of a zonotope count as one row."""
+    found = []
+    for k, part in enumerate(outline.parts):
+        given, n = part.entries.get("state_set", []), len(part.states)
+        for entries in given if isinstance(given, list) else [given]:
+            region = read_set(entries, f"{part.place}, state_set", n)
+            rows = (
+                box_rows(*region).H
+                if isinstance(region, tuple)
+                else getattr(region, "H", np.ones((1, n)))
+            )
+            found += [[(k, state) for state in np.flatnonzero(row).tolist()] for row in rows]
+    return found
+
+
+def _is_guarded(part: Part) -> bool:
+    if not isinstance(given := part.entries.get("guarded", False), bool):
+        raise InputError(f"{part.place}, guarded: expected true or false, found {brief(given)}")
+    return given
+
+
+def read_noise(part: Part, sets: Regions, series: dict[str, Series]) -> Noise:
+    """A subsystem's disturbance, with its series."""
+    given = part.entries.get("disturbance_set")
+    noise = sets.noise(given, f"{part.place}, disturbance_set", len(part.states))
+    return with_forcing(noise, part, series, sets.horizon) if "E" in part.entries else noise
 
 
 def read_network(wiring: Wiring, geometry: Geometry, seen: Sequence[Indices]) -> Network:
     """The rest of `read`. In a part of a network, outsiders may see more than the wiring shows."""
-    outline, formulas, gains, errors = wiring
+    outline, formulas, gains, errors, dynamics, copied, held = wiring
     document, h, loop = outline.document, formulas.horizon, formulas.loop
-    regions, doubted, models = Regions(geometry, h), set[int]().union(*errors), []
+    regions, multiplies_errors, models = Regions(geometry, h), set[int]().union(*errors), []
+    noises = [read_noise(part, regions, formulas.series) for part in outline.members]
     for k, part in enumerate(outline.members):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
-        noise = regions.noise(entries.get("disturbance_set"), f"{place}, disturbance_set", n)
-        noise = with_forcing(noise, part, formulas.series, h) if "E" in entries else noise
+        noise, shared = held.noise(k, noises, list(gains[k])) if held else (noises[k], [])
         start = _start(part, regions)
         inflow = [gain.take(seen[source], axis=2) for source, gain in gains[k].items()]
         doubts = [
@@ -87,15 +155,15 @@ def read_network(wiring: Wiring, geometry: Geometry, seen: Sequence[Indices]) ->
                 states=part.states,
                 inputs=part.inputs,
                 horizon=h,
-                dynamics=read_dynamics(part, h),
+                dynamics=dynamics(k),
                 start=start,
                 noise_center=noise[0],
                 noise_generators=noise[1],
-                set_rounding=np.array([np.zeros(n) + start.rounding, noise[2]]),
+                set_rounding=np.array([np.zeros(n) + start.rounding, noise[2][:n]]),
                 limits=regions.limits(entries, place, n, m),
                 seen=seen[k],
                 sources=tuple(gains[k]),
-                inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.remembered, 0)),
+                inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.hidden, 0)),
                 formula=formulas.own[k],
                 shares=formulas.shares[k],
                 cost=read_cost(part, formulas.series, h, forever=bool(loop)),
@@ -103,11 +171,25 @@ def read_network(wiring: Wiring, geometry: Geometry, seen: Sequence[Indices]) ->
                 loop=loop,
                 sensor=read_sensor(part, regions),
                 inflow_error=side_by_side(doubts) if doubts else None,
-                doubted=k in doubted,
+                multiplies_errors=k in multiplies_errors,
+                shared=tuple(shared),
+                guarded=_is_guarded(part),
             )
         )
-        if part.remembered:
-            models[-1] = rates.remembering(models[-1], part, regions)
+        if part.hidden or "law" in entries:
+            models[k] = hidden.with_hidden(models[k], part, regions)
+        if part.between:
+            models[k] = replace(
+                models[k], limits=between.with_limits_between(models[k].limits, part)
+            )
+        if k in copied:
+            models[k] = replace(models[k], dynamics=models[k].dynamics + copied[k])
+    for target, source, entries in outline.couplings:
+        if "W" in entries:
+            ends = outline.parts[target], outline.parts[source]
+            models[target] = _with_shared_noise(models[target], source, ends, entries["W"], regions)
+    for k in (k for k, part in enumerate(outline.members) if part.links):
+        models[k] = links.with_links(models, outline.parts, k)
     outside = functools.cache(_outsider)
     for part, own in zip(outline.parts[len(models) :], seen[len(models) :], strict=True):
         models.append(outside(part.signals, own.tobytes(), h))
@@ -121,6 +203,24 @@ def read_network(wiring: Wiring, geometry: Geometry, seen: Sequence[Indices]) ->
         enclosures=tuple(regions.enclosures.values()),
         notes=(*regions.notes, *formulas.warnings[:_MOST_NOTES], *formulas.coverage[:_MOST_NOTES]),
         coverage=formulas.coverage[:_MOST_NOTES],
+    )
+
+
+def _with_shared_noise(
+    model: Model, source: int, ends: tuple[Part, Part], given: Any, regions: Regions
+) -> Model:
+    """Under a contract the further generators move freely; in a view, with the source's own."""
+    n, theirs = len(ends[1].states), ends[1].entries.get("disturbance_set")
+    W = values.array(given, f"{_place(*ends)}, W", (len(ends[0].states), n))
+    W = hidden.with_hidden_rows(W[None], ends[0])[0]
+    _, generators, rounding = regions.noise(theirs, f"{ends[1].place}, disturbance_set", n)
+    columns = model.noise_generators.shape[2] + np.arange(generators.shape[2])
+    rounding = np.abs(W) @ (rounding + gamma(n) * np.abs(generators).sum(axis=2).max(axis=0))
+    return replace(
+        model,
+        noise_generators=side_by_side([model.noise_generators, W @ generators]),
+        set_rounding=model.set_rounding + np.outer([0, 1], rounding),
+        shared=(*model.shared, SharedNoise(model.sources.index(source), W, columns)),
     )
 
 
@@ -148,7 +248,7 @@ def _outsider(signals: tuple[str, ...], seen: bytes, horizon: int) -> Model:
     )
 
 
-def read_objective(given: object, models: tuple[Model, ...]) -> str:
+def read_objective(given: object, models: Sequence[Model]) -> str:
     """The objective, or its default."""
     weighted = any(model.cost for model in models)
     if given is None:
@@ -170,18 +270,19 @@ def read_dynamics(part: Part, steps: int) -> Array:
     return side_by_side(blocks)
 
 
-def read_couplings(outline: Outline, steps: int) -> list[dict[int, Array]]:
-    """For each subsystem, the series of `[A_ij B_ij]` by source. Parallel couplings add up."""
-    gains: list[dict[int, Array]] = [{} for _ in outline.parts]
+Entering = Iterator[tuple[int, int, Array, int]]
+"""Each with its target, its source, a series over the source's states and inputs, and its delay."""
+
+
+def read_couplings(outline: Outline, steps: int) -> Entering:
+    """Each coupling's `[A_ij B_ij]`."""
     for target, source, entries in outline.couplings:
         gain = _gain(outline.parts[target], outline.parts[source], entries, steps)
-        gains[target][source] = gains[target][source] + gain if source in gains[target] else gain
-    return gains
+        yield target, source, gain, delay_of(entries, outline.dt)
 
 
-def read_errors(outline: Outline, steps: int) -> list[dict[int, Array]]:
-    """For each subsystem, the series of `[A_error B_error]` by source, itself among them."""
-    errors: list[dict[int, Array]] = [{} for _ in outline.parts]
+def read_errors(outline: Outline, steps: int) -> Entering:
+    """Each `[A_error B_error]`, of a coupling or of a subsystem itself."""
     own = [(k, k, part.entries) for k, part in enumerate(outline.parts)]
     for target, source, entries in [*outline.couplings, *own]:
         if "A_error" in entries or "B_error" in entries:
@@ -191,8 +292,38 @@ def read_errors(outline: Outline, steps: int) -> list[dict[int, Array]]:
                 key = "A_error" if (error[..., : len(ends[1].states)] < 0).any() else "B_error"
                 raise InputError(f"{_place(*ends)}, {key}: expected no negative entry")
             if error.any():
-                errors[target][source] = errors[target].get(source, 0.0) + error
-    return errors
+                yield (
+                    target,
+                    source,
+                    error,
+                    delay_of(entries, outline.dt) if "to" in entries else ends[0].delay,
+                )
+
+
+def _summed(outline: Outline, entering: Entering) -> list[dict[int, Array]]:
+    """For each subsystem by source, over all their signals. Parallel couplings add up."""
+    parts, gains = outline.parts, [dict[int, Array]() for _ in outline.parts]
+    for target, source, given, delay in entering:
+        gain = hidden.with_hidden_rows(
+            hidden.on_signals(given, parts[source], delay), parts[target]
+        )
+        gains[target][source] = gains[target][source] + gain if source in gains[target] else gain
+    return gains
+
+
+def with_own(outline: Outline, steps: int) -> Entering:
+    """The couplings, and then each subsystem's own `[A B]`."""
+    yield from read_couplings(outline, steps)
+    yield from (
+        (k, k, read_dynamics(part, steps), part.delay) for k, part in enumerate(outline.parts)
+    )
+
+
+def entering_with_own(outline: Outline, steps: int) -> list[dict[int, Array]]:
+    """For each subsystem by source, itself among them, over all their signals."""
+    if any("W" in entries for _, _, entries in outline.couplings):
+        raise InputError("W: expected only in a coupling of a problem that is already discrete")
+    return _summed(outline, with_own(outline, steps))
 
 
 def _place(target: Part, source: Part) -> str:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
@@ -69,9 +69,9 @@ class Regions:
 
     def __init__(self, geometry: Geometry, horizon: int) -> None:
         self.geometry, self.horizon = geometry, horizon
-        self.enclosures: dict[bytes, tuple[Polytope, Enclosure]] = {}
+        self.enclosures: dict[Hashable, tuple[Polytope, Enclosure]] = {}
         self.notes: list[str] = []
-        self._zonotopes: dict[bytes, Zonotope] = {}
+        self._zonotopes: dict[Hashable, Zonotope] = {}
         self._limits: dict[tuple[int, ...], Limits] = {}
 
     def bounded(self, entries: Any, place: str, n: int) -> Zonotope:
@@ -100,10 +100,10 @@ class Regions:
         return replace(region, generators=region.generators[:, region.generators.any(axis=0)])
 
     def _enclosed(self, polytope: Polytope, place: str) -> Zonotope:
-        key = polytope.H.tobytes() + polytope.h.tobytes()
+        key = polytope.key
         if key not in self.enclosures:
             self.enclosures[key] = polytope, self.geometry.enclose(polytope, place)
-            if len(polytope.h) != 2 * polytope.H.shape[1] or not _is_paired(polytope.H):
+            if not polytope.is_parallelotope:
                 self.notes.append(f"{place}: the polytope is enlarged to a parallelotope around it")
             self._zonotopes[key] = self.enclosures[key][1].zonotope(polytope)
         return self._zonotopes[key]
@@ -126,14 +126,14 @@ class Regions:
         """A subsystem's state set and input set as one table of rows."""
         key = id(entries.get("state_set")), id(entries.get("input_set")), n, m
         if key not in self._limits:
-            h = self.horizon
+            h, noted = self.horizon, len(self.notes)
             states = self.rows(entries.get("state_set"), f"{place}, state_set", n, h + 1)
             inputs = self.rows(entries.get("input_set"), f"{place}, input_set", m, h)
             split, count = len(states[0]), len(states[0]) + len(inputs[0])
             matrix, bound = np.zeros((count, n + m)), np.full((h + 1, count), np.inf)
             matrix[:split, :n], bound[:, :split] = states
             matrix[split:, n:], bound[:h, split:] = inputs
-            self._limits[key] = Limits(matrix, bound, split)
+            self._limits[key] = Limits(matrix, bound, split, is_exact=len(self.notes) == noted)
         return self._limits[key]
 
     def rows(self, entries: Any, place: str, n: int, steps: int) -> tuple[Array, Array]:
@@ -178,8 +178,3 @@ def _each(entries: list[Any], place: str, steps: int, one: Callable[[Any, str], 
             f"found a list of {len(entries)}"
         )
     return [one(entry, f"{place}, step {step}") for step, entry in enumerate(entries)]
-
-
-def _is_paired(H: Array) -> bool:
-    unit = H / np.maximum(np.linalg.norm(H, axis=1, keepdims=True), 1e-300)
-    return bool(((unit @ unit.T).min(axis=1) < -1 + 1e-12).all())

@@ -1,6 +1,7 @@
 """A problem's formulas, sorted into each subsystem's own and those that span several."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +12,18 @@ from common.arrays import Array
 from common.errors import InputError, brief, suggest
 from common.problem import timeline, values
 from common.problem.model import OwnFormula, Span
-from common.problem.outline import Outline, Part
+from common.problem.outline import Outline
+from common.problem.parts import Part
 from common.problem.sensors import outputs_of
-from common.problem.series import Series, read_series, repeating
+from common.problem.series import Series, ShortSeriesError, read_series, repeating
 from common.stl.arithmetic import Expression
 from common.stl.coverage import uncovered
 from common.stl.grammar import KEYWORDS, Source
+from common.stl.intervals import Points, by_control_points, lasting_atoms
 from common.stl.known import SERIES, Course, course_of
 from common.stl.lasso import Loop, closed
 from common.stl.parser import parse
-from common.stl.syntax import Atom, Node, atoms, conjuncts, junction
+from common.stl.syntax import Atom, Node, Signal, atoms, conjuncts, junction
 from common.stl.tree import extent, unrolled_size
 
 
@@ -37,6 +40,8 @@ class Requirements:
     loop: Loop | None
     series: dict[str, Series]
     warnings: tuple[str, ...]
+    lasting: Callable[[], list[list[Signal]]]
+    """The states of each predicate that `between_steps` is about."""
 
 
 class _Scope:
@@ -76,6 +81,15 @@ class _Scope:
         position = signals.index(name)
         return Expression(terms={(home, position): 1.0}), position >= len(parts[home].states)
 
+    def owners(self, name: str) -> list[str]:
+        if self.outline.outsiders:
+            raise LookupError("sum() needs the whole network")
+        signals = {part.name: part.signals + outputs_of(part)[0] for part in self.outline.parts}
+        if found := [owner for owner, own in signals.items() if name in own]:
+            return found
+        known = {signal for own in signals.values() for signal in own}
+        raise LookupError(f"no subsystem has a signal '{name}'{suggest(name, sorted(known))}")
+
     def course(self, value: Expression, strict: bool) -> tuple[Expression, Course | None]:
         listed = list(self.series.values())
         read = [(w, listed[k]) for (owner, k), w in value.terms.items() if owner == SERIES]
@@ -102,15 +116,18 @@ def read_defines(table: object) -> dict[str, Source]:
     return defines
 
 
-def read(outline: Outline, loop: Loop | None = None) -> Requirements:
+def read(outline: Outline, loop: Loop | None = None, *, between: bool = False) -> Requirements:
     """Parse every formula. Subsystems with the same text and the same names share the work.
 
-    A problem that runs for ever gets the given loop, or else the first that suits it.
+    A problem that runs for ever gets the given loop, or else the first that suits it. With
+    `between`, the formulas are rewritten over the parts' control points.
     """
-    return _read(outline, loop, read_series(outline))
+    return _read(outline, loop, read_series(outline), between)
 
 
-def _read(outline: Outline, loop: Loop | None, series: dict[str, Series]) -> Requirements:
+def _read(
+    outline: Outline, loop: Loop | None, series: dict[str, Series], between: bool
+) -> Requirements:
     document, parts = outline.document, outline.parts
     defines = read_defines(document.get("define", {}))
     own: list[list[Node]] = [[] for _ in parts]
@@ -133,7 +150,7 @@ def _read(outline: Outline, loop: Loop | None, series: dict[str, Series]) -> Req
         if "spec" in part.entries:
             place = f"{part.place}, spec"
             measured = repr([part.entries.get("C"), part.entries.get("outputs")])
-            key = values.text(part.entries["spec"], place), part.states, part.inputs, measured
+            key = values.text(part.entries["spec"], place), part.signals, len(part.states), measured
             before = len(own[k])
             if key in reusable:
                 own[k] += reusable[key]
@@ -146,7 +163,7 @@ def _read(outline: Outline, loop: Loop | None, series: dict[str, Series]) -> Req
     if timeline.is_forever(document, roots):
         if any(own.period is None for own in series.values()):  # they repeat, so read them again
             timeline.listed_steps(outline)
-            return _read(outline, loop, repeating(series, timeline.period_of(document)))
+            return _read(outline, loop, repeating(series, timeline.period_of(document)), between)
         timeline.check_loop(outline, loop := loop or timeline.first_loop(outline, roots))
         horizon = _within_limits(outline, [(closed(r, loop), at) for r, at in written], sum(loop))
     elif loop:
@@ -155,33 +172,53 @@ def _read(outline: Outline, loop: Loop | None, series: dict[str, Series]) -> Req
         horizon = _within_limits(outline, written, _horizon(outline, written))
         for root, place in written if series else ():
             _check_courses(root, place, horizon)
-    gather = functools.cache(_own_formula)
-    formulas = [
-        gather(tuple(pieces), _width(part), horizon, loop)
-        for pieces, part in zip(own, parts, strict=True)
-    ]
+    shared: dict[object, OwnFormula | None] = {}
+    formulas = []
+    for pieces, part in zip(own, parts, strict=True):
+        if (kind := (*pieces, _width(part), part.enclosed)) not in shared:
+
+            def points(signal: Signal, part: Part = part) -> list[Signal]:
+                return [(signal[0], at) for at in part.points_of(signal[1])]
+
+            shared[kind] = _own_formula(
+                pieces, _width(part), horizon, loop, points if between else None
+            )
+        formulas.append(shared[kind])
+
+    def lasting() -> list[list[Signal]]:
+        found = [list(atom.terms) for root in spanning for atom in lasting_atoms(root)]
+        atoms_of = functools.cache(lasting_atoms)
+        for k, pieces in enumerate(own):
+            found += [[(k, at) for _, at in a.terms] for root in pieces for a in atoms_of(root)]
+        return found
+
+    def spanning_points(signal: Signal) -> list[Signal]:
+        return [(signal[0], at) for at in parts[signal[0]].points_of(signal[1])]
+
     coverage = dict.fromkeys(n for root in roots if not loop for n in uncovered(root, horizon))
     return Requirements(
         formulas,
-        *_spans(spanning, parts, horizon, loop),
+        *_spans(spanning, parts, horizon, loop, spanning_points if between else None),
         horizon,
         tuple(coverage),
         loop,
         series,
         tuple(dict.fromkeys(warnings)),
+        lasting,
     )
 
 
 def _width(part: Part) -> int:
-    return len(part.states) + part.remembered + len(part.inputs)
+    return len(part.signals)
 
 
 def _check_courses(root: Node, place: str, horizon: int) -> None:
     for node, (_, last) in extent(root, horizon)[1].items():
         if isinstance(node, Atom) and node.course and len(node.course.offsets) <= last:
-            raise InputError(
+            raise ShortSeriesError(
                 f"{place}: `{node.text}` is read up to step {last}, so its series needs {last + 1} "
-                f"values; found {len(node.course.offsets)}"
+                f"values; found {len(node.course.offsets)}",
+                len(node.course.offsets),
             )
 
 
@@ -206,14 +243,16 @@ def _within_limits(outline: Outline, written: list[tuple[Node, str]], horizon: i
     return horizon
 
 
-def _forms(root: Node, horizon: int, loop: Loop | None) -> dict[str, Any]:
+def _forms(given: Node, horizon: int, loop: Loop | None, points: Points | None) -> dict[str, Any]:
     """The fields of a `Formula`."""
+    root = by_control_points(given, points) if points else given
     predicates, steps = atoms(root), np.arange(horizon + 1)
     offsets = [atom.course.at(steps) if atom.course else 0.0 * steps for atom in predicates]
     return {
         "offsets": np.column_stack(offsets) if any(atom.course for atom in predicates) else None,
         "root": closed(root, loop) if loop else root,
-        "on_traces": closed(root, loop, always=False) if loop else root,
+        "on_traces": closed(given, loop, always=False) if loop else given,
+        "written": root,
         "loop": loop,
         "atoms": predicates,
         "constant": np.array([atom.constant for atom in predicates]),
@@ -221,34 +260,39 @@ def _forms(root: Node, horizon: int, loop: Loop | None) -> dict[str, Any]:
 
 
 def _own_formula(
-    pieces: tuple[Node, ...], width: int, horizon: int, loop: Loop | None
+    pieces: list[Node], width: int, horizon: int, loop: Loop | None, points: Points | None
 ) -> OwnFormula | None:
     if not pieces:
         return None
     root = junction(True, pieces, " and ".join(piece.text for piece in pieces[:10]))
-    predicates = atoms(root)
+    fields = _forms(root, horizon, loop, points)
+    predicates = fields["atoms"]
     matrix = np.zeros((len(predicates), width))
     for row, atom in enumerate(predicates):
         for (_, position), coefficient in atom.terms.items():
             matrix[row, position] = coefficient
-    return OwnFormula(matrix=matrix, **_forms(root, horizon, loop))
+    return OwnFormula(matrix=matrix, **fields)
 
 
 def _spans(
-    roots: list[Node], parts: tuple[Part, ...], horizon: int, loop: Loop | None
+    roots: list[Node],
+    parts: tuple[Part, ...],
+    horizon: int,
+    loop: Loop | None,
+    points: Points | None,
 ) -> tuple[tuple[Span, ...], list[Array]]:
     rows: list[list[Array]] = [[] for _ in parts]
     spans = []
     for root in roots:
-        predicates, shares = atoms(root), []
-        for atom in predicates:
+        fields, shares = _forms(root, horizon, loop, points), []
+        for atom in fields["atoms"]:
             mine = {owner: np.zeros(_width(parts[owner])) for owner in sorted(atom.owners)}
             for (owner, position), coefficient in atom.terms.items():
                 mine[owner][position] = coefficient
             shares.append(tuple((owner, len(rows[owner])) for owner in mine))
             for owner, row in mine.items():
                 rows[owner].append(row)
-        spans.append(Span(shares=tuple(shares), **_forms(root, horizon, loop)))
+        spans.append(Span(shares=tuple(shares), **fields))
     none = functools.cache(lambda width: np.zeros((0, width)))
     return tuple(spans), [
         np.array(mine) if mine else none(_width(part))

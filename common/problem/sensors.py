@@ -6,7 +6,7 @@ from common.arrays import Array
 from common.errors import InputError
 from common.problem import values
 from common.problem.model import Sensor
-from common.problem.outline import Part
+from common.problem.parts import Part
 from common.problem.regions import Regions
 
 

@@ -1,6 +1,5 @@
 """Known signals: forecasts, schedules and tariffs."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,19 @@ from common.arithmetic import gamma
 from common.arrays import Array, Table, over
 from common.errors import InputError, brief, suggest
 from common.problem import values
-from common.problem.outline import Outline, Part
-from common.sheets import Sheet, matching
+from common.problem.outline import Outline
+from common.problem.parts import Part
 from common.stl.lasso import Loop
 
-_KEYS = ("values", "error", "file", "column", "decimal")
+_KEYS = ("values", "error", "file", "column", "decimal", "start", "resample")
+
+
+class ShortSeriesError(InputError):
+    """A series has too few values. If it is from a file, the caller can add why it ends."""
+
+    def __init__(self, message: str, length: int = -1) -> None:
+        super().__init__(message)
+        self.length = length
 
 
 class Series(NamedTuple):
@@ -31,14 +38,15 @@ class Series(NamedTuple):
         if self.period:
             places = Loop(len(self.values) - self.period, self.period).steps(steps)
         elif len(self.values) < steps:
-            raise InputError(
+            raise ShortSeriesError(
                 f"series.{self.name}: expected at least {steps} values, since {user} reads it up "
-                f"to step {steps - 1}; found {len(self.values)}"
+                f"to step {steps - 1}; found {len(self.values)}",
+                len(self.values),
             )
         return self.values[places], self.error[places]
 
 
-def _tables(document: Table) -> dict[str, Any]:
+def series_tables(document: Table) -> dict[str, Any]:
     given = document.get("series", {})
     if not isinstance(given, dict):
         raise InputError(f"series: expected a table of named series, found {brief(given)}")
@@ -50,42 +58,10 @@ def _tables(document: Table) -> dict[str, Any]:
     }
 
 
-def _column(sheet: Sheet, name: str, place: str) -> list[float]:
-    if (found := matching(name, sheet.known)) is None:
-        raise InputError(
-            f"{place}: {sheet.path} has no column '{name}'{suggest(name, sheet.names)}"
-        )
-    return list(sheet.column(found).tolist())
-
-
-def with_files_read(document: Table, folder: Path) -> Table:
-    """The document with each series' values in it. Files are looked for in the folder."""
-    if "series" not in document:
-        return document
-    tables, sheets = _tables(document), dict[tuple[str, Any], Sheet]()
-    for name, entry in tables.items():
-        if isinstance(entry, dict) and "file" in entry:
-            place = f"series.{name}"
-            if "values" in entry:
-                raise InputError(f"{place}: expected either 'values' or 'file'")
-            key = values.text(entry.pop("file"), f"{place}, file"), entry.pop("decimal", None)
-            column = values.text(entry.pop("column", name), f"{place}, column")
-            try:
-                mark = key[1] and values.text(key[1], "decimal")
-                sheet = sheets[key] = sheets.get(key) or Sheet(folder / key[0], mark)
-            except InputError as error:
-                cause = str(error).replace("with --decimal", "as 'decimal'")
-                raise InputError(f"{place}: {cause}") from None
-            entry["values"] = _column(sheet, column, place)
-            if isinstance(entry.get("error"), str):
-                entry["error"] = _column(sheet, entry["error"], f"{place}, error")
-    return document | {"series": tables}
-
-
 def read_series(outline: Outline) -> dict[str, Series]:
     """Each series by name, as one that ends; see `repeating`."""
     found = {}
-    for name, entry in _tables(outline.document).items():
+    for name, entry in series_tables(outline.document).items():
         place, entries = f"series.{name}", entry if isinstance(entry, dict) else {"values": entry}
         if not entries.keys() <= {"values", "error"}:
             raise InputError(f"{place}: expected 'values', or a 'file' in a problem file")

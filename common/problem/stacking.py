@@ -12,7 +12,7 @@ from common.sets import Zonotope
 
 def model_likeness(model: Model) -> Hashable:
     """A key that is equal for models which differ only in the numbers that are stacked."""
-    if not model.is_ideal or model.doubted:
+    if not model.is_ideal or model.multiplies_errors:
         return model
     limits, sparse = model.limits, (model.dynamics, model.inflow, model.noise_generators)
     exact = limits.matrix, limits.bound < np.inf, model.seen, model.shares
@@ -51,8 +51,10 @@ def stacked_models(models: Sequence[Model]) -> Model:
         loop=first.loop,
         sensor=first.sensor,  # with any of these it is stacked alone
         inflow_error=first.inflow_error,
-        doubted=first.doubted,
-        remembered=first.remembered,
+        multiplies_errors=first.multiplies_errors,
+        hidden=first.hidden,
+        recall=first.recall,
+        law=first.law,
     )
 
 

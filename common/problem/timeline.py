@@ -12,7 +12,8 @@ from common.arrays import Table
 from common.errors import InputError, brief
 from common.problem import values
 from common.problem.outline import Outline
-from common.problem.series import read_series
+from common.problem.parts import Part
+from common.problem.series import ShortSeriesError, read_series
 from common.stl.lasso import Loop, recurrence
 from common.stl.syntax import Node, Temporal, nodes
 
@@ -66,9 +67,10 @@ def listed_steps(outline: Outline) -> int:
     longest = period = period_of(outline.document)
     for place, listed in _lists(outline):
         if len(listed) < period:
-            raise InputError(
+            raise ShortSeriesError(
                 f"{place}: expected one value, or a list of at least the period, {period}; "
-                f"found a list of {len(listed)}"
+                f"found a list of {len(listed)}",
+                len(listed) if place.startswith("series.") else -1,
             )
         longest = max(longest, len(listed))
     return longest
@@ -81,14 +83,20 @@ def first_loop(outline: Outline, roots: list[Node]) -> Loop:
     length = max(period, again)
     asked = values.whole(document.get("horizon", 1), "horizon", 1) - length
     given = max(asked, listed_steps(outline) - period, *(root.need for root in roots))
-    settling = 2 * max(len(part.states) for part in outline.parts) + 2
+    settling = 2 * max(len(part.states) + _lag(part) for part in outline.parts) + 2
     return Loop(max(given + settling, length, _SHORTEST_TRANSIENT), length)
+
+
+def _lag(part: Part) -> int:
+    return max([0, *part.delays, *(link.delay for link in part.links)])
 
 
 def check_loop(outline: Outline, loop: Loop) -> None:
     """Refuse a loop in which the problem's own data do not repeat."""
     period = period_of(outline.document)
-    if loop.period % period or loop.start < listed_steps(outline) - period:
+    later = bool(outline.document.get("between_steps"))  # an interval reads the step before
+    least = max(listed_steps(outline) - period + later, *map(_lag, outline.parts))
+    if loop.period % period or loop.start < least:
         raise InputError(
             f"loop: the problem does not repeat every {loop.period} steps from step {loop.start}"
         )

@@ -6,8 +6,8 @@ import msgspec
 
 from common.arrays import Array
 from common.certificate.check import Verdict
-from common.certificate.entries import from_entry
-from common.certificate.tubes import Tube
+from common.certificate.entries import floors_entry, from_entry
+from common.certificate.tubes import Floors, Tube
 from common.problem.model import Model
 from common.stl.tree import Logic
 from common.tubes.local import LocalChoice
@@ -59,7 +59,8 @@ class LocalCertificate(NamedTuple):
     def tube(self, model: Model) -> Tube:
         return from_entry(model, msgspec.json.decode(self.entry))
 
-    def with_verdict(self, verdict: Verdict) -> "LocalCertificate":
+    def with_verdict(self, verdict: Verdict, floors: Floors | None = None) -> "LocalCertificate":
         """The same tube, claiming what another check of it found."""
         entry = msgspec.json.decode(self.entry) | {"robustness": verdict.score.robustness}
+        entry |= {"guard": floors_entry(floors)} if floors else {}
         return LocalCertificate(verdict, msgspec.json.encode(entry))

@@ -5,17 +5,25 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from common.arrays import Table
 from common.certificate.verify import read_loop
 from common.errors import InputError
 from common.files import PathLike
-from common.results.record import FORMATS, read_result, result_text
+from common.results.record import FORMATS, Answer, Heading, head_of, read_result, result_text
 from common.stl.lasso import Loop
 
 
 class Earlier(NamedTuple):
     entries: dict[str, bytes]
     """By subsystem's name."""
-    loop: Loop | None
+    problem: bytes
+    """Its JSON."""
+    head: Table
+    """Some of the result's other keys: at least `horizon`, `loop` and `enclosures`."""
+
+    @property
+    def loop(self) -> Loop | None:
+        return read_loop(self.head.get("loop"))
 
 
 class _Named(msgspec.Struct):
@@ -27,20 +35,29 @@ class _File(msgspec.Struct):
     status: str
     problem: msgspec.Raw
     subsystems: list[msgspec.Raw]
+    horizon: Any = None
     loop: Any = None
+    enclosures: Any = None
 
 
-def earlier_of(entries: Iterable[bytes], loop: Loop | None) -> Earlier:
+def _earlier(entries: Iterable[bytes], problem: bytes, head: Table) -> Earlier:
     name_of = msgspec.json.Decoder(_Named).decode
-    return Earlier({name_of(entry).name: entry for entry in entries}, loop)
+    return Earlier({name_of(entry).name: entry for entry in entries}, problem, head)
+
+
+def earlier_of(heading: Heading, answer: Answer) -> Earlier:
+    head = head_of(heading, answer._replace(entries=[]))
+    return _earlier(answer.entries, b"".join(heading.problem()), head)
 
 
 def read_earlier(path: PathLike) -> Earlier:
-    """From a result file. Its problem is passed over."""
+    """From a result file."""
     try:
         found = msgspec.json.decode(result_text(path), type=_File)
         if found.format in FORMATS:
-            return earlier_of(map(bytes, found.subsystems), read_loop(found.loop))
+            read_loop(found.loop)  # a damaged one is refused now, and not after the work
+            head = {"horizon": found.horizon, "loop": found.loop, "enclosures": found.enclosures}
+            return _earlier(map(bytes, found.subsystems), bytes(found.problem), head)
         cause = "its format is unknown"
     except (msgspec.DecodeError, RecursionError) as error:
         cause = str(error)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Array
-from common.problem.model import Formula, Model
+from common.problem.model import Formula, Model, limit_text
 from common.stl.robustness import holds, robustness, weakest
 from common.stl.syntax import Node, Temporal, conjuncts, exclude, nodes
 
@@ -19,20 +19,6 @@ class Finding(NamedTuple):
     shortfall: float
     deadline: bool = False
     """Whether the step is the last that the sub-formula allows."""
-
-
-def limit_text(model: Model, step: int, row: int) -> tuple[str, str]:
-    """The key that a hard limit comes from, and the limit as an inequality."""
-    limits = model.limits
-    weights, bound = limits.matrix[row], limits.bound[step, row]
-    sign = -1 if weights[weights.nonzero()[0][0]] < 0 else 1
-    terms = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.6g}*'}{name}"
-        for weight, name in zip(sign * weights, model.signals, strict=True)
-        if weight
-    ]
-    text = f"{' '.join(terms)[2:]} {'>=' if sign < 0 else '<='} {sign * bound + 0.0:.6g}"
-    return limits.key(row), text
 
 
 def broken_limits(model: Model, most: Array, slop: Array) -> list[Finding]:

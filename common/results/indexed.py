@@ -7,15 +7,16 @@ import contextlib
 import os
 import sqlite3
 import unicodedata
+import urllib.parse
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import msgspec
 
 from common.arrays import Table
-from common.errors import InputError
-from common.files import PathLike, drafted
+from common.errors import InputError, brief
+from common.files import PathLike, drafted, note_input
 
 SUFFIXES = (".sqlite", ".db")
 _APPLICATION, _VERSION = 0x54554245, 1
@@ -35,6 +36,29 @@ class _Named(msgspec.Struct):
     to: str = ""
 
 
+class _Names:
+    """What belongs in the column beside a table: a subsystem's name, or a coupling's target."""
+
+    def __init__(self, defaults: bytes | msgspec.Raw) -> None:
+        self._decode = msgspec.json.Decoder(_Named).decode
+        self._default = self._decode(defaults).name
+
+    def __call__(self, given: bytes | msgspec.Raw) -> str:
+        found = self._decode(given)
+        return unicodedata.normalize("NFC", found.name or found.to or self._default)
+
+
+def _is_too_long(path: Path) -> bool:
+    """Whether SQLite may refuse to open this name. The database then passes through memory."""
+    return len(os.fsencode(path)) > (240 if os.name == "nt" else 480)
+
+
+def address(path: PurePath) -> str:
+    """An absolute path as a URI to read. SQLite takes no host, so a share's stays in the path."""
+    name = urllib.parse.quote(os.fsencode(path.as_posix()), "/:")
+    return f"file://{'' if name.startswith('/') else '/'}{name}?mode=ro&immutable=1"
+
+
 def is_indexed(path: PathLike) -> bool:
     """By its content. A pipe is never one, and must not be read to find that out."""
     with contextlib.suppress(OSError, ValueError):
@@ -50,19 +74,11 @@ def write(
     """`head` has the result's other keys. The file is written whole or not at all."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path}: cannot write it: a database needs a plain file")
-    top, named = (
-        msgspec.json.decode(problem, type=dict[str, msgspec.Raw]),
-        msgspec.json.Decoder(_Named),
-    )
+    top = msgspec.json.decode(problem, type=dict[str, msgspec.Raw])
     subsystems, couplings = (
         msgspec.json.decode(top.pop(key, b"[]"), type=list[msgspec.Raw]) for key in _LISTS
     )
-    default = named.decode(top.get("defaults", b"{}")).name
-
-    def name(given: msgspec.Raw) -> str:
-        found = named.decode(given)
-        return unicodedata.normalize("NFC", found.name or found.to or default)
-
+    name = _Names(top.get("defaults", b"{}"))
     keys = head | {"problem": top, "overflows": overflows}
     rows = {
         "head VALUES (?, ?)": ((key, msgspec.json.encode(value)) for key, value in keys.items()),
@@ -73,13 +89,16 @@ def write(
         "coupling VALUES (?, ?, ?)": ((k, name(c), bytes(c)) for k, c in enumerate(couplings)),
     }
     with drafted(path) as draft:
+        long = _is_too_long(draft)
         try:
-            with contextlib.closing(sqlite3.connect(draft)) as database:
+            with contextlib.closing(sqlite3.connect(":memory:" if long else draft)) as database:
                 database.executescript(_SCHEMA)
                 for table, listed in rows.items():
                     database.executemany(f"INSERT INTO {table}", listed)
                 database.executescript(_INDICES)
                 database.commit()
+                if long:
+                    draft.write_bytes(database.serialize())
         except sqlite3.Error as error:
             raise InputError(f"{path}: cannot write it: {error}") from None
 
@@ -89,6 +108,14 @@ class Indexed:
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._ask = database.execute
+        self._name = _Names(msgspec.json.encode(self.value("problem").get("defaults", {})))
+
+    def _check(self, column: str, label: object, given: bytes) -> None:
+        if label != self._name(given):
+            raise sqlite3.DataError(
+                f"the {column} column says {brief(label)} beside the table of "
+                f"{brief(self._name(given))}"
+            )
 
     def value(self, key: str) -> Any:
         """Of one of the result's keys, or None. The problem comes without its two lists."""
@@ -98,14 +125,25 @@ class Indexed:
     def subsystem(self, name: str) -> tuple[Table, bytes] | None:
         """Its table in the problem, and its entry in the result."""
         row = self._ask("SELECT given, entry FROM subsystem WHERE name = ?", [name]).fetchone()
-        return row and (msgspec.json.decode(row[0]), row[1] or b"")
+        if row is None:
+            return None
+        self._check("name", name, row[0])
+        return msgspec.json.decode(row[0]), row[1] or b""
 
     def couplings_to(self, name: str) -> list[Table]:
         rows = self._ask("SELECT given FROM coupling WHERE target = ? ORDER BY position", [name])
-        return [msgspec.json.decode(given) for (given,) in rows]
+        listed = [given for (given,) in rows]
+        for given in listed:
+            self._check("target", name, given)
+        return list(map(msgspec.json.decode, listed))
 
     def whole(self) -> bytes:
-        """The result's JSON."""
+        """The result's JSON, once the columns and indices that `subsystem` goes by are checked."""
+        for column, table in (("name", "subsystem"), ("target", "coupling")):
+            for label, given in self._ask(f"SELECT {column}, given FROM {table}"):
+                self._check(column, label, given)
+        if (report := self._ask("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DataError(report)
 
         def listed(column: str, table: str) -> list[msgspec.Raw]:
             rows = self._ask(f"SELECT {column} FROM {table} ORDER BY position")
@@ -124,8 +162,12 @@ class Indexed:
 def opened(path: PathLike) -> Iterator[Indexed]:
     """For reading alone."""
     try:
-        address = f"{Path(path).resolve().as_uri()}?mode=ro&immutable=1"
-        with contextlib.closing(sqlite3.connect(address, uri=True)) as database:
+        note_input(path)
+        long = _is_too_long(target := Path(path).resolve())
+        name = ":memory:" if long else address(target)
+        with contextlib.closing(sqlite3.connect(name, uri=True)) as database:
+            if long:
+                database.deserialize(target.read_bytes())
             kind, version = (
                 database.execute(f"PRAGMA {key}").fetchone()[0]
                 for key in ("application_id", "user_version")
@@ -136,5 +178,12 @@ def opened(path: PathLike) -> Iterator[Indexed]:
             if version != _VERSION:
                 raise InputError(f"{path}: this version of tubepact reads index 1, not {version}")
             yield Indexed(database)
-    except (sqlite3.Error, msgspec.MsgspecError, TypeError, KeyError, UnicodeError) as error:
+    except (
+        sqlite3.Error,
+        msgspec.MsgspecError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        UnicodeError,
+    ) as error:
         raise InputError(f"{path}: not a whole result: {error}") from None

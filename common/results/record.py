@@ -9,18 +9,21 @@ import msgspec
 
 from common import limits
 from common.arrays import Table
+from common.certificate.dropped import dropped_entries
 from common.certificate.entries import enclosure_entry
 from common.certificate.rounding import TubeError
 from common.errors import InputError, brief
 from common.files import PathLike, read_text
 from common.problem.file import from_json
 from common.problem.model import Network
+from common.problem.outline import has_newest_keys
 from common.results import indexed
 from common.stl.lasso import Loop
 
-FORMATS = (1, 2, 3)
-"""Version 2 adds linear laws, and 3 loops, sensors, model error, series, prices and rates. The
-earliest that can hold a result is written."""
+FORMATS = (1, 2, 3, 4, 5)
+"""Version 2 adds linear laws, and 3 loops, sensors, model error, series, prices and rates.
+Version 4 adds the negligible couplings, and 5 views, given laws, delays, links, the time between
+steps and guards. The earliest that can hold a result is written."""
 _LARGE = 2**22
 """Characters."""
 EXIT_CODES = {"satisfied": 0, "violated": 3, "infeasible": 4, "unfinished": 5}
@@ -42,8 +45,8 @@ class Answer(NamedTuple):
     """The one that the tubes close on, which need not be the first that suits the problem."""
     overflows: bool = False
     """Whether rounding can carry some subsystem out of its contract."""
-    general: bool = False
-    """Whether it is known to hold no linear law, which spares a search of the entries."""
+    every_coupling: bool = False
+    """Whether it is for the problem with none dropped as negligible."""
 
 
 class Heading(NamedTuple):
@@ -59,11 +62,13 @@ class Heading(NamedTuple):
     """The first version that can hold the problem."""
     problem: Callable[[], Iterable[bytes]]
     """Its JSON, in pieces."""
+    dropped: Sequence[Table] = ()
 
     @classmethod
     def of(cls, network: Network) -> "Heading":
-        priced = (m.remembered or (m.cost and m.cost.price.any()) for m in network.models)
+        priced = (m.remembered or (m.cost and m.cost.price.any()) for m in network.featured)
         late = not network.is_ideal or "series" in network.document or any(priced)
+        dropped = dropped_entries(network)
         return cls(
             len(network.models),
             network.horizon,
@@ -71,20 +76,23 @@ class Heading(NamedTuple):
             network.notes,
             network.coverage,
             [enclosure_entry(*pair) for pair in network.enclosures],
-            3 if late else 1,
-            lambda: [msgspec.json.encode(network.document)],
+            5 if has_newest_keys(network.document) else 4 if dropped else 3 if late else 1,
+            network.text or (lambda: [msgspec.json.encode(network.document)]),
+            dropped,
         )
 
 
 def format_of(earliest: int, entries: Sequence[bytes]) -> int:
     """The earliest version that can hold these subsystems' entries too."""
+    if any(b'"view":' in entry for entry in entries):
+        return max(earliest, 5)
     return max(earliest, 1 + any(b'"gain":' in entry for entry in entries))  # names are escaped
 
 
 def head_of(heading: Heading, answer: Answer) -> Table:
     """The file's keys, but for the problem and the subsystems."""
     return {
-        "format": format_of(heading.earliest, [] if answer.general else answer.entries),
+        "format": format_of(heading.earliest, answer.entries),
         "status": answer.status,
         "robustness": answer.robustness,
         "cost": answer.cost,
@@ -92,9 +100,10 @@ def head_of(heading: Heading, answer: Answer) -> Table:
         "horizon": heading.horizon,
         **({"loop": heading.loop._asdict()} if heading.loop else {}),
         "diagnosis": answer.diagnosis,
-        "notes": heading.notes,
+        "notes": [*heading.notes, *answer.stats.get("warnings", ())],
         "stats": answer.stats,
         "enclosures": heading.enclosures,
+        **({"dropped": heading.dropped} if heading.dropped else {}),
     }
 
 
@@ -127,7 +136,15 @@ class _Shortfall(msgspec.Struct):
     shortfall: float | None
     deadline: bool
     cause: Literal[
-        "formula", "limits", "disturbance", "contracts", "rounding", "unstable", "unknown"
+        "formula",
+        "limits",
+        "disturbance",
+        "contracts",
+        "law",
+        "rounding",
+        "unstable",
+        "given",
+        "unknown",
     ]
     conflicts: list[_Conflict] = []
     subsystems: list[str] = []
@@ -148,6 +165,7 @@ class _Stats(msgspec.Struct):
     gap: float = 0.0
     redeploy: list[str] = []
     removed: list[str] = []
+    warnings: list[str] = []
 
 
 class _Entry(msgspec.Struct):

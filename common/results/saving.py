@@ -1,8 +1,13 @@
 """Writing a result in the form that its name asks for."""
 
+import os
 from pathlib import Path
 
-from common.files import PathLike, write_whole
+import msgspec
+
+from common.certificate.verify import CERTIFIED
+from common.errors import InputError
+from common.files import PathLike, protecting_inputs, write_whole
 from common.results import indexed, record
 
 
@@ -16,3 +21,18 @@ def save(path: PathLike, heading: record.Heading, answer: record.Answer) -> None
         indexed.write(path, head, problem, answer.entries, overflows=answer.overflows)
     else:
         write_whole(path, record.encode(heading, answer))
+
+
+class _Status(msgspec.Struct):
+    status: str
+
+
+def would_lose_certificate(path: PathLike, status: str) -> bool:
+    """Whether a result of this status has no certificate, and the file holds one."""
+    if status in CERTIFIED or not os.path.isfile(path):
+        return False
+    try:
+        with protecting_inputs(apart=True):
+            return msgspec.json.decode(record.result_text(path), type=_Status).status in CERTIFIED
+    except (InputError, msgspec.DecodeError, RecursionError):
+        return False

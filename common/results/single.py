@@ -2,19 +2,20 @@
 
 import json
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from common.arrays import Indices, Table
 from common.certificate.entries import StoredGeometry, from_entry
 from common.certificate.guarantee import check_one, full_tube
-from common.certificate.rounding import TubeError
+from common.certificate.law_data import LawData, law_data
 from common.certificate.tubes import Tube
 from common.certificate.verify import CERTIFIED, read_loop
 from common.errors import InputError
-from common.problem.model import Model, Network
-from common.problem.outline import outline
+from common.problem import values
+from common.problem.model import Network
+from common.problem.outline import outline, steps_of
 from common.problem.reader import read_network, read_wiring
 from common.results.indexed import Indexed
 from common.results.record import FORMATS
@@ -23,11 +24,19 @@ from common.results.record import FORMATS
 class Single(NamedTuple):
     """What its controller is made from, and what the result claims of the network."""
 
-    model: Model
-    tube: Tube
-    leeway: TubeError | None
+    law: LawData
     status: str
     robustness: float
+
+
+class Parts(Protocol):
+    """A result that can be read by subsystem; see `Indexed`."""
+
+    def value(self, key: str) -> Any: ...
+
+    def subsystem(self, name: str) -> tuple[Table, bytes] | None: ...
+
+    def couplings_to(self, name: str) -> list[Table]: ...
 
 
 def read_single(result: Indexed, name: str) -> Single | None:
@@ -37,7 +46,8 @@ def read_single(result: Indexed, name: str) -> Single | None:
     if not known or status not in CERTIFIED or result.value("overflows") is not False:
         return None
     try:
-        network, tubes = _neighbourhood(result, name)
+        view = json.loads((result.subsystem(name) or ({}, b"{}"))[1]).get("view", [])
+        network, tubes = neighbourhood(result, [*dict.fromkeys([name, *view])], formulas=True)
         verdict = check_one(network, tubes.__getitem__, 0, {})
     except (ValueError, LookupError, TypeError, AttributeError):
         return None
@@ -45,27 +55,43 @@ def read_single(result: Indexed, name: str) -> Single | None:
     robustness = (math.inf if satisfied else -math.inf) if claimed is None else claimed
     if (
         verdict.faults
+        or network.models[0].guarded  # its guard keeps its part of the network's formula too
         or verdict.score.robustness < robustness
         or satisfied > verdict.score.satisfied
     ):
         return None
     tube = full_tube(network, tubes.__getitem__, 0)
-    return Single(network.models[0], tube, verdict.leeway, status, robustness)
+    return Single(law_data(network.models[0], tube, verdict.leeway), status, robustness)
 
 
-def _neighbourhood(result: Indexed, name: str) -> tuple[Network, list[Tube]]:
-    """The subsystem, then its sources with nothing that enters them; and all their contracts."""
-    couplings, loop = result.couplings_to(name), read_loop(result.value("loop"))
-    rows = [result.subsystem(n) for n in dict.fromkeys([name, *(c["from"] for c in couplings)])]
+def neighbourhood(result: Parts, names: list[str], *, formulas: bool) -> tuple[Network, list[Tube]]:
+    """Some subsystems, then their sources with nothing that enters them; and all their tubes.
+
+    With `formulas`, the first has its own formula.
+    """
+    if result.value("problem").get("between_steps"):
+        raise InputError("its hold depends on the whole network")
+    couplings = [coupling for name in names for coupling in result.couplings_to(name)]
+    links = [link for link in result.value("problem").get("link", ()) if link["to"] in names]
+    if any(
+        not steps_of(link.get("delay", 1), "", result.value("problem").get("dt")) for link in links
+    ):
+        raise InputError("a link with no delay depends on its source's couplings too")
+    sources = (values.text(entries["from"], "from") for entries in couplings + links)
+    rows = [result.subsystem(name) for name in dict.fromkeys([*names, *sources])]
+    loop = read_loop(result.value("loop"))
     if None in rows:
         raise InputError("a subsystem is missing")
     tables, entries = [row[0] for row in rows if row], [json.loads(row[1]) for row in rows if row]
     head: Table = result.value("problem") | {"objective": "satisfy", "spec": None}
     head |= {"forever": True} if loop else {"horizon": result.value("horizon")}
     # The sources' own formulas may name others, and are no part of this check.
-    shared = head.get("defaults", {}).pop("spec", None)
-    tables = [{"spec": shared} | tables[0], *(own | {"spec": None} for own in tables[1:])]
-    wiring = read_wiring(outline(head | {"subsystem": tables, "coupling": couplings}), loop)
+    defaults, count = head.get("defaults", {}), int(formulas)
+    head["defaults"], shared = defaults | {"spec": None}, {"spec": defaults.get("spec")}
+    tables = [shared | own if k < count else own | {"spec": None} for k, own in enumerate(tables)]
+    wiring = read_wiring(
+        outline(head | {"subsystem": tables, "coupling": couplings, "link": links}), loop
+    )
     seen: list[Indices] = []
     for part, entry, used in zip(wiring.outline.parts, entries, wiring.seen(), strict=True):
         listed = [part.signals.index(signal) for signal in entry["contracts"]["signals"]]

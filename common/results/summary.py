@@ -4,19 +4,27 @@ import math
 from collections.abc import Sequence
 
 from common.arrays import Table
+from common.errors import printable
 from common.results.record import Answer, Heading
 from common.stl.lasso import Loop
 
 CAUSES = {
     "formula": "the formula itself: it cannot be met even without disturbances",
     "limits": "the limits themselves: they cannot be kept even without disturbances",
-    "disturbance": "the disturbance: without it, this could be met",
+    "disturbance": "the disturbance: without it this could be met, and with it no controller can",
+    "law": "our kind of law: none was found that withstands the uncertainty. It follows one plan "
+    "with linear feedback, so it cannot change branch, and an on/off input cannot react; another "
+    "kind of controller may succeed",
     "contracts": "the contracts: it fails only for these contracts, which treat neighbours as "
-    "disturbances; another template may do better",
+    "disturbances; a wider --view may do better",
     "rounding": "there is no room: it is missed by less than the solver's accuracy",
     "unstable": "a mode that is not stable",
-    "unknown": "not established: the run stopped first",
+    "given": "the closed loop as it is given: some run breaks this, which `tubepact simulate "
+    "--disturbance worst` replays",
+    "unknown": "not established: no plan was found, and no proof that there is none",
 }
+PROVED = ("formula", "limits", "disturbance", "given")
+"""The causes that no design of any kind overcomes."""
 _HEADLINES = {
     "satisfied": "certified controllers for {count}",
     "violated": "the formula cannot be guaranteed; controllers for {count} keep the hard limits",
@@ -42,6 +50,7 @@ def summary(answer: Answer, heading: Heading) -> str:
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
     lines += _coverage(status, stats) + [f"  note        {note}" for note in heading.coverage]
+    lines += [f"  warning     {warning}" for warning in stats.get("warnings", ())]
     if "redeploy" in stats and answer.entries:
         lines.append(
             f"  deploy      {_listed(stats['redeploy']) or 'nothing: every controller stays'}"
@@ -53,7 +62,7 @@ def summary(answer: Answer, heading: Heading) -> str:
         f"{seconds['contracts']:.2f}); {stats['rounds']} rounds, "
         f"{stats['method']}, {stats['backend']}"
     )
-    return "\n".join(lines + explain(diagnosis))
+    return printable("\n".join(lines + explain(diagnosis)))
 
 
 def cycle(loop: Loop) -> str:
@@ -69,7 +78,17 @@ def _coverage(status: str, stats: Table) -> list[str]:
         during = f", in {stats['trying']}" if "trying" in stats else ""
         lines.append(f"  stopped     by the {stopped}{during}")
     if "gap" in stats and (stopped or stats.get("close")):
-        lines.append(f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}")
+        lines.append(
+            f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}; other "
+            "branches of the formula, or other laws, may do far better"
+        )
+    if stats.get("view"):
+        lines.append(f"  view        {_view(status, stats)}")
+    if "freedom" in stats:
+        lines.append(
+            f"  guards      may use all robustness that was not asked for; their contracts take "
+            f"at least {stats['freedom']:.0%} of their bands"
+        )
     if "advice" in stats:
         lines.append(f"  try         {stats['advice']}")
     if stats.get("logic_cut_short"):
@@ -85,10 +104,20 @@ def _coverage(status: str, stats: Table) -> list[str]:
         )
     if stats.get("improved") is False and not stats.get("close"):
         lines.append("  optimizing  improved nothing: this is the first certificate that was found")
+    if stats.get("optimized") is False:
+        lines.append("  optimizing  was not done again; a run without --from may find better")
     if "shortfall_bound" in stats and status != "satisfied":
         what = "keep the hard limits" if status == "infeasible" else "meet the best logic found"
         lines.append(f"  proved      no tubes {what} with {scope}")
     return lines
+
+
+def _view(status: str, stats: Table) -> str:
+    if stats.get("whole_view"):
+        fails = ": the exact closed loop fails too, under the laws given or tried"
+        return "the whole network" + fails * (status in ("violated", "infeasible"))
+    wider = "; the exact closed loop was not tried, and a wider --view may help"
+    return f"through {stats['view']} couplings" + wider * (status in ("violated", "infeasible"))
 
 
 def explain(diagnosis: list[Table]) -> list[str]:

@@ -30,6 +30,7 @@ _GRAMMAR = r"""
        | NAME
        | "(" implication ")" -> group
        | _ABS "(" implication ")" -> absolute
+       | _SUM "(" NAME ")" -> summed
 
 _IMPLIES.3: /->|→|implies\b/
 _OR.2: /\|\|?|∨|or\b/
@@ -40,6 +41,7 @@ ALWAYS.2: /always\b|G\b(?=\s*[\[(!~¬\w`]|\s+-[^\s>])/
 EVENTUALLY.2: /eventually\b|F\b(?=\s*[\[(!~¬\w`]|\s+-[^\s>])/
 NEXT.2: /next\b(?=\s*[(!~¬\w`])(?!\s*((and|or|implies|until|U)\b|!=))/
 _ABS.2: /abs(?=\s*\()/
+_SUM.2: /sum(?=\s*\()/
 WINDOW: /\[[^\[\]]*\]/
 RELATION: /<=|>=|==|!=|<|>|≤|≥|≠/
 SIGN: /[-+−]/
@@ -99,7 +101,8 @@ class Source:
         start = self.text.rfind("\n", 0, position) + 1
         column = position - start
         skipped = max(0, column - 60)
-        line = self.text[start + skipped : position + 40].split("\n")[0].replace("\t", " ")
+        line = self.text[start + skipped : position + 40].split("\n")[0]
+        line = "".join(character if character.isprintable() else " " for character in line)
         row = f"line {self.text.count(chr(10), 0, position) + 1}, " if start else ""
         return InputError(
             f"{self.place}, {row}column {column + 1}: {cause}\n"

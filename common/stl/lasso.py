@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from common.arrays import Indices
-from common.stl.syntax import Atom, Junction, Node, Temporal, junction, temporal
+from common.stl.syntax import Atom, Junction, Node, Temporal, junction, nodes, temporal
 
 _Steps = TypeVar("_Steps", int, Indices)
 
@@ -50,6 +50,21 @@ def closed(root: Node, loop: Loop, *, always: bool = True) -> Node:
         return temporal(node.every, node.first, last, children, node.text)
 
     return close(root)
+
+
+def repeated_choices(root: Node) -> list[int]:
+    """For each choice that lies under a `G` with no end, how many steps it spans."""
+    endless = (n for n in nodes(root) if isinstance(n, Temporal) and n.every and n.last is None)
+    inside = {node for always in endless for child in always.children for node in nodes(child)}
+    return sorted(
+        node.need + 1
+        for node in inside
+        if isinstance(node, Junction | Temporal) and (not node.every or _is_release(node))
+    )
+
+
+def _is_release(node: Node) -> bool:
+    return isinstance(node, Temporal) and len(node.children) == 2
 
 
 def recurrence(root: Node) -> int:

@@ -20,7 +20,13 @@ _BOUND = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(s
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLING = {"≤": "<=", "≥": ">=", "≠": "!="}
 _NEGATED = {"<=": ">", ">=": "<", "<": ">=", ">": "<=", "==": "!=", "!=": "=="}
-_ARITHMETIC = ("sum", "product", "signed", "absolute")
+_ARITHMETIC = ("sum", "product", "signed", "absolute", "summed")
+
+
+def seconds_of(text: str) -> float | None:
+    """Of a time with a unit, or None for any other text."""
+    found = _BOUND.fullmatch(text)
+    return float(found[1]) * _SECONDS[found[2]] if found and found[2] else None
 
 
 class Scope(Protocol):
@@ -28,6 +34,9 @@ class Scope(Protocol):
 
     def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
         """What a name stands for and whether it is an input, or a LookupError that says why not."""
+
+    def owners(self, name: str) -> list[str]:
+        """The subsystems that have a signal of this name, or a LookupError if none has."""
 
     def course(self, value: Expression, strict: bool) -> tuple[Expression, Course | None]:
         """A predicate's value without the series in it, and what those add at each step."""
@@ -214,6 +223,8 @@ class _Lowering:
             raise self.source.error(part, "expected a number or a signal, but this is a formula")
         if part.data == "absolute":
             return self.expression(parts[0], depth + 1).absolute()
+        if part.data == "summed":
+            return self._summed(parts[0])
         if part.data == "product":
             return self._product(parts, depth + 1)
         signed: list[Any] = parts if part.data == "signed" else ["+", *parts]
@@ -240,11 +251,22 @@ class _Lowering:
                 raise self.source.error(operator, "a product of signals is not linear")
         return value
 
-    def _operand(self, token: lark.Token) -> Expression:
+    def _summed(self, token: lark.Token) -> Expression:
+        owner, name = split_name(token)
+        if owner is not None:
+            raise self.source.error(token, f"expected a signal's name alone, as in sum({name})")
+        try:
+            owners = self.scope.owners(name)
+        except LookupError as error:
+            raise self.source.error(token, error.args[0]) from None
+        return total([(1.0, self._operand(token, each)) for each in owners])
+
+    def _operand(self, token: lark.Token, owner: str | None = None) -> Expression:
         if token.type == "NUMBER":
             return Expression(float(token))
         try:
-            meaning, is_input = self.scope.find(*split_name(token))
+            written, name = split_name(token)
+            meaning, is_input = self.scope.find(written or owner, name)
         except LookupError as error:
             if token in self.defines or token in ("true", "false"):
                 raise self.source.error(token, f"'{token}' is a formula, not a number") from None

@@ -4,12 +4,12 @@ A formula in negation normal form is monotone in its predicates. So, given each 
 value over a tube, the same evaluation bounds the robustness of every trace in that tube.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from common.arrays import Array
-from common.stl.syntax import Atom, Junction, Node, Temporal
+from common.stl.syntax import Atom, Junction, Node, Signal, Temporal
 
 
 def robustness(root: Node, atoms: Sequence[Atom], values: Array) -> float:
@@ -99,3 +99,13 @@ def _temporal(node: Temporal, operands: list[Array], count: int) -> Array:
         if offset >= node.first:
             result = outer(result, inner(guard, goal[offset : offset + count]))
     return result
+
+
+def values_of(predicates: Sequence[Atom], series: Callable[[Signal], Array], steps: int) -> Array:
+    """Each predicate's value by step, given each signal's series."""
+    table = np.zeros((len(predicates), steps))
+    for row, atom in zip(table, predicates, strict=True):
+        for signal, weight in atom.terms.items():
+            row += weight * series(signal)
+        row += atom.constant + (atom.course.at(np.arange(steps)) if atom.course else 0.0)
+    return table

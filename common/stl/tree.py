@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Array, Indices
-from common.stl.lasso import Loop
+from common.stl import syntax
+from common.stl.lasso import Loop, closed
 from common.stl.syntax import Atom, Node, Temporal, nodes
 
 Logic = tuple[int, ...]
@@ -39,6 +40,9 @@ class Tree:
         """The number of branches among which the logic chooses."""
         return sum(len(children) for every, children in self.gates if not every)
 
+    def children(self, vertex: int) -> tuple[int, ...]:
+        return self.gates[vertex - len(self.atom)][1]
+
     def evaluate(self, leaves: Array) -> list[float]:
         """Every vertex's robustness, from the leaves'."""
         values: list[float] = leaves.tolist()
@@ -50,11 +54,21 @@ class Tree:
     @functools.cached_property
     def mandatory(self) -> Logic:
         """The leaves that every logic needs."""
-        count, needed = len(self.atom), {self.vertices - 1}
-        for index in reversed(range(len(self.gates))):
-            if count + index in needed and self.gates[index][0]:
-                needed.update(self.gates[index][1])
-        return tuple(sorted(vertex for vertex in needed if vertex < count))
+        return tuple(sorted(self.needs({})[0]))
+
+    def needs(self, chosen: Mapping[int, int]) -> tuple[list[int], list[int]]:
+        """The leaves that some choices need, and the choices that those leave to be made."""
+        count, needed, undecided = len(self.atom), {self.vertices - 1}, []
+        for gate in reversed(range(count, self.vertices)):
+            if gate not in needed:
+                continue
+            if self.gates[gate - count][0]:
+                needed.update(self.children(gate))
+            elif gate in chosen:
+                needed.add(chosen[gate])
+            else:
+                undecided.append(gate)
+        return [vertex for vertex in needed if vertex < count], undecided
 
     def select(self, merit: Sequence[float]) -> Logic:
         """The leaves needed when each disjunction takes its child of greatest merit."""
@@ -95,7 +109,16 @@ def extent(root: Node, horizon: int) -> tuple[int, dict[Node, tuple[int, int]]]:
 
 def unroll(root: Node, atoms: Sequence[Atom], horizon: int, loop: Loop | None = None) -> Tree:
     """The and/or graph of a formula. One that is always true, or never, has no leaves."""
-    graph = _Graph(atoms, horizon, loop)
+    return _tree(_Graph(atoms, horizon, loop), root)
+
+
+def beginning(root: Node, horizon: int) -> Tree:
+    """What an endless formula asks of the first steps, when all that comes later is granted."""
+    whole = closed(root, Loop(horizon + 1, 1))
+    return _tree(_Graph(syntax.atoms(whole), horizon, None), whole)
+
+
+def _tree(graph: "_Graph", root: Node) -> Tree:
     top = graph.vertex(root, 0)
     used = {top}
     for vertex in range(top, -1, -1):
@@ -119,6 +142,8 @@ class _Graph:
 
     def vertex(self, node: Node, now: int) -> int:
         now = self.loop.wrap(now) if self.loop else now
+        if not self.loop and isinstance(node, Atom) and now + node.need > self.horizon:
+            return _TRUE  # only the `beginning` of a formula reads so far
         if (node, now) not in self.known:
             self.known[node, now] = self._build(node, now)
         return self.known[node, now]

@@ -67,7 +67,7 @@ class Assumption:
 
     def split(self, neighbour_contracts: Array) -> tuple[Array, Array]:
         """The centres and the sizes of the neighbours' contracts, with a row for each step."""
-        return _by_step(neighbour_contracts, self.horizon, self.center_gain.shape[-1])
+        return by_step(neighbour_contracts, self.horizon, self.center_gain.shape[-1])
 
     def radii(self, magnitudes: Array, sizes: Array) -> Array:
         """By step, from the magnitudes of the sources' centres and from their sizes."""
@@ -92,7 +92,7 @@ class Assumption:
 
     def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
         """A gradient in the ports at these contracts, as one in their centres and sizes."""
-        centers, radii = _by_step(gradient, self.horizon, self.center_gain.shape[-2])
+        centers, radii = by_step(gradient, self.horizon, self.center_gain.shape[-2])
         centers, sizes = (
             centers[..., None, :] @ self.center_gain,
             radii[..., None, :] @ self.radius_gain,
@@ -121,7 +121,7 @@ class Assumption:
         return base, rows, columns, values
 
 
-def _by_step(vector: Array, h: int, width: int) -> tuple[Array, Array]:
+def by_step(vector: Array, h: int, width: int) -> tuple[Array, Array]:
     """A vector as the two matrices that it lists, each with a row for every step."""
     shape = *vector.shape[:-1], h, -1
     return vector[..., : h * width].reshape(shape), vector[..., h * width :].reshape(shape)

@@ -6,6 +6,7 @@ import numpy as np
 
 from common.arrays import Array, Indices, at
 from common.optimization.program import Columns, Program, extend
+from common.problem.model import Formula
 from common.stl.tree import Logic, Tree
 from common.tubes.indicators import ALWAYS, Indicator, Indicators
 from common.tubes.local import LocalProblem
@@ -13,6 +14,8 @@ from common.tubes.program import LocalProgram, level_weights, tree_of
 
 FARTHEST = 1e3
 """In scaled units, how far a plan may stray along a signal that nothing else bounds."""
+_STRICT = 2e-5
+"""In scaled units. It is well over what a mixed-integer solver tolerates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,12 @@ class Switch:
     """Bounds on each row's value, leaving the level out."""
     forms: Indices
     """Equal for leaves whose rows differ only in their bounds."""
+
+
+def with_room_for_strict(program: Program, rows: Indices, formula: Formula, tree: Tree) -> None:
+    """Ask more of each strict leaf, so that a search takes no branch that it could only touch."""
+    strict = np.array([atom.strict for atom in formula.atoms], bool)[tree.atom]
+    program.row_lower[rows[strict]] += _STRICT
 
 
 def reach(problem: LocalProblem, center: Array, radius: Array) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ def closure(p: Pattern) -> None:
 
 def magnitudes(p: Pattern) -> None:
     """`c_t + origin = over - under`. A model error grows with `abs(c_t + origin)`."""
-    if p.shape.doubted:
+    if p.shape.multiplies_errors:
         p.magnitude_rows = p.rows(np.ones(p.centers.shape, bool))
         p.magnitudes = p.columns(np.ones((2, *p.centers.shape), bool), 0)
         p.add(p.magnitude_rows, p.centers)
@@ -96,8 +96,16 @@ def magnitudes(p: Pattern) -> None:
         p.stepwise += list(p.magnitudes)
 
 
+def given_law(p: Pattern) -> None:
+    """`ubar_t = offset + K xbar_t`: the user's own law leaves the plan no freedom."""
+    p.law_rows = p.rows(np.ones((p.shape.horizon, len(p.law_mask)), bool))
+    i, j = p.law_mask.nonzero()
+    p.add(p.law_rows[:, i], p.center_columns[:-1, j], 1.0, p.law[i, j])
+
+
 FAMILIES = (
     dynamics,
+    given_law,
     hard_limits,
     predicates,
     shares,

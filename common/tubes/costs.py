@@ -7,7 +7,7 @@ from common.optimization.program import Program
 from common.problem.model import Cost
 from common.tubes.pattern import Pattern
 
-_SIZE_WEIGHT = 0.05
+SIZE_WEIGHT = 0.05
 """Of an input's square, against 1 for the square of its step."""
 
 
@@ -37,5 +37,5 @@ def add_smoothing(program: Program, pattern: Pattern, weight: float) -> None:
     inputs = pattern.center_columns[:-1, pattern.shape.states :]
     picks = sparse.eye_array(len(program.cost), format="csr")[inputs.ravel()]
     steps = picks[inputs.shape[1] :] - picks[: -inputs.shape[1]]
-    squares = sparse.vstack([steps, np.sqrt(_SIZE_WEIGHT) * picks], format="csc")
+    squares = sparse.vstack([steps, np.sqrt(SIZE_WEIGHT) * picks], format="csc")
     program.squares = np.sqrt(weight / len(inputs)) * squares

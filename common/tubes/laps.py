@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Array, Indices, at, over
+from common.arrays import Array, Indices, at, block_diagonal, flat, over
 from common.certificate.closed_loop import ClosedLoop
 from common.stl.lasso import Loop
 
 _GONE = 1e-11
+_BLOCK = 2**18
+"""The entries that are handled in one pass."""
 _MOST_AGES, _MOST_ENTRIES = 2**16, 3e7
 
 
@@ -41,27 +43,56 @@ def by_age(transition: Array, generators: Array, ages: int) -> tuple[Array, list
     return generators, powers[:-1]
 
 
+def sizes_by_age(
+    transition: Array, forms: Array, start: Array, fresh: Array, groups: Array, ages: int
+) -> Array:
+    """By age and form: the width of the start, and then of each group of fresh generators.
+
+    It follows the generators forward or the forms backward, whichever are fewer.
+    """
+    generators = np.hstack([start, fresh])
+    sums = block_diagonal([np.ones((start.shape[1], 1)), groups.T])
+    generators, sums = generators[:, sums.any(axis=1)], sums[sums.any(axis=1)]
+    backward, found = len(forms) < generators.shape[1], list[Array]()
+    matrix, moving, still = (
+        (transition.T, forms.T, generators.T) if backward else (transition, generators, forms)
+    )
+    entries = max(len(matrix), len(still)) * max(moving.shape[1], 1)
+    block = min(2 ** max(_BLOCK // entries, 1).bit_length() // 2, ages)
+    images, stride = by_age(matrix, moving, block)[0], None
+    for _ in range(0, ages, block):
+        if found:
+            stride = np.linalg.matrix_power(matrix, block) if stride is None else stride
+            images = stride @ images
+        sizes = np.fmin(np.abs(still @ images), 1e9).reshape(len(still), block, moving.shape[1])
+        found.append(sizes.transpose((1, 2, 0) if backward else (1, 0, 2)) @ sums)
+    return np.concatenate(found)[:ages]
+
+
 class Laps:
     """The sizes of each form's responses, over the transient and as many laps as they last."""
 
     def __init__(
-        self, closed: ClosedLoop, forms: Array, start: Array, fresh: Array, loop: Loop
+        self,
+        closed: ClosedLoop,
+        forms: Array,
+        start: Array,
+        fresh: Array,
+        groups: Array,
+        loop: Loop,
     ) -> None:
         self.loop, h, ages = loop, sum(loop), lifetime(closed.transition, loop)
         self.constant = len(closed.transition) == 1 and bool((fresh == fresh[0]).all())
-        each = len(forms) * fresh.shape[2] * (1 if self.constant else h)
+        each = len(forms) * len(groups) * (1 if self.constant else h)
         self.closes = ages is not None and ages * each <= _MOST_ENTRIES
         ages = ages if ages and self.closes else 2 * h
         self.steps = steps = h + -(-ages // loop.period) * loop.period
         self._sizes: NDArray[Any]
         seen = forms @ closed.signals
         if self.constant:
-            states = by_age(closed.transition[0], np.hstack([start, fresh[0]]), steps)[0]
-            sizes = np.abs(seen[0] @ states).reshape(len(forms), steps, -1).swapaxes(0, 1)
-            sizes = np.fmin(sizes, 1e9)
-            self._start = sizes[..., : start.shape[1]].sum(axis=2)
-            self._length = 2 ** int(np.ceil(np.log2(steps + h)))
-            self._sizes = np.fft.rfft(sizes[..., start.shape[1] :], self._length, axis=0)
+            sizes = sizes_by_age(closed.transition[0], seen[0], start, fresh[0], groups, steps)
+            self._start, self._length = sizes[..., 0].copy(), 2 ** int(np.ceil(np.log2(steps + h)))
+            self._sizes = np.fft.rfft(sizes[..., 1:], self._length, axis=0)
             return
         generators = np.hstack([start, np.zeros((len(start), h * fresh.shape[2]))])
         sizes, fresh = np.zeros((steps, len(forms), generators.shape[1])), over(fresh, h)
@@ -70,7 +101,8 @@ class Laps:
             generators = at(closed.transition, step) @ generators
             if t < h:
                 generators[:, start.shape[1] + t * fresh.shape[2] :][:, : fresh.shape[2]] = fresh[t]
-        self._start, self._sizes = sizes[..., : start.shape[1]].sum(2), sizes[..., start.shape[1] :]
+        self._start, entered = sizes[..., : start.shape[1]].sum(2), sizes[..., start.shape[1] :]
+        self._sizes = flat(entered.reshape(steps, len(forms), h, fresh.shape[2]) @ groups.T)
 
     def _responses(self, radii: Array) -> Array:
         """By step and form: of the transient's radii, and of one lap's."""

@@ -7,6 +7,9 @@ on its latest *innovations* `nu = dy - C estimate`:
     estimate+ = A estimate + B du + L nu
 
 With enough taps that is any stabilizing linear law (Youla's parameterization).
+
+A law that the user gives, or that is designed on a view, has no such structure. It is any gain
+and any observer of `common.certificate.closed_loop`.
 """
 
 from typing import NamedTuple
@@ -45,9 +48,14 @@ class Design(NamedTuple):
     gain: Array
     """The series of K, or with a sensor of `[K Q_0 ... Q_taps]`."""
     L: Array | None = None
+    observer: Array | None = None
+    """In place of L, for a law of no structure. Its gain is then the closed loop's own."""
 
     def packed(self) -> bytes:
         """The form in which it travels, and is compared."""
+        if self.observer is not None:
+            marker = [-self.gain.shape[2]]
+            return np.concatenate([marker, self.observer, self.gain], axis=None).tobytes()
         if self.L is None:
             return self.gain.tobytes()
         return np.concatenate([[self.gain.shape[2]], self.L, self.gain], axis=None).tobytes()
@@ -58,13 +66,17 @@ class Design(NamedTuple):
         m, n = len(model.inputs), model.n
         if model.sensor is None:
             return cls(numbers.reshape(-1, m, n) if data else np.zeros((1, m, n)))
+        if (known := -int(numbers[0])) > 0:
+            shape = known - len(model.sensor.C), known + m
+            observer, gain = np.split(numbers[1:], [shape[0] * shape[1]])
+            return cls(gain.reshape(-1, m, known), None, observer.reshape(1, *shape))
         L, gain = np.split(numbers[1:], [model.sensor.C.size])
         return cls(gain.reshape(-1, m, int(numbers[0])), L.reshape(n, -1))
 
     def law(self, dynamics: Array, C: Array | None) -> tuple[Array, Array | None]:
         """The gain and the observer of `common.certificate.closed_loop`."""
         if C is None or self.L is None:
-            return self.gain, None
+            return self.gain, None if self.observer is None else over(self.observer, len(self.gain))
         (p, n), known = C.shape, self.gain.shape[2]
         K, now, past = np.split(self.gain, [n, n + p], axis=2)
         memory, steps = known - p, max(len(dynamics), len(self.gain))
@@ -88,17 +100,27 @@ def _units(problem: LocalProblem, memory: int) -> tuple[Array, Array, Array]:
     if problem.model.sensor is None:
         return inputs, states, states[:0]
     outputs = output_scale(problem)
-    remembered = np.append(states, np.resize(outputs, memory - len(states)))
+    remembered = np.append(states, np.resize(outputs, memory))[:memory]
     return inputs, np.append(outputs, remembered), remembered
 
 
 def unscaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]:
     """In the problem's own units, in which the memory's estimate is one of `x - xbar`."""
     gain, observer = scaled_law(problem, data)
+    if given := problem.plant.law:  # to the last bit
+        return given.gain[None], observer
     inputs, known, memory = _units(problem, 0 if observer is None else observer.shape[1])
     if observer is not None:
         observer = memory[:, None] * observer / np.append(known, inputs)
     return inputs[:, None] * gain / known, observer
+
+
+def given_law(problem: LocalProblem) -> bytes:
+    """The user's own law, as a design."""
+    assert problem.model.law is not None
+    inputs, known, _ = _units(problem, 0)
+    gain = problem.model.law.gain * known / inputs[:, None]
+    return Design(gain[None], None, np.zeros((1, 0, len(known) + len(inputs)))).packed()
 
 
 def packed_law(problem: LocalProblem, gain: Array, observer: Array | None) -> bytes | None:
@@ -115,3 +137,14 @@ def packed_law(problem: LocalProblem, gain: Array, observer: Array | None) -> by
     now, K, past = np.split(gain, [len(C), len(C) + n], axis=2)
     L = observer[0, :n, : len(C)] * known[: len(C)] / memory[:n, None]
     return Design(np.concatenate([K + now @ C, now, past], axis=2), L).packed()
+
+
+def law_equations(problem: LocalProblem) -> tuple[Array, Array]:
+    """`rows @ signals = target` in scaled units, which a plan must obey under a given law."""
+    model, n = problem.model, problem.model.n
+    if model.law is None or model.sensor is None:
+        return np.zeros((*problem.scale.shape[:-1], 0, len(model.signals))), np.zeros(0)
+    scale = problem.scale.ravel()  # it is stacked alone, if at all
+    rows = np.hstack([-model.law.gain @ model.sensor.C, np.eye(len(model.inputs))])
+    rows = rows * scale / scale[n:, None]
+    return rows.reshape(*problem.scale.shape[:-1], *rows.shape), model.law.offset / scale[n:]

@@ -1,140 +1,61 @@
-"""Where each subsystem's parameters lie in the one vector that the coordinator keeps."""
+"""Where each subsystem's parameters lie in one flat vector."""
 
-import itertools
+import functools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from common.arrays import Array, Indices, over
-from common.problem.model import Model, Network
-from common.tubes.local import ContractShape, LocalProblem
+from common.arrays import Indices, Mask, ranges
+from common.lazy import Lazy
+from common.tubes.local import LocalProblem
+
+
+def parameter_counts(problems: Iterable[LocalProblem]) -> Indices:
+    """For each subsystem, how many centres, sizes and shares it has at a step."""
+    counts = [(p.contract.seen, p.contract.sizes, len(p.model.shares)) for p in problems]
+    return np.array(counts, np.intp).reshape(-1, 3)
 
 
 class ParameterLayout:
-    """The problems, and for each subsystem the positions of what it owns and of what it assumes."""
+    """For each subsystem, the positions of what it owns and of what it assumes."""
 
-    def __init__(
-        self,
-        network: Network,
-        plant: Network,
-        origins: list[Array],
-        scales: list[Array],
-        uncoupled: dict[int, list[Array]],
-    ) -> None:
-        """`network` is the `plant` centred on the origins.
-
-        `uncoupled` has the tubes behind that template; one that is missing counts as a box.
-        """
-        h, models = network.horizon, network.models
-        contracts = [
-            ContractShape(
-                scale[model.seen],
-                _template(model, scale[model.seen], uncoupled.get(k)),
-                origins[k][model.seen],
-            )
-            for k, (model, scale) in enumerate(zip(models, scales, strict=True))
-        ]
-        self.problems = [
-            LocalProblem(
-                model,
-                given,
-                origin,
-                scale,
-                own,
-                tuple([contracts[j] for j in model.sources]),
-                network.min_robustness,
-            )
-            for model, given, origin, scale, own in zip(
-                models, plant.models, origins, scales, contracts, strict=True
-            )
-        ]
-        shapes = [
-            ((h, own.seen), (h, own.sizes), (h + 1, len(model.shares)))
-            for model, own in zip(models, contracts, strict=True)
-        ]
-        ends = [0, *itertools.accumulate(a * b for three in shapes for a, b in three)]
-        self.size = ends[-1]
-        places = np.arange(self.size)
-        self.starts = np.array(ends[::3])
-        self.own = [slice(*pair) for pair in itertools.pairwise(ends[::3])]
-        self.owned = [places[own] for own in self.own]
+    def __init__(self, horizon: int, counts: Indices, sources: Sequence[Sequence[int]]) -> None:
+        self._steps, self._sources = (horizon, horizon, horizon + 1), sources
+        self.lengths: Indices = counts * self._steps
+        """Of each one's centres, sizes and shares."""
+        self.starts: Indices = np.append(0, self.lengths.sum(axis=1).cumsum())
+        self.size, count = int(self.starts[-1]), len(counts)
+        self.own = Lazy(count, lambda k: slice(*self.starts[k : k + 2].tolist()))
+        self.owned = Lazy(count, lambda k: np.arange(self.own[k].start, self.own[k].stop))
         """The same, as positions."""
         self.centers, self.sizes, self.shares = (
-            [
-                places[ends[3 * k + kind] : ends[3 * k + kind + 1]].reshape(three[kind])
-                for k, three in enumerate(shapes)
-            ]
-            for kind in range(3)
+            Lazy(count, functools.partial(self._by_step, kind), keep=False) for kind in range(3)
         )
-        self.is_size = np.zeros(self.size, bool)
-        self.is_size[np.concatenate(self.sizes, axis=None)] = True
-        self.assumed = [self._assumed(model.sources) for model in models]
+        self.assumed = Lazy(count, self._assumed)
 
-    def _assumed(self, sources: tuple[int, ...]) -> Indices:
-        if not sources:
+    def _by_step(self, kind: int, k: int) -> Indices:
+        lengths = self.lengths[k].tolist()
+        start = int(self.starts[k]) + sum(lengths[:kind])
+        return np.arange(start, start + lengths[kind]).reshape(self._steps[kind], -1)
+
+    def _assumed(self, k: int) -> Indices:
+        if not (sources := self._sources[k]):
             return np.zeros(0, np.intp)
-        parts = [
-            np.concatenate([kind[j] for j in sources], axis=1)
-            for kind in (self.centers, self.sizes)
-        ]
-        return np.concatenate(parts, axis=None)
+        promises = [self.owned[j] for j in sources]
+        h, ends = self._steps[0], self.lengths[list(sources), :2].cumsum(axis=1).tolist()
+        pairs = list(zip(promises, ends, strict=True))
+        centers = np.concatenate([own[:a].reshape(h, -1) for own, (a, _) in pairs], axis=1)
+        sizes = np.concatenate([own[a:b].reshape(h, -1) for own, (a, b) in pairs], axis=1)
+        return np.concatenate([centers, sizes], axis=None)
 
-    def resting(self, count: int) -> Array:
-        """The parameters of the first so many subsystems, if all stay where they start."""
-        parameters = np.zeros(self.own[count - 1].stop)
-        for problem, centers in zip(self.problems[:count], self.centers, strict=False):
-            model, start = problem.model, np.zeros(len(problem.scale))
-            start[: model.n] = model.start.center
-            parameters[centers] = (start / problem.scale)[model.seen]
-        return parameters
+    @functools.cached_property
+    def is_size(self) -> Mask:
+        return np.repeat(np.tile([False, True, False], len(self.lengths)), self.lengths.ravel())
 
-    def forget_but_for_steps(self, count: int) -> None:
-        """Free all but what the subgradient steps of the first so many subsystems need."""
-        self.problems, self.centers, self.sizes, self.shares = [], [], [], []
-        del self.own[count:], self.owned[count:], self.assumed[count:]
+    def positions(self, some: Indices, *, shares: bool = True) -> Indices:
+        """Of some subsystems' parameters, in a row."""
+        return ranges(self.starts[some], self.lengths[some, : 2 + shares].sum(axis=1))
 
     def promise(self, k: int) -> slice:
         """The positions of a subsystem's centres and sizes."""
-        return slice(self.own[k].start, self.own[k].stop - self.shares[k].size)
-
-
-def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Array | None:
-    """The contract's G over the seen signals, or None for a box.
-
-    Axes are added where the columns do not span the signals, since no tube with a disturbance
-    across them could keep such a contract. Columns have unit length in scaled units.
-    """
-    if all(isinstance(kind, str) and (kind == "box" or not uncoupled) for kind in model.templates):
-        return None
-    if not len(model.seen):
-        return None
-    h, blocks = model.horizon, []
-    is_state = model.seen < model.n
-    for kind, mine, offset in zip(
-        model.templates, (is_state, ~is_state), (0, model.n), strict=True
-    ):
-        steps: list[Array] = [np.zeros((int(mine.sum()), 0))] * h
-        if not isinstance(kind, str):
-            steps = list(over(kind, h)[:, model.seen[mine] - offset])
-        elif kind == "uncoupled" and uncoupled:
-            steps = [generators[mine] for generators in uncoupled]
-        spanning = [_spanning(columns / scale[mine, None]) for columns in steps]
-        block = np.zeros((h, len(scale), max(columns.shape[1] for columns in spanning)))
-        for t, columns in enumerate(spanning):
-            block[t, mine, : columns.shape[1]] = columns * scale[mine, None]
-        blocks.append(block)
-    template = np.concatenate(blocks, axis=2)
-    return template[:1] if (template == template[0]).all() else template
-
-
-def _spanning(columns: Array) -> Array:
-    """Distinct unit columns along the given ones, and the axes if those leave a direction out."""
-    length = np.abs(columns).max(axis=0, initial=0)
-    real = length > 1e-12 * length.max(initial=0)
-    unit: Array = columns[:, real] / length[real]
-    if not unit.size or np.linalg.matrix_rank(unit, tol=1e-6) < len(unit):
-        unit = np.hstack([unit, np.eye(len(unit))])
-    if not unit.size:
-        return unit
-    unit *= np.sign(unit[np.abs(unit).argmax(axis=0), np.arange(unit.shape[1])])
-    distinct: Array = unit[:, np.sort(np.unique(unit.round(9) + 0.0, axis=1, return_index=True)[1])]
-    return distinct
+        return slice(self.own[k].start, self.own[k].stop - int(self.lengths[k, 2]))

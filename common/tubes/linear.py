@@ -9,19 +9,18 @@ program has no column for any generator: it is a plan for the centres within tig
 """
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 
-from common.arrays import Array, Indices, apply, at, flat, over
+from common.arrays import Array, Indices, apply, flat, over
 from common.certificate.closed_loop import ClosedLoop, closed_loop, lifted
 from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
 from common.tubes.inequalities import inequalities_of
-from common.tubes.laps import Laps
 from common.tubes.law import scaled_dynamics, scaled_law, scaled_sensor
-from common.tubes.local import LocalProblem, TubeApproximation
+from common.tubes.local import LocalChoice, LocalProblem, TubeApproximation
 from common.tubes.pattern import Pattern
+from common.tubes.response import FixedWidths, Response, response_of
 
 NEGLIGIBLE = 1e-10
 """In scaled units, a coupling that joint programs leave to their margins. The check has them all.
@@ -95,9 +94,9 @@ class LinearAssumption(Assumption):
         return lifted(start, noise[0], size), lifted(fresh, following, size)
 
     @functools.cached_property
-    def laps(self) -> Laps:
-        assert self.problem.model.loop is not None
-        return Laps(self.closed, self.forms, *self.generators, self.problem.model.loop)
+    def response(self) -> Response:
+        model = self.problem.model
+        return response_of(self.closed, self.forms, self.generators, model.horizon, model.loop)
 
     def radii(self, magnitudes: Array, sizes: Array) -> Array:
         """With a radius of 1 for each generator of the noise."""
@@ -108,43 +107,19 @@ class LinearAssumption(Assumption):
         radii[:, :count] = super().radii(magnitudes, sizes)
         return radii
 
-    def responses(self) -> Iterator[Array]:
-        """At each step of a finite run, each form's width for a radius of 1 in each generator.
-
-        The initial set's generators come first, and then those of each step so far.
-        """
-        (generators, fresh), n = self.generators, self.problem.model.n
-        seen = self.forms @ self.closed.signals
-        for t in range(self.horizon):
-            yield np.abs(at(seen, t) @ generators)
-            generators = np.hstack([at(self.closed.transition, t) @ generators, at(fresh, t)])
-        yield np.abs(self.forms[:, :n] @ generators[:n])
-
     def _entering(self, neighbour_contracts: Array) -> tuple[Array, Array]:
         centers, sizes = self.split(neighbour_contracts.ravel())
         return centers, self.radii(np.abs(centers + self.origins), sizes)
 
     def ports(self, neighbour_contracts: Array) -> Array:
         centers, radii = self._entering(neighbour_contracts)
-        if self.problem.model.loop:
-            widths = list(self.laps.widths(radii))
-        else:
-            radii = np.append(np.ones(self.generators[0].shape[1]), radii)
-            widths = [step @ radii[: step.shape[1]] for step in self.responses()]
         assumed = self.center_base + apply(self.center_gain, centers)
-        return np.concatenate([assumed, *widths], axis=None)
+        return np.concatenate([assumed, self.response.widths(radii)], axis=None)
 
     def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
         h, radii = self.horizon, self._entering(neighbour_contracts)[1]
         assumed, prices = np.split(gradient.ravel(), [h * self.problem.model.n])
-        prices, initial = prices.reshape(h + 1, -1), self.generators[0].shape[1]
-        if self.problem.model.loop:
-            slopes = self.laps.pull_back(radii, prices)
-        else:
-            slopes = np.zeros(initial + radii.size)
-            for t, step in enumerate(self.responses() if prices.any() else ()):
-                slopes[: step.shape[1]] += prices[t] @ step
-            slopes = slopes[initial:].reshape(radii.shape)
+        slopes = self.response.pull_back(radii, prices.reshape(h + 1, -1))
         slopes, front = slopes[:, : self.radius_base.shape[1]], (*gradient.shape[:-1], -1)
         in_centers, in_sizes = super().pull_back(
             np.append(assumed, slopes), neighbour_contracts.ravel()
@@ -161,9 +136,13 @@ class LinearAssumption(Assumption):
 
 
 def assumption_of(
-    problem: LocalProblem, approximation: TubeApproximation, gain: bytes
+    problem: LocalProblem, approximation: TubeApproximation, choice: LocalChoice
 ) -> Assumption:
     """What a subsystem assumes with tubes of this kind."""
-    if approximation.linear:
-        return LinearAssumption(problem, approximation, gain)
-    return Assumption(problem, approximation)
+    if not approximation.linear:
+        return Assumption(problem, approximation)
+    assumption = LinearAssumption(problem, approximation, choice.gain)
+    if choice.widths:
+        widths = np.frombuffer(choice.widths).reshape(problem.model.horizon + 1, -1)
+        assumption.response = FixedWidths(widths)
+    return assumption

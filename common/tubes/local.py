@@ -79,12 +79,20 @@ class LocalChoice(NamedTuple):
     """Of its linear law, if it has one: the series of K in scaled units."""
     general: Reduction | None = None
     """If it has general tubes among linear laws, how they are kept small."""
+    widths: bytes = b""
+    """Of its tube, if they were found on a view."""
+    is_anchored: bool = False
+    """Whether its contract is fixed, so that its tube may lie anywhere in it."""
 
     def tubes(self, usual: "TubeApproximation") -> "TubeApproximation":
         """Its own kind of tube, when the network's is this."""
         if usual.linear and self.general:
             return replace(usual, reduction=self.general, linear=False)
-        return usual
+        return replace(usual, concentric=False) if self.is_anchored else usual
+
+
+WHOLE_VIEW = 10**9
+"""The view that has the whole network in it."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,8 @@ class TubeApproximation:
     """Whether each contract is centred on its tube, so that the centres are a true trajectory."""
     linear: bool = False
     """Whether each follows a linear law with a given gain, or has the paper's free gains."""
+    view: int = 0
+    """Through how many couplings each follows the exact closed loop of linear laws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +132,8 @@ class LocalObjective:
     """The weight on the squares of the inputs' steps, and a little of it on their sizes."""
     closes: bool = True
     """Whether a plan that runs for ever must return to the start of its loop."""
+    is_tied: bool = False
+    """Whether its level counts only through the least level of the network."""
 
 
 class GivenByLaws(NamedTuple):
@@ -132,6 +144,8 @@ class GivenByLaws(NamedTuple):
     """Of its contract. Linear neighbours rely on these, so general tubes must keep within them."""
     envelope: "Envelope | None" = None
     """If its plan is held to the one that the widths allow for."""
+    center: Array | None = None
+    """Of its contract, if that is fixed."""
 
 
 class Envelope(NamedTuple):
@@ -141,18 +155,38 @@ class Envelope(NamedTuple):
     """Of its contract's centres by step, measured from zero and not from the origin."""
     gap: Array
     """By which each state misses the start of the loop."""
+    freedom: "Freedom | None" = None
+    """If it is guarded."""
+
+    @property
+    def center(self) -> Array | None:
+        """Of its contract, if that is fixed and need not follow its plan."""
+        return self.freedom.center if self.freedom else None
+
+
+class Freedom(NamedTuple):
+    """The room that a guarded subsystem is given, in scaled units."""
+
+    center: Array
+    size: Array
+    """With the centres, its contract. Its tube may need more."""
+    reserve: Array
+    """By step and form, what its plan leaves free."""
 
 
 class BlockSolution(NamedTuple):
     """One subsystem's part of a joint solution."""
 
     x: Array
+    """Its *point*; see `LocalProgram.point`."""
     centers: Array
     """Of its tube, in the problem's own units."""
     breach: float
     """The most by which it leaves a hard limit or a fixed contract."""
     binding: tuple[tuple[int, int], ...]
     """The step and row of each hard limit that the objective presses against."""
+    pressed: Logic
+    """The leaves of its own logic that the objective presses against."""
     tightening: float
     """By the duals, the most that the margins add to the objective."""
     width_prices: Array

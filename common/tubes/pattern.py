@@ -59,11 +59,13 @@ class Shape:
     """The number of shares at each step."""
     forms: bytes
     """The nonzeros of the linear forms that lie along no axis."""
+    law: bytes
+    """The nonzeros of a given law's equations."""
     inequalities: bytes
     """For each inequality: its kind, step, item, form and sign; see `Inequalities`."""
     predicates: int
     loop: Loop | None
-    doubted: bool
+    multiplies_errors: bool
     """Whether the magnitudes of its contract's centres are measured, for a model error's sake."""
 
 
@@ -89,6 +91,8 @@ class Pattern(SparseBuilder):
         self.dynamics = self.coefficients(h, *self.dynamics_mask.shape)
         self.directions = self.coefficients(h, *self.directions_mask.shape)
         self.forms = self.coefficients(*self.forms_mask.shape)
+        self.law_mask = np.frombuffer(shape.law, bool).reshape(-1, shape.signals)
+        self.law = self.coefficients(*self.law_mask.shape)
         self.template = self.coefficients(h * (shape.template is not None), seen, shape.sizes)
         self.level_weights = self.coefficients(shape.predicates)
 
@@ -114,6 +118,7 @@ class Pattern(SparseBuilder):
         # What the tube's dynamics fill in.
         self.first_rows: Indices
         """They equate the first section to the initial set."""
+        self.law_rows: Indices
         self.sections: list[Signed] = []
         self.images: list[Signed] = []
         """By step, each form's centre, then what widens it."""

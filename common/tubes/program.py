@@ -17,8 +17,8 @@ from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
 from common.tubes.constraints import pattern_of
 from common.tubes.costs import add_cost, add_smoothing
-from common.tubes.inequalities import Leaves, inequalities_of
-from common.tubes.law import scaled_dynamics
+from common.tubes.inequalities import Inequalities, Leaves, inequalities_of
+from common.tubes.law import law_equations, scaled_dynamics
 from common.tubes.linear import assumption_of, forms_of
 from common.tubes.local import (
     BlockSolution,
@@ -30,9 +30,9 @@ from common.tubes.local import (
 )
 from common.tubes.pattern import Kind, Shape
 
-_STEEPEST = 1e4
+STEEPEST = 1e4
 _LEAST_SPARE = 1e-8
-_GAP_PRICE, _MAGNITUDE_PRICE = 100.0, 1e-3
+GAP_PRICE, MAGNITUDE_PRICE = 100.0, 1e-3
 """A plan closes its loop if it can, and of equally good plans it takes the one nearest to zero."""
 
 
@@ -71,7 +71,7 @@ def narrowest_band(formula: Formula | None, horizon: int, logic: Logic) -> float
 
 def level_weights(scales: Array, unit: float | None) -> Array:
     """What one level is worth in predicates of these scales."""
-    return np.ones(scales.shape) if unit is None else np.minimum(unit / scales, _STEEPEST)
+    return np.ones(scales.shape) if unit is None else np.minimum(unit / scales, STEEPEST)
 
 
 def predicate_scales(problem: LocalProblem) -> Array:
@@ -79,6 +79,26 @@ def predicate_scales(problem: LocalProblem) -> Array:
     formula = problem.model.formula
     scales = apply(np.abs(formula.matrix), problem.scale) if formula else problem.scale[..., :0]
     return np.where(scales > 0, scales, 1.0)
+
+
+def scaled_rows(problem: LocalProblem, listed: Inequalities) -> tuple[Array, Array, Array]:
+    """The matrix in scaled units; and for each limit and predicate, its floor and its room.
+
+    A margin may take only that room, a quarter of a slab's width, so that a flat slab is feasible.
+    """
+    model, hard, bounded = problem.model, listed.limits, listed.bounded
+    rows = listed.matrix * problem.scale[..., None, :]
+    norms, front = np.abs(rows).sum(axis=-1), problem.scale.shape[:-1]
+    norms[norms == 0] = 1
+    floors = np.zeros((*front, bounded))
+    floors[..., :hard] = -model.limits.bound[..., listed.step[:hard], listed.item[:hard]]
+    if model.formula:
+        constants = model.formula.constants(listed.step[hard:bounded], listed.item[hard:bounded])
+        floors[..., hard:] = problem.min_robustness - constants
+    floors /= norms[..., listed.row[:bounded]]
+    tightest = np.full((2 * bounded, *front), -np.inf)
+    np.maximum.at(tightest, listed.slab, floors.T)
+    return rows / norms[..., None], floors, np.abs(floors.T + tightest[listed.slab ^ 1]).T / 4
 
 
 class LocalProgram:
@@ -96,9 +116,7 @@ class LocalProgram:
     ) -> None:
         approximation = choice.tubes(approximation)
         self.problem, self.choice, self.approximation = problem, choice, approximation
-        self.assumption = assumption = assumption or assumption_of(
-            problem, approximation, choice.gain
-        )
+        self.assumption = assumption = assumption or assumption_of(problem, approximation, choice)
         model, scale, linear = problem.model, problem.scale, approximation.linear
         sizeless = approximation.spread != "all" or (linear and approximation.concentric)
         template = None if sizeless else problem.contract.template
@@ -111,7 +129,7 @@ class LocalProgram:
             ..., : 0 if linear or approximation.spread == "none" else None
         ]
         directions = np.zeros((*scale.shape[:-1], 1, n, 0)) if linear else assumption.directions
-        forms = forms_of(problem)
+        forms, (law, offset) = forms_of(problem), law_equations(problem)
         self.predicate_scales = predicate_scales(problem)
         self.pattern = pattern = pattern_of(
             Shape(
@@ -132,42 +150,33 @@ class LocalProgram:
                 template=None if template is None else nonzeros(template).tobytes(),
                 slots=len(model.shares),
                 forms=inequalities.form_mask,
+                law=nonzeros(law).tobytes(),
                 inequalities=inequalities.table,
                 predicates=self.predicate_scales.shape[-1],
                 loop=model.loop,
-                doubted=model.doubted and approximation.concentric,
+                multiplies_errors=model.multiplies_errors and approximation.concentric,
             )
         )
-        rows, front = inequalities.matrix * scale[..., None, :], scale.shape[:-1]
-        norms = np.abs(rows).sum(axis=-1)
-        norms[norms == 0] = 1
+        front, (_, floors, room) = scale.shape[:-1], scaled_rows(problem, inequalities)
         series, forms = [scaled_dynamics(problem), directions], forms[..., scale.shape[-1] :, :]
-        parts = [np.ones((*front, 1)), *(flat(flat(over(s, h))) for s in series), flat(forms)]
+        parts = [
+            np.ones((*front, 1)),
+            *(flat(flat(over(s, h))) for s in series),
+            flat(forms),
+            flat(law),
+        ]
         if template is not None:
             parts.append(flat(flat(over(template / problem.contract.scale[..., None, :, None], h))))
         self._coefficients = np.concatenate(parts, axis=-1)
 
-        hard, bounded = inequalities.limits, inequalities.bounded
         self._bounds = bounds = np.zeros((*front, pattern.height))
-        bounds[..., :hard] = -model.limits.bound[
-            ..., inequalities.step[:hard], inequalities.item[:hard]
-        ]
-        if model.formula:
-            constants = model.formula.constants(
-                inequalities.step[hard:bounded], inequalities.item[hard:bounded]
-            )
-            bounds[..., hard:bounded] = problem.min_robustness - constants
-        bounds[..., :bounded] /= norms[..., inequalities.row[:bounded]]
+        self._room = np.full((*front, pattern.inequalities), np.inf)
+        bounds[..., : inequalities.bounded], self._room[..., : inequalities.bounded] = floors, room
         first = np.concatenate([model.start.center[..., None], initial], axis=-1)
         bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
-        if pattern.shape.doubted:
+        bounds[..., pattern.law_rows] = offset
+        if pattern.shape.multiplies_errors:
             bounds[pattern.magnitude_rows] = -problem.contract.origin / problem.contract.scale
-
-        # A margin takes at most a quarter of a slab's width, so that a flat slab stays feasible.
-        own, tightest = bounds[..., :bounded].T, np.full((2 * bounded, *front), -np.inf)
-        np.maximum.at(tightest, inequalities.slab, own)
-        self._room = np.full((*front, pattern.inequalities), np.inf)
-        self._room[..., :bounded] = np.abs(own + tightest[inequalities.slab ^ 1]).T / 4
 
     def among(self, rows: list[int], problem: LocalProblem) -> "LocalProgram":
         """That of some of the stacked subsystems, given their stacked problem."""
@@ -226,10 +235,10 @@ class LocalProgram:
             self.pattern,
         )
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
-        steep = max(objective.penalty, _STEEPEST)  # inputs can always keep their limits
+        steep = max(objective.penalty, STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
-        cost[..., pattern.gaps] = max(objective.penalty / 10, _GAP_PRICE) * objective.closes
-        cost[..., pattern.magnitudes] = _MAGNITUDE_PRICE / pattern.shape.horizon
+        cost[..., pattern.gaps] = max(objective.penalty / 10, GAP_PRICE) * objective.closes
+        cost[..., pattern.magnitudes] = MAGNITUDE_PRICE / pattern.shape.horizon
         # A formula has its level in place of slacks.
         upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)
         program.pin(pattern.idle_shares, 0)
@@ -284,18 +293,20 @@ class LocalProgram:
             program.pin(pattern.sizes, laws.sizes)
         elif laws is not None and not pattern.shape.sizeless:
             program.upper[pattern.sizes] = laws.sizes
+        if laws is not None and laws.center is not None and not pattern.shape.concentric:
+            program.pin(pattern.centers, laws.center)
         if laws is not None and laws.envelope:
             held = (
                 pattern.magnitudes,
                 pattern.gaps[:, : None if pattern.shape.linear and objective.closes else 0],
             )
-            for columns, most in zip(held, laws.envelope, strict=True):
+            for columns, most in zip(held, laws.envelope[:2], strict=True):
                 if columns.size:
                     program.cost[columns], program.upper[columns] = 0, most
-        if promise is None:
-            program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
-        else:
+        if promise is not None:
             program.pin(slice(pattern.promise), promise)
+        elif laws is None or laws.center is None:
+            program.upper[pattern.slacks][pattern.slack_kind > Kind.INPUT_LIMIT] = 0
         return program
 
     def sections(self, x: Array) -> list[Array]:
@@ -306,6 +317,10 @@ class LocalProgram:
         """With a template, the witnesses of containment at a solution."""
         return _values(self.pattern.witnesses, x)
 
+    def point(self, x: Array) -> Array:
+        """What a tube is built from: the plan by step under a linear law, or else all of x."""
+        return np.append(x, 0)[self.pattern.center_columns] if self.pattern.shape.linear else x
+
     def block_solution(self, x: Array, row_duals: Array, margin: float) -> BlockSolution:
         """What the coordinator needs to know of a solution."""
         pattern = self.pattern
@@ -314,11 +329,14 @@ class LocalProgram:
         prices = np.zeros(np.add(pattern.needed.shape, (0, 1)))  # a zero form has the last column
         np.add.at(prices, (pattern.step, pattern.form), duals)
         return BlockSolution(
-            x=x,
+            x=self.point(x),
             centers=np.append(x, 0)[pattern.center_columns] * self.problem.scale,
             breach=float(x[pattern.slacks].max(initial=0)),
             binding=tuple(
                 zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
+            ),
+            pressed=tuple(
+                np.compress(duals[pattern.leaf_rows] > 1e-3, self.choice.leaves).tolist()
             ),
             tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
             width_prices=prices[:, :-1],

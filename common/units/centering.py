@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from common.arithmetic import accurate_dot
-from common.arrays import Array, apply
-from common.problem.model import Cost, Limits, Model, Network, OwnFormula, Span
+from common.arrays import Array, Mask, apply
+from common.problem.model import Cost, GivenLaw, Limits, Model, Network, OwnFormula, Span
 from common.units.scaling import alike
 
 _FAR = 10.0
@@ -44,7 +44,7 @@ def origins(network: Network, given: Mapping[int, Array] | None = None) -> list[
         travel[:, n:] = np.where(wanted == 0, (upper - lower) / 2, 0)
         travel = np.maximum(travel, _distances(some, point))
         for row, model in enumerate(some):
-            travel[row, n - model.remembered : n] = 1e100  # these take their inputs' origins, below
+            travel[row, n - model.remembered : n] = 1e100  # past inputs get their origins below
         origin = np.where(np.abs(point) > _FAR * travel, point, 0.0)
         travel = np.maximum(travel, np.abs(point - origin))[:, :n]
         pushed = np.abs([m.noise_center[0] for m in some]) > _FAR * travel
@@ -56,7 +56,9 @@ def origins(network: Network, given: Mapping[int, Array] | None = None) -> list[
     found = [result[k] for k in range(len(models))]
     found = _balanced(models, found, [moves[k] for k in range(len(models))]) if drifting else found
     for own, model in zip(found, models, strict=True):
-        own[model.n - model.remembered : model.n] = own[model.n :][: model.remembered]
+        for row in reversed(range(model.n - model.remembered, model.n)):
+            if len(shifted := np.flatnonzero(model.dynamics[0, row])) == 1 and shifted[0] > row:
+                own[row] = own[shifted[0]]
     return found
 
 
@@ -163,10 +165,18 @@ def centered(network: Network, origin: Sequence[Array]) -> Network:
                 noise_center=_drift(model, own, _theirs(model, network.models, origin)),
                 limits=replace(limits, bound=_moved(-limits.matrix, own, limits.bound)),
                 formula=model.formula and formula(model.formula, own.tobytes()),
+                law=_centered_law(model, own),
                 cost=cost and _centered_cost(cost, own),
             )
     spans = tuple(_centered_span(span, network, origin) for span in network.spans)
     return replace(network, models=tuple(models), spans=spans)
+
+
+def _centered_law(model: Model, origin: Array) -> GivenLaw | None:
+    if model.law is None or model.sensor is None:
+        return None
+    form = np.hstack([model.law.gain @ model.sensor.C, -np.eye(len(model.inputs))])
+    return replace(model.law, offset=_moved(form, origin, model.law.offset))
 
 
 def _centered_cost(cost: Cost, origin: Array) -> Cost:
@@ -191,11 +201,12 @@ def _centered_span(span: Span, network: Network, origin: Sequence[Array]) -> Spa
 def without_loose_limits(network: Network, scales: Sequence[Array], narrow: bool) -> Network:
     """The problem without limits so far away that their size alone would upset a solver.
 
-    Such a limit on a state is left out. One on an input is brought nearer, since a solution is
-    otherwise free to use any input at all; unless some predicate is that far away too, or
-    `narrow` is false.
+    One on an input is brought nearer, since a solution is otherwise free to use any input at all;
+    unless some predicate is that far away too, or `narrow` is false. One on a state is left out.
+    But prices can drive a plan to any limit, so with them none is left out.
     """
     models = list(network.models)
+    priced = network.objective != "satisfy" and any(m.cost and m.cost.price.any() for m in models)
 
     @functools.cache
     def far_to_go() -> bool:
@@ -218,10 +229,17 @@ def without_loose_limits(network: Network, scales: Sequence[Array], narrow: bool
     for k, (model, scale) in enumerate(zip(models, scales, strict=True)):
         limits = model.limits
         if (loosest(limits) > (most := _LOOSE * np.abs(limits.matrix) @ scale)).any():
-            kept_out = (np.arange(len(most)) < limits.state_rows) | (not narrow or far_to_go())
-            stand_in = np.where(kept_out, np.inf, most / 10)
+            nearer = narrow and not far_to_go()
+            moved = nearer & (priced | (np.arange(len(most)) >= limits.state_rows))
+            stand_in = np.where(moved, most / 10, limits.bound if priced else np.inf)
             bound = np.where(
                 (most < limits.bound) & (limits.bound < np.inf), stand_in, limits.bound
             )
             models[k] = replace(model, limits=replace(limits, bound=bound))
     return replace(network, models=tuple(models))
+
+
+def narrowed(model: Model, given: Model) -> Mask | None:
+    """By step and row, the limits that `without_loose_limits` has brought nearer, if any."""
+    nearer = model.limits.bound < given.limits.bound if model is not given else None
+    return nearer if nearer is not None and nearer.any() else None

@@ -1,12 +1,16 @@
 """A joint program as one program: the paper's centralized LP."""
 
+import operator
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from common.arrays import Array, Indices
 from common.optimization import solvers
-from common.optimization.program import Columns, Program, extend, stack
+from common.optimization.program import Columns, Program, Solution, extend, stack
 from common.tubes.program import LocalProgram
+from coordinator import tuning
 from coordinator.contracts import effort
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
@@ -19,7 +23,7 @@ class CentralizedProgram:
 
     def __init__(self, joint: JointProgram) -> None:
         self.joint, approximation = joint, joint.tubes
-        problems = joint.region.instance.layout.problems
+        problems = joint.region.instance.problems
         self.tubes = {
             k: LocalProgram(problems[k], joint.choices[k], approximation, assumption)
             for k, assumption in joint.assumptions.items()
@@ -39,18 +43,33 @@ class CentralizedProgram:
         added = Program(*joint.hub(), Columns.of(placed), joint.lower, joint.upper)
         self.program = extend(blocks, added)
 
-    def solve(self, solver: str, seconds: float) -> JointSolution:
-        """The optimum. With no margin it is a vertex, since nothing else is exact enough."""
+    def solve(
+        self, solver: str, seconds: float, call: Callable[..., Solution] = operator.call
+    ) -> JointSolution:
+        """The optimum. With no margin it is a vertex, since nothing else is exact enough.
+
+        `call` runs a solver, here or on a worker.
+        """
         exact = not self.joint.objective.margin
         if not exact and solver == "highs" and self._is_staged():
-            found = solvers.solve_staged(self.program, self.steps(), solver, seconds)
+            found = call(solvers.solve_staged, self.program, self.steps(), solver, seconds)
+        elif not exact and self._suits_simplex():
+            found = call(solvers.solve, self.program, solver, None, seconds)
         elif not exact:
-            found = solvers.solve_large(self.program, solver, seconds)
+            found = call(solvers.solve_large, self.program, solver, seconds)
         else:
-            found = solvers.solve(self.program, "highs", seconds=seconds)
+            found = call(solvers.solve, self.program, "highs", None, seconds)
         if exact and self.program.squares is not None:
-            found = solvers.at_vertex(self.program, found, seconds)
+            found = call(solvers.at_vertex, self.program, found, seconds)
         return self.solution(found.x, found.row_duals, found.gap)
+
+    def _suits_simplex(self) -> bool:
+        """Interior points are many times slower on a local stall, and on general tubes' loops."""
+        region, is_shortfall = self.joint.region, self.joint.objective.kind == "shortfall"
+        if is_shortfall and not region.is_whole and len(region) <= tuning.MENDED[-1]:
+            return True
+        shapes = (tubes.pattern.shape for tubes in self.tubes.values())
+        return any(shape.loop and shape.radii and not shape.linear for shape in shapes)
 
     def _is_staged(self) -> bool:
         linear = all(tubes.pattern.shape.linear for tubes in self.tubes.values())

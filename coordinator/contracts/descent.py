@@ -6,21 +6,21 @@ parameters p by itself. Each takes Polyak's step, the distance to its own cut, s
     d = -sum_i V_i g_i / |g_i|^2        p+ = project(p + RELAXATION * shortening * d)
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from agents.requests import Evaluate
-from common.arrays import Array, Indices
+from agents.shards.requests import EvaluateAll, Standing
+from common.arrays import Array
+from common.lazy import OnDemand
 from common.protocol.messages import Subgradient
-from common.protocol.steps import Cuts, cuts_of
+from common.protocol.steps import Cuts
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.network import spans
 from coordinator.network.iterate import Iterate
-from coordinator.network.region import Region, views
-from coordinator.runtime.journal import Journal
+from coordinator.network.region import Region
 
 
 def descend(
@@ -29,66 +29,72 @@ def descend(
     spare: float = 0.0,
     most: float = np.inf,
     region: Region | None = None,
+    many: float = np.inf,
 ) -> tuple[Iterate, list[int]]:
     """Step until every potential is zero, or the steps stall. Also returns those left short.
 
-    `spare` is the robustness to keep beyond `min_robustness`, and `most` limits the rounds.
-    Only a region's members take part, if one is given.
+    `spare` is the robustness to keep beyond `min_robustness`, and `most` limits the rounds. They
+    end at once if `many` are short in the first. If a region is given, only its members take part.
     """
-    instance, journal, layout = context.instance, context.journal, context.instance.layout
+    instance, journal = context.instance, context.journal
     journal.begin("subgradient rounds")
-    region = region or Region.whole(instance)
-    rows = [
-        row.within(region.free, start.parameters)
-        for row in spans.active_rows(instance, start, spare)
-    ]
-    choices = region.choices(start.logic, start.laws)
-    owner = np.repeat(np.arange(instance.count), [len(places) for places in layout.owned])
-    request, short = Evaluate(start.approximation, tuning.MARGIN, spare), dict[int, Subgradient]()
-
-    def cuts(parameters: Array, before: Array | None) -> Cuts:
-        """Ask those whose contracts, or whose sources' contracts, have moved."""
-        nonlocal short
-        asked = list(choices)
-        if before is not None:
-            journal.reach(replace(start, parameters=parameters))
-            changed = np.unique(owner[parameters != before]).tolist()
-            asked = sorted({*changed, *(j for k in changed for j in instance.graph.listeners[k])})
-        found = short | context.agents.ask(request, views(instance, choices, parameters, asked))
-        journal.short = short = {
-            k: found[k] for k in sorted(found) if found[k].gradient is not None
-        }
-        return cuts_of(layout, parameters, short, region.free)
-
-    def project(parameters: Array) -> Array:
-        return spans.project(parameters, layout.is_size, rows)
-
-    parameters, left = projected_descent(journal, start.parameters, cuts, project, most)
-    return replace(start, parameters=parameters), left.tolist()
-
-
-def projected_descent(
-    journal: Journal,
-    start: Array,
-    cuts: Callable[[Array, Array | None], Cuts],
-    project: Callable[[Array], Array],
-    most: float = np.inf,
-) -> tuple[Array, Indices]:
-    """The rounds, on flat arrays. `cuts` is given the parameters, and those of the round before."""
-    parameters, before, lowest = project(start), None, list[float]()
-    nearest: tuple[Array, Indices] | None = None
+    rounds = _Rounds(context, region or Region.whole(instance), start, spare)
+    parameters, lowest = rounds.project(start.parameters), list[float]()
+    nearest: tuple[Array, list[int]] | None = None
     while True:
-        short, potential, step, reach = cuts(parameters, before)
+        short, potential, step, reach = rounds.cuts(parameters)
         journal.report("contracts", potential, len(short))
         if nearest is None or len(short) <= len(nearest[1]):
-            nearest = parameters, short  # a stall spreads, so it ends where it was narrowest
+            nearest = parameters, short.tolist()  # a stall spreads, so keep where it was narrowest
         lowest.append(min([potential, *lowest[-1:]]))
         earlier = lowest[-1 - tuning.STALL_ROUNDS] if len(lowest) > tuning.STALL_ROUNDS else np.inf
-        if not len(short) or lowest[-1] > earlier / 2 or len(lowest) >= most:
-            return nearest
+        if not 0 < len(short) <= many or lowest[-1] > earlier / 2 or len(lowest) >= most:
+            break
         # The steps add up to a cut of their own. Where they overlap, stopping at it is stable.
         shortening = min(1.0, reach / max(float((step**2).sum()), 1e-300))
-        moved = project(parameters + step * (tuning.RELAXATION * shortening))
+        moved = rounds.project(parameters + step * (tuning.RELAXATION * shortening))
         if np.array_equal(moved, parameters) or not np.abs(moved).max() < 1e9:
-            return nearest
-        parameters, before = moved, parameters
+            break
+        parameters, many = moved, np.inf
+        journal.reach(replace(start, parameters=parameters))
+    return replace(start, parameters=nearest[0]), nearest[1]
+
+
+class _Rounds:
+    """The shards' side of the descent. A shard is asked only if a contract that it holds moved."""
+
+    def __init__(self, context: Context, region: Region, start: Iterate, spare: float) -> None:
+        self.context, self.instance = context, context.instance
+        self._free = None if region.is_whole else region.free
+        self._rows = spans.active_rows(self.instance, start, spare)
+        if self._free is not None:
+            self._rows = [row.within(self._free, start.parameters) for row in self._rows]
+        self._choices = region.by_shard(region.choices(start.logic, start.laws))
+        self._request = EvaluateAll(Evaluate(start.approximation, tuning.MARGIN, spare))
+        self._known: dict[int, tuple[Cuts, list[Subgradient]]] = {}
+        self._before: Array | None = None
+
+    def project(self, parameters: Array) -> Array:
+        return spans.project(parameters, self.instance.layout.is_size, self._rows)
+
+    def cuts(self, parameters: Array) -> Cuts:
+        held, members, free = self.instance.places.held, self.instance.partition.members, self._free
+        asked = list(self._choices)
+        if self._before is not None:
+            moved = parameters != self._before
+            asked = [shard for shard in asked if moved[held[shard]].any()]
+
+        def standing(shard: int) -> Standing:
+            movable = None if free is None else free[held[shard]]
+            return Standing(parameters[held[shard]], self._choices[shard], movable)
+
+        self._known |= self.context.agents.ask(self._request, OnDemand(asked, standing))
+        self._before, step, short = parameters, np.zeros(len(parameters)), dict[int, Subgradient]()
+        for shard, (own, potentials) in self._known.items():
+            if potentials:
+                step[held[shard]] += own.step
+                short |= zip(members[shard][own.short].tolist(), potentials, strict=True)
+        self.context.journal.short = short
+        potential = sum(own.potential for own, _ in self._known.values())
+        reach = sum(own.reach for own, _ in self._known.values())
+        return Cuts(np.array(sorted(short), np.intp), potential, step, reach)

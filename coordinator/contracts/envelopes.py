@@ -13,9 +13,10 @@ import numpy as np
 
 from common.arrays import Array
 from common.tubes.local import Envelope, LocalProblem
+from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.widths import under_gains
 from coordinator.network.iterate import Iterate
-from coordinator.network.laws import laws_of
 
 _PASSES = 3
 _ROOM = 0.02
@@ -34,7 +35,10 @@ def around(problem: LocalProblem, plan: Array) -> Envelope:
 
 
 def solve(
-    once: Callable[[Iterate, JointObjective], JointSolution], start: Iterate, goal: JointObjective
+    context: Context,
+    once: Callable[[Iterate, JointObjective], JointSolution],
+    start: Iterate,
+    goal: JointObjective,
 ) -> JointSolution:
     """A solution whose widths allow for its plan. It bounds nothing: others may do better."""
     found: list[JointSolution] = []
@@ -42,14 +46,18 @@ def solve(
         free, used = once(start, goal), start.laws
         instance = free.region.instance
         assert used is not None
-        problems = instance.layout.problems
+        problems = instance.problems
         envelopes = [around(problems[k], block.centers) for k, block in free.blocks.items()]
+        envelopes = [
+            old._replace(gap=new.gap) if (old := used.envelopes[k]).freedom else new
+            for k, new in zip(free.blocks, envelopes, strict=True)
+        ]
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
-        if not gaps and not any(model.doubted for model in instance.network.models):
+        if not gaps and not any(model.multiplies_errors for model in instance.network.models):
             return replace(free, gap=np.inf)
-        laws = laws_of(instance, start.approximation, used.gains, envelopes)
+        laws = under_gains(context, start.approximation, used.gains, envelopes)
         start = start.with_laws(replace(laws, general=used.general), instance.layout)
         found.append(held := once(start, replace(goal, held=True)))
         surprise = sum(

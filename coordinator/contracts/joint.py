@@ -42,7 +42,9 @@ class JointProgram:
             self.tubes = replace(tubes, concentric=True)
         layout = region.instance.layout
         self.assumptions = {
-            k: assumption_of(layout.problems[k], self.choices[k].tubes(tubes), self.choices[k].gain)
+            k: assumption_of(
+                region.instance.problems[k], self.choices[k].tubes(tubes), self.choices[k]
+            )
             for k in region.members
         }
         self.ports: dict[int, slice] = {}
@@ -123,7 +125,9 @@ class JointProgram:
         self.level[requirement] = level = self._column(-local.reward, local.ceiling)
         owner = self._member_of(requirement)
         self.span_rows[requirement] = list(range(self.height, self.height + len(leaves)))
-        for row in shared_rows(self.region.instance, requirement, leaves, local.spare):
+        for row in shared_rows(
+            self.region.instance, requirement, leaves, local.spare, self.start.laws
+        ):
             places = self.region.locate(row.positions)
             inside = places >= 0
             bound = row.bound - (row.weights * self.start.parameters[row.positions])[~inside].sum()
@@ -155,7 +159,9 @@ class JointProgram:
             envelope = laws.envelopes[k] if self.objective.held else None
             free = laws.general.keys() >= {k, *self.region.instance.graph.listeners[k]}
             sizes = laws.sizes[k] + (np.inf if free else 0)
-            given = GivenByLaws(laws.widths_under(self.tubes.spread)[k], sizes, envelope)
+            given = GivenByLaws(
+                laws.widths_under(self.tubes.spread)[k], sizes, envelope, laws.envelopes[k].center
+            )
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
         return BlockTerms(self.choices[k], self.objective.local(k), promise, given)

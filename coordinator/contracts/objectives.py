@@ -47,7 +47,7 @@ class JointObjective:
     """See `LocalObjective`. It serves only to see what closing the loop costs."""
     held: bool = False
     """Whether plans must keep within the envelopes that the linear laws' widths allow for."""
-    roomy: bool = False
+    interior: bool = False
     """Whether a point well inside the solutions is wanted. Newton rounds end at one."""
     enough: float = np.inf
     """The least level at which Newton rounds may stop short of the optimum."""
@@ -66,16 +66,31 @@ class JointObjective:
         return float(min(len(self.tied), 30))
 
     @property
+    def _own_reward(self) -> float:
+        """A little for each tied level, so that none is worse than it must be."""
+        return 1e-4 * self.tie_weight / min(len(self.tied), 1000)
+
+    @property
+    def level_reward(self) -> float:
+        """For a rise in all tied levels."""
+        return self.tie_weight + self._own_reward * len(self.tied)
+
+    @property
     def any_point_helps(self) -> bool:
         """Whether a feasible point short of the optimum is of use."""
         return self.kind == "cost" or self.ceiling > 0
 
     def local(self, requirement: int) -> LocalObjective:
         """One requirement's part."""
-        if requirement in self.tied:  # a little for each, so that none is worse than it must be
-            reward = 1e-4 * self.tie_weight / min(len(self.tied), 1000)
+        if requirement in self.tied:
             return LocalObjective(
-                self.margin, reward, self.ceiling, self.unit, self.penalty, closes=self.closes
+                self.margin,
+                self._own_reward,
+                self.ceiling,
+                self.unit,
+                self.penalty,
+                closes=self.closes,
+                is_tied=True,
             )
         reward, cost = self.rewards.get(requirement, self.penalty), self.costs.get(requirement)
         return LocalObjective(
@@ -137,9 +152,7 @@ class JointSolution:
     @property
     def level_bound(self) -> float:
         """For the least level: an upper bound on it."""
-        objective = self.objective
-        rewards = objective.tie_weight + sum(objective.local(r).reward for r in objective.tied)
-        return -self.bound / rewards
+        return -self.bound / self.objective.level_reward
 
     @property
     def bound_on_any_feedback(self) -> float:
@@ -167,6 +180,11 @@ class JointSolution:
         """The requirements under their threshold, worst first."""
         under = [r for r, level in self.levels.items() if level < -self.tolerance]
         return sorted(under, key=lambda r: (np.round(self.levels[r], 7), r))
+
+    def failing(self) -> list[int]:
+        """Those that breach, then the owners of each requirement that is short. One may repeat."""
+        owners = self.region.instance.graph.owners
+        return [*self.breaching(), *(k for r in self.short() for k in owners[r])]
 
     def violation(self) -> float:
         """The most by which something that must hold does not."""

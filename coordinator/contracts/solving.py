@@ -4,19 +4,29 @@ The joint programs are imported when first needed: most large runs never use the
 """
 
 import functools
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from agents.certify_views import Proposal, certify_views
 from agents.requests import Certify
+from agents.shards.requests import CertifyAll
 from common.arrays import Array
 from common.errors import SolverError
+from common.problem.excerpt import excerpt
+from common.problem.model import Network
+from common.protocol.messages import LocalCertificate
 from common.stl.tree import Logic
+from common.tubes.local import WHOLE_VIEW
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort, envelopes
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.certificate import Certificate, certificate_of
+from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
@@ -29,7 +39,7 @@ class Certified(NamedTuple):
 
 
 def fine_margin(context: Context) -> float:
-    """The margin for an optimum, to which every bit is a loss: what the method's errors need."""
+    """Tighten less when optimizing, since any tightening worsens the optimum."""
     return 1e-8 if context.options.method == "centralized" else 1e-7
 
 
@@ -43,7 +53,7 @@ def solve(
     """The optimum over a region. `logic` replaces the start's for some requirements."""
     once = functools.partial(_solve, context, region, logic)
     if objective.approximation.linear and not context.instance.network.is_ideal:
-        return envelopes.solve(once, start, objective)
+        return envelopes.solve(context, once, start, objective)
     return once(start, objective)
 
 
@@ -54,31 +64,35 @@ def _solve(
     start: Iterate,
     objective: JointObjective,
 ) -> JointSolution:
-    from coordinator.contracts import centralized, joint, newton
+    from coordinator.contracts import centralized, joint, newton, plan
 
-    journal, program = context.journal, joint.JointProgram(region, start, objective, logic or {})
-    method = context.options.method
-    if method == "auto" and (
-        objective.roomy or not effort.centralized_is_cheaper(region, objective.approximation)
-    ):
-        method = "distributed"
-    if method == "distributed":
-        if objective.margin:  # tubes with no room at all need a vertex
-            journal.begin("Newton rounds", objective.purpose)
-            if solution := newton.negotiate(context, program):
-                return solution
+    journal, route = context.journal, effort.route(region, start, objective, context.options.method)
+    if route == "plan":
+        journal.begin("plan", objective.purpose)
+        if solution := plan.best_plan(context, start, objective, logic or {}):
+            return solution
+        if len(region) > tuning.LARGE_NETWORK:  # nothing else would end
+            raise SolverError("the interior-point method did not converge on the plan")
+        route = effort.route(region, replace(start, laws=None), objective, context.options.method)
+    context.foresee(effort.bytes_needed(region, objective.approximation))
+    program = joint.JointProgram(region, start, objective, logic or {})
+
+    def by_newton() -> JointSolution | None:
+        journal.begin("Newton rounds", objective.purpose)
+        return newton.negotiate(context, program)
+
+    if route == "newton" and (solution := by_newton()):
+        return solution
+    if route != "program" or context.options.method == "distributed":
         journal.stats["centralized_solves"] = journal.stats.get("centralized_solves", 0) + 1
     journal.begin("centralized program", objective.purpose)
     journal.report(objective.purpose)
     whole = centralized.CentralizedProgram(program)
     context.budget.check()
     try:
-        return whole.solve(context.options.solver, context.budget.remaining)
+        return whole.solve(context.options.solver, context.budget.remaining, context.call)
     except SolverError:
-        if method == "distributed" or not objective.margin:
-            raise
-        journal.begin("Newton rounds", objective.purpose)
-        if (solution := newton.negotiate(context, program)) is None:
+        if route == "newton" or not objective.margin or (solution := by_newton()) is None:
             raise
         return solution
 
@@ -105,10 +119,56 @@ def certify(
     """Have every agent build and check its tube: from its point, or else from its potential."""
     context.journal.report("certificate")
     with context.journal.timing("certificate"):
-        views = Region.whole(context.instance).views(iterate)
-        own = {k: (view, points.get(k)) for k, view in views.items()}
-        parts = context.agents.ask(Certify(iterate.approximation, tuning.MARGIN, spare), own)
-        return certificate_of(context.instance.plant, list(parts.values()))
+        instance, request = context.instance, Certify(iterate.approximation, tuning.MARGIN, spare)
+        if iterate.approximation.view:
+            return certificate_of(instance.plant, _in_views(context, iterate, points))
+        found = context.agents.ask(
+            CertifyAll(request), Region.whole(instance).standings(iterate, points)
+        )
+        parts = list(itertools.chain.from_iterable(found.values()))
+        order = np.argsort(np.concatenate(instance.partition.members)).tolist()
+        return certificate_of(instance.plant, [parts[place] for place in order])
+
+
+def proposals(
+    instance: Instance, iterate: Iterate, plans: Mapping[int, Array], some: Iterable[int]
+) -> list[Proposal]:
+    laws = iterate.laws
+    assert laws is not None
+    return [Proposal(instance.problems[k], laws.gains[k], plans[k], laws.sizes[k]) for k in some]
+
+
+def bare(network: Network) -> Network:
+    """Without the text that it was read from, which no worker needs."""
+    return replace(
+        network,
+        document={"between_steps": network.between_steps},
+        source=None,
+        models=tuple(network.models),
+        text=None,
+    )
+
+
+def _in_views(
+    context: Context, iterate: Iterate, plans: Mapping[int, Array]
+) -> list[LocalCertificate]:
+    """A worker is given some subsystems, with all that they see."""
+    instance, depth, jobs, placed = context.instance, iterate.approximation.view, [], []
+    everyone = list(range(instance.count))
+    is_one = depth == WHOLE_VIEW or instance.count <= tuning.SMALL_NETWORK
+    for members in [everyone] if is_one else [own.tolist() for own in instance.partition.members]:
+        views = {k: instance.views.of(k, depth) for k in members}
+        inside = set().union(*set(views.values()))
+        network, places = bare(instance.plant), everyone
+        if len(inside) < instance.count:
+            network, places = excerpt(network, inside)
+        place = {k: at for at, k in enumerate(places)}
+        placed.append(places)
+        own = {place[k]: tuple([place[j] for j in view]) for k, view in views.items()}
+        jobs.append((network, proposals(instance, iterate, plans, places), own))
+    found = zip(placed, context.agents.map(certify_views, jobs), strict=True)
+    parts = {places[at]: part for places, some in found for at, part in some.items()}
+    return [parts[k] for k in everyone]
 
 
 def is_satisfied(certificate: Certificate) -> bool:

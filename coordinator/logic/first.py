@@ -10,7 +10,7 @@ from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import solve
-from coordinator.logic.offers import first_offers, offers_around
+from coordinator.logic.offers import first_logic, first_offers, offers_around
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
@@ -18,9 +18,15 @@ from coordinator.network.region import Region
 UNDISTURBED = TubeApproximation(spread="none")
 
 
-def choose_logic(context: Context, blank: Iterate) -> Iterate:
+def choose_logic(context: Context, blank: Iterate, *, any_will_do: bool = False) -> Iterate:
     """Each subsystem alone, then each group that a formula with choices ties together."""
     instance, graph = context.instance, context.instance.graph
+    if any_will_do:
+        return _any_logic(instance, blank, instance.requirements)
+    if instance.network.loop and (laws := blank.laws) and laws.general:
+        # A general tube closes only under contracts that close too, which offers need not.
+        linear = choose_logic(context, replace(blank, laws=replace(laws, general={})))
+        return replace(linear, laws=laws)
     if context.options.logic == "network":
         context.journal.begin("network logic")
         iterate = _any_logic(instance, blank, instance.requirements)
@@ -28,10 +34,16 @@ def choose_logic(context: Context, blank: Iterate) -> Iterate:
     context.journal.begin("local logic")
     spans = instance.requirements[instance.count :]
     rounds = effort.subgradient_rounds(context.options, Region.whole(instance), blank.approximation)
-    tracks = math.isinf(rounds) and blank.laws and not blank.laws.general and not spans
-    tracks = tracks and tuning.TRACKING_SWEEPS > 0
-    if (tracks or not rounds) and not any(map(instance.branches, instance.requirements)):
+    if not rounds and not any(map(instance.branches, instance.requirements)):
         return _any_logic(instance, blank, instance.requirements)  # nothing needs offers
+    if (
+        not rounds
+        and instance.count > tuning.SMALL_NETWORK
+        and blank.laws
+        and not any(map(instance.branches, spans))
+    ):
+        chosen = first_logic(context, _any_logic(instance, blank, spans))[0]
+        return replace(blank, logic=chosen.logic)  # the plan's solver needs no offers
     iterate, short = first_offers(context, _any_logic(instance, blank, spans))
     seeds = (graph.owners[r][0] for r in spans if instance.branches(r))
     if groups := graph.groups(seeds, coupled=False):
@@ -82,7 +94,9 @@ def _joint_plan(context: Context, start: Iterate) -> Iterate:
     """
     context.journal.begin("joint plan")
     rewards = dict.fromkeys(context.instance.requirements, 1.0)
-    objective = JointObjective("shortfall", "plan", UNDISTURBED, tuning.MARGIN, rewards, roomy=True)
+    objective = JointObjective(
+        "shortfall", "plan", UNDISTURBED, tuning.MARGIN, rewards, interior=True
+    )
     plan = solve(context, Region.whole(context.instance), start, objective)
     if plan.short() or plan.breaching():
         return start

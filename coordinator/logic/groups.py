@@ -38,12 +38,12 @@ def plan_group(
     local = all(len(instance.graph.owners[span]) <= max(2, len(region) / 2) for span in choosing)
     if large and local and len(region) > 2 and np.isfinite(work):
         order, tied = list(region.members), frozenset(region.requirements)
-        roomy = JointObjective("least level", "logic", objective.approximation, objective.margin)
-        roomy = replace(roomy, tied=tied, ceiling=_ROOM)
+        widest = JointObjective("least level", "logic", objective.approximation, objective.margin)
+        widest = replace(widest, tied=tied, ceiling=_ROOM)
         for _ in range(tuning.ORDERS):
-            found = _in_turn(context, order, start, roomy, 0.0)
+            found = _in_turn(context, order, start, widest, 0.0)
             if found == order[0]:  # it fails even alone, so each does what it can
-                found = _in_turn(context, order, start, roomy, -np.inf)
+                found = _in_turn(context, order, start, widest, -np.inf)
             if isinstance(found, Iterate):
                 logic = {r: found.logic[r] for r in region.requirements}
                 return logic, (region.positions, found.parameters[region.positions])
@@ -52,7 +52,7 @@ def plan_group(
             order = [found, *(k for k in order if k != found)]  # it goes first next time
     if not local and len(region) > tuning.WIDE_GROUP and np.isfinite(work):
         return _by_best_shares(context, region, start, choosing)
-    solution = choose_jointly(region, start, objective, context.allowance(work), _GAP)
+    solution = choose_jointly(context, region, start, objective, context.allowance(work), _GAP)
     return (dict(solution.logic), (region.positions, solution.parameters)) if solution else None
 
 
@@ -83,7 +83,9 @@ def _in_turn(
         while True:  # most plans never come near each other, so a span joins only once it is broken
             context.budget.check()
             allowance = context.allowance(tuning.SEARCH_WORK)
-            found = choose_jointly(region, iterate, objective, allowance, _LOOSE_GAP, floor, active)
+            found = choose_jointly(
+                context, region, iterate, objective, allowance, _LOOSE_GAP, floor, active
+            )
             level = min(found.levels.values(), default=objective.ceiling) if found else -np.inf
             if found is None or level < floor - found.tolerance or found.breaching():
                 return k

@@ -8,8 +8,17 @@ import numpy as np
 from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Allowance
-from common.tubes.branching import FARTHEST, Branching, Switch, extremes, own_switch, reach
+from common.tubes.branching import (
+    FARTHEST,
+    Branching,
+    Switch,
+    extremes,
+    own_switch,
+    reach,
+    with_room_for_strict,
+)
 from common.tubes.program import level_weights
+from coordinator.context import Context
 from coordinator.contracts.centralized import CentralizedProgram
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointObjective, JointSolution
@@ -22,6 +31,7 @@ _PASSES = 12
 
 
 def choose_jointly(
+    context: Context,
     region: Region,
     start: Iterate,
     objective: JointObjective,
@@ -44,15 +54,19 @@ def choose_jointly(
     if floor > -np.inf:
         _demand(whole, list(every), floor)
     bounds = _reachable(whole.joint)
-    branching = Branching(whole.program, [_switch(whole, r, bounds) for r in every])
-    if (found := solvers.search(branching.program, allowance, gap)) is None:
+    switches = [_switch(whole, r, bounds) for r in every]
+    for r, switch in zip(every, switches, strict=True):
+        if (formula := region.instance.formulas[r]) and not region.instance.network.min_robustness:
+            with_room_for_strict(whole.program, switch.rows, formula, switch.tree)
+    branching = Branching(whole.program, switches)
+    if (found := context.call(solvers.search, branching.program, allowance, gap)) is None:
         return None
     x, no_duals = found.x[: len(whole.program.cost)], np.zeros(len(whole.program.row_lower))
     logic = dict(zip(every, branching.logic(found.x), strict=True))
     solution = whole.solution(x, no_duals)
     for k, tubes in whole.tubes.items():  # every share is what the plan gives, needed or not
         places = region.locate(region.instance.layout.shares[k].ravel())
-        tightest = tubes.tightest(solution.blocks[k].x, objective.margin)
+        tightest = tubes.tightest(x[whole.corner[k][1] :][: tubes.pattern.width], objective.margin)
         solution.parameters[places] = tightest[tubes.pattern.shares.ravel()]
     return replace(solution, logic={**solution.logic, **logic})
 
@@ -78,7 +92,7 @@ def _reachable(joint: JointProgram) -> _Bounds:
     coupled = any(len(layout.assumed[k]) for k in region.members)
     for _ in range(min(region.instance.network.horizon + 1, _PASSES) if coupled else 1):
         for k, assumption in joint.assumptions.items():
-            problem, places = layout.problems[k], region.locate(layout.assumed[k])
+            problem, places = region.instance.problems[k], region.locate(layout.assumed[k])
             theirs = np.where(places >= 0, centers[places], outside[layout.assumed[k]])
             middle, sizes = assumption.split(theirs)
             box = assumption.box(middle, assumption.split(play[places])[0], sizes)

@@ -5,35 +5,96 @@ it, and the rest of that kind take its logic, starting from its basis. It is pic
 alone, so the outcome does not depend on how subsystems are dealt to workers.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from agents.potential import OfferTerms
 from agents.requests import ChooseLogic, MakeOffer
-from common.protocol.messages import Candidate, Offer
-from common.stl.tree import Logic
-from common.tubes.local import LocalObjective, TubeApproximation
+from agents.shards.requests import DescribeMembers, MakeOffers
+from common.arrays import Array, Indices
+from common.protocol.messages import Candidate, PackedBasis
+from common.tubes.local import LocalObjective
 from coordinator import tuning
 from coordinator.context import Context
+from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
-from coordinator.network.region import Region, views
+from coordinator.network.region import Region
 
 FIRST_OBJECTIVE = LocalObjective(tuning.MARGIN, ceiling=1.0, penalty=10)
 
 
+def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, PackedBasis | None]]:
+    """Each subsystem's own logic with a guess at its contract, and a basis for its first offer."""
+    instance, layout = context.instance, context.instance.layout
+    context.journal.report("logic")
+    kind_of, resting = _kinds(context)
+    counts, degrees = (
+        np.bincount(kind_of),
+        np.bincount(instance.graph.edges[0], minlength=instance.count),
+    )
+    places = np.cumsum(counts) - counts + counts // 2 * is_guessed(instance)
+    representatives = np.lexsort((degrees * is_guessed(instance), kind_of))[places]
+    chosen, iterate = Region(instance, representatives.tolist()), replace(blank, parameters=resting)
+    allowance = context.allowance(tuning.SEARCH_WORK)
+    gap = tuning.GAP if instance.graph.is_coupled else tuning.LOOSE_GAP
+    search = ChooseLogic(
+        blank.approximation, allowance, gap, (), tuning.MANY_BRANCHES, tuning.SMALL_TUBE
+    )
+    asked = {k: (view, FIRST_OBJECTIVE) for k, view in chosen.views(iterate).items()}
+    candidates = {
+        k: Candidate(own) for k, own in context.agents.ask(search, asked, allowance.seconds).items()
+    }
+
+    offer = MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis=True)
+    leaders = representatives[kind_of]
+    for _ in range(tuning.GUESSES if is_guessed(instance) else 1):
+        terms = {k: OfferTerms(v, candidates[k], False) for k, v in chosen.views(iterate).items()}
+        offers = context.agents.ask(offer, terms)
+        candidates = {k: own.candidate for k, own in offers.items()}
+        if is_guessed(instance):  # each kind is taken to offer what its representative does
+            parameters = iterate.updated(
+                {}, [(layout.own[k], o.parameters) for k, o in offers.items()]
+            ).parameters.copy()
+            everyone = layout.positions(np.arange(instance.count), shares=False)
+            parameters[everyone] = parameters[layout.positions(leaders, shares=False)]
+            iterate = replace(iterate, parameters=parameters)
+    followed = [candidates[k] for k in leaders.tolist()]
+    logic = (*(own.leaves for own in followed), *blank.logic[instance.count :])
+    return replace(iterate, logic=logic), {k: own.basis for k, own in enumerate(followed)}
+
+
+def is_guessed(instance: Instance) -> bool:
+    """Whether a guess at the neighbours' contracts replaces the first of the two sweeps."""
+    counts = instance.layout.lengths
+    return instance.count >= tuning.HUGE_NETWORK and bool((counts[:, 0] == counts[:, 1]).all())
+
+
+def _kinds(context: Context) -> tuple[Indices, Array]:
+    """Each subsystem's kind, and the parameters if all stay where they start."""
+    instance, known = context.instance, dict[bytes, int]()
+    shards = context.agents.ask(DescribeMembers(), dict.fromkeys(range(len(instance.partition))))
+    kind_of = np.empty(instance.count, np.intp)
+    for members, own in zip(instance.partition.members, shards.values(), strict=True):
+        kind_of[members] = np.take(
+            [known.setdefault(k, len(known)) for k in own.kinds], own.kind_of
+        )
+    return kind_of, instance.places.gathered(own.resting for own in shards.values())
+
+
 def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
     """Each subsystem's own logic and first contract, and how many are still short."""
-    instance = context.instance
-    guess = replace(blank, parameters=instance.layout.resting(instance.count))
-    market, everyone = _Market(context, guess), range(instance.count)
-    context.journal.report("logic")
-    market.learn()
-    coupled = any(model.sources for model in instance.network.models)
-    for sweep in range(tuning.OFFER_SWEEPS if coupled else 1):
-        market.sweep(everyone, anchored=sweep > 0)
-    return market.iterate, int((market.levels < 0).sum())
+    instance, (iterate, bases) = context.instance, first_logic(context, blank)
+    request, whole = (
+        MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM),
+        Region.whole(instance),
+    )
+    sweeps = tuning.OFFER_SWEEPS - is_guessed(instance) if instance.graph.is_coupled else 1
+    for sweep in range(max(sweeps, 1)):
+        iterate, levels = offer_again(context, whole, iterate, request, bases, anchored=sweep > 0)
+        context.journal.report("logic", short=(short := int((levels < 0).sum())))
+    return iterate, short
 
 
 def offers_around(context: Context, plan: Iterate) -> Iterate:
@@ -50,78 +111,22 @@ def tighten(context: Context, region: Region, iterate: Iterate, sweeps: int) -> 
 
 
 def offer_again(
-    context: Context, region: Region, iterate: Iterate, request: MakeOffer
-) -> tuple[Iterate, dict[int, float]]:
-    """With the members' offers near their present centres, and the level that each reaches."""
-    terms = {
-        k: OfferTerms(view, Candidate(view.choice.leaves), True)
-        for k, view in region.views(iterate).items()
-    }
-    offers, own = context.agents.ask(request, terms), context.instance.layout.own
-    offered = iterate.updated({}, [(own[k], offer.parameters) for k, offer in offers.items()])
-    return offered, {k: offer.level for k, offer in offers.items()}
+    context: Context,
+    region: Region,
+    iterate: Iterate,
+    request: MakeOffer,
+    bases: Mapping[int, PackedBasis | None] | None = None,
+    *,
+    anchored: bool = True,
+) -> tuple[Iterate, Array]:
+    """With the members' new offers; and by subsystem, the level that each reaches.
 
-
-class _Market:
-    """The offers so far, and the logic that each kind of subsystem knows."""
-
-    def __init__(self, context: Context, start: Iterate) -> None:
-        self.context, self.instance, self.iterate = context, context.instance, start
-        self.kind: list[Hashable] = [
-            (logic, m.dynamics.shape[1:], m.seen.tobytes(), m.limits.matrix.shape)
-            for logic, m in zip(
-                self.instance.logic_kinds, self.instance.network.models, strict=False
-            )
-        ]
-        self.known: dict[Hashable, Candidate] = {}
-        self.levels = np.zeros(self.instance.count)
-        self.choices = Region.whole(self.instance).choices(start.logic, start.laws)
-
-    def learn(self) -> None:
-        """Have the first of each kind search, and keep its logic and basis for the others."""
-        representatives = sorted(
-            {kind: k for k, kind in reversed([*enumerate(self.kind)])}.values()
-        )
-        instance, logics = self.instance, dict[int, Logic]()
-        searching: dict[TubeApproximation, list[int]] = {}
-        for k in representatives:
-            logics[k] = tree.leaves if (tree := instance.tree(k)) else ()
-            if instance.branches(k):
-                bare = instance.network.models[k].tube_entries > tuning.SMALL_TUBE
-                bare &= not self.iterate.approximation.linear  # its tube adds no columns
-                tubes = TubeApproximation(spread="none") if bare else self.iterate.approximation
-                searching.setdefault(tubes, []).append(k)
-        allowance = self.context.allowance(tuning.SEARCH_WORK)
-        gap = tuning.GAP if any(m.sources for m in instance.network.models) else tuning.LOOSE_GAP
-        for tubes, some in searching.items():
-            own = {
-                k: (view, FIRST_OBJECTIVE)
-                for k, view in Region(instance, some).views(self.iterate).items()
-            }
-            logics |= self.context.agents.ask(
-                ChooseLogic(tubes, allowance, gap), own, allowance.seconds
-            )
-        new = {k: Candidate(logics[k]) for k in representatives}
-        for k, offer in self._offers(new, anchored=False, lend_basis=True).items():
-            self.known[self.kind[k]] = offer.candidate
-
-    def sweep(self, subsystems: Iterable[int], *, anchored: bool) -> None:
-        """Each makes a new offer, under its kind's logic."""
-        candidates = {k: self.known[self.kind[k]] for k in subsystems}
-        offers, own = self._offers(candidates, anchored=anchored), self.instance.layout.own
-        self.levels[list(offers)] = [offer.level for offer in offers.values()]
-        self.iterate = self.iterate.updated(
-            {k: offer.candidate.leaves for k, offer in offers.items()},
-            [(own[k], offer.parameters) for k, offer in offers.items()],
-        )
-        self.context.journal.report("logic", short=int((self.levels < 0).sum()))
-
-    def _offers(
-        self, candidates: Mapping[int, Candidate], anchored: bool, lend_basis: bool = False
-    ) -> dict[int, Offer]:
-        told = views(self.instance, self.choices, self.iterate.parameters, candidates)
-        terms = {k: OfferTerms(view, candidates[k], anchored) for k, view in told.items()}
-        request = MakeOffer(
-            self.iterate.approximation, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis
-        )
-        return self.context.agents.ask(request, terms)
+    An offer that is `anchored` keeps its contract's centres, on which the neighbours have planned.
+    """
+    instance, levels = context.instance, np.full(context.instance.count, np.inf)
+    found = context.agents.ask(MakeOffers(request, anchored), region.standings(iterate, bases))
+    parameters = iterate.parameters.copy()
+    for shard, offers in found.items():
+        members = np.array(region.in_shard(shard))
+        parameters[instance.layout.positions(members)], levels[members] = offers
+    return replace(iterate, parameters=parameters), levels

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from agents.requests import ChooseLogic
+from agents.requests import ChooseLogic, ExchangeBranches
 from common.optimization.program import Allowance
 from common.optimization.solvers.meter import METER
 from common.stl.tree import Logic
@@ -90,16 +90,23 @@ class _Proposer:
         sweeps = tuning.TIGHTENING_SWEEPS * loose
         self.present = tighten(self.context, solution.region, solution.iterate, sweeps)
         own = [r for r in limiting if r in solution.region and instance.branches(r)]
+        if objective.kind == "cost" and (large := [k for k in own if self._is_large(k)]):
+            yield self._search(large, exchanging=True)
         yield self._each_alone(own)
         if own and tuning.IN_STEP and (self.decisive or objective.kind == "least level"):
             yield from self._in_step(own[0])
         yield from self._jointly(limiting)
 
+    def _is_large(self, k: int) -> bool:
+        return self.instance.branches(k) > tuning.MANY_BRANCHES
+
     def _margin(self) -> float:
         """A logic with no room at all may be the best, unless a strict predicate needs room."""
         return self.solution.objective.margin * self.instance.has_strict_predicates
 
-    def _search(self, subsystems: list[int], barred: tuple[Logic, ...] = ()) -> _Proposal:
+    def _search(
+        self, subsystems: list[int], barred: tuple[Logic, ...] = (), *, exchanging: bool = False
+    ) -> _Proposal:
         context, objective, own = self.context, self.solution.objective, {}
         for k, view in Region(self.instance, subsystems).views(self.present).items():
             local = objective.local(k)  # alone, no other reward lifts its level
@@ -111,9 +118,11 @@ class _Proposer:
         allowance = self._allowance(self.own_work)
         context.journal.begin("other logic")
         with context.journal.timing("logic"):
-            request = ChooseLogic(objective.approximation, allowance, _GAP, barred)
+            kind = ExchangeBranches if exchanging else ChooseLogic
+            request = kind(objective.approximation, allowance, _GAP, barred)
             keys = {
-                k: (k, barred, view.neighbour_contracts.tobytes()) for k, (view, _) in own.items()
+                k: (k, kind, barred, view.neighbour_contracts.tobytes())
+                for k, (view, _) in own.items()
             }
             new = {k: asked for k, asked in own.items() if keys[k] not in self.found}
             replies = context.agents.ask(request, new, allowance.seconds)
@@ -138,11 +147,16 @@ class _Proposer:
         kinds = self.instance.logic_kinds
         alike = [k for k in self.solution.region.members if kinds[k] == kinds[leader]]
         leaves, barred = self.present.logic[leader], tuple[Logic, ...]()
+        # A logic that keeps the leaves which bind is no better, so the next must drop one of them.
+        pressed = {leaf for k in alike for leaf in self.solution.blocks[k].pressed}
+        binding = tuple(leaf for leaf in leaves if leaf in pressed)
+        unchosen = set(tree.mandatory if (tree := self.instance.tree(leader)) else ())
+        extra = () if unchosen.issuperset(binding) else (binding,)
         while len(alike) > 1 and leaves not in barred:
             yield dict.fromkeys(alike, leaves)
             barred += (leaves,)
             if len(barred) <= (tuning.RUNNERS_UP if self.decisive else 1):
-                leaves = self._search([leader], barred)[leader]
+                leaves = self._search([leader], barred + extra)[leader]
 
     def _jointly(self, limiting: list[int]) -> Iterator[_Proposal]:
         """The coordinator searches small regions around the limiting requirements."""
@@ -168,7 +182,7 @@ class _Proposer:
                 searched, cut_short = replace(objective, approximation=tubes), METER.cut_short
                 with context.journal.timing("logic"):
                     found = choose_jointly(
-                        region, solution.iterate, searched, allowance, _GAP, floor
+                        context, region, solution.iterate, searched, allowance, _GAP, floor
                     )
                 if found:
                     yield dict(found.logic)

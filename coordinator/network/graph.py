@@ -1,33 +1,56 @@
 """Who is next to whom, through a coupling or a formula."""
 
 import functools
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from common.arrays import Indices
-from common.problem.model import Network
+from common.lazy import Lazy
+from common.problem.model import Network, Span
+
+
+def _ends(count: int, near: Indices, far: Indices) -> Sequence[list[int]]:
+    """For each subsystem, the far ends of the couplings that have it as their near end."""
+    ordered = far[np.argsort(near, kind="stable")]
+    starts = np.append(0, np.bincount(near, minlength=count).cumsum())
+    return Lazy(count, lambda k: ordered[starts[k] : starts[k + 1]].tolist(), keep=False)
 
 
 class Graph:
     """Requirements are numbered as the subsystems are, and then one for each span."""
 
-    def __init__(self, network: Network) -> None:
-        self.count = len(network.models)
-        self.listeners: list[list[int]] = [[] for _ in network.models]
-        for k, model in enumerate(network.models):
-            for source in model.sources:
-                self.listeners[source].append(k)
-        self._next = [
-            [*m.sources, *theirs] for m, theirs in zip(network.models, self.listeners, strict=True)
-        ]
-        self.owners = [[k] for k in range(self.count)] + [
-            sorted(s.root.owners) for s in network.spans
-        ]
-        self.spans: list[list[int]] = [[] for _ in network.models]
-        for requirement in range(self.count, len(self.owners)):
-            for owner in self.owners[requirement]:
-                self.spans[owner].append(requirement)
+    def __init__(
+        self, count: int, targets: Indices, sources: Indices, spans: Sequence[Span] = ()
+    ) -> None:
+        """Each coupling is listed once, and those to one subsystem in the order of its sources."""
+        self.count, self.edges = count, (targets, sources)
+        self.sources, self.listeners = (
+            _ends(count, targets, sources),
+            _ends(count, sources, targets),
+        )
+        self._next = Lazy(count, lambda k: [*self.sources[k], *self.listeners[k]])
+        spanned = [sorted(span.root.owners) for span in spans]
+        self.owners: Sequence[list[int]] = Lazy(
+            count + len(spans), lambda r: [r] if r < count else spanned[r - count], keep=False
+        )
+        shared: dict[int, list[int]] = {}
+        for requirement, owners in enumerate(spanned, count):
+            for owner in owners:
+                shared.setdefault(owner, []).append(requirement)
+        self.spans = Lazy(count, lambda k: shared.get(k, []), keep=False)
+
+    @classmethod
+    def of(cls, network: Network) -> "Graph":
+        sources = [model.sources for model in network.models]
+        targets = np.repeat(np.arange(len(sources)), list(map(len, sources)))
+        listed = np.fromiter(itertools.chain.from_iterable(sources), np.intp)
+        return cls(len(sources), targets, listed, network.spans)
+
+    @property
+    def is_coupled(self) -> bool:
+        return bool(len(self.edges[0]))
 
     def rings(self, seeds: Iterable[int], *, coupled: bool = True) -> Iterator[list[int]]:
         """The seeds, then those one step away, and so on. Without `coupled`, by spans alone."""
@@ -43,6 +66,11 @@ class Graph:
             near += [j for span in spans for j in self.owners[span]]
             ring = [j for j in dict.fromkeys(near) if j not in reached]
             reached.update(ring)
+
+    def nearest(self, seeds: Iterable[int], most: int, besides: Container[int] = ()) -> list[int]:
+        """Up to so many subsystems, the nearest to the seeds first."""
+        found = (k for ring in self.rings(seeds) for k in ring if k not in besides)
+        return list(itertools.islice(found, most))
 
     def around(self, seeds: Iterable[int], steps: int) -> list[int]:
         """All within some steps of the seeds, in order."""

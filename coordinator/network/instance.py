@@ -1,16 +1,33 @@
 """A problem, prepared for solving. Nothing in it changes during a run."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from agents.shards.reading import ShardTables
+from agents.shards.shard import Roster
 from common.arrays import Array, Mask
+from common.lazy import Lazy
 from common.problem.model import Formula, Network, Span
 from common.stl.tree import Tree
-from common.tubes.layout import ParameterLayout
+from common.tubes.layout import ParameterLayout, parameter_counts
+from common.tubes.local import LocalProblem
+from common.tubes.problems import local_problems
 from common.tubes.program import tree_of
 from common.units import centering
 from common.units.scaling import signal_scales
 from coordinator.network.graph import Graph
+from coordinator.network.partition import Partition, Places, shard_count
+from coordinator.network.views import Views
+
+
+def _dealt(
+    problems: Sequence[LocalProblem], graph: Graph, partition: Partition
+) -> tuple[ParameterLayout, Partition, list[Roster]]:
+    layout = ParameterLayout(problems[0].model.horizon, parameter_counts(problems), graph.sources)
+    return layout, partition, [partition.roster(shard, problems) for shard in range(len(partition))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,46 +41,75 @@ class Instance:
     """As it was given."""
     network: Network
     """Centred on the origins."""
-    origins: list[Array]
-    scales: list[Array]
+    problems: Sequence[LocalProblem]
     graph: Graph
     layout: ParameterLayout
+    partition: Partition
+    shards: Sequence[Roster | ShardTables]
+    """What the workers are given to hold."""
     narrowed: dict[int, Mask]
-    """By step and row, the very loose input limits that programs bring nearer."""
+    """By step and row, the very loose limits that programs bring nearer."""
 
     @classmethod
-    def of(cls, plant: Network, *, narrow: bool = True) -> "Instance":
+    def of(
+        cls,
+        plant: Network,
+        workers: int = 1,
+        *,
+        narrow: bool = True,
+        least_scales: list[Array] | None = None,
+    ) -> "Instance":
         """Until `with_templates`, a template that is to come from a tube counts as a box."""
         origins = centering.origins(plant)
-        network = centering.centered(plant, origins)
-        scales = signal_scales(network)
-        network, given = centering.without_loose_limits(network, scales, narrow), network
-        narrowed = {
-            k: nearer
-            for k, (model, own) in enumerate(zip(network.models, given.models, strict=True))
-            if model is not own and (nearer := model.limits.bound < own.limits.bound).any()
-        }
-        layout = ParameterLayout(network, plant, origins, scales, {})
-        return cls(plant, network, origins, scales, Graph(network), layout, narrowed)
+        given = centering.centered(plant, origins)
+        scales = signal_scales(given)
+        scales = list(map(np.maximum, scales, least_scales or scales))
+        network = centering.without_loose_limits(given, scales, narrow)
+        nearer = enumerate(map(centering.narrowed, network.models, given.models))
+        narrowed, graph = {k: rows for k, rows in nearer if rows is not None}, Graph.of(network)
+        partition = Partition(graph, shard_count(graph.count, workers))
+        problems = local_problems(network, plant, origins, scales, {})
+        return cls(plant, network, problems, graph, *_dealt(problems, graph, partition), narrowed)
 
     def with_templates(self, uncoupled: dict[int, list[Array]]) -> "Instance":
         """With the templates that these uncoupled tubes give."""
-        layout = ParameterLayout(self.network, self.plant, self.origins, self.scales, uncoupled)
-        return replace(self, layout=layout)
+        problems = local_problems(self.network, self.plant, self.origins, self.scales, uncoupled)
+        layout, _, shards = _dealt(problems, self.graph, self.partition)
+        return replace(self, problems=problems, layout=layout, shards=shards)
 
     @property
     def count(self) -> int:
         """Of the subsystems."""
-        return len(self.scales)
+        return self.graph.count
+
+    @property
+    def origins(self) -> Sequence[Array]:
+        return Lazy(self.count, lambda k: self.problems[k].origin, keep=False)
+
+    @property
+    def scales(self) -> Sequence[Array]:
+        return Lazy(self.count, lambda k: self.problems[k].scale, keep=False)
 
     @functools.cached_property
-    def formulas(self) -> list[Formula | None]:
+    def views(self) -> Views:
+        return Views(self.problems)
+
+    @functools.cached_property
+    def places(self) -> Places:
+        """Of each shard's parameters among the network's."""
+        lengths = self.layout.lengths
+        return self.partition.places(lengths.sum(axis=1), lengths[:, :2].sum(axis=1))
+
+    @functools.cached_property
+    def formulas(self) -> Sequence[Formula | None]:
         """By requirement."""
-        return [*(model.formula for model in self.network.models), *self.network.spans]
+        return Lazy(
+            len(self.requirements), lambda r: self.span(r) or self.network.models[r].formula
+        )
 
     @property
     def requirements(self) -> range:
-        return range(len(self.formulas))
+        return range(self.count + len(self.network.spans))
 
     @property
     def typical_cost(self) -> float:

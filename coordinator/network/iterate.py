@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from agents.laws.widths import LinearLaws
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
 from common.tubes.layout import ParameterLayout
 from common.tubes.local import TubeApproximation
-from coordinator.network.laws import LinearLaws
 
 
 @dataclass(frozen=True, eq=False)

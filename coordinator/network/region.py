@@ -6,19 +6,22 @@ couplings and their formulas, whatever the size of the rest.
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from common.arrays import Array, Indices, Mask
+from agents.laws.widths import LinearLaws
+from agents.shards.requests import Standing
+from common.arrays import Indices, Mask
+from common.lazy import OnDemand
 from common.protocol.messages import View
 from common.stl.tree import Logic
 from common.tubes.local import LocalChoice
 from common.tubes.program import tree_of
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
-from coordinator.network.laws import LinearLaws
 
+_T = TypeVar("_T")
 Border = Literal["kept", "free", "open"]
 """`kept`: promises to outsiders stay as they are. `free`: they may change. `open`: the members may
 also assume what they like of outsiders, which makes their program a relaxation of the whole."""
@@ -56,6 +59,8 @@ class Region:
     @functools.cached_property
     def spans(self) -> list[int]:
         """The spanning requirements in which a member has a share."""
+        if len(self) == self.instance.count:
+            return list(self.instance.requirements[len(self) :])
         return sorted({span for k in self.members for span in self.instance.graph.spans[k]})
 
     @property
@@ -65,6 +70,10 @@ class Region:
     def encloses(self, requirement: int) -> bool:
         """Whether all of a requirement's owners are members."""
         return self._inside.issuperset(self.instance.graph.owners[requirement])
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self) == self.instance.count and not self.heard
 
     @property
     def is_closed(self) -> bool:
@@ -81,18 +90,14 @@ class Region:
         layout = self.instance.layout
         free = np.zeros(layout.size, bool)
         free[self.positions] = True
-        for k in (
-            filter(self.must_keep_promise, self.members)
-            if len(self) < self.instance.count or self.heard
-            else ()
-        ):
+        for k in () if self.is_whole else filter(self.must_keep_promise, self.members):
             free[layout.promise(k)] = False
         return free
 
     @functools.cached_property
     def positions(self) -> Indices:
         """Of the members' parameters among the network's, ascending."""
-        return np.concatenate([self.instance.layout.owned[k] for k in self.members])
+        return self.instance.layout.positions(np.array(self.members, np.intp))
 
     def locate(self, positions: Indices) -> Indices:
         """The place of each of these in `positions`, or -1 for an outsider's."""
@@ -105,36 +110,62 @@ class Region:
         self, logic: Sequence[Logic] | Mapping[int, Logic], laws: LinearLaws | None
     ) -> dict[int, LocalChoice]:
         """Each member's part of a logic, with its gain if the laws are linear."""
-        shares: dict[int, list[tuple[int, int]]] = {}
+        shares: dict[int, tuple[tuple[int, int], ...]] = {}
         for requirement in self.spans:
-            span = self.instance.span(requirement)
+            span, leaves = self.instance.span(requirement), list(logic[requirement])
             assert span is not None
             tree = tree_of(span, self.instance.network.horizon)
-            for leaf in logic[requirement]:
-                for owner, row in span.shares[tree.atom[leaf]]:
-                    shares.setdefault(owner, []).append((int(tree.step[leaf]), row))
+            for atom in np.unique(tree.atom[leaves]).tolist():
+                steps = tree.step[leaves][tree.atom[leaves] == atom].tolist()
+                at_steps = {
+                    row: tuple((t, row) for t in steps)
+                    for row in {row for _, row in span.shares[atom]}
+                }
+                for owner, row in span.shares[atom]:
+                    shares[owner] = shares.get(owner, ()) + at_steps[row]
+        alike = functools.cache(LocalChoice)  # one that many share is sent once
         return {
-            k: LocalChoice(
+            k: alike(
                 logic[k],
-                tuple(shares.get(k, ())),
-                *((laws.gains[k], laws.general.get(k)) if laws else ()),
+                shares.get(k, ()),
+                *((laws.gains[k], laws.general.get(k)) if laws else (b"", None)),
+                laws.widths[k].tobytes() if laws and laws.is_viewed else b"",
+                bool(laws and laws.envelopes[k].freedom),
             )
             for k in self.members
         }
 
     def views(self, iterate: Iterate) -> dict[int, View]:
         """What each member is told of an iterate."""
-        return views(
-            self.instance,
-            self.choices(iterate.logic, iterate.laws),
-            iterate.parameters,
-            self.members,
+        layout, parameters = self.instance.layout, iterate.parameters
+        return {
+            k: View(choice, parameters[layout.own[k]], parameters[layout.assumed[k]])
+            for k, choice in self.choices(iterate.logic, iterate.laws).items()
+        }
+
+    @functools.cached_property
+    def shards(self) -> list[int]:
+        """Those that hold a member."""
+        return list(np.unique(self.instance.partition.shard_of[self.members]).tolist())
+
+    def by_shard(self, given: Mapping[int, _T]) -> dict[int, list[_T | None]]:
+        """For each of its shards, what is given for each subsystem in that shard."""
+        members = self.instance.partition.members
+        return {shard: list(map(given.get, members[shard].tolist())) for shard in self.shards}
+
+    def in_shard(self, shard: int) -> list[int]:
+        """Its members in one shard."""
+        return [k for k in self.instance.partition.members[shard].tolist() if k in self._inside]
+
+    def standings(
+        self, iterate: Iterate, extra: Mapping[int, Any] | None = None
+    ) -> Mapping[int, Standing]:
+        """`views` by shard. Each is made as it is sent, so that all are never held at once."""
+        choices, held = (
+            self.by_shard(self.choices(iterate.logic, iterate.laws)),
+            self.instance.places.held,
         )
-
-
-def views(
-    instance: Instance, choices: Mapping[int, LocalChoice], parameters: Array, some: Iterable[int]
-) -> dict[int, View]:
-    """`Region.views` for some subsystems, when their choices are known already."""
-    own, assumed = instance.layout.own, instance.layout.assumed
-    return {k: View(choices[k], parameters[own[k]], parameters[assumed[k]]) for k in some}
+        extras = {} if extra is None else self.by_shard(extra)
+        return OnDemand(
+            self.shards, lambda s: Standing(iterate.parameters[held[s]], choices[s], extras.get(s))
+        )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.laws.widths import LinearLaws
 from common.arrays import Array, Indices, Mask
 from common.stl.tree import Logic
 from common.tubes.program import tree_of
@@ -35,20 +36,38 @@ class SharedRow(NamedTuple):
 
 
 def shared_rows(
-    instance: Instance, requirement: int, leaves: Logic, spare: float = 0.0
+    instance: Instance,
+    requirement: int,
+    leaves: Logic,
+    spare: float = 0.0,
+    laws: LinearLaws | None = None,
 ) -> Iterator[SharedRow]:
     """One row for each leaf. A share is measured in the scale of its own terms."""
     span = instance.span(requirement)
     assert span is not None
     tree = tree_of(span, instance.network.horizon)
-    units = functools.cache(lambda atom: _share_scales(instance, span.shares[atom]))
+    layout = instance.layout
+
+    @functools.cache
+    def terms(atom: int) -> tuple[Indices, Indices, Array, float]:
+        """The owners' positions at step 0, how they move with the step, and the scales."""
+        owners, slots = np.array(span.shares[atom], np.intp).reshape(-1, 2).T
+        scales, scale = _share_scales(instance, span.shares[atom])
+        first, lengths = (
+            layout.starts[owners + 1] - layout.lengths[owners, 2],
+            layout.lengths[owners, 2],
+        )
+        return first + slots, lengths // (instance.network.horizon + 1), scales / scale, scale
+
     for leaf in leaves:
-        atom, step = tree.atom[leaf], int(tree.step[leaf])
-        owners = span.shares[atom]
-        scales, scale = units(atom)
-        positions = np.array([instance.layout.shares[k][step, row] for k, row in owners], np.intp)
+        atom, step = int(tree.atom[leaf]), int(tree.step[leaf])
+        first, stride, weights, scale = terms(atom)
         bound = (instance.network.min_robustness + spare - span.constants(step, atom)) / scale
-        yield SharedRow(positions, scales / scale, float(bound), scale, owners, step)
+        if laws and laws.rebates and span.shares[atom]:
+            bound -= laws.rebates[span.shares[atom][0]][step] / scale
+        yield SharedRow(
+            first + step * stride, weights, float(bound), scale, span.shares[atom], step
+        )
 
 
 def _share_scales(instance: Instance, owners: Sequence[tuple[int, int]]) -> tuple[Array, float]:

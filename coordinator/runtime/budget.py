@@ -13,8 +13,12 @@ _GRACE = 0.2
 """Seconds that the work gets to stop by itself, before it is left behind."""
 
 
+SOLVER_FAILURE = "solver's failure"
+MEMORY = "lack of memory"
+
+
 class StoppedError(Exception):
-    """The time limit or an interrupt came. The argument says which."""
+    """The time limit or an interrupt came, or memory ran short. The argument says which."""
 
 
 class Budget:
@@ -50,5 +54,7 @@ class Budget:
             return future.result()
         except TimeoutError:  # a solver's own
             raise StoppedError("time limit") from None
+        except MemoryError:
+            raise StoppedError(MEMORY) from None
         finally:
             self._deadline = -math.inf

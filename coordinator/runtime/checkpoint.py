@@ -7,8 +7,8 @@ before it. A last line that was cut off is passed over.
 
 import hashlib
 import json
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -45,10 +45,14 @@ class Snapshot:
     potentials: tuple[float, ...] = ()
     """After each round."""
     best: Certificate | None = None
+    gains: Sequence[bytes] = ()
+    """Of the linear laws in a checkpoint that was read. Their widths are found again."""
 
 
 def fingerprint(network: Network) -> str:
     """A digest of the problem, the same whether it came from TOML, JSON or Python."""
+    if network.fingerprints:
+        return network.fingerprints[0]
     return digest_of([canonical(network.document | {"objective": network.objective})])
 
 
@@ -85,7 +89,9 @@ class Writer:
             [part.entry for part in state.best.parts] if state.best else [],
         )
         self._digest, self._room = digest_of([body]), len(body)
-        version = max(1 + ("feedback" in now), format_of(self.earliest, entries))
+        version = max(
+            1 + ("feedback" in now), 5 * ("view" in now), format_of(self.earliest, entries)
+        )
         head = {"kind": _KIND, "format": version, "sha256": self._digest}
         return _encoded(head | {"state": msgspec.Raw(body)})
 
@@ -95,6 +101,8 @@ class Writer:
             logics.setdefault(logic, len(logics))
         return (
             ({"feedback": "linear"} if tubes.linear else {})
+            | (_laws(state.iterate.laws.gains) if state.iterate.laws else {})
+            | ({"view": tubes.view} if tubes.view else {})
             | ({"loop": self.loop._asdict()} if self.loop else {})
             | {
                 "problem": self.problem,
@@ -108,6 +116,24 @@ class Writer:
                 "certificate": state.best and [msgspec.Raw(p.entry) for p in state.best.parts],
             }
         )
+
+
+def _laws(gains: Sequence[bytes]) -> dict[str, Any]:
+    """Each different law once, as the numbers of its `Design`, and each subsystem's among them."""
+    distinct = {gain: place for place, gain in enumerate(dict.fromkeys(gains))}
+    laws = [np.frombuffer(gain).tolist() for gain in distinct]
+    return {"laws": laws, "law": np.array(list(map(distinct.__getitem__, gains)))}
+
+
+def _gains(body: Table, count: int) -> list[bytes]:
+    listed = values.listed(body.get("laws", []), "laws", "lists")
+    laws = [values.array(own, "laws", (None,)).tobytes() for own in listed]
+    chosen = [
+        values.whole(k, "law", 0) for k in values.listed(body.get("law", []), "law", "numbers")
+    ]
+    if chosen and (len(chosen) != count or max(chosen) >= len(laws)):
+        raise InputError("its laws do not fit the problem")
+    return [laws[k] for k in chosen]
 
 
 def _encoded(value: Any) -> bytes:
@@ -151,8 +177,8 @@ def _apply(body: Table, digest: str, lines: list[bytes]) -> bool:
     return True
 
 
-def unwrap(data: bytes, problem: str) -> Table:
-    """The state's plain data, if the checkpoint is whole and belongs to this problem."""
+def unwrap(data: bytes, *fingerprints: str) -> Table:
+    """The state's plain data, if the checkpoint is whole and has one of these fingerprints."""
     first, *lines = data.strip().split(b"\n")
     try:
         outer = msgspec.json.decode(first, type=dict[str, msgspec.Raw])
@@ -172,7 +198,7 @@ def unwrap(data: bytes, problem: str) -> Table:
         whole = False
     if not whole or not isinstance(body, dict):
         raise InputError("it is damaged, or is no checkpoint")
-    if body.get("problem") != problem:
+    if body.get("problem") not in fingerprints:
         raise InputError("it belongs to another problem, or to another objective")
     return body
 
@@ -201,28 +227,14 @@ def decode(body: Table, network: Network) -> Snapshot:
         approximation=TubeApproximation(
             Reduction(boxed, values.whole(body.get("memory"), "memory", 0)),
             linear=body.get("feedback") == "linear",
+            view=values.whole(body.get("view", 0), "view", 0),
         ),
     )
     stage = values.choice(body.get("stage"), "stage", _STAGES)
     potentials = values.array(body.get("potentials"), "potentials", (None,)).tolist()
     entries = body.get("certificate")
     best = None if entries is None else _checked(entries, network)
-    return Snapshot(iterate, stage, tuple(potentials), best)
-
-
-def decode_like(body: Table, like: Iterate) -> Snapshot | None:
-    """The state, if it has no certificate and differs from an iterate only in its parameters."""
-    usual = Writer(body["problem"], 1, None)._fields(Snapshot(like, "contracts"))
-    free = {key: body.get(key) for key in ("parameters", "potentials")}
-    if _encoded(usual | free) != _encoded(body):
-        return None
-    try:
-        parameters, potentials = (values.array(free[key], key, (None,)) for key in free)
-    except InputError:
-        return None
-    if parameters.shape != like.parameters.shape:
-        return None
-    return Snapshot(replace(like, parameters=parameters), "contracts", tuple(potentials.tolist()))
+    return Snapshot(iterate, stage, tuple(potentials), best, _gains(body, len(network.models)))
 
 
 def _checked(entries: Any, network: Network) -> Certificate:

@@ -7,6 +7,7 @@ import time
 from typing import Any, NamedTuple, Protocol, TextIO
 
 from common.command import tell
+from common.errors import printable
 
 _HEARTBEAT = 3.0
 """Seconds of silence after which the last line is said again."""
@@ -77,7 +78,7 @@ class Terminal:
 
     def note(self, text: str) -> None:
         if self._live is not None:
-            self._live.console.print(text, style="dim")
+            self._live.console.print(printable(text), style="dim")
         elif not self.quiet:
             self._spoken = time.monotonic()
             tell(text)

@@ -28,6 +28,22 @@ class Watcher(Display, Protocol):
         """Keep what `checkpoint.Writer` gave."""
 
 
+class Unsaved:
+    """A watcher that keeps no checkpoints: its work is on another problem than the user's."""
+
+    saving = False
+
+    def __init__(self, watcher: Watcher) -> None:
+        self.progress, self.note, self.interrupted = (
+            watcher.progress,
+            watcher.note,
+            watcher.interrupted,
+        )
+
+    def save(self, checkpoint: bytes) -> None:
+        raise AssertionError("nothing is saved")
+
+
 class Journal:
     """From this an answer can be made at any moment, however the run ends."""
 
@@ -39,6 +55,7 @@ class Journal:
             earliest = Heading.of(network).earliest
             self.writer = checkpoint.Writer(checkpoint.fingerprint(network), earliest, network.loop)
         self.snapshot, self.potentials = start, list(start.potentials)
+        self.is_resumed = start.stage != "logic"
         self.stats: Table = {}
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.route: list[str] = []

@@ -1,9 +1,11 @@
 """A run's watcher: it shows what the display shows, and keeps the checkpoint's file."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from common import limits
 from common.arrays import Table
@@ -14,6 +16,12 @@ from common.problem.build import with_loop
 from common.problem.model import Network
 from coordinator.runtime import checkpoint
 from coordinator.runtime.display import Display
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+_LEASE = 10.0
+"""Seconds without a sign of life after which a run counts as killed."""
 
 
 class Keeper:
@@ -40,13 +48,19 @@ class Keeper:
                 "remove it or name another file"
             ) from None
 
-    def body(self, fingerprint: str) -> Table | None:
+    def body(self, *fingerprints: str) -> Table | None:
         """The plain data of the state to carry on from."""
         with self._resuming():
-            return checkpoint.unwrap(b"".join(self.records), fingerprint) if self.records else None
+            return (
+                checkpoint.unwrap(b"".join(self.records), *fingerprints) if self.records else None
+            )
 
     def saved(self, network: Network) -> Table | None:
-        return self.body(checkpoint.fingerprint(network)) if self.records else None
+        return (
+            self.body(checkpoint.fingerprint(network), *network.fingerprints)
+            if self.records
+            else None
+        )
 
     def check(self, network: Network) -> None:
         """Refuse a checkpoint that does not fit this problem."""
@@ -77,28 +91,41 @@ class Keeper:
             self.note(f"the checkpoint was not saved: {error}")
 
 
-@contextlib.contextmanager
-def keeping(display: Display, path: PathLike | None) -> Iterator[Keeper]:
-    """Hold a checkpoint for this run alone. The system frees the lock if the run is killed."""
-    if path is None:
-        yield Keeper(display, None)
-        return
+def _locked(path: PathLike) -> "BaseFileLock":
+    """The system frees a lock if the run is killed. Where it has no locks, a lease runs out."""
     import filelock
 
-    check_writable(path)
     target = Path(os.path.realpath(path))
-    lock = filelock.FileLock(target.with_name(f".{target.name[:100]}.lock"), timeout=0)
+    beside = target.with_name(f".{target.name[:100]}")
     try:
-        lock.acquire()
+        try:
+            lock: BaseFileLock = filelock.FileLock(f"{beside}.lock", fallback_to_soft=False)
+            lock.acquire(timeout=0)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            lock = filelock.SoftFileLease(f"{beside}.lease", lease_duration=_LEASE)
+            lock.acquire(timeout=1.5 * _LEASE)
     except filelock.Timeout:
         raise InputError(
             f"{path}: another run is using this checkpoint; wait for it, or name another file"
         ) from None
     except (OSError, NotImplementedError) as error:
         raise InputError(f"{path}: cannot lock this checkpoint: {error}") from None
+    return lock
+
+
+@contextlib.contextmanager
+def keeping(display: Display, path: PathLike | None) -> Iterator[Keeper]:
+    """Hold a checkpoint for this run alone."""
+    if path is None:
+        yield Keeper(display, None)
+        return
+    check_writable(path)
+    lock = _locked(path)
     try:
         yield Keeper(display, path)
     finally:
         with contextlib.suppress(OSError):
-            os.unlink(lock.lock_file)
+            os.unlink(Path(lock.lock_file).with_suffix(".lock"))
         lock.release()

@@ -5,14 +5,17 @@ from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
 from agents.requests import Own, Request
 from agents.requests import Reply as Answer
-from agents.runtime.host import Batch, Reply, Resident
-from agents.shards.requests import ShardRequest
+from agents.runtime.host import AnyRequest, Batch, Reply, Resident
+from agents.shards.pieces import Parse
+from agents.shards.requests import ForMembers, Standing
+from agents.shards.shard import Errand, ShardRequest
+from common.arrays import Indices
 from common.errors import SetupError
 from coordinator.runtime.backends.base import Backend, Worker, WorkerLostError
 
@@ -38,9 +41,9 @@ class _Slot:
 
 
 class Pool:
-    """Deals subsystems, or shards of them, out to workers, and sees each request answered.
+    """Deals shards out to workers, and sees each request answered.
 
-    A lost worker is replaced, or its subsystems move to the survivors. A batch that loses a second
+    A lost worker is replaced, or its shards move to the survivors. A batch that loses a second
     worker is split, until a subsystem that keeps killing them stands alone and can be named.
     """
 
@@ -53,7 +56,10 @@ class Pool:
         self.check: Callable[[], None] = lambda: None
         """Called while waiting; it raises to end the run."""
         self._slots = [_Slot(number) for number in range(backend.slots)]
-        self._briefs: Sequence[Resident] = ()
+        self._residents: Sequence[Resident] = ()
+        self._shard_of: Indices = np.zeros(0, np.intp)
+        self._request: AnyRequest | None = None
+        self._serial = 0
         self._home: dict[int, _Slot] = {}
         self._deaths: Counter[int] = Counter()
         self._alone: Counter[int] = Counter()
@@ -63,39 +69,72 @@ class Pool:
         for slot in list(self._slots):
             self._replace(slot, "there is no room for one")
 
-    def deal(self, problems: Sequence[Resident], order: list[int]) -> None:
-        """Give each worker a run of `order` with an even share of the work."""
-        self._briefs = problems
-        work = np.array([problems[k].work for k in order], float)
-        count = len(self._slots)
+    def deal(self, residents: Sequence[Resident], shard_of: Indices | None = None) -> None:
+        """Give each worker a run of them with an even share of the work.
+
+        `shard_of` says where each subsystem's agent lives.
+        """
+        if residents is self._residents:  # workers have read them, and keep what they have made
+            return
+        self._residents = residents
+        self._shard_of = np.arange(len(residents)) if shard_of is None else shard_of
+        work, count = np.array([own.work for own in residents], float), len(self._slots)
         share = (np.cumsum(work) - work / 2) / (work.sum() or 1) * count
-        places = range(count) if count == len(order) else share.astype(int).tolist()
-        self._home = {k: self._slots[place] for k, place in zip(order, places, strict=True)}
+        places = range(count) if count == len(residents) else share.astype(int).tolist()
+        self._home = {k: self._slots[place] for k, place in enumerate(places)}
         for slot in self._slots:
             slot.held.clear()
 
+    @overload
     def ask(
         self,
         request: Request[Own, Answer] | ShardRequest[Own, Answer],
         arguments: Mapping[int, Own],
         allowance: float = 0.0,
-    ) -> dict[int, Answer]:
-        """Each agent's reply, in the same order. `allowance` is how long one may rightly take."""
+    ) -> dict[int, Answer]: ...
+
+    @overload
+    def ask(
+        self, request: ForMembers[Answer], arguments: Mapping[int, Standing], allowance: float = 0.0
+    ) -> dict[int, Answer]: ...
+
+    def ask(self, request: Any, arguments: Mapping[int, Any], allowance: float = 0.0) -> Any:
+        """Each one's reply, in the same order. `allowance` is how long one may rightly take."""
         answers: dict[int, Any] = {}
+        self._request, self._serial = request, self._serial + 1
         self._deaths.clear()
         self._alone.clear()
-        bulky = isinstance(request, ShardRequest) and request.last
+        bulky = getattr(request, "bulky", False) and len(self._residents) < len(self._shard_of)
         for slot in self._slots:
-            slot.queue, slot.batch_size = deque(), _BULKY if bulky else _BATCH
+            slot.queue, slot.sent = deque(), []
+            slot.batch_size = _BULKY if bulky or isinstance(request, Parse) else _BATCH
         for k in arguments:
-            self._home[k].queue.append(k)
+            self._slot_for(k).queue.append(k)
         while len(answers) < len(arguments):
             self.check()
             for slot in self._slots:
                 if slot.future is None and slot.queue:
-                    self._send(slot, request, arguments, allowance)
+                    self._send(slot, arguments, allowance)
             self._wait(answers)
         return {k: answers[k] for k in arguments}
+
+    def map(self, function: Callable[..., Answer], jobs: Sequence[tuple[Any, ...]]) -> list[Answer]:
+        """A function's value for each tuple of arguments. Workers may take as long as they need."""
+        errand: Any = Errand(function)
+        return list(self.ask(errand, dict(enumerate(jobs)), np.inf).values())
+
+    def call(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
+        """`map` for one job."""
+        return self.map(function, [arguments])[0]
+
+    def _shard_for(self, k: int) -> int | None:
+        if isinstance(self._request, Errand):
+            return None
+        return int(self._shard_of[k]) if isinstance(self._request, Request) else k
+
+    def _slot_for(self, k: int) -> _Slot:
+        shard = self._shard_for(k)
+        return self._slots[k % len(self._slots)] if shard is None else self._home[shard]
 
     def await_workers(self) -> None:
         """Wait until every worker has answered its greeting."""
@@ -109,21 +148,18 @@ class Pool:
         for slot in busy:
             self._collect(slot, answers)
 
-    def _send(
-        self,
-        slot: _Slot,
-        request: Request[Own, Answer] | ShardRequest[Own, Answer],
-        arguments: Mapping[int, Own],
-        allowance: float,
-    ) -> None:
+    def _send(self, slot: _Slot, arguments: Mapping[int, Any], allowance: float) -> None:
         assert slot.worker is not None
         slot.sent = [slot.queue.popleft() for _ in range(min(slot.batch_size, len(slot.queue)))]
-        problems = {k: self._briefs[k] for k in slot.sent if k not in slot.held}
+        shards = {shard for k in slot.sent if (shard := self._shard_for(k)) is not None}
+        residents = {shard: self._residents[shard] for shard in shards - slot.held}
         own = {k: arguments[k] for k in slot.sent}
-        batch = Batch(request, own, problems, self.solver, afresh=not slot.held)
-        slot.held.update(problems)
-        if isinstance(request, ShardRequest):  # a worker's whole round is one message, if it can be
-            batch = batch._replace(seconds=self.timeout / 3)
+        batch = Batch(
+            self._request, own, residents, self.solver, not slot.held, serial=self._serial
+        )
+        slot.held.update(residents)
+        if not isinstance(self._request, Request) and self.backend.name != "serial":
+            batch = batch._replace(seconds=self.timeout / 3)  # a whole round is then one message
         patience = self.timeout * (2 if self._deaths[slot.sent[0]] else 1)
         slot.future = slot.worker.submit(batch)
         slot.deadline = time.monotonic() + (
@@ -142,11 +178,14 @@ class Pool:
             self._lose(slot, str(error))
             return
         self.usage.update(reply.usage)
+        sent, slot.future, slot.sent = slot.sent, None, []
+        slot.ready, slot.failed_starts = True, 0
+        if reply.serial != self._serial:  # a greeting, or a question that an error has ended
+            return
         if reply.error:
             raise reply.error
         answers.update(reply.answers)
-        slot.queue.extendleft(k for k in reversed(slot.sent) if k not in reply.answers)
-        slot.future, slot.sent, slot.ready, slot.failed_starts = None, [], True, 0
+        slot.queue.extendleft(k for k in reversed(sent) if k not in reply.answers)
 
     def _lose(self, slot: _Slot, cause: str) -> None:
         self.check()  # work that was left behind must start no worker
@@ -157,8 +196,10 @@ class Pool:
             (k,) = slot.sent
             self._alone[k] += 1
             if self._alone[k] >= _TRIES:
+                shard = self._shard_for(k)
+                title = "a program" if shard is None else self._residents[shard].title
                 raise SetupError(
-                    f"{self._briefs[k].title} ended every worker "
+                    f"{title} ended every worker "
                     f"that it was given ({self._deaths[k]} in all). The last: {cause}"
                 )
         elif slot.sent and self._deaths[slot.sent[0]] > 1:
@@ -184,9 +225,10 @@ class Pool:
         for position, k in enumerate(moving):
             self._home[k] = self._slots[position * len(self._slots) // len(moving)]
         for k in slot.queue:
-            self._home[k].queue.append(k)
+            self._slot_for(k).queue.append(k)
         if moving:
-            self._tell(f"{len(moving)} subsystems move to the other workers")
+            count = int(np.isin(self._shard_of, moving).sum())
+            self._tell(f"{count} subsystems move to the other workers")
 
     def charge_coordinator(self, used: dict[str, float]) -> None:
         """Add what this process has used to what the workers have."""

@@ -8,10 +8,13 @@ from coordinator.context import Context
 from coordinator.contracts.solving import Certified
 from coordinator.network.certificate import Certificate
 from coordinator.options import Options
+from coordinator.runtime.budget import MEMORY, SOLVER_FAILURE
 from coordinator.runtime.journal import Journal
 from coordinator.runtime.pool import Pool
 from coordinator.strategy import approximations, diagnosis
 from coordinator.strategy.attempt import Conclusion
+from coordinator.strategy.freedom import with_floors
+from coordinator.strategy.instants import warnings_of
 
 MORE_TIME = "a longer --time-limit, with --checkpoint to keep the progress"
 
@@ -34,7 +37,11 @@ def answer(context: Context, conclusion: Conclusion | None) -> Answer:
     if best is None or status == "infeasible":
         return Answer(status, None, None, [], findings, stats)
     _settle_bound(context, best, stats)
-    return certified(status, best, findings, stats)
+    if status == "satisfied" and not any(part.verdict.view for part in best.parts):
+        stats |= {"view": 0, "whole_view": False}  # views were tried, but are not used
+    if status == "satisfied" and (found := warnings_of(context.instance.plant, best)):
+        stats["warnings"] = found
+    return certified(status, with_floors(context.instance.plant, best), findings, stats)
 
 
 def certified(status: str, best: Certificate, findings: list[Table], stats: Table) -> Answer:
@@ -58,6 +65,7 @@ def statistics(options: Options, pool: Pool, journal: Journal) -> Table:
         "seconds": {"logic": 0.0, "contracts": 0.0, **journal.seconds},
         "usage": dict(pool.usage),
         "workers_lost": pool.lost,
+        "view": 0,
     } | {key: value for key, value in list(journal.stats.items()) if value is not None}
     if journal.first_certificate:  # `launch` makes this a time from the start
         stats["seconds"]["first_certificate"] = journal.first_certificate - time.monotonic()
@@ -76,7 +84,8 @@ def _settle_bound(context: Context, best: Certificate, stats: Table) -> None:
         gap = stats["bound"] - best.guarantee.robustness
     else:
         gap = (best.guarantee.cost or 0) - stats["bound"]
-    stats["gap"] = abs(gap)
+    if gap >= -1e-6 * abs(stats["bound"]):  # a bound that is beaten was for another logic or law
+        stats["gap"] = abs(gap)
     tubes = context.journal.snapshot.iterate.approximation
     if (
         gap < 0
@@ -90,6 +99,10 @@ def _settle_bound(context: Context, best: Certificate, stats: Table) -> None:
 def _advice(context: Context) -> str:
     """What is most likely to bring an answer."""
     options, activity = context.options, context.journal.activity
+    if context.journal.stats.get("stopped") == SOLVER_FAILURE:
+        return "another --solver, --method or --feedback"
+    if context.journal.stats.get("stopped") == MEMORY:
+        return "more memory, or --feedback linear"
     advice = [MORE_TIME]
     if "logic" in activity:
         advice.append("--logic local" if options.logic == "network" else "narrower windows")

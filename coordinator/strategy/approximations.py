@@ -6,7 +6,7 @@ from common import limits
 from common.certificate.tubes import Inflow, Reduction
 from common.errors import InputError
 from common.problem.model import Network
-from common.tubes.local import LocalProblem, TubeApproximation
+from common.tubes.local import WHOLE_VIEW, LocalProblem, TubeApproximation
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
@@ -22,6 +22,8 @@ from coordinator.strategy.reductions import general_reduction
 _SHORT_MEMORY, _LONG_MEMORY = 3, 16
 _FEW_GENERATORS = 3000
 """Up to this many, a linear law's tube starts with exact couplings."""
+_CLOSING = 5
+"""How many times longer general tubes take to solve for when they must close on a loop."""
 SHORT_HORIZON, _LONGEST_FULL = 12, 200
 
 
@@ -30,9 +32,14 @@ def keeps_laws(network: Network, options: Options) -> bool:
     return options.feedback == "linear" or not network.is_ideal
 
 
+def options_for(network: Network, options: Options) -> Options:
+    """No view can follow a guarded subsystem, which may do anything within its contract."""
+    return replace(options, view=0) if network.has_guards else options
+
+
 def first(network: Network, options: Options) -> TubeApproximation:
     """The tubes that a run starts with."""
-    memory, models = options.memory, network.models
+    memory, models = options.memory, network.featured
     templated = [m for m in models if len(m.seen) and not m.has_box_templates]
     measured = [model.name for model in models if model.sensor]
     if measured and options.feedback == "general":
@@ -40,24 +47,38 @@ def first(network: Network, options: Options) -> TubeApproximation:
             f"feedback: general tubes need the exact state, and subsystem '{measured[0]}' has a "
             "sensor; use auto or linear feedback"
         )
+    guarded = [model.name for model in models if model.guarded]
+    if guarded and (options.feedback == "general" or options.view not in ("auto", 0)):
+        raise InputError(
+            f"subsystem '{guarded[0]}' is guarded: its backup is a linear law, and only its "
+            "contract says what it will do; expected no general feedback and no view"
+        )
     if not network.is_ideal and templated:
         raise InputError(
-            f"subsystem '{templated[0].name}': a problem with forever, a sensor or a model error "
-            "needs box contracts; remove its template"
+            f"subsystem '{templated[0].name}': a problem with forever, a sensor, a guard or a "
+            "model error needs box contracts; remove its template"
         )
     if options.feedback == "linear" and templated:
         raise InputError(
             f"feedback: linear laws need box contracts, and subsystem '{templated[0].name}' has a "
             "template; remove it, or use general feedback"
         )
+    if options.view not in ("auto", 0):
+        if templated:
+            raise InputError(
+                f"view: it needs box contracts, and subsystem '{templated[0].name}' has a template"
+            )
+        return viewed(WHOLE_VIEW if options.view == "all" else int(options.view))
     long = options.feedback == "auto" and network.horizon > SHORT_HORIZON
-    if keeps_laws(network, options) or (
-        long and not (templated or memory) and _fits(network, options.couplings != "exact")
-    ):
-        few = _generators(network, boxed=False) <= _FEW_GENERATORS and _fits(network, boxed=False)
+    if keeps_laws(network, options) or (long and not (templated or memory)):
+        few = _generators(network, boxed=False) <= _FEW_GENERATORS
         boxed = options.couplings == "boxed" or (options.couplings == "auto" and not few)
         return TubeApproximation(Reduction(boxed, 0), linear=True)
     return first_general(network.horizon, options)
+
+
+def viewed(depth: int) -> TubeApproximation:
+    return TubeApproximation(Reduction(boxed=False), linear=True, view=depth)
 
 
 def first_general(horizon: int, options: Options) -> TubeApproximation:
@@ -74,9 +95,9 @@ def _generators(network: Network, boxed: bool) -> int:
     )
 
 
-def _fits(network: Network, boxed: bool) -> bool:
+def _general_tubes_fit(network: Network) -> bool:
     signals = max(len(model.signals) for model in network.models)
-    entries = (network.horizon + 3) * _generators(network, boxed) * signals
+    entries = 2 * _LONG_MEMORY * _generators(network, boxed=True) * signals
     return entries <= limits.TUBE_SIZE.most
 
 
@@ -88,7 +109,8 @@ def allowed(saved: Snapshot, network: Network, options: Options) -> bool:
     if saved.best:
         tubes = (part.tube(m) for part, m in zip(saved.best.parts, network.models, strict=True))
         used += {(tube.reduction, tube.gain is not None) for tube in tubes}
-    return all(
+    view = WHOLE_VIEW if options.view == "all" else options.view
+    return view in ("auto", saved.iterate.approximation.view) and all(
         options.couplings in ("auto", "boxed" if reduction.boxed else "exact")
         and options.memory in (None, reduction.memory)
         and options.feedback in ("auto", "linear" if linear else "general")
@@ -98,7 +120,10 @@ def allowed(saved: Snapshot, network: Network, options: Options) -> bool:
 
 def describe(tubes: TubeApproximation, instance: Instance) -> str:
     """What a proof or a bound with these tubes is about."""
-    boxes = all(problem.contract.template is None for problem in instance.layout.problems)
+    if tubes.view:
+        reach = "the whole network" if tubes.view == WHOLE_VIEW else f"{tubes.view} couplings"
+        return f"these linear laws, and a view of {reach}"
+    boxes = all(problem.contract.template is None for problem in instance.problems)
     return "these linear laws, " * tubes.linear + (
         f"{'box contracts' if boxes else 'the given templates'}, "
         f"{'boxed' if tubes.reduction.boxed else 'exact'} couplings and "
@@ -117,21 +142,19 @@ def for_optimizing(context: Context, tubes: TubeApproximation) -> TubeApproximat
 def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | None:
     """The next tubes that could certify more, if there are some and the options allow them."""
     options, instance, reduction = context.options, context.instance, tubes.reduction
+    if tubes.view:
+        return None
     if tubes.linear:
-        lossy = any(map(_loses_by_boxing, instance.layout.problems))
-        if (
-            reduction.boxed
-            and options.couplings == "auto"
-            and lossy
-            and _fits(instance.plant, False)
-        ):
+        lossy = any(map(_loses_by_boxing, instance.problems))
+        if reduction.boxed and options.couplings == "auto" and lossy:
             return TubeApproximation(Reduction(False, 0), linear=True)
-        return None if keeps_laws(instance.network, options) else general(context)
+        may_leave = not keeps_laws(instance.network, options) and _general_tubes_fit(instance.plant)
+        return general(context) if may_leave else None
     if (longer := for_optimizing(context, tubes)) != tubes:
         return longer
     if reduction.memory and options.memory is None and instance.network.horizon <= _LONGEST_FULL:
         return TubeApproximation(Reduction(reduction.boxed, 0))
-    lossy = any(map(_loses_by_boxing, instance.layout.problems))
+    lossy = any(map(_loses_by_boxing, instance.problems))
     if reduction.boxed and options.couplings == "auto" and lossy:
         return TubeApproximation(Reduction(False, reduction.memory))
     return None
@@ -139,19 +162,33 @@ def richer(context: Context, tubes: TubeApproximation) -> TubeApproximation | No
 
 def general(context: Context) -> TubeApproximation:
     """The general tubes that follow linear laws. A short memory would only lose what those have."""
-    options, network = replace(context.options, feedback="general"), context.instance.network
+    options, network = (
+        replace(context.options, feedback="general", view=0),
+        context.instance.network,
+    )
     if not network.is_ideal:
         return TubeApproximation(general_reduction(network, options))
     return for_optimizing(context, first(context.instance.plant, options))
 
 
-def without_laws(context: Context, iterate: Iterate, seconds: float) -> Iterate | None:
+def without_laws(
+    context: Context, iterate: Iterate, seconds: float, memory: int | None = None
+) -> Iterate | None:
     """With general tubes for all that have no sensor, if that is estimated to take no longer."""
     tubes, models, laws = general(context), context.instance.network.models, iterate.laws
-    some = [k for k, model in enumerate(models) if not model.sensor]
-    if laws is None or laws.general or context.options.feedback == "linear" or not some:
+    some = [k for k, model in enumerate(models) if not (model.sensor or model.guarded)]
+    if memory is not None:
+        tubes = replace(tubes, reduction=replace(tubes.reduction, memory=memory))
+    if (
+        laws is None
+        or laws.general
+        or laws.is_viewed
+        or context.options.feedback == "linear"
+        or not some
+    ):
         return None
-    if min(effort.seconds(Region(context.instance, some), tubes)) > seconds:
+    slower = _CLOSING if context.instance.network.loop else 1
+    if slower * min(effort.seconds(Region(context.instance, some), tubes)) > seconds:
         return None
     context.journal.begin("richer tubes")
     return replace(iterate, laws=replace(laws, general=dict.fromkeys(some, tubes.reduction)))
@@ -186,4 +223,5 @@ def by_richer_tubes(context: Context, attempt: Attempt) -> Attempt:
     iterate = replace(attempt.iterate, approximation=tubes, laws=None)
     if tubes.linear:
         iterate = with_first_laws(context, iterate)
-    return Attempt(iterate, spent=frozenset(["subgradient rounds"]))
+    spent = attempt.spent & {"views at once", "wider views"} | {"subgradient rounds"}
+    return Attempt(iterate, spent=spent, viewed=attempt.viewed)

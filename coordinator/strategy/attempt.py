@@ -24,6 +24,8 @@ class Attempt:
     """The least breach of the hard limits alone, if that is not zero."""
     spent: frozenset[str] = frozenset()
     """The names of the remedies that have nothing more to give."""
+    viewed: "Attempt | None" = None
+    """How far the widest view that was tried has come."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,8 @@ class Conclusion:
     iterate: Iterate
     certificate: Certificate | None = None
     diagnosis: tuple[Table, ...] = ()
-    roomy: bool = False
-    """Whether no more is to be spent on the margin of this certificate."""
+    is_final: bool = False
+    """Whether no more is to be spent on improving this certificate."""
 
 
 class Remedy(NamedTuple):

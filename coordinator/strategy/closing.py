@@ -9,16 +9,18 @@ from common.errors import SolverError
 from common.results.findings import Finding
 from common.tubes.law import scaled_dynamics, scaled_sensor
 from common.tubes.linear import LinearAssumption
+from common.tubes.local import WHOLE_VIEW
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective
-from coordinator.contracts.solving import solve
+from coordinator.contracts.solving import solve, solve_again
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.strategy import approximations
 from coordinator.strategy.attempt import Attempt, Conclusion
+from coordinator.strategy.checking import is_exact
 from coordinator.strategy.optimizing import robustness_objective
 
 _NAMED = 6
@@ -42,12 +44,16 @@ def _hidden(A: Array, C: Array, least: float) -> tuple[float, Array] | None:
     return None
 
 
-def hidden_modes(instance: Instance) -> list[Table]:
-    """The modes that do not die out, and that no output sees or no input reaches."""
+def hidden_modes(instance: Instance, *, alone_only: bool) -> list[Table]:
+    """The modes that do not die out, and that no output sees or no input reaches.
+
+    On a view a neighbour may steady such a mode, so the search can be kept to those with none.
+    """
     entries, least = [], 1 - 1e-12 if instance.network.loop else 1 + 1e-9
-    for problem in instance.layout.problems:
+    for problem in instance.problems:
         model, dynamics, C = problem.model, scaled_dynamics(problem), scaled_sensor(problem)[0]
-        if len(dynamics) > 1:
+        is_coupled = any(instance.network.models[j].name != model.name for j in model.sources)
+        if len(dynamics) > 1 or model.law or (is_coupled and alone_only):
             continue
         A, B = np.split(dynamics[0], [model.n], axis=1)
         tests = [("C", "no output sees it", A, C)] if C is not None else []
@@ -68,14 +74,31 @@ def _shares(instance: Instance, iterate: Iterate, k: int) -> dict[int, float]:
     """For each source, how much of a subsystem's contract is its doing."""
     laws, model = iterate.laws, instance.network.models[k]
     assert laws is not None
-    part = LinearAssumption(instance.layout.problems[k], iterate.approximation, laws.gains[k])
+    part = LinearAssumption(instance.problems[k], iterate.approximation, laws.gains[k])
     shares = {}
     for source in model.sources if len(model.seen) else ():
         sizes = np.hstack([laws.sizes[j] * (j == source) for j in model.sources])
         radii = 0 * part.radii(sizes, sizes)
         radii[:, : part.radius_gain.shape[1]] = apply(part.radius_gain, sizes)
-        shares[source] = float((part.laps.widths(radii)[-2, model.seen] / laws.sizes[k][-1]).max())
+        shares[source] = float(
+            (part.response.widths(radii)[-2, model.seen] / laws.sizes[k][-1]).max()
+        )
     return shares
+
+
+def _not_closing_in_view(instance: Instance, iterate: Iterate) -> list[Table]:
+    assert iterate.laws is not None
+    names = [instance.network.models[k].name for k in sorted(iterate.laws.unbounded)]
+    detail, cause = "the contracts on the views' borders grow without end", "contracts"
+    if iterate.approximation.view == WHOLE_VIEW:
+        laws = "the given laws" if instance.network.is_determined else "any law that was found"
+        detail, cause = (
+            f"a deviation of the whole network does not die out under {laws}",
+            "unstable",
+        )
+        if not all(model.inflow_error is None for model in instance.network.models):
+            detail, cause = f"{detail}, if the model errors are taken as disturbances", "law"
+    return [_entry(names[0], "forever", f"no tube closes: {detail}", cause) | {"subsystems": names}]
 
 
 def _amplifying(instance: Instance, iterate: Iterate) -> list[Table]:
@@ -84,6 +107,8 @@ def _amplifying(instance: Instance, iterate: Iterate) -> list[Table]:
 
     laws, models = iterate.laws, instance.network.models
     assert laws is not None
+    if laws.is_viewed:
+        return _not_closing_in_view(instance, iterate)
     edges = {
         (k, j): share
         for k in range(instance.count)
@@ -144,13 +169,38 @@ def by_closing(context: Context, attempt: Attempt) -> Attempt | Conclusion:
             )
         except SolverError:
             pass
+    if attempt.viewed:
+        return attempt.viewed
     return Conclusion("infeasible", iterate, None, tuple(_amplifying(instance, iterate)))
+
+
+def may_need_longer(context: Context, attempt: Attempt) -> bool:
+    loop = context.instance.network.loop
+    allowed = loop is not None and tuning.LONGER * loop.start <= tuning.LONGEST_TRANSIENT
+    if not allowed or attempt.shortfall is None or not context.may_lengthen:
+        return False
+    chooses = any(map(context.instance.branches, attempt.shortfall.short()))
+    return not chooses or "other logic" in attempt.spent  # a longer transient is harder to search
+
+
+def by_longer_transient(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Give this transient up at once, if most of what falls short comes of closing the loop."""
+    known = attempt.shortfall
+    assert known is not None
+    free = solve_again(context, known, replace(known.objective, closes=False, purpose="loop"))
+    if free.value > known.value / 10:
+        return attempt
+    return Conclusion("unfinished", attempt.iterate)
 
 
 def needs_longer(context: Context, conclusion: Conclusion) -> bool:
     """Whether the answer is held back by how soon its plan must return to the start of its loop."""
     iterate, whole = conclusion.iterate, Region.whole(context.instance)
     if not context.instance.network.loop or not iterate.laws or iterate.laws.unbounded:
+        return False
+    if conclusion.status == "unfinished":
+        return True
+    if is_exact(context, iterate):  # its run has been given time to settle
         return False
     if conclusion.status == "satisfied" and context.instance.network.objective != "robustness":
         return False

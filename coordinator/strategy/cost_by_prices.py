@@ -82,7 +82,7 @@ class _Prices:
 def applies(context: Context) -> bool:
     """Shares of formulas have no prices here, nor have templates. Narrowed limits spoil a bound."""
     instance = context.instance
-    boxes = all(problem.contract.template is None for problem in instance.layout.problems)
+    boxes = all(problem.contract.template is None for problem in instance.problems)
     return boxes and not instance.network.spans and not instance.narrowed
 
 

@@ -1,8 +1,8 @@
 """Why a problem is not satisfied: who falls short, of what, when, by how much, and the cause.
 
-The cause is found by solving again with less uncertainty. What falls short with none is the
-`formula`'s doing (or the `limits`'); what falls short with a subsystem's own is the
-`disturbance`'s; the rest comes of treating neighbours as disturbances, so of the `contracts`.
+A cause is given only where it is shown. `formula`, `limits` and `disturbance` need a proof that no
+controller of any kind succeeds; see `coordinator.strategy.refutation`. `law` and `contracts` need
+a solution with less uncertainty: with none at all, and with only the subsystems' own.
 """
 
 import contextlib
@@ -13,8 +13,10 @@ from dataclasses import replace
 from agents.requests import Breaches
 from common.arrays import Table
 from common.certificate.guarantee import least_values, span_margins
-from common.results.findings import Finding, limit_text, short_parts
-from common.tubes.local import TubeApproximation
+from common.errors import SolverError
+from common.problem.model import limit_text
+from common.results.findings import Finding, short_parts
+from common.tubes.local import WHOLE_VIEW, TubeApproximation
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective, JointSolution
@@ -39,8 +41,10 @@ def violated(context: Context, best: Certified, solution: JointSolution | None) 
             objective = JointObjective("shortfall", "diagnosis", tubes, tuning.MARGIN, rewards)
             return best_logic(context, solve_again(context, known, objective)).short()
 
-        causes = _causes(solution, short, "formula", still_short)
-        causes |= {r: "rounding" for r in causes if causes[r] == "contracts" and r not in rewards}
+        causes = dict.fromkeys((r for r in short if r not in rewards), "rounding")
+        held = frozenset(instance.requirements).difference(short)
+        questions = {r: (instance.graph.owners[r], [r]) for r in short if r in rewards}
+        causes |= _causes(context, solution, questions, held, "formula", still_short)
     for r in short:
         conflicts = [] if solution is None else _conflicts(instance, solution, r)
         cause = causes.get(r, "unknown") if best.iterate.logic[r] else "formula"
@@ -59,7 +63,8 @@ def infeasible(context: Context, proof: JointSolution) -> list[Table]:
     views = proof.region.views(proof.iterate)
     own = {k: (views[k], proof.blocks[k].x) for k in proof.breaching()}
     findings = context.agents.ask(Breaches(objective.approximation, proof.tolerance), own)
-    causes = _causes(proof, list(findings), "limits", still_breaching)
+    questions = {k: ([k], list[int]()) for k in findings}
+    causes = _causes(context, proof, questions, frozenset(), "limits", still_breaching)
     return _worst_first(
         [
             _entry(instance, k, found, causes.get(k, "unknown"))
@@ -105,20 +110,40 @@ def _findings(instance: Instance, certificate: Certificate, requirement: int) ->
 
 
 def _causes(
+    context: Context,
     solution: JointSolution,
-    short: list[int],
+    questions: dict[int, tuple[list[int], list[int]]],
+    held: frozenset[int],
     undisturbed: str,
     still_short: Callable[[TubeApproximation], list[int]],
 ) -> dict[int, str]:
-    causes: dict[int, str] = {}
-    with contextlib.suppress(StoppedError, TimeoutError):
-        for cause, tubes in (
-            (undisturbed, TubeApproximation(spread="none")),
-            ("disturbance", replace(solution.objective.approximation, spread="own")),
-        ):
-            if any(r not in causes for r in short):
-                causes = dict.fromkeys(still_short(tubes), cause) | causes
-        causes = dict.fromkeys(short, "contracts") | causes
+    """Each question has some owners, and the requirements that they must meet beside the held."""
+    from coordinator.strategy.refutation import Refuter
+
+    causes, refuter = dict[int, str](), Refuter(context.instance, held, context.budget.check)
+    models = context.instance.network.models
+
+    def prove(among: list[int], cause: str, *, disturbed: bool) -> None:
+        """Each alone, and then the rest together, since they may conflict with one another."""
+        left = [r for r in among if not refuter.refutes(*questions[r], disturbed=disturbed)]
+        owners, asked = ([item for r in left for item in questions[r][part]] for part in (0, 1))
+        together = len(left) > 1 and refuter.refutes(owners, asked, disturbed=disturbed)
+        unproved = "law" if disturbed else "unknown"
+        causes.update({r: unproved if r in left and not together else cause for r in among})
+
+    def unexplained(tubes: TubeApproximation) -> list[int]:
+        """Those with no cause yet that fall short with these tubes too."""
+        some = set(still_short(tubes)) if questions.keys() - causes.keys() else set()
+        return [r for r in questions if r in some and r not in causes]
+
+    with contextlib.suppress(StoppedError, TimeoutError, SolverError):
+        prove(unexplained(TubeApproximation(spread="none")), undisturbed, disturbed=False)
+        own = replace(solution.objective.approximation, spread="own")
+        prove(unexplained(own), "disturbance", disturbed=True)
+        # A lone subsystem has contracts too, on the signals that its model error multiplies.
+        coupled = any(j != k for k, model in enumerate(models) for j in model.sources)
+        coupled &= solution.objective.approximation.view != WHOLE_VIEW
+        causes = dict.fromkeys(questions, "contracts" if coupled else "law") | causes
     return causes
 
 
@@ -146,4 +171,11 @@ def _entry(instance: Instance, requirement: int, finding: Finding, cause: str) -
 def _worst_first(entries: list[Table]) -> list[Table]:
     return sorted(
         entries, key=lambda entry: (-float(f"{entry['shortfall']:.4g}"), not entry["deadline"])
+    )
+
+
+def of_limits(instance: Instance, findings: dict[int, list[Finding]]) -> list[Table]:
+    """The entries for some limits that are left, with no cause yet."""
+    return _worst_first(
+        [_entry(instance, k, own, "unknown") for k, some in findings.items() for own in some]
     )

@@ -1,10 +1,10 @@
 """The remedies that look for contracts under which every formula and every hard limit holds."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
+from agents.requests import MakeOffer
 from common.errors import SolverError
 from coordinator import tuning
 from coordinator.context import Context
@@ -19,10 +19,11 @@ from coordinator.contracts.solving import (
     solve,
     solve_again,
 )
+from coordinator.logic import offers
 from coordinator.logic.other import better_logics
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
-from coordinator.strategy import approximations, margin, tracking
+from coordinator.strategy import approximations, margin, mending
 from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains, with_first_laws
 
@@ -33,31 +34,47 @@ def _rounds(context: Context, attempt: Attempt) -> float:
 
 
 def can_descend(context: Context, attempt: Attempt) -> bool:
-    return _rounds(context, attempt) > 0
+    """On a loop, a general tube may have no potential: it closes only if the contracts do."""
+    laws = attempt.iterate.laws
+    return _rounds(context, attempt) > 0 and not (
+        context.instance.network.loop and laws and laws.general
+    )
 
 
 def by_subgradients(context: Context, attempt: Attempt) -> Attempt | Conclusion:
-    """Descend until every potential is zero, and certify the tubes that show it."""
-    most = _rounds(context, attempt)
-    iterate, short = attempt.iterate, list[int]()
-    asked, tracks = margin.worth_asking(context, iterate), math.isinf(most)
-    if tracks := tracks and tracking.helps(context, iterate):
-        attempt = replace(attempt, iterate=tracking.tracked(context, iterate, 1.5 * asked))
-    for spare in dict.fromkeys([asked, 0.0]):
-        wider = np.where(
-            context.instance.layout.is_size, tuning.WIDENING if spare and not tracks else 1, 1
+    """Descend until every potential is zero, and certify the tubes that show it.
+
+    The rounds first ask for some robustness to spare. If they stall, they ask for none.
+    """
+    instance, most, offered = context.instance, _rounds(context, attempt), attempt.iterate
+    asked, iterate, short = margin.worth_asking(context, offered), offered, [-1]
+
+    def widened(factor: float) -> Iterate:
+        wider = np.where(instance.layout.is_size, factor, 1)
+        return replace(offered, parameters=offered.parameters * wider)
+
+    if context.journal.is_resumed and instance.count >= tuning.HUGE_NETWORK:
+        iterate, short = mending.agree(context, offered, asked)
+    elif offers.is_guessed(instance):
+        many = tuning.MANY_SHORT * instance.count
+        iterate, short = descend(context, widened(tuning.FIRST_WIDENING), asked, many=many)
+        if len(short) > many:
+            request = MakeOffer(offered.approximation, tuning.MARGIN, tuning.OFFER_ROOM)
+            offered, _ = offers.offer_again(context, Region.whole(instance), offered, request)
+        elif short:
+            iterate, short = mending.mend(context, iterate, short, asked)
+    if short and asked:
+        iterate, short = descend(context, widened(tuning.WIDENING), asked, most)
+        if short and instance.count > tuning.LARGE_NETWORK and not offered.laws:
+            iterate, short = mending.mend(context, iterate, short, asked)
+    if short and not (asked and offered.laws and len(short) > instance.count / 2):
+        iterate, short = descend(context, offered, asked := 0.0, most)
+    if not short:
+        if (found := certify(context, iterate, {}, asked)) and found.guarantee.satisfied:
+            return Conclusion("satisfied", iterate, found)
+        context.journal.note(
+            "the potentials are zero, but the tubes did not pass; going on with larger margins"
         )
-        start = replace(attempt.iterate, parameters=attempt.iterate.parameters * wider)
-        iterate, short = descend(context, start, spare, most)
-        if not short:
-            if (found := certify(context, iterate, {}, spare)) and found.guarantee.satisfied:
-                return Conclusion("satisfied", iterate, found)
-            context.journal.note(
-                "the potentials are zero, but the tubes did not pass; going on with larger margins"
-            )
-            break
-        if iterate.laws and len(short) > context.instance.count / 2:
-            break  # the coupling is too strong for these rounds, whatever they ask for
     return replace(attempt, iterate=iterate, stalled=tuple(short))
 
 
@@ -117,7 +134,8 @@ def by_better_gains(context: Context, attempt: Attempt) -> Attempt | Conclusion:
 
 
 def can_relax(context: Context, attempt: Attempt) -> bool:
-    return attempt.iterate.laws is not None and context.instance.network.is_ideal
+    laws = attempt.iterate.laws
+    return laws is not None and not laws.is_viewed and context.instance.network.is_ideal
 
 
 def by_relaxation(context: Context, attempt: Attempt) -> Attempt:
@@ -150,7 +168,7 @@ def by_other_logic(context: Context, attempt: Attempt) -> Attempt | Conclusion:
 
 def can_mix(context: Context, attempt: Attempt) -> bool:
     """Whether linear laws fall short of the formulas, and general tubes may take over."""
-    short = attempt.iterate.laws is not None
+    short = attempt.iterate.laws is not None and not attempt.iterate.approximation.view
     short &= attempt.shortfall is not None or not context.instance.network.is_ideal
     return short and context.options.feedback == "auto" and "richer tubes" not in attempt.spent
 
@@ -161,7 +179,7 @@ def by_general_tubes_where_short(context: Context, attempt: Attempt) -> Attempt 
     if not instance.network.is_ideal:
         return _by_general_tubes(context, attempt.iterate) or attempt
     assert known is not None and laws is not None
-    short = {*known.breaching(), *(k for r in known.short() for k in instance.graph.owners[r])}
+    short = set(known.failing())
     wider = short.union(*(instance.network.models[k].sources for k in short))
     for some in (short, wider)[: 1 + (wider != short)]:
         if not 0 < len(some) <= instance.count / 2:
@@ -170,7 +188,7 @@ def by_general_tubes_where_short(context: Context, attempt: Attempt) -> Attempt 
         general = dict.fromkeys(some, approximations.general(context).reduction)
         start = replace(attempt.iterate, laws=replace(laws, general=general))
         if found := _certified(context, solve(context, known.region, start, known.objective)):
-            return replace(found, roomy=context.instance.network.objective == "satisfy")
+            return replace(found, is_final=context.instance.network.objective == "satisfy")
     return attempt
 
 

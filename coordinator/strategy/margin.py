@@ -1,9 +1,11 @@
 """A first answer that can be used: one with robustness to spare, and with smooth inputs."""
 
-import functools
 import math
 from dataclasses import replace
 
+from agents.shards.requests import NarrowestBand
+from common.lazy import OnDemand
+from common.tubes.local import WHOLE_VIEW
 from common.tubes.program import narrowest_band
 from coordinator import tuning
 from coordinator.context import Context
@@ -32,13 +34,20 @@ _KEPT = 0.8
 
 def _ceiling(context: Context, iterate: Iterate) -> float:
     """A bound on the robustness to spare under this logic, which takes no solver."""
-    plant, narrowest = context.instance.plant, functools.cache(narrowest_band)
-    formulas = [*(model.formula for model in plant.models), *plant.spans]
-    pairs = zip(formulas, iterate.logic, strict=True)
-    return min(narrowest(f, plant.horizon, logic) for f, logic in pairs) - plant.min_robustness
+    instance, plant = context.instance, context.instance.plant
+    logics = OnDemand(
+        range(len(instance.partition)),
+        lambda shard: [iterate.logic[k] for k in instance.partition.members[shard].tolist()],
+    )
+    bands = list(context.agents.ask(NarrowestBand(), logics).values())
+    for span, logic in zip(plant.spans, iterate.logic[instance.count :], strict=True):
+        bands.append(narrowest_band(span, plant.horizon, logic))
+    return min(bands) - plant.min_robustness
 
 
 def _is_quick(context: Context, iterate: Iterate, seconds: float) -> bool:
+    if context.instance.count > (tuning.SMALL_NETWORK if iterate.laws else tuning.HUGE_NETWORK - 1):
+        return False
     whole, rounds = effort.seconds(Region.whole(context.instance), iterate.approximation)
     cost = {"centralized": whole, "distributed": rounds}.get(context.options.method)
     return (cost or min(whole, rounds)) <= seconds
@@ -59,32 +68,45 @@ def _spared(solution: JointSolution) -> float:
     return (solution.objective.unit or 1) * min(solution.levels.values())
 
 
-def _roomiest(context: Context, start: Iterate, enough: float = math.inf) -> JointSolution | None:
+def _roomiest(
+    context: Context, start: Iterate, enough: float = math.inf, most: float = 0.0
+) -> JointSolution | None:
     """The greatest robustness for this logic, up to a few times the predicates' scale.
 
-    Newton rounds stop once they have `enough` to spare.
+    Rounds stop once they have `enough` to spare. The `most` that is sought may be given.
     """
     if (objective := robustness_objective(context, start)) is None:
         return None
-    roomy = replace(objective, ceiling=3.0, margin=tuning.MARGIN)
-    roomy = replace(roomy, enough=enough / (objective.unit or 1))
-    return solve(context, Region.whole(context.instance), start, roomy)
+    widest = replace(
+        objective, ceiling=max(3.0, most / (objective.unit or 1)), margin=tuning.MARGIN
+    )
+    widest = replace(widest, enough=enough / (objective.unit or 1))
+    return solve(context, Region.whole(context.instance), start, widest)
 
 
 def one_program_must_do(context: Context, attempt: Attempt) -> bool:
     """Whether linear laws' joint programs are so dear that the first should find the margin too."""
     wanted = context.instance.network.objective == "satisfy" and attempt.iterate.laws is not None
-    return wanted and not _is_quick(context, attempt.iterate, _QUICK)
+    return wanted and (
+        bool(attempt.iterate.approximation.view) or not _is_quick(context, attempt.iterate, _QUICK)
+    )
 
 
 def by_roomiest_plan(context: Context, attempt: Attempt) -> Attempt | Conclusion:
     """Certify the plan of the greatest robustness, if that is enough."""
-    asked = tuning.ASKED * _ceiling(context, attempt.iterate)
-    best = _roomiest(context, attempt.iterate, asked if asked > 0 else math.inf)
-    if best is None or best.short() or best.breaching():
+    ceiling = _ceiling(context, attempt.iterate)
+    if attempt.iterate.approximation.view == WHOLE_VIEW or not 0 < ceiling < math.inf:
+        best = _roomiest(context, attempt.iterate, most=ceiling if ceiling < math.inf else 0.0)
+    else:
+        best = _roomiest(context, attempt.iterate, tuning.ASKED * ceiling)
+    if best is None or best.breaching():
+        return attempt
+    if best.short():
+        best = [best, *better_gains(context, best, lambda found: _spared(found) > 0)][-1]
+    if best.short() or best.breaching():
         return attempt
     found = certify_with_retries(context, best)
-    return Conclusion("satisfied", *found, roomy=True) if found else attempt
+    return Conclusion("satisfied", *found, is_final=True) if found else attempt
 
 
 def with_margin(context: Context, first: Certified) -> Certified:
@@ -103,7 +125,7 @@ def with_margin(context: Context, first: Certified) -> Certified:
     if (best := _roomiest(context, start)) is None:
         return first
     best, quick = raise_penalty(context, best), _is_quick(context, start, _QUICK)
-    if start.laws and quick:
+    if start.laws and quick and not context.instance.network.has_guards:  # guards need the inputs
         unit = (best.objective.unit or 1) / best.objective.tie_weight
         wanted = _ENOUGH * min(ceiling, -best.bound_on_any_feedback * unit) / _KEPT
         best = [best, *better_gains(context, best, lambda s: _spared(s) >= wanted, 4)][-1]

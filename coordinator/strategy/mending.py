@@ -3,20 +3,10 @@
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.descent import descend
-from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import solve
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
-
-
-def nearby(context: Context, seed: int, most: int) -> list[int]:
-    """So many subsystems, the nearest first."""
-    members: list[int] = []
-    for ring in context.instance.graph.rings([seed]):
-        members += ring[: most - len(members)]
-        if len(members) == most:
-            break
-    return members
 
 
 def agree(context: Context, start: Iterate, spare: float) -> tuple[Iterate, list[int]]:
@@ -24,7 +14,13 @@ def agree(context: Context, start: Iterate, spare: float) -> tuple[Iterate, list
 
     Returns those that are still short of this much robustness to spare, the worst first.
     """
-    iterate, short = descend(context, start, spare)
+    return mend(context, *descend(context, start, spare), spare)
+
+
+def mend(
+    context: Context, iterate: Iterate, short: list[int], spare: float
+) -> tuple[Iterate, list[int]]:
+    """The second half of `agree`."""
     if not short or len(short) > max(tuning.SMALL_NETWORK, context.instance.count / 50):
         return iterate, _worst_first(context, short)
     rewards = dict.fromkeys(context.instance.requirements, 1.0)
@@ -34,16 +30,27 @@ def agree(context: Context, start: Iterate, spare: float) -> tuple[Iterate, list
         _worst_first(context, short),
     )
     while pending:
-        for size in tuning.MENDED:
-            region = Region(context.instance, nearby(context, pending[0], size))
-            solution = solve(context, region, iterate, objective)
-            if not solution.short() and not solution.breaching():
-                break
-        else:
+        if (solution := _settled(context, pending[0], iterate, objective)) is None:
             return iterate, pending
-        iterate, pending = solution.iterate, [k for k in pending if k not in region]
+        iterate, pending = solution.iterate, [k for k in pending if k not in solution.region]
     iterate, short = descend(context, iterate, spare)
     return iterate, _worst_first(context, short)
+
+
+def _settled(
+    context: Context, seed: int, start: Iterate, objective: JointObjective
+) -> JointSolution | None:
+    """Contracts that leave none short, in a region that grows round whoever still is."""
+    graph, (first, most) = context.instance.graph, tuning.MENDED
+    members = set(graph.nearest([seed], first))
+    while True:
+        solution = solve(context, Region(context.instance, members), start, objective)
+        if not (failing := sorted(set(solution.failing()))):
+            return solution
+        added = graph.nearest(failing, min(len(members) // 2, most - len(members)), members)
+        if not added:
+            return None
+        members.update(added)
 
 
 def _worst_first(context: Context, short: list[int]) -> list[int]:

@@ -32,7 +32,11 @@ from coordinator.network.region import Region
 from coordinator.network.spans import shared_rows
 from coordinator.runtime.budget import StoppedError
 from coordinator.strategy import approximations, cost_by_prices, robustness_by_regions
+from coordinator.strategy.attempt import Attempt, Conclusion
 from coordinator.strategy.gains import better_gains
+
+_SQUARES_ON_A_LOOP = 20
+"""How many times longer a quadratic program than a linear one takes to close general tubes."""
 
 
 def optimize(context: Context, first: Certified) -> Certified:
@@ -41,7 +45,11 @@ def optimize(context: Context, first: Certified) -> Certified:
     context.journal.stats["improved"] = False
     tubes = approximations.for_optimizing(context, first.iterate.approximation)
     start, kind = replace(first.iterate, approximation=tubes), context.instance.network.objective
-    objective = None if kind == "robustness" else _cost(context, start, first)
+    objective = (
+        None
+        if kind == "robustness"
+        else _cost(context, start, first.certificate.guarantee.cost or 0.0)
+    )
     if objective is None and kind != "cost":
         objective = robustness_objective(context, start)
     if objective is None:
@@ -51,11 +59,56 @@ def optimize(context: Context, first: Certified) -> Certified:
     best, is_close = _in_parts(context, first, objective)
     if is_close:
         return best
-    solution = optimum(context, start, objective)
+    return _refined(context, optimum(context, start, objective), best)
+
+
+def _own_objective(context: Context, start: Iterate) -> JointObjective | None:
+    kind = context.instance.network.objective
+    if kind == "robustness":
+        return robustness_objective(context, start)
+    return _cost(context, start) if kind == "cost" else None
+
+
+def can_go_straight(context: Context, attempt: Attempt) -> bool:
+    """Whether the plan is so large that a first certificate would take as long as the best."""
+    start, whole = attempt.iterate, Region.whole(context.instance)
+    objective = _own_objective(context, start) if start.laws else None
+    return bool(
+        objective and effort.route(whole, start, objective, context.options.method) == "plan"
+    )
+
+
+def by_best_plan(context: Context, attempt: Attempt) -> Attempt | Conclusion:
+    """Solve for the problem's own objective, and certify that plan if it meets the formula."""
+    objective, stats = _own_objective(context, attempt.iterate), context.journal.stats
+    assert objective is not None
+    solution = optimum(context, attempt.iterate, objective)
+    if (
+        solution.short()
+        or solution.breaching()
+        or not (first := certify_with_retries(context, solution))
+    ):
+        return attempt
+    context.journal.keep(*first)
+    context.journal.reach(first.iterate, "optimize")
+    context.journal.begin("optimizing")
+    stats["improved"] = False
+    _record_bound(context, solution)
+    if solution.early:
+        raise StoppedError("time limit")
+    return Conclusion("satisfied", *_refined(context, solution, first, first), is_final=True)
+
+
+def _refined(
+    context: Context, solution: JointSolution, best: Certified, certified: Certified | None = None
+) -> Certified:
+    """From an optimum to better gains, tubes and logic. It may be `certified` already."""
+    objective, first = solution.objective, solution
     if objective.kind == "cost" and not _has_prices(objective.costs):
-        solution, best = _reweighed(context, start, solution, best)
-    best = _better(context, best, solution)
-    if start.laws:
+        solution, best = _reweighed(context, solution.start, solution, best)
+    if certified is None or solution is not first:
+        best = _better(context, best, solution)
+    if solution.start.laws:
         solution, best = _beyond_first_gains(context, solution, best)
     for found in better_logics(context, solution):
         best = _better(context, best, found)
@@ -113,23 +166,24 @@ def _beyond_first_gains(
     """Better gains, and then general tubes if they could gain something and are affordable."""
     enough = JointSolution.no_feedback_gains_much
     each = min(effort.seconds(solution.region, solution.objective.approximation))
-    most = int(2 * tuning.AFFORDABLE_SECONDS / each)
+    most = max(int(2 * tuning.AFFORDABLE_SECONDS / each), tuning.FEWEST_BETTER_GAINS)
     if improved := list(better_gains(context, solution, enough, most)):
         best = _better(context, best, solution := improved[-1])
-    if context.options.feedback == "linear" or enough(solution):
+    if (
+        context.options.feedback == "linear"
+        or solution.start.approximation.view
+        or enough(solution)
+    ):
         return solution, best
     if not context.instance.network.is_ideal:
-        mixed = approximations.without_laws(context, solution.iterate, tuning.AFFORDABLE_SECONDS)
-        with contextlib.suppress(SolverError):  # no such tube closes
-            if mixed and (
-                rival := optimum(context, mixed, solution.objective)
-            ).value < solution.value - tuning.CLOSE_ENOUGH * abs(solution.value):
-                return rival, _better(context, best, rival)
-        return solution, best
+        rival = _with_general_tubes(context, solution)
+        return (rival, _better(context, best, rival)) if rival else (solution, best)
     shortest = approximations.general(context)
     full = replace(shortest, reduction=replace(shortest.reduction, memory=0))
     for tubes in (full, shortest):
-        if min(effort.seconds(solution.region, tubes)) <= tuning.AFFORDABLE_SECONDS:
+        whole, rounds = effort.seconds(solution.region, tubes)
+        expected = rounds if context.options.method == "distributed" else min(whole, rounds)
+        if expected <= tuning.AFFORDABLE_SECONDS:
             context.journal.begin("richer tubes")
             start = replace(solution.iterate, approximation=tubes, laws=None)
             tubes = replace(tubes, concentric=solution.objective.approximation.concentric)
@@ -140,13 +194,36 @@ def _beyond_first_gains(
     return solution, best
 
 
+def _with_general_tubes(context: Context, linear: JointSolution) -> JointSolution | None:
+    """A clearly better optimum for a problem that is not ideal, if one can be afforded.
+
+    On a cycle, most of the gain is from feedback that rests while an input is on its limit. The
+    shortest memory finds that many times sooner, so it is tried first.
+    """
+    loop = context.instance.network.loop
+    squares = any(cost.weight.any() for cost in linear.objective.costs.values())
+    affordable = tuning.AFFORDABLE_SECONDS / (_SQUARES_ON_A_LOOP if squares and loop else 1)
+    memories: list[int | None] = [None]
+    if loop and loop.period > 1 and context.options.memory is None:
+        memories.insert(0, 1)
+    for memory in memories:
+        if (
+            start := approximations.without_laws(context, linear.iterate, affordable, memory)
+        ) is None:
+            continue
+        with contextlib.suppress(SolverError):  # no such tube closes
+            rival = optimum(context, start, linear.objective)
+            if rival.value < linear.value - tuning.CLOSE_ENOUGH * abs(linear.value):
+                return rival
+    return None
+
+
 def optimum(context: Context, start: Iterate, objective: JointObjective) -> JointSolution:
     return raise_penalty(context, solve(context, Region.whole(context.instance), start, objective))
 
 
-def _better(context: Context, best: Certified, solution: JointSolution) -> Certified:
-    """The solution's certificate if that beats the best, with the solution's bound recorded."""
-    found, objective = certify_with_retries(context, solution), solution.objective
+def _record_bound(context: Context, solution: JointSolution) -> None:
+    objective = solution.objective
     if objective.kind == "cost":
         floor = -math.inf if _has_prices(objective.costs) else 0.0
         bound = max(solution.bound, floor) / objective.weight
@@ -160,6 +237,12 @@ def _better(context: Context, best: Certified, solution: JointSolution) -> Certi
         "bound": bound if math.isfinite(bound + solution.gap) else None,
         "scope": approximations.describe(objective.approximation, context.instance),
     }
+
+
+def _better(context: Context, best: Certified, solution: JointSolution) -> Certified:
+    """The solution's certificate if that beats the best, with the solution's bound recorded."""
+    found, objective = certify_with_retries(context, solution), solution.objective
+    _record_bound(context, solution)
     if found is not None and _merit(objective, found) > _merit(objective, best):
         best = _keep(context, found)
     if solution.early:
@@ -186,7 +269,7 @@ def leaf_scales(instance: Instance, requirement: int, leaves: Logic) -> tuple[Ar
     if instance.span(requirement):
         scales = np.array([row.scale for row in shared_rows(instance, requirement, leaves)])
     else:
-        scales = predicate_scales(instance.layout.problems[requirement])[atoms]
+        scales = predicate_scales(instance.problems[requirement])[atoms]
     return scales, formula.constant[atoms] - instance.network.min_robustness
 
 
@@ -205,10 +288,10 @@ def _has_prices(costs: Mapping[int, Cost]) -> bool:
     return any(cost.price.any() for cost in costs.values())
 
 
-def _cost(context: Context, start: Iterate, first: Certified) -> JointObjective | None:
+def _cost(context: Context, start: Iterate, present: float | None = None) -> JointObjective | None:
+    """The `present` cost, if there is one, sets the weight."""
     costs = {k: m.cost for k, m in enumerate(context.instance.network.models) if m.cost}
-    present = first.certificate.guarantee.cost or 0.0
-    if _has_prices(costs):  # such a cost may be zero or less, and its size says nothing
+    if present is None or _has_prices(costs):  # a priced cost may be zero, whatever its terms' size
         present = context.instance.typical_cost / 10
     if not present:
         return None

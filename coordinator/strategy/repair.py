@@ -50,14 +50,14 @@ def _start(context: Context, blank: Iterate, region: Region, known: Mapping[int,
         gains = list(laws.gains)
         for k, (tube, *_) in known.items():
             if tube.gain is not None:
-                gains[k] = packed_law(layout.problems[k], tube.gain, tube.observer) or gains[k]
+                gains[k] = packed_law(instance.problems[k], tube.gain, tube.observer) or gains[k]
         iterate = replace(iterate, laws=replace(laws, gains=gains))
     given, logic = (
         [],
         {r: t.leaves for r in region.members if (t := instance.tree(r)) and not t.choices},
     )
     for k, (tube, _, predicates, shares) in known.items():
-        problem, terms, tree = layout.problems[k], layout.problems[k].contract, instance.tree(k)
+        problem, terms, tree = instance.problems[k], instance.problems[k].contract, instance.tree(k)
         given.append((layout.centers[k], (tube.contract.center - terms.origin) / terms.scale))
         given.append((layout.sizes[k], tube.contract.size / terms.scale))
         if shares is not None and len(rows := problem.model.shares):

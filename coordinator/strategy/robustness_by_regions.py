@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.requests import MakeOffer
+from common.arrays import Array
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
@@ -18,14 +19,14 @@ from coordinator.contracts.solving import Certified, certify, solve
 from coordinator.logic.offers import offer_again
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
-from coordinator.strategy.mending import agree, nearby
+from coordinator.strategy.mending import agree
 
 
 def _bound(
     context: Context, start: Iterate, objective: JointObjective, seed: int, size: int
 ) -> float:
     """On the network's robustness, from the region of so many around a subsystem."""
-    region = Region(context.instance, nearby(context, seed, size), "open")
+    region = Region(context.instance, context.instance.graph.nearest([seed], size), "open")
     tied = frozenset(r for r in region.requirements if r in objective.tied and region.encloses(r))
     if not tied:
         return math.inf
@@ -42,12 +43,15 @@ def improve(context: Context, first: Certified, objective: JointObjective) -> Ce
     iterate = replace(first.iterate, approximation=objective.approximation)
     journal.begin("bounds from regions", "robustness")
 
-    def offers(start: Iterate, room: float) -> tuple[Iterate, dict[int, float]]:
+    def offers(start: Iterate, room: float) -> tuple[Iterate, Array]:
         request = MakeOffer(start.approximation, tuning.MARGIN, room, unit=unit)
         return offer_again(context, whole, start, request)
 
     iterate, levels = offers(iterate, objective.ceiling)
-    weakest, bound = sorted(objective.tied & levels.keys(), key=levels.__getitem__), math.inf
+    weakest, bound = (
+        sorted(objective.tied.intersection(whole.members), key=levels.__getitem__),
+        math.inf,
+    )
     for size in tuning.BOUNDING:
         journal.report("robustness")
         bounds = (_bound(context, iterate, objective, k, size) for k in weakest[: tuning.SUSPECTS])

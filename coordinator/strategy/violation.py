@@ -15,6 +15,7 @@ from coordinator.contracts.solving import (
     certify_with_retries,
     fine_margin,
     raise_penalty,
+    solve,
     solve_again,
 )
 from coordinator.logic.other import better_logics
@@ -91,7 +92,12 @@ def _least_bad(
 
     best = certify_with_retries(context, solution, spares_the_rest)
     best = best or certify_with_retries(context, solution, lambda _: True)
-    if best is None:
+    if best is None:  # the plan that serves the formula widens the tubes too much
+        unasked = dict.fromkeys(solution.logic, ())
+        limits_only = solve(context, solution.region, solution.start, solution.objective, unasked)
+        if found := certify_with_retries(context, limits_only, lambda _: True):
+            context.journal.keep(*(best := Certified(solution.iterate, found.certificate)))
+            return solution, best
         raise SolverError(
             "the tubes that the solver found do not pass the check; try another --solver"
         )

@@ -1,20 +1,37 @@
 """The true coupled system under its controllers."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from common.arrays import Array, at
 from common.stl.syntax import Signal
 from tubepact.analysis.monitoring import network_scores
 from tubepact.analysis.plant import Plant, Uncertainty
+from tubepact.analysis.policies import Hostile, Policy
+from tubepact.analysis.within_steps import WithinSteps
 from tubepact.result import Result
 
 
 class ClosedLoop:
     """For a run of some steps."""
 
-    def __init__(self, result: Result, steps: int) -> None:
+    def __init__(
+        self,
+        result: Result,
+        steps: int,
+        report: Callable[[], None] = lambda: None,
+        *,
+        watch: bool = False,
+    ) -> None:
+        """`report` is called after each step. With `watch`, a tube with no input is checked too."""
+        self._report = report
         self.result, self.network, self.steps = result, result._network, steps
-        self.controllers = [result.controller(model.name) for model in self.network.models]
+        models = enumerate(self.network.models)
+        self.controllers = {
+            k: result.controller(model.name) for k, model in models if model.inputs or watch
+        }
+        result._leeway(0)  # a result that fails its check is not run, even with no controller in it
         self.plant = Plant(self.network, steps)
         self.uncertainty = Uncertainty(self.network, self.plant)
         ends = self.plant.first.tolist()
@@ -22,27 +39,54 @@ class ClosedLoop:
             (slice(a, a + m.n), slice(a + m.n, b))
             for m, a, b in zip(self.network.models, ends, ends[1:], strict=False)
         ]
+        self.within: WithinSteps | None = None
+        self.policies: dict[int, Policy] = {}
+        self.acting = [(k, self.blocks[k]) for k in self.controllers]
 
     def run(self, draw: Array) -> tuple[float, Array]:
         """The robustness, and every signal at every step."""
         plant, sets, count = self.plant, self.uncertainty, len(self.plant.states)
         signals = np.zeros((self.steps + 1, plant.first[-1]))
         signals[0, plant.states] = draw[0, :count]
+        samples = []
         for t, (now, drawn) in enumerate(zip(signals[:-1], draw[1:], strict=True)):
-            for k, (states, inputs) in enumerate(self.blocks):
+            for state, originals, form in plant.copies:
+                now[state] = form @ now[originals]
+            for k, (states, inputs) in self.acting:
                 noise = drawn[sets.noise[k]] if k in sets.noise else 0.0
-                now[inputs] = self.controllers[k](
-                    self.network.models[k].measured(now[states], noise), t
-                )
+                y = self.network.models[k].measured(now[states], noise)
+                now[inputs] = self._input(k, y, t)
             signals[t + 1, plant.states] = plant.matrix[t] @ now + drawn[:count]
             if plant.errs:
                 signals[t + 1, plant.states] += drawn[sets.error] * (plant.error[t] @ np.abs(now))
+            if self.within:
+                errors = drawn[sets.error] if plant.errs else None
+                samples.append(self.within.step(plant.places[t], now, drawn[:count], errors))
+                signals[t + 1, self.within.instants.states] = samples[-1][-1]
+            self._report()
+        if self.within:
+            return self.within.robustness(signals, np.array(samples)), signals
         scores = network_scores(
             self.network,
             lambda signal: signals[:, plant.first[signal[0]] + signal[1]],
             len(signals),
         )
         return min((score.robustness for score in scores), default=np.inf), signals
+
+    def _input(self, k: int, y: Array, t: int) -> Array:
+        controller = self.controllers[k]
+        if k not in self.policies:
+            return np.asarray(controller(y, t))
+        found = controller.guard(y, t, self.policies[k](y.copy(), t))
+        if not found.inside:
+            raise controller._refusal(y, t, f"by {found.distance:.3g}")
+        return np.asarray(found.u)
+
+    def aim(self, terms: dict[Signal, float]) -> None:
+        """Tell the hostile policies which predicate the disturbances push on, if any."""
+        for policy in self.policies.values():
+            if isinstance(policy, Hostile):
+                policy.aim = terms
 
     def trace(self, signals: Array) -> dict[str, Array]:
         return {
@@ -61,7 +105,9 @@ class ClosedLoop:
             weights[plant.first[owner] + position] = -weight
         for t in range(step, -1, -1):
             owners = np.searchsorted(plant.first, weights.nonzero()[0], "right") - 1
-            for k in {*owners.tolist(), *memories} if t < self.steps else ():
+            for k in (
+                {*owners.tolist(), *memories} & self.controllers.keys() if t < self.steps else ()
+            ):
                 states, inputs = self.blocks[k]
                 measured, memories[k] = self._back(
                     k, plant.places[t], weights[inputs], memories.get(k)
@@ -70,6 +116,8 @@ class ClosedLoop:
                     direction[t + 1, sets.noise[k]][: len(measured)] = measured
                     measured = measured @ sensor.C[: len(measured)]
                 weights[states][: len(measured)] += measured
+            for state, originals, form in plant.copies:
+                weights[originals], weights[state] = weights[originals] + weights[state] * form, 0
             pushed = direction[t, : len(plant.states)] = weights[plant.states]
             if plant.errs:
                 direction[t, sets.error] = pushed

@@ -13,17 +13,18 @@ from common.files import PathLike
 from common.problem import values
 from common.problem.model import Network
 from common.problem.requirements import read_defines
-from common.sheets import CLOCKS, Sheet, matching
+from common.sheets.steps import Timetable
+from common.sheets.table import Sheet, matching
 from common.stl.arithmetic import Expression
 from common.stl.coverage import uncovered
 from common.stl.grammar import Source
 from common.stl.parser import parse
-from common.stl.robustness import by_step, holds
+from common.stl.robustness import by_step, holds, values_of
 from common.stl.syntax import Node, Signal, atoms
 from tubepact.parts import plain
 from tubepact.problem import Problem, network_of
 
-_UNIT = re.compile(r"[0-9.]\s*(m?s|min|h)\s*[],:]")
+_WORD = re.compile(r"(?:`[^`]+`|[\w.])+")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class _Columns:
     def find(self, owner: str | None, name: str) -> tuple[Expression, bool]:
         signal, short = self.locate(owner, name)
         return Expression(terms={signal: 1.0}), short
+
+    def owners(self, name: str) -> list[str]:
+        ending = f".{name}"
+        if found := [own.removesuffix(ending) for own in self.names if own.endswith(ending)]:
+            return found
+        raise LookupError(f"the trace has no column like 'subsystem.{name}' to sum")
 
     def course(self, value: Expression, strict: bool) -> tuple[Expression, None]:
         return value, None
@@ -91,7 +98,7 @@ def monitor(
     Args:
         formula: a formula over the trace's names, or a problem, for its whole formula.
         trace: a series for each name, or a CSV file with a column for each.
-        dt: the seconds a step, for bounds with units. A file's `time` column gives it too.
+        dt: the seconds a step, for bounds with units. A file's times give it too.
         define: named formulas.
         decimal: a CSV file's decimal mark, where the file leaves it in doubt.
     """
@@ -106,15 +113,9 @@ def monitor(
             given, lambda name: values.array(given[name], f"trace, '{name}'", (None,)), steps
         )
     else:
-        sheet = Sheet(trace, decimal)
-        columns = _Columns(sheet.known, sheet.column, sheet.steps)
-        sheet.spacing("step")
-        if (
-            dt is None
-            and isinstance(formula, str)
-            and _UNIT.search(" ".join([formula, *(define or {}).values()]))
-        ):
-            dt = next(filter(None, map(sheet.spacing, CLOCKS)), None)
+        timetable, most = _timetable(formula, trace, dt, define, decimal)
+        steps, dt = min(timetable.steps, most or timetable.steps), timetable.dt
+        columns = _Columns(timetable.sheet.known, lambda name: timetable.samples(name, most), steps)
     if isinstance(formula, Problem):
         return _against_problem(network_of(formula), columns)
     source = Source(values.text(formula, "the formula"), "the formula")
@@ -125,14 +126,34 @@ def monitor(
     return replace(found, notes=(*notes, *uncovered(root, columns.steps - 1)))
 
 
+def _timetable(
+    formula: str | Problem,
+    path: PathLike,
+    dt: float | None,
+    define: Mapping[str, str] | None,
+    decimal: str | None,
+) -> tuple[Timetable, int | None]:
+    """A trace's file, and the most steps that are read of it."""
+    if not isinstance(formula, Problem):
+        text = " ".join(map(str, [formula, *dict(define or {}).values()]))
+        words = [word.replace("`", "") for word in _WORD.findall(text)]
+        return Timetable(Sheet(path, words, decimal), dt), None
+    network = network_of(formula)
+    sheet = Sheet(path, signal_names(network), decimal)
+    most = None if network.loop else network.horizon + 1
+    return Timetable(sheet, dt or network.document.get("dt")), most
+
+
+def signal_names(network: Network) -> list[str]:
+    """All that a trace may call a network's signals."""
+    full = [f"{model.name}.{name}" for model in network.models for name in model.signals]
+    return full + list(network.models[0].signals) * (len(network.models) == 1)
+
+
 def score(root: Node, series: Callable[[Signal], Array], steps: int) -> Score:
     """A formula's score, given each signal's series."""
     predicates = atoms(root)
-    table = np.zeros((len(predicates), steps))
-    for row, atom in zip(table, predicates, strict=True):
-        for signal, weight in atom.terms.items():
-            row += weight * series(signal)
-        row += atom.constant + (atom.course.at(np.arange(steps)) if atom.course else 0.0)
+    table = values_of(predicates, series, steps)
     each = by_step(root, predicates, table)
     return Score(float(each[0]), holds(root, predicates, table), by_step=each)
 

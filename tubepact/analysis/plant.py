@@ -1,5 +1,6 @@
 """The true coupled system, and the true sets that its start and its disturbances come from."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,12 @@ class Plant:
         self.rows = np.cumsum([0, *(model.n for model in models)])
         self.states = np.concatenate([self.first[k] + np.arange(m.n) for k, m in enumerate(models)])
         """Where the states lie among the signals."""
+        self.copies = [
+            (self.first[k] + state, self.first[model.sources[source]] + np.arange(len(form)), form)
+            for k, model in enumerate(models)
+            for state, source, form in model.copies
+        ]
+        """Each state that is heard with no delay, and the form in other states that it equals."""
         entries = []
         for k, model in enumerate(models):
             own = np.arange(self.first[k], self.first[k + 1])
@@ -79,9 +86,11 @@ class Uncertainty:
     def __init__(self, network: Network, plant: Plant) -> None:
         h, tables, models = network.horizon, outline(network.document), network.models
         parts = (timeline.written_out(tables, h) if network.loop else tables).parts
-        # Where series or remembered inputs join a polytope, the zonotope around it is drawn from.
+        is_shared = any(model.shared for model in models) or network.between_steps
+        # Where series or hidden states join a polytope, the zonotope around it is drawn from.
         parts = tuple(
-            replace(p, entries={}) if p.remembered or "E" in p.entries else p for p in parts
+            replace(p, entries={}) if p.hidden or "E" in p.entries or is_shared else p
+            for p in parts
         )
         self.sets: list[list[Zonotope | Polytope]] = []
         """By group of columns, and row."""
@@ -103,12 +112,12 @@ class Uncertainty:
             self.sets.append([Zonotope(np.zeros(model.n), np.eye(model.n))] * len(self.sets[0]))
 
         self.corners: dict[tuple[int, int], Array] = {}
-        known: dict[bytes, Array] = {}
+        known: dict[Hashable, Array] = {}
         blocks, centers = [], []
         for row in range(len(plant.places) + 1):
             for k, region in enumerate(own[row] for own in self.sets):
                 if isinstance(region, Polytope):
-                    if (key := region.H.tobytes() + region.h.tobytes()) not in known:
+                    if (key := region.key) not in known:
                         known[key] = _corners(region)
                     corners = self.corners[row, k] = known[key]
                     region = Zonotope(corners.mean(axis=0), np.zeros((corners.shape[1], 0)))
@@ -116,6 +125,8 @@ class Uncertainty:
                 blocks.append(region.generators)
         self.center = np.concatenate(centers).reshape(len(plant.places) + 1, -1)
         self.generators = _diagonal(blocks)
+        if is_shared:
+            self.generators = self.generators @ _ties(network, blocks, len(self.sets))
         self.rows = np.cumsum([0, *map(len, centers[: len(self.sets)])])
         """Where each group of columns begins."""
         self.noise = {
@@ -180,3 +191,14 @@ def _diagonal(blocks: list[Array]) -> sparse.csr_array:
     return sparse.csr_array(
         (np.concatenate(blocks, axis=None), columns, starts), (heights.sum(), widths.sum())
     )
+
+
+def _ties(network: Network, blocks: list[Array], groups: int) -> sparse.csr_array:
+    """The map that gives each shared generator of a disturbance the coordinate of its original."""
+    ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    firsts, origin = ends[:-1].reshape(-1, groups)[1:], np.arange(ends[-1])
+    for k, model in enumerate(network.models):
+        for source, _, columns in model.shared:
+            theirs = firsts[:, model.sources[source], None] + np.arange(len(columns))
+            origin[firsts[:, k, None] + columns] = theirs
+    return sparse.eye_array(len(origin), format="csr")[origin]

@@ -6,16 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Array
+from common.arrays import Array, over
 from common.errors import InputError, suggest
 from common.files import PathLike
 from common.problem import timeline, values
 from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.series import read_series, repeating, with_forcing
-from common.sheets import CLOCKS, Sheet, matching
+from common.sheets.steps import Timetable
+from common.sheets.table import Sheet, matching
+from tubepact.analysis.monitoring import signal_names
 from tubepact.analysis.plant import Uncertainty
 from tubepact.parts import plain
+
+_COUNTS = ("step", "time", "t")
+"""Columns that count the rows. A file may have several."""
 
 
 class Recording(NamedTuple):
@@ -23,7 +28,9 @@ class Recording(NamedTuple):
     series: dict[str, Array]
 
 
-def read_recording(recording: Mapping[str, ArrayLike] | PathLike, decimal: str | None) -> Recording:
+def read_recording(
+    network: Network, recording: Mapping[str, ArrayLike] | PathLike, decimal: str | None
+) -> Recording:
     if isinstance(recording, Mapping):
         place = "disturbance"
         series = {
@@ -31,10 +38,15 @@ def read_recording(recording: Mapping[str, ArrayLike] | PathLike, decimal: str |
             for name, s in recording.items()
         }
     else:
-        sheet, place = Sheet(recording, decimal), str(recording)
-        sheet.spacing("step")
-        named = [name for name in sheet.names if name and name.casefold() not in ("step", *CLOCKS)]
-        series = {name: sheet.column(name) for name in named}
+        sheet, place = Sheet(recording, signal_names(network), decimal), str(recording)
+        timetable = Timetable(sheet, network.document.get("dt"))
+        clocks = timetable.clock.columns if timetable.clock else ()
+        most = None if network.loop else network.horizon
+        series = {
+            name: timetable.samples(name, most)
+            for k, name in enumerate(sheet.names)
+            if name and k not in clocks and (sheet.is_wanted(name) or name.lower() not in _COUNTS)
+        }
     return Recording(place, series)
 
 
@@ -43,6 +55,10 @@ def _forced(network: Network, k: int, steps: int) -> Array:
     model, h = network.models[k], network.horizon
     if "series" not in network.document:
         return np.zeros((steps, model.n))
+    if network.between_steps:  # its E is in continuous time, so the whole centre is taken
+        return over(model.noise_center[..., None], h)[
+            network.loop.steps(steps) if network.loop else slice(None), :, 0
+        ]
     tables = outline(network.document)
     series, n = read_series(tables), len(model.own_states)
     if network.loop:
@@ -89,4 +105,10 @@ def recorded(network: Network, sets: Uncertainty, recording: Recording) -> tuple
         for k in sorted(touched)
         if not sets.holds(t + 1, k, draw[t + 1, rows[k] : rows[k + 1]])
     ]
+    moved = (draw - sets.center)[1:]
+    for k, model in enumerate(network.models):
+        for source, W, _ in () if network.between_steps else model.shared:
+            draw[1:, rows[k] : rows[k + 1]] += (
+                moved[:, rows[model.sources[source]] :][:, : W.shape[1]] @ W.T
+            )
     return draw, outside[:1]

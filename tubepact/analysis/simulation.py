@@ -1,7 +1,10 @@
 """The controllers in closed loop with the true coupled system."""
 
+import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+import itertools
+import time
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,16 +13,18 @@ from numpy.typing import ArrayLike
 
 from common import limits
 from common.arrays import Array
-from common.certificate.tubes import least, stacked
-from common.errors import InputError, OutsideTubeError
+from common.errors import InputError, OutsideTubeError, brief
 from common.files import PathLike
 from common.problem import values
 from common.problem.model import Network
-from common.sheets import write_csv
+from common.sheets.writing import write_csv
 from common.stl.syntax import Atom, Signal
+from coordinator.runtime.display import Progress, Terminal
 from tubepact.analysis.closed_loop import ClosedLoop
 from tubepact.analysis.monitoring import least_steps
+from tubepact.analysis.policies import Policy, policies_of
 from tubepact.analysis.recordings import Recording, read_recording, recorded
+from tubepact.analysis.within_steps import WithinSteps
 from tubepact.parts import plain
 from tubepact.result import Result, as_result
 
@@ -32,7 +37,7 @@ class Simulation:
     """Runs. A trace maps each `subsystem.signal` to its samples; inputs have one fewer."""
 
     robustness: float
-    """The lowest of any run."""
+    """The lowest of any run. With `between_steps`, it is scored at 20 instants in each step."""
     guarantee: float
     """What the certificate promises of every run."""
     traces: list[dict[str, Array]] = field(repr=False)
@@ -55,52 +60,90 @@ def simulate(
     seed: int = 0,
     decimal: str | None = None,
     steps: int | None = None,
+    progress: bool = False,
+    policies: Mapping[str, Policy | Literal["hostile"]] | Literal["hostile"] | None = None,
 ) -> Simulation:
     """Run the true coupled system under its controllers.
 
     Args:
         disturbance: `random` draws from the sets, `extreme` from their corners; `worst` searches
-            the corners for the lowest robustness. A recording is a CSV file, or a table, with h
-            samples of the additive disturbance on each `subsystem.state` that it names; the other
-            disturbances, the noise and the start are their sets' centres. Every other kind also
-            draws the sensors' noise and the model error.
+            the corners for the lowest robustness, after any run that the diagnosis holds. A
+            recording is a CSV file, or a table, with h samples of the additive disturbance on each
+            `subsystem.state` that it names; the other disturbances, the noise and the start are
+            their sets' centres. Every other kind also draws the sensors' noise and the model error.
         runs: by default 100, or fewer for a large network. A recording is run once.
         decimal: a CSV file's decimal mark, where the file leaves it in doubt.
         steps: for a problem that runs for ever, how many; by default the transient and a few loops,
             or all of a recording.
+        progress: show progress on standard error.
+        policies: by guarded subsystem, a function of y and t that gives its wish. `hostile`, for
+            one or for all, tries its hardest to break the formula. The others follow their laws.
     Raises:
         OutsideTubeError: a recording outside the disturbance sets drove a state from its tube.
     """
     result, drawn = as_result(result), isinstance(disturbance, str) and disturbance in KINDS
-    network, recording = result._network, None if drawn else read_recording(disturbance, decimal)
-    loop = ClosedLoop(result, _steps(network, steps, recording))
-    usual = int(
-        np.clip(200_000 // (len(network.models) * loop.steps), 4 if loop.steps <= 1000 else 1, 100)
-    )
-    count = usual if runs is None else values.whole(runs, "runs", 1)
+    network = result._network
+    recording = None if drawn else read_recording(network, disturbance, decimal)
+    breaking = breaking_draw(result) if drawn and disturbance == "worst" else None
+    if breaking is not None and network.loop and steps is None:
+        steps = len(breaking) - 1
+    length = _steps(network, steps, recording)
+    count = 1 if recording else _runs(network, length, runs)
     random, notes = np.random.default_rng(values.whole(seed, "seed", 0)), list[str]()
-    shape = loop.uncertainty.center.shape
-    if disturbance == "random":
-        done = [loop.run(loop.uncertainty.random(random)) for _ in range(count)]
-    elif disturbance == "extreme":
-        done = [
-            loop.run(loop.uncertainty.furthest(random.normal(size=shape))) for _ in range(count)
-        ]
-    elif disturbance == "worst":
-        done = _search(loop, count, random)
-    else:
-        assert recording is not None
-        draw, notes = recorded(network, loop.uncertainty, recording)
-        try:
-            done = [loop.run(draw)]
-        except OutsideTubeError as error:
-            raise OutsideTubeError("; ".join([str(error), *notes])) from None
+    with contextlib.closing(Terminal(quiet=not progress)) as terminal:
+        loop = ClosedLoop(result, length, _reporter(terminal, length, count), watch=not drawn)
+        sets, loop.policies = loop.uncertainty, policies_of(result, policies, seed)
+        if network.between_steps:
+            varying = random if drawn and disturbance != "worst" else None
+            loop.within = WithinSteps(
+                network, varying, corners=drawn and disturbance == "extreme", is_recorded=not drawn
+            )
+        if disturbance == "random":
+            done = [loop.run(sets.random(random)) for _ in range(count)]
+        elif disturbance == "extreme":
+            shape = sets.center.shape
+            done = [loop.run(sets.furthest(random.normal(size=shape))) for _ in range(count)]
+        elif disturbance == "worst":
+            done = []
+            if breaking is not None:
+                draw = sets.center.copy()
+                draw[: len(breaking), : breaking.shape[1]] = breaking[: len(draw)]
+                done.append(loop.run(draw))
+            done += _search(loop, count - len(done), random)
+        else:
+            assert recording is not None
+            draw, notes = recorded(network, sets, recording)
+            try:
+                done = [loop.run(draw)]
+            except OutsideTubeError as error:
+                raise OutsideTubeError("; ".join([str(error), *notes])) from None
     done.sort(key=lambda run: run[0])
     assert loop.result.robustness is not None
     traces = [loop.trace(signals) for _, signals in done]
     return Simulation(
         done[0][0], loop.result.robustness, traces, tuple(notes), network.document.get("dt")
     )
+
+
+def breaking_draw(result: Result) -> Array | None:
+    """The start and the disturbances of the run that a diagnosis holds, if it holds one."""
+    if (run := next((entry["run"] for entry in result.diagnosis if "run" in entry), None)) is None:
+        return None
+    parts, place = [], "diagnosis, run"
+    run = values.table(run, place, ("robustness", "steps", "subsystems"))
+    steps = values.whole(run.get("steps"), f"{place}, steps", 1)
+    tables = values.table(run.get("subsystems"), place, result._network.index)
+    for model in result._network.models:
+        own = values.table(tables.get(model.name), place, ("start", "disturbance"))
+        parts.append(
+            np.vstack(
+                [
+                    values.array(own.get("start"), place, (model.n,)),
+                    values.array(own.get("disturbance"), place, (steps, model.n)),
+                ]
+            )
+        )
+    return np.hstack(parts)
 
 
 def _steps(network: Network, asked: int | None, recording: Recording | None) -> int:
@@ -113,15 +156,37 @@ def _steps(network: Network, asked: int | None, recording: Recording | None) -> 
         return max(least, min(map(len, recording.series.values()), default=0))
     if asked is None:
         return least + network.horizon + max(3 * network.loop.period, 50)
-    steps = values.whole(asked, "steps", least)
-    limits.NETWORK_SIZE.check(steps * sum(len(m.signals) for m in network.models), "steps")
-    return steps
+    return values.whole(asked, "steps", least)
+
+
+def _runs(network: Network, steps: int, asked: int | None) -> int:
+    """How many there are. Every one's trace is kept, so their size has a limit."""
+    size = steps * sum(len(model.signals) for model in network.models)
+    usual = np.clip(200_000 // (len(network.models) * steps), 4 if steps <= 1000 else 1, 100)
+    usual = max(min(int(usual), limits.SIMULATED.most // size), 1)
+    runs = usual if asked is None else values.whole(asked, "runs", 1)
+    limits.SIMULATED.check(runs * size, f"{brief(steps)} steps and {brief(runs)} runs")
+    return runs
+
+
+def _reporter(terminal: Terminal, steps: int, runs: int) -> Callable[[], None]:
+    """What to call after each step. It speaks once a second."""
+    taken, due = itertools.count(), time.monotonic() + 1
+
+    def report() -> None:
+        nonlocal due
+        run, step = divmod(next(taken), steps)
+        if (now := time.monotonic()) > due:
+            terminal.progress(Progress(f"run {run + 1} of {runs}, step {step + 1} of {steps}"))
+            due = now + 1
+
+    return report
 
 
 def _targets(loop: ClosedLoop) -> Iterator[tuple[dict[Signal, float], int]]:
     """Predicates and steps, first those whose least value in the tubes is near the guarantee."""
     result, network = loop.result, loop.network
-    stack = functools.cache(lambda k: stacked(result._tube(k).sections))
+    tube = functools.cache(result._tube)
     own = result._own_robustness()
     ranked = sorted((value, k) for k, value in enumerate(own) if value is not None)
     tightest = [k for _, k in ranked[:20]]
@@ -135,8 +200,8 @@ def _targets(loop: ClosedLoop) -> Iterator[tuple[dict[Signal, float], int]]:
     for atom, terms in predicates:
         lowest = np.full(network.horizon + 1, atom.constant)
         for k in atom.owners and {owner for owner, _ in terms}:
-            row = [terms.get((k, position), 0.0) for position in range(stack(k).shape[1])]
-            lowest += least(np.array([row]), stack(k))[:, 0]
+            row = [terms.get((k, position), 0.0) for position in range(tube(k).center.shape[1])]
+            lowest += tube(k).least(np.array([row]))[:, 0]
         if terms and np.isfinite(result.robustness or 0):
             found += [
                 (abs(v - (result.robustness or 0)), terms, t)
@@ -156,6 +221,7 @@ def _search(loop: ClosedLoop, count: int, random: np.random.Generator) -> list[t
     done, best, lowest = [], random.normal(size=shape), np.inf
     for attempt in range(count):
         target = next(targets, None) if 2 * attempt < count else None
+        loop.aim(target[0] if target else {})
         if target is not None:
             direction = loop.push(*target)
         else:

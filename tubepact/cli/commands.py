@@ -9,19 +9,13 @@ from pathlib import Path
 
 import tubepact
 from common.command import tell
-from common.errors import InputError
-from common.files import check_writable, make_folder, write_whole
+from common.errors import InputError, printable
+from common.files import check_ours, check_writable, make_folder, write_whole
 
 
 def _warn(notes: list[str] | tuple[str, ...]) -> None:
     for note in notes:
         tell(f"warning: {note}")
-
-
-def _apart(out: str | Path | None, *inputs: str) -> None:
-    """Refuse to write over a file that is being read."""
-    if out is not None and os.path.realpath(out) in map(os.path.realpath, inputs):
-        raise InputError(f"--out: {out} is also an input; expected a file of its own")
 
 
 def _new(out: str, force: bool) -> None:
@@ -31,20 +25,28 @@ def _new(out: str, force: bool) -> None:
 
 
 def tolerance(arguments: Namespace) -> int:
-    _apart(arguments.out, arguments.problem)
-    if arguments.out is not None:
-        check_writable(arguments.out)
+    from common.results.saving import would_lose_certificate
+
+    problem, out = tubepact.load_problem(arguments.problem), arguments.out
+    if out is not None:
+        check_writable(out)
     keys = ("method", "feedback", "backend", "time_limit")
     options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
-    found = tubepact.tolerance(tubepact.load_problem(arguments.problem), **options)
-    if arguments.out is not None:
-        found.result.save(arguments.out)
+    found = tubepact.tolerance(problem, progress=not arguments.quiet, **options)
+    if out is not None and would_lose_certificate(out, found.result.status):
+        _warn([f"no certificate was found, so {out} keeps its earlier result"])
+    elif out is not None:
+        found.result.save(out)
+    undecided = {"undecided": found.undecided} if math.isfinite(found.undecided) else {}
     if arguments.json:
         refused = found.refused if math.isfinite(found.refused) else None
-        print(json.dumps({"factor": found.factor, "refused": refused, "binding": found.binding}))
+        listed = {"factor": found.factor, "refused": refused, "binding": found.binding}
+        print(json.dumps(listed | undecided))
     else:
-        print(found)
-    return 3 if found.factor is None else 0
+        print(printable(str(found)))
+    if found.factor is None:
+        return 5 if undecided else 3
+    return 0
 
 
 def verify(arguments: Namespace) -> int:
@@ -58,7 +60,7 @@ def verify(arguments: Namespace) -> int:
             print(f"  forgiven: {checked.forgiven:.2g} of rounding")
         _warn(checked.notes)
         return 0
-    print("NOT verified:", *checked.failures[:10], sep="\n  ")
+    print("NOT verified:", *map(printable, checked.failures[:10]), sep="\n  ")
     if len(checked.failures) > 10:
         print(f"  and {len(checked.failures) - 10} more")
     return 3
@@ -73,13 +75,12 @@ def monitor(arguments: Namespace) -> int:
     define = {
         name.strip(): text for name, text in (entry.split("=", 1) for entry in arguments.define)
     }
-    _apart(arguments.out, arguments.trace, arguments.formula)
     score = tubepact.monitor(
         formula, arguments.trace, dt=arguments.dt, define=define, decimal=arguments.decimal
     )
     _warn(score.notes)
     if arguments.out is not None:
-        from common.sheets import write_csv
+        from common.sheets.writing import write_csv
 
         write_csv(arguments.out, {"robustness": score.by_step}, arguments.dt)
     if arguments.json:
@@ -98,7 +99,6 @@ def simulate(arguments: Namespace) -> int:
         raise InputError(
             f"--disturbance: expected {', '.join(KINDS)} or a CSV file; found '{kind}'"
         )
-    _apart(arguments.out, arguments.result, kind)
     result = tubepact.load_result(arguments.result)
     if result.robustness is not None and (failures := tubepact.verify(result).failures):
         tell(f"the result fails its check, so nothing is simulated: {failures[0]}")
@@ -110,6 +110,8 @@ def simulate(arguments: Namespace) -> int:
         seed=arguments.seed,
         steps=arguments.steps,
         decimal=arguments.decimal,
+        progress=not arguments.quiet,
+        policies=arguments.policy,
     )
     _warn(done.notes)
     print(
@@ -122,8 +124,11 @@ def simulate(arguments: Namespace) -> int:
         print(f"wrote the worst trace to {arguments.out}")
     if arguments.all is not None:
         make_folder(arguments.all)
-        for run in range(len(done.traces)):
-            done.save(Path(arguments.all, f"run{run + 1}.csv"), run)
+        paths = [Path(arguments.all, f"run{run + 1}.csv") for run in range(len(done.traces))]
+        for path in paths:
+            check_writable(path)
+        for run, path in enumerate(paths):
+            done.save(path, run)
         print(f"wrote every trace to {arguments.all}, worst first")
     if not done.notes and done.robustness < done.guarantee - 1e-6 * abs(done.guarantee) - 1e-9:
         _warn(["a run fell under the guarantee, although the result verifies; please report this"])
@@ -133,7 +138,8 @@ def simulate(arguments: Namespace) -> int:
 
 def report(arguments: Namespace) -> int:
     out = arguments.out or Path(arguments.result).with_suffix(".html")
-    _apart(out, arguments.result)
+    if not arguments.out:
+        check_ours(out, b'<span class="status', "name the page with --out")
     folder = arguments.figures or (
         arguments.format and Path(out).with_name(f"{Path(out).stem}-figures")
     )
@@ -149,7 +155,7 @@ def report(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    from tubepact.exporters import checked, written
+    from tubepact.exporters import MARK, checked, written
 
     result, name = arguments.result, arguments.subsystem
     if name is None:
@@ -162,7 +168,8 @@ def export(arguments: Namespace) -> int:
         name = names[0]
     stem = re.sub(r"\W+", "_", name).strip("_") or "controller"
     out = arguments.out or f"{stem}.{'py' if arguments.language == 'python' else 'c'}"
-    _apart(out, arguments.result)
+    if not arguments.out:
+        check_ours(out, MARK, "name the file with --out")
     print("wrote", *written(single := checked(result, name), out, arguments.language))
     if single.status != "satisfied":
         _warn(["the result is violated: this controller keeps the hard limits, not the formula"])
@@ -195,18 +202,18 @@ def example(arguments: Namespace) -> int:
 
 
 def import_matpower(arguments: Namespace) -> int:
-    from tubepact.importers.matpower import HEADING, grid_document
+    from tubepact.importers import machines, matpower
     from tubepact.problem import write_document
 
     out = arguments.out or f"{Path(arguments.case).stem}.toml"
-    _apart(out, arguments.case)
     _new(out, arguments.force)
-    settings = (
-        getattr(arguments, key) for key in ("dt", "inertia", "damping", "frequency", "load_noise")
-    )
-    document, notes = grid_document(arguments.case, *settings)
+    keys = "case", "dt", "inertia", "damping", "frequency", "load_noise", "machines"
+    document, notes = matpower.grid_document(*(getattr(arguments, key) for key in keys))
     tubepact.Problem.from_dict(document)
     _warn(notes)
-    write_document(out, document, HEADING.format(name=document["name"]))
-    print(f"wrote {out}: {len(document['subsystem'])} buses; solve it with `tubepact run {out}`")
+    heading, count, kind = matpower.HEADING, len(document["subsystem"]), "buses"
+    if arguments.machines is not None:
+        heading, count, kind = machines.HEADING, count - 1, "machines"
+    write_document(out, document, heading.format(name=document["name"]))
+    print(f"wrote {out}: {count} {kind}; solve it with `tubepact run {out}`")
     return 0

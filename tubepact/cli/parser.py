@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import tubepact
+from common.files import protecting_inputs
 from coordinator import run
 from tubepact.cli import commands
 
@@ -17,6 +18,7 @@ Signal Temporal Logic. To begin:
   tubepact report result.json"""
 _RESULT = {"metavar": "RESULT.json", "help": "a file written by `tubepact run --out`"}
 _DECIMAL = {"choices": [".", ","], "metavar": "MARK", "help": "the CSV's decimal mark, if in doubt"}
+_QUIET = {"action": "store_true", "help": "show no progress"}
 _FORCE = {"action": "store_true", "help": "replace the file if it exists"}
 
 
@@ -40,7 +42,8 @@ def _sizing(group: Any) -> None:
         commands.tolerance,
         "find how much disturbance can be certified",
         "Find the largest certified factor on the disturbances, within 1%, and what binds there.\n"
-        "Exits 3 if the problem is not certified even with no disturbance.",
+        "Exits 3 if the problem is not certified even with no disturbance,\n"
+        "and 5 if the time limit left that open.",
     ).add_argument
     add("problem", metavar="PROBLEM", help="a TOML or JSON problem file")
     add("--json", action="store_true", help='print {"factor": ..., "refused": ..., "binding": ...}')
@@ -48,6 +51,7 @@ def _sizing(group: Any) -> None:
     for key in ("method", "feedback", "backend"):
         add(f"--{key}", metavar="NAME", help="as for `run`")
     add("--time-limit", type=float, metavar="SECONDS", help="for each of about ten runs")
+    add("--quiet", **_QUIET)
 
 
 def _checking(group: Any) -> None:
@@ -76,11 +80,13 @@ def _checking(group: Any) -> None:
         metavar="KIND",
         help="random (default), extreme (the sets' corners), worst (a search), or a CSV recording",
     )
+    add("--policy", choices=["hostile"], help="what the guarded subsystems wish for: the worst")
     add("--runs", type=int, metavar="N", help="default: 100, or fewer for a large network")
     add("--steps", type=int, metavar="N", help="of each run, for a problem that runs for ever")
     add("--seed", type=int, default=0, metavar="N", help="of the random draws (0)")
     add("--out", metavar="TRACE.csv", help="write the worst trace")
     add("--all", metavar="FOLDER", help="write every trace")
+    add("--quiet", **_QUIET)
     add("--decimal", **_DECIMAL)
 
     add = _command(
@@ -171,7 +177,12 @@ def _starting(group: Any) -> None:
     )
     add("--out", metavar="PROBLEM.toml", help="default: after the case")
     add("--force", **_FORCE)
-    add("--dt", type=float, default=0.01, metavar="SECONDS", help="the step (0.01)")
+    add(
+        "--machines",
+        metavar="FILE|default",
+        help="reduce the grid to its machines, from a table, a PSS/E .dyr file, or `default`",
+    )
+    add("--dt", type=float, metavar="SECONDS", help="the step (0.01, or 0.1 with --machines)")
     add("--inertia", type=float, default=5.0, metavar="H", help="of the generators, in seconds (5)")
     add("--damping", type=float, default=1.0, metavar="D", help="in per unit (1)")
     add("--frequency", type=float, default=60.0, metavar="HZ", help="the nominal one (60)")
@@ -200,4 +211,5 @@ def dispatch(argv: Sequence[str] | None) -> int:
     parser.set_defaults(act=lambda _: _help(parser))
 
     arguments = parser.parse_args(argv)
-    return int(arguments.act(arguments))
+    with protecting_inputs():
+        return int(arguments.act(arguments))

@@ -26,6 +26,7 @@ _RINGS = {
 NAMES = (
     *_RINGS,
     "hycon2",
+    "kundur",
     "platoon",
     "tank",
     "reach-avoid",
@@ -37,6 +38,7 @@ NAMES = (
 _HINTS = {
     "dt": "seconds a step",
     "horizon": "states exist at steps 0 to horizon, and inputs at one fewer",
+    "between_steps": "the limits and each G hold at every instant, and not only at the steps",
     "[define]": "named formulas, for use in any spec",
     "[defaults]": "keys that hold for each subsystem that does not give its own",
     "[[subsystem]]": "x+ = A x + B u + couplings + w",

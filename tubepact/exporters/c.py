@@ -11,9 +11,16 @@ from typing import Any
 import numpy as np
 
 from common.certificate.law_data import LawData
-from common.control import general, law
+from common.control import general, guard, law
 from common.control.linear import LinearSection
 from tubepact.exporters.c_names import names
+
+_STEP = """\
+int ${prefix}_step(${prefix}_state *state, const double y[P], double u[M], double *distance)
+{
+    return follow(state, y, u, distance);
+}
+"""
 
 
 def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
@@ -25,7 +32,13 @@ def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
         key: [getattr(section, key) for section in sections] for key in ("xbar", "ubar", "units")
     }
     tables |= {"slack": list(map(law.slack, sections)), "limit": limits.rows, "room": limits.bounds}
-    tables |= {"lower": limits.lower, "upper": limits.upper, **data.memory._asdict()}
+    tables |= {
+        "arrival": [data.arrivals],
+        "lower": limits.lower,
+        "upper": limits.upper,
+        "input_units": limits.units,
+        **data.memory._asdict(),
+    }
     fields = {key: _numbers(table) for key, table in tables.items()} | {
         **names(header),
         "claim": claim,
@@ -38,7 +51,7 @@ def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
         "horizon": model.horizon,
         "period": data.period or 0,
         "tolerance": law.TOLERANCE,
-        "sweeps": law.SWEEPS,
+        "projections": law.PROJECTIONS,
         "largest": law.LARGEST,
         "name": _literal(model.name),
         "state_names": ", ".join(map(_literal, model.own_states)),
@@ -47,11 +60,39 @@ def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
         "work": own["work"],
         "law": _filled("linear.c" if data.linear else "general.c", own),
     }
+    fields |= {"step": Template(_STEP).substitute(fields), "guard": "", "guard_state": ""}
+    if data.guard:
+        fields |= _guard_fields(data.guard.tables, names(header))
     return _filled("controller.h", fields), _filled("controller.c", fields)
 
 
 def _filled(name: str, fields: Mapping[str, object]) -> str:
     return Template((resources.files(__package__) / f"{name}.in").read_text()).substitute(fields)
+
+
+def _guard_fields(tables: guard.GuardTables, named: Mapping[str, str]) -> dict[str, object]:
+    (_, ahead, forms), size, m = tables.reserve.shape, len(tables.final), len(tables.input_units)
+    offsets, rows = ahead * m, ahead * forms + size
+    own: dict[str, object] = {key: _numbers([table]) for key, table in tables._asdict().items()}
+    own |= {
+        **named,
+        "form": own["forms"],
+        "first_units": _numbers([guard.first_units(tables.input_units)]),
+        "size": size,
+        "forms": forms,
+        "ahead": ahead,
+        "rigid": guard.RIGID,
+        "near": guard.NEAR,
+        "farthest": guard.FARTHEST,
+        "iterations": guard.most_iterations(offsets),
+        "stack": 8 * (2 * offsets**2 + 12 * offsets + 8 * rows) // 1000 + 2,
+        "products": f"{12 * offsets**2 + 2 * ahead * (size + forms) * (size + m) + 2 * rows:,}",
+    }
+    return {
+        "step": _filled("guard.c", own),
+        "guard": _filled("guard.h", own),
+        "guard_state": f"\n    double drift[{size}], backup[{offsets}]; /* of the guard */",
+    }
 
 
 def _linear_fields(sections: list[LinearSection]) -> dict[str, object]:

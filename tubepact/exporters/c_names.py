@@ -7,7 +7,7 @@ from pathlib import Path
 
 from common.errors import InputError
 
-_FUNCTIONS = "name state_names output_names input_names state start step control"
+_FUNCTIONS = "name state_names output_names input_names state start step control guard"
 _MACROS = "STATES OUTPUTS INPUTS HORIZON PERIOD MEMORY OK OUTSIDE_TUBE BAD_STEP"
 
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from common.certificate.law_data import LawData
-from common.control import general, law, linear
+from common.control import general, guard, law, linear
 
 _TAIL = '''
 
@@ -15,10 +15,10 @@ class OutsideTubeError(ValueError):
 
 
 # Written by tubepact. {claim}
-# Call `u = control(y, t)`, or `u, inside, distance = control.step(y, t)`.
+# Call `u = control(y, t)`, or `u, inside, distance = control.step(y, t)`.{advice}
 # Each section is {contents} and the magnitudes.
 {gain}Law._outside = OutsideTubeError
-control = Law(
+control = {law}(
     {model.name!a},
     {model.own_states!a},
     {model.inputs!a},
@@ -29,7 +29,8 @@ control = Law(
     period={period},
     limits={limits},
     memory={memory},
-)
+    arrivals={arrivals},
+){guard}
 '''
 
 
@@ -48,14 +49,22 @@ def module(data: LawData, claim: str) -> str:
         gain = f"GAIN = {listed[0][2] if constant else [step[2].tolist() for step in steps]}\n"
         for t, step in enumerate(listed):
             step[2] = "GAIN" if constant else f"GAIN[{t}]"
+    tables = ""
+    if data.guard:
+        source += f"\n\n{inspect.getsource(guard)}"
+        tables = f".with_guard({[table.tolist() for table in data.guard.tables]})"
     sections = re.sub(r"(?m)^(from|import) .*\n+", "", source)
     return f"{inspect.getsource(law)}\n\n{sections}" + _TAIL.format(
         claim=claim,
+        law="GuardedLaw" if tables else "Law",
+        guard=tables,
+        advice="\n# For any other policy, call `control.guard(y, t, wanted)`." * bool(tables),
         contents=contents,
         gain=gain,
         model=data.model,
         sections="\n".join(f"        {kind}({', '.join(step)})," for step in listed),
         period=data.period,
+        arrivals=data.arrivals,
         limits=[part.tolist() for part in data.limits],
         memory=[part.tolist() for part in data.memory],
     )

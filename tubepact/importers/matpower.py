@@ -14,6 +14,8 @@ from common.arrays import Table
 from common.errors import InputError
 from common.files import PathLike
 from common.problem import values
+from tubepact.importers.machine_data import read_machines
+from tubepact.importers.machines import machines_document
 from tubepact.importers.matpower_case import read_case
 from tubepact.importers.matpower_grid import grid_of
 from tubepact.problem import Problem
@@ -35,34 +37,43 @@ To ask for something else, edit `horizon`, [define] and [defaults]."""
 def import_matpower(
     case: PathLike,
     *,
-    dt: float = 0.01,
+    dt: float | None = None,
     inertia: float = 5.0,
     damping: float = 1.0,
     frequency: float = 60.0,
     load_noise: float = 0.01,
+    machines: PathLike | None = None,
 ) -> Problem:
     """A load-frequency problem on a MATPOWER grid. What is ignored or changed is warned of.
 
     Args:
         case: a `.m` or `.mat` file, or a name in the `matpower` package, like `case118`.
-        dt: seconds a step.
+        dt: seconds a step; by default 0.01, or 0.1 with `machines`.
         inertia: the generators' constant H, in seconds on their own ratings.
         damping: per-unit power for each per-unit of frequency, on a bus's rating and load.
         frequency: the nominal one, in hertz.
         load_noise: the disturbance's bound, as a share of each bus's load.
+        machines: a table of their dynamic data, a PSS/E `.dyr` file, or "default" to take them from
+            their ratings. The grid is then reduced to them, and the problem is a load step.
     """
-    document, notes = grid_document(case, dt, inertia, damping, frequency, load_noise)
+    document, notes = grid_document(case, dt, inertia, damping, frequency, load_noise, machines)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return Problem.from_dict(document)
 
 
 def grid_document(
-    path: PathLike, dt: float, inertia: float, damping: float, frequency: float, load_noise: float
+    path: PathLike,
+    dt: float | None,
+    inertia: float,
+    damping: float,
+    frequency: float,
+    load_noise: float,
+    machines: PathLike | None = None,
 ) -> tuple[Table, list[str]]:
     """The problem's plain data, and the warnings."""
     settings = {
-        "dt": dt,
+        "dt": (0.01 if machines is None else 0.1) if dt is None else dt,
         "inertia": inertia,
         "frequency": frequency,
         "damping": damping,
@@ -74,6 +85,10 @@ def grid_document(
             raise InputError(f"{key}: expected a positive number, found {value:g}")
     dt, inertia, frequency, damping, load_noise = settings.values()
     notes: list[str] = []
+    if machines is not None:
+        case = read_case(path, notes, power_flow=True)
+        given = None if machines == "default" else read_machines(machines, notes)
+        return machines_document(case, given, dt, inertia, frequency, notes), notes
     grid = grid_of(case := read_case(path, notes), notes)
     rating, load, lines = grid.rating, grid.load, grid.lines
     stiffness = np.abs(lines).sum(axis=1)

@@ -64,7 +64,7 @@ def grid_of(case: Case, notes: list[str]) -> Grid:
     return reduced
 
 
-def _buses(case: Case, table: str, column: str) -> np.ndarray:
+def buses_of(case: Case, table: str, column: str) -> np.ndarray:
     position = {number: k for k, number in enumerate(case.columns["BUS_I"].tolist())}
     numbers = case.columns[column].tolist()
     for row, number in enumerate(numbers, 1):
@@ -74,7 +74,7 @@ def _buses(case: Case, table: str, column: str) -> np.ndarray:
 
 
 def _lines(case: Case, connected: np.ndarray, notes: list[str]) -> sparse.csr_array:
-    start, end = (_buses(case, "branch", column) for column in ("F_BUS", "T_BUS"))
+    start, end = (buses_of(case, "branch", column) for column in ("F_BUS", "T_BUS"))
     used = (case.columns["BR_STATUS"] > 0) & connected[start] & connected[end] & (start != end)
     reactance, tap = case.columns["BR_X"][used], case.columns["TAP"][used]
     if shorted := int((reactance == 0).sum()):
@@ -88,7 +88,7 @@ def _lines(case: Case, connected: np.ndarray, notes: list[str]) -> sparse.csr_ar
 
 def _powers(case: Case, island: np.ndarray, notes: list[str]) -> tuple[Array, Array]:
     """Each bus's generation in service, and the size of its load."""
-    at, count = _buses(case, "gen", "GEN_BUS"), len(island)
+    at, count = buses_of(case, "gen", "GEN_BUS"), len(island)
     output, own, most, least = (case.columns[key] for key in ("PG", "MBASE", "PMAX", "PMIN"))
     running, consumes = case.columns["GEN_STATUS"] > 0, (least < 0) & (most <= 0)
     drawn = -np.where((output < 0) | np.isinf(least), output, least) * (running & consumes)

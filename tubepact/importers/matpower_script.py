@@ -17,9 +17,9 @@ from tubepact.importers.matlab_arithmetic import evaluate, positions
 from tubepact.importers.matpower_columns import CONSTANTS, RETURNED, TABLES
 
 _NOT_CODE = re.compile(
-    r"""^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$ | [%\#][^\n]* | \.\.\.[^\n]*\n
+    r"""[%\#][^\n]* | \.\.\.[^\n]*\n
     | (?<![\w)\]}.'])'(?:[^'\n]|'')*' | "[^"\n]*" """,
-    re.DOTALL | re.MULTILINE | re.VERBOSE,
+    re.VERBOSE,
 )
 _JOINED = "\v"
 """Stands for a line's end after `...`, so that lines are still counted."""
@@ -49,13 +49,39 @@ def read_script(text: str, file: str) -> dict[str, Array]:
     return {key: script.known[name] for name, key in script.tables.items() if name in script.known}
 
 
+def _without_block_comments(text: str) -> str:
+    """They lie between lines that hold only `%{` and `%}`, or Octave's `#{` and `#}`, and nest."""
+    lines, depth = text.split("\n"), 0
+    for k, line in enumerate(lines):
+        depth += line.strip() in ("%{", "#{")
+        if depth:
+            lines[k] = ""
+            depth -= line.strip() in ("%}", "#}")
+    return "\n".join(lines)
+
+
+def _split_heading(rest: str) -> tuple[str, str]:
+    """What follows a keyword such as `if`: its expression, and any statement after that.
+
+    MATLAB needs no separator, so the statement begins where one operand follows another.
+    """
+    depth = 0
+    for mark in re.finditer(
+        r"(?<=[)\]}'])\s*(?=[A-Za-z[])|(?<=[\w.])\s+(?=[A-Za-z[])|[][(){}]", rest
+    ):
+        if not mark[0].strip() and not depth:
+            return rest[: mark.start()], rest[mark.end() :]
+        depth += (mark[0] in ("(", "[", "{")) - (mark[0] in (")", "]", "}"))
+    return rest, ""
+
+
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement and its line, with no comments and with every string emptied."""
 
     def blank(match: re.Match[str]) -> str:
         return {".": _JOINED, "'": "''", '"': "''"}.get(match[0][0], "\n" * match[0].count("\n"))
 
-    code = _NOT_CODE.sub(blank, text.replace(_JOINED, " ")) + "\n"
+    code = _NOT_CODE.sub(blank, _without_block_comments(text.replace(_JOINED, " "))) + "\n"
     start, depth, line = 0, 0, 1
     for mark in re.finditer(r"[][(){};,\n]|\Z", code):
         depth += (mark[0] in ("(", "[", "{")) - (mark[0] in (")", "]", "}"))
@@ -106,7 +132,9 @@ class _Script:
 
     def _steer(self, word: str, rest: str) -> str:
         """Follow a keyword. Returns what is left of its line to be read as a statement."""
-        blocks = self._blocks
+        blocks, left = self._blocks, "" if word in ("function", "catch") else rest
+        if word in ("if", "elseif", "for", "parfor", "while", "switch", "case"):
+            rest, left = _split_heading(rest)
         if word == "function":
             self.ended = self._begun
             if not self._begun and (returned := re.match(r"\[?\s*(\w+)\s*\]?\s*=", rest)):
@@ -120,9 +148,9 @@ class _Script:
             blocks.pop()
         elif word == "return" and not self._skipping:
             self.ended, self._may_have_ended = self._sure, True
-        # `if x y = 1` and `for k = ...` assign too, on the keyword's own line.
-        assigns = word != "function" and _ASSIGNMENT.match(rest)
-        return rest if assigns or word in ("else", "try", "otherwise") else ""
+        if word in ("for", "parfor"):  # its variable is no longer known
+            self.follow(rest[1:-1] if rest.startswith("(") else rest)
+        return rest if word == "catch" and not rest.isidentifier() else left
 
     def _decide(self, condition: str) -> _Branch:
         try:

@@ -34,8 +34,9 @@ def split(
             tables from a new name to either. Each must be in exactly one subsystem.
             `outputs` picks rows of a StateSpace's C in the same way, as its sensors. With a
             `noise_set` alone it gets all that read its states, and with neither its exact state.
+            An `input_delay` holds for every way in which that subsystem's inputs act.
         x0: the whole system's initial state, for subsystems that give no start of their own.
-        keys: the problem's top-level keys, such as `dt`, `horizon`, `spec` and `discretize`.
+        keys: the problem's top-level keys, such as `dt`, `spec`, `discretize` and `links`.
     """
     A, B = _matrices(system)
     keys = _timed(system, {key: value for key, value in keys.items() if value is not None})
@@ -67,8 +68,11 @@ def split(
             if source == name:
                 own |= {key: block for key, block in blocks.items() if block.size}
             elif nonzero := {key: block for key, block in blocks.items() if block.any()}:
-                couplings.append({"to": name, "from": source} | nonzero)
+                delay = parts[source].get("input_delay") if "B" in nonzero else None
+                couplings.append({"to": name, "from": source, "input_delay": delay} | nonzero)
         subsystems.append(sensors.get(name, {}) | part | own)
+    if "links" in keys:
+        keys["link"] = keys.pop("links")
     return Problem.from_dict(keys | {"subsystem": subsystems, "coupling": couplings})
 
 

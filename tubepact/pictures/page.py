@@ -11,7 +11,7 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from common.files import PathLike, check_writable, make_folder, write_whole
+from common.files import PathLike, check_writable, make_folder, protecting_inputs, write_whole
 from common.problem import values
 from common.results.summary import CAUSES, cycle, explain
 from tubepact.notebook import table
@@ -48,6 +48,7 @@ pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap }
 """
 
 
+@protecting_inputs()
 def report(
     result: Result | PathLike,
     path: PathLike,
@@ -63,8 +64,8 @@ def report(
         figures: a folder in which to write each figure too, in `format`.
     """
     kind = values.choice(format, "format", FORMATS)
-    check_writable(path)
     view = View(as_result(result), subsystems)
+    check_writable(path)
     drawn = figures_of(view)
     files = {Path(path): _page(view, drawn).encode()}
     if figures is not None:
@@ -106,7 +107,10 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
         f'<h1>{title} <span class="status{good}">'
         f"{'unverified' if failures else escape(result.status)}</span></h1>",
         table((), [(key, value) for key, value in facts.items() if value is not None]),
-        *(f"<p>{escape(note)}</p>" for note in network.notes[:_ROWS]),
+        *(
+            f"<p>{escape(note)}</p>"
+            for note in (*network.notes[:_ROWS], *stats.get("warnings", ()))
+        ),
     ]
     if result.diagnosis:
         keys = ("subsystem", "constraint", "detail", "step", "shortfall")

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from common.arrays import Array
-from tubepact.pictures.view import CYCLE, LIMIT, PATH, REGIONS, TUBE, View, label
+from tubepact.pictures.view import CONTRACT, CYCLE, LIMIT, PATH, REGIONS, TUBE, View, label
 
 _MOST_STATES, _MOST_INPUTS = 6, 3
 
@@ -41,8 +41,10 @@ def _panel(axes: Any, view: View, k: int, signal: int, asked: Array) -> None:
     model, stack, (tick, unit) = view.network.models[k], view.stack(k), view.clock
     is_input, steps = signal >= model.n, np.arange(model.horizon + 1)
     index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
+    run = view.breaking.get(f"{model.name}.{model.signals[signal]}")
     if loop := model.loop:  # a second lap shows that it closes
         steps = np.arange(model.horizon + max(loop.period, loop.start // 4) + 1)
+        steps = steps if run is None else np.arange(max(len(steps), len(run)))
         index = loop.wrap(steps)
         axes.axvspan(
             loop.start * tick, steps[-1] * tick, color=CYCLE, lw=0, label="repeats for ever"
@@ -56,7 +58,14 @@ def _panel(axes: Any, view: View, k: int, signal: int, asked: Array) -> None:
     ends, held = (center - radius, center + radius), "post" if is_input else None
     axes.fill_between(time, *ends, color=TUBE, alpha=0.5, step=held, label="tube", zorder=2)
     axes.plot(time, center, color=PATH, lw=0.8, drawstyle=line, label="centre")
+    if run is not None:
+        axes.plot(
+            time[: len(run)], run, color=CONTRACT, lw=1.2, drawstyle=line, label="a breaking run"
+        )
     reach = 20 * np.ptp(axes.get_ylim())
+    if (free := view.freedom(k, signal)) is not None:
+        free = np.clip(free[:, index], center - reach, center + reach)
+        axes.fill_between(time, *free, color=REGIONS[3], alpha=0.25, step=held, label="freedom")
     for bound in (side[index, signal] for side in model.limits.box()):
         if np.isfinite(near := np.where(np.abs(bound - center) < reach, bound, np.nan)).any():
             axes.plot(time, near, color=LIMIT, ls="--", lw=1, drawstyle=line, label="hard limit")

@@ -11,6 +11,7 @@ from common.certificate.tubes import least, stacked
 from common.errors import InputError
 from common.problem.bands import bands
 from common.tubes.program import tree_of
+from tubepact.analysis.simulation import simulate
 from tubepact.result import Result
 
 TUBE, CONTRACT, LIMIT, PATH = "#009e73", "#d55e00", "#444444", "#000000"
@@ -31,7 +32,7 @@ class View:
         """Tightest first."""
         names = [subsystems] if isinstance(subsystems, str) else subsystems
         self.shown = [result._find(name) for name in names] if names else self.order[:_TIGHTEST]
-        self.stack = functools.cache(lambda k: stacked(result._tube(k).sections))
+        self.stack = functools.cache(lambda k: stacked(result._tube(k).zonotopes()))
 
     @functools.cached_property
     def clock(self) -> tuple[float, str]:
@@ -46,6 +47,13 @@ class View:
         seconds, name = next(fitting, _UNITS[-1])
         return dt / seconds, f"time ({name})"
 
+    @functools.cached_property
+    def breaking(self) -> dict[str, Array]:
+        """The trace of the run that the diagnosis holds, if it holds one."""
+        if not any("run" in entry for entry in self.result.diagnosis):
+            return {}
+        return simulate(self.result, "worst", runs=1).traces[0]
+
     def bands(self, k: int) -> Array:
         """What its formula asks of each signal, along the branches that its tube takes."""
         model, logic = self.network.models[k], None
@@ -54,6 +62,14 @@ class View:
             values = least(formula.matrix, self.stack(k)) + formula.by_step
             logic = tree.select(tree.evaluate(values[tree.step, tree.atom]))
         return bands(model, logic)
+
+    def freedom(self, k: int, signal: int) -> Array | None:
+        """By side and step, the bounds that a guard keeps on one signal, if it keeps any."""
+        if (guard := self.result._guard(k)) is None:
+            return None
+        is_own = (guard.signal_forms == np.eye(guard.center.shape[1])[signal]).all(axis=1)
+        sides = np.array([guard.tables.lower, guard.tables.upper])[..., is_own]
+        return guard.center[:, signal] + sides[..., 0] if is_own.any() else None
 
     def _margins(self) -> Array:
         """Each subsystem's robustness over `min_robustness`; or else its shortfall, negated."""

@@ -85,10 +85,10 @@ class ActorBackend:
     def start(self, slot: int) -> ActorWorker | None:
         alive = {node["NodeID"]: node for node in ray.nodes() if node["Alive"]}
         load = Counter(worker.node["NodeID"] for worker in self._workers.values() if worker.alive)
-        roomy = [n for n in self._free if n in alive and load[n] * self._cpus < self._free[n]]
-        if roomy:
-            least_loaded = min(roomy, key=lambda node: load[node] / self._free[node])
-            node = self._planned[slot] if self._planned[slot] in roomy else least_loaded
+        with_room = [n for n in self._free if n in alive and load[n] * self._cpus < self._free[n]]
+        if with_room:
+            least_loaded = min(with_room, key=lambda node: load[node] / self._free[node])
+            node = self._planned[slot] if self._planned[slot] in with_room else least_loaded
             self._workers[slot] = ActorWorker(alive[node], self._cpus, self._modules)
         elif not load.total() and alive:  # the last worker goes on any node, CPU or none
             self._workers[slot] = ActorWorker(alive[min(alive)], 0, self._modules)

@@ -25,7 +25,11 @@ from coordinator.runtime.backends.address import already_joined, is_loopback, jo
 
 _ROOT = Path(__file__).resolve().parents[3]
 _PACKAGES = ("common", "agents", "coordinator")
-_QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_SCHEDULER_EVENTS": "0",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 
@@ -131,6 +135,7 @@ def _start(home: str, cpus: int) -> None:
             address="local",
             num_cpus=cpus,
             num_gpus=0,
+            resources={"TPU": 0},  # where Ray finds one, it asks a metadata address about it
             include_dashboard=False,
             object_store_memory=2**29,
             _temp_dir=home,

@@ -1,9 +1,11 @@
 """Every use of Ray's private modules. Any release may drop one, so each has a way to do without."""
 
 import contextlib
+import json
 from collections.abc import Iterator
 
 import ray
+from ray.exceptions import RayError
 
 from common.errors import SetupError
 from coordinator.runtime.backends.base import in_background
@@ -69,3 +71,20 @@ def free_cpus() -> dict[str, int]:
             counts[node["NodeID"]] = min(left, int(node["Resources"].get("CPU", 0)))
             left -= counts[node["NodeID"]]
     return {node: count for node, count in counts.items() if count}
+
+
+def is_launching() -> bool:
+    """Whether an autoscaler says that nodes are on their way. Each version says so elsewhere."""
+    with contextlib.suppress(*_GONE, RayError, ValueError):
+        from ray._private.ray_constants import DEBUG_AUTOSCALING_STATUS
+        from ray.autoscaler.v2.sdk import get_cluster_status
+        from ray.autoscaler.v2.utils import is_autoscaler_v2
+        from ray.experimental.internal_kv import _internal_kv_get
+
+        if is_autoscaler_v2():
+            status = get_cluster_status(ray.get_runtime_context().gcs_address)
+            return bool(status.pending_launches or status.pending_nodes)
+        written = json.loads(_internal_kv_get(DEBUG_AUTOSCALING_STATUS) or "{}")
+        report = written.get("autoscaler_report", {})
+        return bool(report.get("pending_launches") or report.get("pending_nodes"))
+    return False

@@ -7,8 +7,10 @@ holds, forks its first workers where that is safe.
 
 import contextlib
 import os
+import queue
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
 from pathlib import Path
@@ -16,11 +18,12 @@ from pathlib import Path
 from agents.runtime.host import Batch, Reply
 from agents.runtime.process import WORKER_ENVIRONMENT, receive, send
 from common import wire
-from coordinator.runtime.backends.base import WorkerLostError, in_background
+from coordinator.runtime.backends.base import WorkerLostError
 from coordinator.runtime.backends.fork import Fork, can_fork
 
 _START = "import sys; sys.path[:] = sys.argv[1:]; from agents.runtime.process import main; main()"
 _SPARE_FORKS = 16
+_Outbox = queue.SimpleQueue[tuple[bytes, Future[Reply]] | None]
 
 
 def _spawn() -> subprocess.Popen[bytes]:
@@ -41,6 +44,7 @@ class ProcessWorker:
 
     def __init__(self, *, fork: bool = False) -> None:
         self._process = Fork() if fork else _spawn()
+        self._outbox: _Outbox | None = None
         if sys.platform == "linux":  # a long message then takes fewer turns between the two
             import fcntl
 
@@ -58,10 +62,26 @@ class ProcessWorker:
         return reply
 
     def submit(self, batch: Batch) -> Future[Reply]:
-        message = wire.dumps(batch)
-        return in_background(lambda: self._exchange(message))
+        if self._outbox is None:  # not at the start, since a process with threads must not fork
+            self._outbox = queue.SimpleQueue()
+            threading.Thread(target=self._carry, args=(self._outbox,), daemon=True).start()
+        future = Future[Reply]()
+        self._outbox.put((wire.dumps(batch), future))
+        return future
+
+    def _carry(self, outbox: _Outbox) -> None:
+        """One thread carries all messages: a plan has thousands, and a new thread is slow."""
+        for message, future in iter(outbox.get, None):
+            try:
+                future.set_result(self._exchange(message))
+            except Exception as error:  # noqa: BLE001 - handed to whoever waits
+                future.set_exception(error)
+            del message, future
 
     def kill(self) -> None:
+        if self._outbox is not None:
+            self._outbox.put(None)
+            self._outbox = None
         self._process.kill()
         self._process.wait()
         for stream in (self._process.stdin, self._process.stdout):

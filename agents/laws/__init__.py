@@ -1,0 +1,1 @@
+"""Linear laws: their design, their widths, and the least contracts that they keep."""

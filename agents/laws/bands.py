@@ -1,0 +1,121 @@
+"""The room that a subsystem's limits and formula leave for its tube."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from common.arrays import Array, Mask
+from common.certificate.guard_data import LEAST_AHEAD
+from common.problem.model import Formula
+from common.tubes.inequalities import Leaves, inequalities_of
+from common.tubes.laps import by_age
+from common.tubes.law import Design, scaled_dynamics
+from common.tubes.linear import forms_of
+from common.tubes.local import Freedom, LocalProblem
+from common.tubes.program import leaves_of, predicate_scales, tree_of
+
+_WITHOUT_BAND = 2.0
+"""The least offer for a signal that has no band, in scaled units."""
+_RESERVE = 0.05
+"""The share of a band that is kept in reserve."""
+
+
+@functools.lru_cache(maxsize=1024)
+def _likely_leaves(formula: Formula | None, horizon: int) -> Leaves:
+    tree = formula and tree_of(formula, horizon)
+    return leaves_of(formula, horizon, tree.select(range(tree.vertices))) if tree else ()
+
+
+def _sides(problem: LocalProblem, spare: float) -> Array:
+    """By step and form, how far above its origin and how far below it may be."""
+    model, leaves = problem.model, _likely_leaves(problem.plant.formula, problem.model.horizon)
+    listed = inequalities_of(model, False, leaves, ())
+    reach = model.limits.bound[listed.step[: listed.limits], listed.item[: listed.limits]]
+    if model.formula:
+        constants = model.formula.constants(
+            listed.step[listed.limits :], listed.item[listed.limits :]
+        )
+        reach = np.append(reach, constants - problem.min_robustness - spare)
+    form, sign = listed.form[listed.row], listed.sign[listed.row]
+    reach, real = reach / (np.abs(listed.matrix[listed.row]) @ problem.scale), form >= 0
+    sides = np.full((2, model.horizon + 1, len(forms_of(problem))), np.inf)
+    np.minimum.at(sides, ((sign[real] > 0) * 1, listed.step[real], form[real]), reach[real])
+    return sides
+
+
+def bands(problem: LocalProblem, spare: float = 0.0) -> tuple[Array, Mask]:
+    """By step and form, half the width of the band that the limits and a likely logic leave.
+
+    `spare` is the robustness to keep beyond `min_robustness`. Also returns, by step, the inputs
+    that have no room at all.
+    """
+    model, room = problem.model, _sides(problem, spare).sum(axis=0) / 2
+    room[0, : model.n] = np.inf  # no gain changes the start
+    pinned = np.zeros(room.shape, bool)
+    pinned[:, model.n : len(problem.scale)] = np.abs(room[:, model.n : len(problem.scale)]) < 1e-9
+    room[pinned] = np.inf
+    if model.remembered:  # an input that may never change is as good as pinned
+        forms, width = forms_of(problem), len(problem.scale)
+        moved = forms[:, model.n :] != 0
+        flat = (np.abs(room[1:-1]) < 1e-9).all(axis=0) & (moved.sum(axis=1) == 1)
+        flat[:width] = False
+        pinned[:, model.n : width] |= moved[flat].any(axis=0)
+        room[:, flat] = np.inf
+    room = np.where(room >= 0, np.maximum(room, 1e-6), np.inf)
+    return room, pinned[:-1, model.n : len(problem.scale)]
+
+
+def _reach_of_inputs(problem: LocalProblem, room: Array) -> Array:
+    """For signals with no band: how far the inputs can take each within a backup, within reason."""
+    n, widest = problem.model.n, np.where(np.isfinite(room), room, 0).max(axis=0)
+    A, B = np.split(scaled_dynamics(problem)[0], [n], axis=1)
+    inputs = np.maximum(widest[n : len(problem.scale)], _WITHOUT_BAND)
+    reached = np.abs(by_age(A, B * inputs, LEAST_AHEAD)[0]).sum(axis=1)
+    most = max(2 * widest.max(), _WITHOUT_BAND)
+    return np.append(np.clip(np.nan_to_num(reached, nan=most), _WITHOUT_BAND, most), inputs)
+
+
+def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) -> Freedom:
+    """A contract that reaches this share of the way from a tube to its bands, and a reserve.
+
+    `plan` has the tube's seen signals. A backup ends in what the plan leaves free, so from then on
+    the plan must touch no bound.
+    """
+    model, seen = problem.model, np.s_[:-1, problem.model.seen]
+    above, below = (side[seen] for side in _sides(problem, 0.0))
+    ends, (room, pinned) = np.array([above - plan, below + plan]), bands(problem)
+    is_start = (np.arange(model.horizon) == 0)[:, None] & (model.seen < model.n)
+    ways = [
+        widths[seen] + share * ~is_start * np.maximum(way - widths[seen], 0)
+        for way in np.where(np.isfinite(ends), ends, _reach_of_inputs(problem, room)[model.seen])
+    ]
+    ahead = min(LEAST_AHEAD, model.loop.start) if model.loop else LEAST_AHEAD
+    is_late = (np.arange(len(room)) >= ahead) & ~pinned.any()
+    reserve = share * _RESERVE * np.minimum(room, 1.0) * is_late[:, None]
+    return Freedom(plan + (ways[0] - ways[1]) / 2, (ways[0] + ways[1]) / 2, reserve)
+
+
+def overfill(problems: Sequence[LocalProblem], widths: Sequence[Array]) -> float:
+    """The robustness to give up, so that the formulas' bands hold tubes of these widths."""
+    most = 0.0
+    for problem, own in zip(problems, widths, strict=True):
+        if (scales := predicate_scales(problem)).size:
+            step = 1e-3 * scales.min()
+            room, wider = (bands(problem, spare)[0] for spare in (0.0, -step))
+            grows = np.isfinite(room) & (wider > room)
+            most = max(most, (step * (own - room)[grows] / (wider - room)[grows]).max(initial=0))
+    return most
+
+
+def without_pinned(problem: LocalProblem, gain: bytes) -> bytes:
+    """A law with no feedback through an input while it is pinned, as an on/off input always is."""
+    if problem.model.law or not (pinned := bands(problem)[1]).any():
+        return gain
+    design = Design.unpacked(problem, gain)
+    return design._replace(gain=design.gain * ~pinned[..., None]).packed()
+
+
+def fullness_of(problems: Sequence[LocalProblem], widths: Sequence[Array]) -> Array:
+    """The share of its fullest band that each tube fills."""
+    return np.array([(own / bands(p)[0]).max() for p, own in zip(problems, widths, strict=False)])

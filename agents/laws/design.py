@@ -1,0 +1,194 @@
+"""Designing the linear laws of a group.
+
+At first they are made to fill the bands of the limits and formulas as little as they can. That
+ignores where the centres must go, so a joint program's duals then say what each width really costs.
+A signal that neighbours see also bears the cost of what it does to their widths.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agents.laws.bands import bands, fullness_of, overfill, without_pinned
+from agents.laws.gain_design import Term, WidthModel, total
+from agents.laws.group import Group
+from agents.laws.joint_design import JointDesign
+from agents.laws.regulators import regulator
+from agents.laws.view_design import lowered_gains
+from agents.laws.widths import LinearLaws, laws_of
+from common.arrays import Array
+from common.tubes.linear import LinearAssumption
+from common.tubes.local import Envelope, LocalProblem
+
+_ROOMY = 0.4
+"""Tubes that fill no band beyond this share are good enough to start from."""
+_HOPELESS = 1.2
+"""A band that the best gains fill beyond this share is not chased."""
+
+_OVERWHELMED = 3.0
+"""Contracts that fill a band beyond this share are left to views."""
+REDESIGNS = 6
+"""The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
+
+JOINT_DESIGN = 12
+"""Up to this many subsystems that general tubes cannot serve, all laws are designed together."""
+
+PRICE_HOPS = 3
+"""Through how many couplings a width's price is passed back."""
+_SHARP = 16
+"""The power by which a sum over the bands stands for the fullest."""
+_WALL = 20.0
+"""The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
+_INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
+
+
+def _rooms(group: Group, spare: float) -> list[Array]:
+    return [bands(problem, spare)[0] for problem in group.problems]
+
+
+def _laws(group: Group, gains: Sequence[bytes], envelopes: Sequence[Envelope] = ()) -> LinearLaws:
+    return laws_of(group, list(map(without_pinned, group.problems, gains)), envelopes)
+
+
+def _fullness(laws: LinearLaws, rooms: Sequence[Array]) -> Array:
+    return np.array([(w / room).max() for w, room in zip(laws.widths, rooms, strict=True)])
+
+
+def _score(laws: LinearLaws, rooms: Sequence[Array]) -> float:
+    return float(np.linalg.norm(_fullness(laws, rooms), _SHARP))
+
+
+def _redesigned(
+    group: Group, laws: LinearLaws, terms: Sequence[list[Term]], iterations: int
+) -> LinearLaws:
+    """Each subsystem lowers its own terms, and what its widths cost its neighbours."""
+    if group.views:
+        found = lowered_gains(group, laws, terms, iterations // 4)
+        return laws if found == list(laws.gains) else _laws(group, found, laws.envelopes)
+    designs = [
+        WidthModel(
+            LinearAssumption(problem, group.tubes, laws.gains[k]), laws.radii[k], laws.widths[k]
+        )
+        for k, problem in enumerate(group.problems)
+    ]
+    # An ideal problem has general tubes to fall back on, so a joint design does not pay there.
+    ideal, gains = all(problem.model.is_ideal for problem in group.problems), None
+    if len(group) <= JOINT_DESIGN and not ideal and not laws.unbounded:
+        gains = JointDesign(designs, group.sources).minimized(terms, iterations)
+    gains = gains or _one_by_one(group, laws, designs, terms)
+    chosen = [new or old for new, old in zip(gains, laws.gains, strict=True)]
+    return laws if chosen == list(laws.gains) else _laws(group, chosen, laws.envelopes)
+
+
+def _one_by_one(
+    group: Group, laws: LinearLaws, designs: list[WidthModel], terms: Sequence[list[Term]]
+) -> list[bytes | None]:
+    seen, borne = [problem.model.seen for problem in group.problems], list(terms)
+    responses = [design.respond(design.parameters) for design in designs]
+    for _ in range(PRICE_HOPS if any(map(len, group.sources)) else 0):
+        prices = [np.zeros(widths.shape[1]) for widths in laws.widths]
+        for sources, design, response, own in zip(
+            group.sources, designs, responses, borne, strict=True
+        ):
+            slope = total(own, design.widths_of(response, design.radii))[1]
+            theirs, start = design.in_sizes(response, slope), 0
+            for j in sources:
+                prices[j][seen[j]] += theirs[start : (start := start + len(seen[j]))]
+        borne = [
+            [*own, _priced(np.nan_to_num(price) / len(widths), widths, 4)]
+            for own, price, widths in zip(terms, prices, laws.widths, strict=True)
+        ]
+    stakes = [sum(term.at(w)[0] for term in own) for w, own in zip(laws.widths, borne, strict=True)]
+    gains: list[bytes | None] = []
+    for design, stake, own in zip(designs, stakes, borne, strict=True):
+        group.check_time()
+        gains.append(design.minimized(own) if stake > 1e-6 * max(stakes) else None)
+    return gains
+
+
+def _priced(prices: Array, widths: Array, power: int) -> Term:
+    """A term with these prices at these widths. Its power keeps the next gain near this one."""
+    reference = widths + 0.05 * widths.max(axis=0) + 1e-12
+    return Term(prices * reference / power, reference, power)
+
+
+def _regulators(group: Group, rooms: Sequence[Array]) -> LinearLaws:
+    """Of regulators with a few weights on the inputs, those whose tubes fill the bands least."""
+    found: list[LinearLaws] = []
+    for input_weight in _INPUT_WEIGHTS:
+        gains = []
+        for problem, room in zip(group.problems, rooms, strict=True):
+            tightest = room.min(axis=0)
+            loose = 10 * max(tightest[np.isfinite(tightest)].max(initial=0), 0.1)
+            weights = np.minimum(tightest, loose) ** -2.0
+            weights[problem.model.n : len(problem.scale)] *= input_weight
+            gains.append(regulator(problem, weights))
+        found.append(_laws(group, gains))
+        if _fullness(found[-1], rooms).max() <= _ROOMY and not found[-1].unbounded:
+            break
+    return min(found, key=lambda laws: (bool(laws.unbounded), _score(laws, rooms)))
+
+
+def _designed(group: Group, spare: float, may_give_up: bool = False) -> LinearLaws:
+    """The best regulators, redesigned until their tubes leave room in every band."""
+    rooms = _rooms(group, spare)
+    laws = _regulators(group, rooms)
+    if may_give_up and is_overwhelmed(group.problems, laws):
+        return laws
+    for _ in range(REDESIGNS):  # where the couplings amplify, all widths must shrink
+        if laws.unbounded:
+            terms = [[Term(1.0, w.max(axis=0) + 1e-12, 2)] for w in laws.widths]
+            laws = _redesigned(group, laws, terms, 100)
+    best = laws
+    for _ in range(REDESIGNS):
+        if (fullest := _fullness(laws, rooms).max()) <= _ROOMY or laws.unbounded:
+            break
+        terms = [[Term(1.0, room * fullest, _SHARP)] for room in rooms]
+        laws, before = _redesigned(group, laws, terms, 100), _score(best, rooms)
+        best = laws if _score(laws, rooms) < before and not laws.unbounded else best
+        if _score(best, rooms) > (0.8 if _fullness(best, rooms).max() < 0.9 else 0.99) * before:
+            break
+    return best
+
+
+def is_overwhelmed(problems: Sequence[LocalProblem], laws: LinearLaws) -> bool:
+    """Whether the contracts widen some tube so much that no redesign is likely to do."""
+    whole, own = (fullness_of(problems, widths) for widths in (laws.widths, laws.own_widths))
+    return bool((whole > np.maximum(2 * own, _OVERWHELMED)).any())
+
+
+def first_laws(group: Group, limits_only: bool, may_give_up: bool = False) -> LinearLaws:
+    """Laws for the bands of the limits, and of the formulas too unless `limits_only`.
+
+    It `may_give_up` where views are there to take over.
+    """
+    laws = _designed(group, -np.inf if limits_only else 0.0, may_give_up)
+    if limits_only or laws.unbounded or _fullness(laws, _rooms(group, 0.0)).max() <= _HOPELESS:
+        return laws
+    if may_give_up and is_overwhelmed(group.problems, laws):
+        return laws
+    # Gains that chase such a band ruin the others, so it is widened to what can be had.
+    plain = _regulators(group, _rooms(group, -np.inf))
+    spare = -min(overfill(group.problems, some.widths) for some in (laws, plain))
+    rooms, rival = _rooms(group, spare), _designed(group, spare)
+    return laws if rival.unbounded else min(laws, rival, key=lambda some: _score(some, rooms))
+
+
+def laws_for_prices(
+    group: Group, laws: LinearLaws, prices: Sequence[Array], spare: float | None, caution: int
+) -> LinearLaws:
+    """Laws whose widths cost less at these prices, and still fit in the bands.
+
+    The bands keep `spare` robustness; with None, as much as the present widths allow. A higher
+    `caution` keeps the new laws nearer to the present ones.
+    """
+    rooms = _rooms(group, -overfill(group.problems, laws.widths) if spare is None else spare)
+    terms = [
+        [
+            _priced(price, widths, 2 + 2 * caution),
+            Term(0.5 / len(room) / len(group), np.maximum(room, widths), 4),
+            Term(_WALL / len(room) / len(group), np.maximum(room, widths), 4 * _SHARP),
+        ]
+        for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
+    ]
+    return _redesigned(group, laws, terms, 400)

@@ -1,0 +1,255 @@
+"""Mehrotra's predictor-corrector over the parts of a plan, with conjugate gradients inside."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from common.arrays import Array
+from common.optimization.plan.part import PartSolver, Progress, Residual, Trial
+from common.optimization.plan.rows import Lengths, SoftRows
+
+_T = TypeVar("_T")
+
+_MOST_ITERATIONS, _MOST_PRODUCTS = 80, 600
+_TO_BOUNDARY = 0.99
+
+_FEASIBLE = 2e-9
+"""In scaled units. The laws take up what is left, well within their contracts' padding."""
+
+_PROXIMAL = 0.1
+"""The weight of the proximal term, as a share of the barrier's."""
+
+_PREDICTED, _CORRECTED = 1e-2, 1e-3
+"""The error at which conjugate gradients stop, in the barrier's norm, as a share of the gap."""
+
+_PROJECTION, _PROJECTIONS = 0.05, 3
+"""The proximal weight of the last steps, which only meet the equations, as a share of the weight
+at which a step would reach the rows' bounds; and how many are tried before Newton's take over."""
+
+_IN_STEP = 20.0
+"""The largest residual that they leave, as a multiple of how far the barrier has fallen."""
+
+
+class Parts(Protocol):
+    """The parts of one plan, wherever they are."""
+
+    def __len__(self) -> int: ...
+
+    def each(self, method: Callable[..., _T], arguments: Sequence[tuple[object, ...]]) -> list[_T]:
+        """Call a method of `PartSolver` on every part."""
+
+    def exchanged(self, borders: Sequence[Array]) -> list[Array]:
+        """Each part's outside vector, from their border vectors."""
+
+    def returned(self, outsides: Sequence[Array]) -> list[Array]:
+        """The transpose of `exchanged`."""
+
+
+class OnePart:
+    """A whole plan in this process."""
+
+    def __init__(self, solver: PartSolver) -> None:
+        self._solver = solver
+
+    def __len__(self) -> int:
+        return 1
+
+    def each(self, method: Callable[..., _T], arguments: Sequence[tuple[object, ...]]) -> list[_T]:
+        return [method(self._solver, *arguments[0])]
+
+    def exchanged(self, borders: Sequence[Array]) -> list[Array]:
+        return [np.zeros(0)]
+
+    returned = exchanged
+
+
+class Totals(NamedTuple):
+    """The hub's soft rows, `T z - weight level >= floor`, and what it knows of the objective."""
+
+    floor: Array
+    weight: Array
+    penalty: Array
+    counts: Array
+    """The weight of each in the barrier. A row that many subsystems share blocks every step if it
+    counts only as one."""
+    reward: float
+    """For the level. With none, the level stays where it starts."""
+    level: float
+    barrier: float
+    """Where these two start."""
+    is_quadratic: bool
+
+
+class Goal(NamedTuple):
+    """When to stop."""
+
+    relative: float
+    absolute: float
+    """The gap that is allowed: a share of the objective, and an amount."""
+    level: float = np.inf
+    """Any plan that keeps its rows at this level will do."""
+
+
+class Outcome(NamedTuple):
+    value: float
+    gap: float
+    cleared: Array
+    """By how much each total is above its floor, without the level."""
+    prices: Array
+    is_early: bool
+
+
+def _sum(arrays: Iterable[Array]) -> Array:
+    return np.asarray(np.sum(list(arrays), axis=0))
+
+
+class Hub:
+    """The totals and the level. The level enters Newton's system as a term of rank one."""
+
+    def __init__(self, parts: Parts, totals: Totals) -> None:
+        self.parts, self.totals, self.level, self.products = parts, totals, totals.level, 0
+        found = self._all(PartSolver.move, (0.0, 0.0), self.level, 0 * totals.floor, 1.0)
+        values = _sum(own.point.totals for own in found) - totals.weight * self.level
+        self.rows = SoftRows(totals.floor, totals.penalty, values, totals.barrier * totals.counts)
+        self._d_level = 0.0
+
+    def _all(self, method: Callable[..., _T], *arguments: object) -> list[_T]:
+        return self.parts.each(method, [arguments] * len(self.parts))
+
+    @np.errstate(all="ignore")
+    def solve(self, goal: Goal, is_late: Callable[[float], bool]) -> Outcome | None:
+        """None if it does not converge. `is_late` is told the gap at every iteration."""
+        lengths, barrier, near, late, stuck = (0.0, 0.0), self.totals.barrier, 0, False, 0
+        proximal = _PROXIMAL
+        for _ in range(_MOST_ITERATIONS):
+            found, missed = self._linearize(lengths, max(proximal * barrier, 1e-12))
+            rows, reward = self.rows, self.totals.reward
+            value = (
+                sum(own.value for own in found)
+                + float(rows.penalty @ rows.slack)
+                - reward * self.level
+            )
+            self._gap = sum(own.gap for own in found) + rows.gap
+            pairs = max(sum(own.pairs for own in found) + 2 * float(self.totals.counts.sum()), 1)
+            gap = self._gap + sum(own.dual_error for own in found)
+            gap += abs(self._on_level) * (1 + 2 * abs(self.level))
+            if not np.isfinite([value, gap, missed]).all() or stuck > 5:
+                return None
+            late, barrier = is_late(gap) or late, self._gap / pairs
+            allowed = goal.relative * abs(value) + goal.absolute
+            kept = max(own.breach for own in found) <= 0 and (rows.slack <= rows.surplus).all()
+            will_do = kept and missed < 1e-3 and (late or self.level >= goal.level)
+            if gap <= allowed or will_do:
+                if missed <= _FEASIBLE:
+                    return Outcome(
+                        value, gap, self._values - rows.floor, rows.price, late and gap > allowed
+                    )
+                near += 1
+                if near <= _PROJECTIONS and len(self.parts) > 1:
+                    lengths = self._project(barrier * max(_PROJECTION / missed**2, proximal))
+                    continue
+                lengths = self._lengths(self._direction(barrier, 0.0, 0.0, 0.0), _TO_BOUNDARY)
+            else:
+                if self._gap <= allowed:  # the proximal term holds the dual residual up
+                    proximal /= 10
+                lengths = self._predict_and_correct(pairs, allowed / 2)
+            stuck = stuck + 1 if min(lengths) < 1e-2 or near > 8 + _PROJECTIONS else 0
+        return None
+
+    def _linearize(
+        self, lengths: tuple[float, float], shift: float
+    ) -> tuple[list[Progress], float]:
+        """Take the step and factor. Also returns the most by which an equation is missed."""
+        parts, rows, totals = self.parts, self.rows, self.totals
+        self.level += lengths[0] * self._d_level
+        rows.move(*lengths)
+        found = self._all(PartSolver.move, lengths, self.level, rows.price, shift)
+        self._values = _sum(own.point.totals for own in found)
+        rows.linearize(self._values - totals.weight * self.level)
+        points = parts.exchanged([own.point.border for own in found])
+        compliances = parts.exchanged([own.compliance.border for own in found])
+        left = parts.each(PartSolver.factor, list(zip(points, compliances, strict=True)))
+        self._diagonal = _sum(own.compliance.totals for own in found) + 1 / rows.stiffness
+        self._level_borders = [own.with_level.border for own in found]
+        self._level_totals = _sum(own.with_level.totals for own in found) - totals.weight
+        stiffness = sum(own.level_stiffness for own in found) + shift
+        self._level_compliance = 1 / stiffness if totals.reward else 0.0
+        paid = sum(own.level_price for own in found) + float(totals.weight @ rows.price)
+        self._on_level = totals.reward - paid if totals.reward else 0.0
+        self._d_level, self._d_prices, self._pushed = 0.0, 0 * rows.price, self._on_level
+        self._reached = 0 * rows.price
+        hub = (np.abs(rows.missed) / (1 + np.abs(rows.floor))).max(initial=0)
+        return found, max(*left, *(own.missed for own in found), hub)
+
+    def _predict_and_correct(self, pairs: float, floor: float) -> tuple[float, float]:
+        """The barrier is not lowered under `floor` in all, where the iterations would stall."""
+        predicted = self._direction(0.0, 0.0, _PREDICTED * self._gap, np.inf)
+        primal, dual = self._lengths(predicted, 1.0)
+        change = _sum(own.products for own in predicted) @ [primal, dual, primal * dual]
+        share = float(np.clip((1 + change / max(self._gap, 1e-300)) ** 2, 1e-3, 1))
+        target = max(share * self._gap, min(floor, self._gap / 2))
+        correction = 1.0 if min(primal, dual) > 0.1 else primal * dual
+        largest = _IN_STEP * target / pairs / self.totals.barrier
+        corrected = self._direction(target / pairs, correction, _CORRECTED * target, largest)
+        return self._lengths(corrected, _TO_BOUNDARY)
+
+    def _project(self, shift: float) -> tuple[float, float]:
+        """A step that meets the equations and leaves the prices as they are.
+
+        A heavy proximal term evens out the columns' weights, so conjugate gradients are quick.
+        """
+        self._linearize((0.0, 0.0), shift)
+        self._pushed = 0.0
+        found = self._conjugate(self.rows.restore(), self._all(PartSolver.restore), 0.0, 0.0)
+        return min(1.0, _TO_BOUNDARY * min(own.primal for own in found)), 0.0
+
+    def _lengths(self, allowed: list[Lengths], share: float) -> tuple[float, float]:
+        primal = min(1.0, share * min(own.primal for own in allowed))
+        dual = min(1.0, share * min(own.dual for own in allowed))
+        return (min(primal, dual),) * 2 if self.totals.is_quadratic else (primal, dual)
+
+    def _advance(
+        self, trials: list[Trial], length: float, level: float, prices: Array
+    ) -> list[Residual]:
+        """Add a trial to the direction. `level` and `prices` are the hub's part of it."""
+        pairs = zip(trials, self._level_borders, strict=True)
+        outsides = self.parts.exchanged([own.image.border + level * more for own, more in pairs])
+        totals = _sum(own.image.totals for own in trials) + level * self._level_totals
+        self._reached += length * (totals + prices / self.rows.stiffness)
+        self._d_level += length * level
+        self._d_prices += length * prices
+        return self.parts.each(PartSolver.advance, [(length, level, own) for own in outsides])
+
+    def _direction(
+        self, target: float, correction: float, error: float, largest: float
+    ) -> list[Lengths]:
+        """Newton's, to within an error in the barrier's norm and a largest residual."""
+        wanted = self.rows.aim(target * self.totals.counts, correction)
+        trials = self._all(PartSolver.aim, target, correction)
+        return self._conjugate(wanted, trials, error, largest)
+
+    def _conjugate(
+        self, wanted: Array, trials: list[Trial], error: float, largest: float
+    ) -> list[Lengths]:
+        """Conjugate gradients, from the totals' right-hand side and the parts' first trials."""
+        pushed, self._pushed = self._pushed + sum(own.on_level for own in trials), 0.0
+        prices, before = 0 * wanted, np.inf
+        residuals = self._advance(trials, 1.0, pushed * self._level_compliance, prices)
+        for _ in range(_MOST_PRODUCTS):
+            left = wanted - self._reached
+            product = sum(own.product for own in residuals) + float(left @ (left / self._diagonal))
+            hub = (np.abs(left) / (1 + np.abs(self.rows.floor))).max(initial=0)
+            worst = max(hub, *(own.largest for own in residuals))
+            if not worst > _FEASIBLE / 4 or (product <= error and worst <= largest):
+                break
+            keep, before, self.products = product / before, product, self.products + 1
+            prices = left / self._diagonal + keep * prices
+            borders = self.parts.returned([own.outside for own in residuals])
+            trials = self.parts.each(PartSolver.turn, [(keep, own, prices) for own in borders])
+            pushed = sum(own.on_level for own in trials) - float(self.totals.weight @ prices)
+            level = pushed * self._level_compliance
+            energy = sum(own.energy for own in trials) + pushed * level
+            energy += float(prices @ (prices / self.rows.stiffness))
+            residuals = self._advance(trials, product / energy, level, prices)
+        return [*self._all(PartSolver.lengths, self._d_level), self.rows.follow(self._d_prices)]

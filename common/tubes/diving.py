@@ -1,0 +1,75 @@
+"""A search over formulas' branches that needs no binaries, and so no bounds on the signals.
+
+It starts from a program with only the leaves that must hold, and branches on a choice only when a
+solution leaves it unmet, nearest branch first. Most choices, such as the side on which to pass a
+distant obstacle, are never branched on. So it finds good logic quickly, though a mixed-integer
+solver is better at showing that there is none better.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from common.arrays import Indices
+from common.optimization import solvers
+from common.optimization.program import Program
+from common.stl.tree import Logic, Tree
+
+_MET = -1e-7
+Choices = dict[int, int]
+"""For some disjunctions of a tree, the child that is taken."""
+
+
+class Dive:
+    """Over a program that has a row for every leaf of some trees, and has a solution with any."""
+
+    def __init__(
+        self,
+        program: Program,
+        trees: Sequence[Tree],
+        rows: Sequence[Indices],
+        may_go_on: Callable[[], bool],
+    ) -> None:
+        """`may_go_on` is asked before each solve."""
+        self.program, self.trees, self.rows, self._may_go_on = program, trees, rows, may_go_on
+        self.cutoff = np.inf
+        """Only values under this are of interest. The caller may lower it at any time."""
+        self.was_cut = False
+        self._matrix, self._basis = program.matrix, None
+
+    def solutions(self, given: Sequence[Choices] = ()) -> Iterator[tuple[float, list[Logic]]]:
+        """The value and the logic of each solution that is met, depth first, after some choices."""
+        pending = [(-np.inf, list(given or ({} for _ in self.trees)))]
+        while pending:
+            bound, chosen = pending.pop()
+            if bound >= self.cutoff:
+                continue
+            if not self._may_go_on():
+                self.was_cut = True
+                return
+            needs = [tree.needs(own) for tree, own in zip(self.trees, chosen, strict=True)]
+            value, merits = self._solve([leaves for leaves, _ in needs])
+            if value >= self.cutoff:
+                continue
+            for k, (tree, merit, (_, open_)) in enumerate(
+                zip(self.trees, merits, needs, strict=True)
+            ):
+                if unmet := [gate for gate in open_ if merit[gate] < _MET]:
+                    gate = min(unmet, key=merit.__getitem__)
+                    for child in sorted(tree.children(gate), key=merit.__getitem__):
+                        further = [*chosen[:k], chosen[k] | {gate: child}, *chosen[k + 1 :]]
+                        pending.append((value, further))
+                    break
+            else:
+                yield value, [t.select(m) for t, m in zip(self.trees, merits, strict=True)]
+
+    def _solve(self, leaves: list[list[int]]) -> tuple[float, list[list[float]]]:
+        """The optimum with these leaves, and by how much it meets every vertex."""
+        lower = self.program.row_lower.copy()
+        for rows, needed in zip(self.rows, leaves, strict=True):
+            lower[np.delete(rows, needed)] = -np.inf
+        found = solvers.solve(replace(self.program, row_lower=lower), "highs", self._basis)
+        self._basis, margins = found.basis, self._matrix @ found.x - self.program.row_lower
+        pairs = zip(self.trees, self.rows, strict=True)
+        return found.value, [tree.evaluate(margins[rows]) for tree, rows in pairs]

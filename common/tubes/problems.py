@@ -1,0 +1,87 @@
+"""What each agent is told of a network."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from common.arrays import Array, over
+from common.problem.model import Model, Network
+from common.tubes.local import ContractShape, LocalProblem
+
+
+def local_problems(
+    network: Network,
+    plant: Network,
+    origins: Sequence[Array],
+    scales: Sequence[Array],
+    uncoupled: Mapping[int, list[Array]],
+) -> list[LocalProblem]:
+    """`network` is the `plant` centred on the origins.
+
+    `uncoupled` has the tubes behind that template; one that is missing counts as a box.
+    """
+    contracts = [
+        ContractShape(
+            scale[model.seen],
+            _template(model, scale[model.seen], uncoupled.get(k)),
+            origins[k][model.seen],
+        )
+        for k, (model, scale) in enumerate(zip(network.models, scales, strict=True))
+    ]
+    return [
+        LocalProblem(
+            model,
+            given,
+            origin,
+            scale,
+            own,
+            tuple([contracts[j] for j in model.sources]),
+            network.min_robustness,
+        )
+        for model, given, origin, scale, own in zip(
+            network.models, plant.models, origins, scales, contracts, strict=True
+        )
+    ]
+
+
+def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Array | None:
+    """The contract's G over the seen signals, or None for a box.
+
+    Axes are added where the columns do not span the signals, since no tube with a disturbance
+    across them could keep such a contract. Columns have unit length in scaled units.
+    """
+    if all(isinstance(kind, str) and (kind == "box" or not uncoupled) for kind in model.templates):
+        return None
+    if not len(model.seen):
+        return None
+    h, blocks = model.horizon, []
+    is_state = model.seen < model.n
+    for kind, mine, offset in zip(
+        model.templates, (is_state, ~is_state), (0, model.n), strict=True
+    ):
+        steps: list[Array] = [np.zeros((int(mine.sum()), 0))] * h
+        if not isinstance(kind, str):
+            steps = list(over(kind, h)[:, model.seen[mine] - offset])
+        elif kind == "uncoupled" and uncoupled:
+            steps = [generators[mine] for generators in uncoupled]
+        spanning = [_spanning(columns / scale[mine, None]) for columns in steps]
+        block = np.zeros((h, len(scale), max(columns.shape[1] for columns in spanning)))
+        for t, columns in enumerate(spanning):
+            block[t, mine, : columns.shape[1]] = columns * scale[mine, None]
+        blocks.append(block)
+    template = np.concatenate(blocks, axis=2)
+    return template[:1] if (template == template[0]).all() else template
+
+
+def _spanning(columns: Array) -> Array:
+    """Distinct unit columns along the given ones, and the axes if those leave a direction out."""
+    length = np.abs(columns).max(axis=0, initial=0)
+    real = length > 1e-12 * length.max(initial=0)
+    unit: Array = columns[:, real] / length[real]
+    if not unit.size or np.linalg.matrix_rank(unit, tol=1e-6) < len(unit):
+        unit = np.hstack([unit, np.eye(len(unit))])
+    if not unit.size:
+        return unit
+    unit *= np.sign(unit[np.abs(unit).argmax(axis=0), np.arange(unit.shape[1])])
+    distinct: Array = unit[:, np.sort(np.unique(unit.round(9) + 0.0, axis=1, return_index=True)[1])]
+    return distinct

@@ -1,0 +1,219 @@
+"""Step 2 under linear laws: the whole network's plan, by `common.optimization.plan`.
+
+Shards hold their subsystems' rows. The coordinator holds the totals, and passes on the borders.
+"""
+
+import itertools
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from agents.shards.plan import ClosePlan, OpenPlan, StepPlan, whole_plan
+from common.arrays import Array
+from common.optimization.plan.hub import Goal, Hub, Outcome, Totals
+from common.stl.tree import Logic
+from common.tubes.local import GivenByLaws
+from common.tubes.plan import Planned, PlanTerms, Share
+from common.tubes.program import STEEPEST, level_weights
+from coordinator import tuning
+from coordinator.context import Context
+from coordinator.contracts import effort
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.widths import group_of
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.network.spans import shared_rows
+
+_T = TypeVar("_T")
+_RESTARTS = 5
+_tokens = itertools.count()
+
+_NEAR, _EXACT = 2e-3, 1e-7
+"""The gap at which to stop, as a share of the objective: with conjugate gradients between shards,
+which slow down as the gap closes, and with one factorization."""
+
+_BARRIER = 0.1
+"""Where the barrier starts, for an objective of about 1 for each subsystem."""
+
+
+class _LostError(Exception):
+    """A part was lost with its worker."""
+
+
+def _present(replies: Iterable[_T | None]) -> list[_T]:
+    listed = list(replies)
+    if any(reply is None for reply in listed):
+        raise _LostError
+    return [reply for reply in listed if reply is not None]
+
+
+class _Shards:
+    """The parts of a plan, one in each shard."""
+
+    def __init__(self, context: Context) -> None:
+        self._ask, self.token = context.agents.ask, next(_tokens)
+        self.border = context.instance.partition.border(context.instance.layout.lengths[:, 0])
+
+    def __len__(self) -> int:
+        return len(self.border.shown)
+
+    def each(self, method: Callable[..., _T], arguments: Sequence[tuple[object, ...]]) -> list[_T]:
+        return _present(
+            self._ask(StepPlan(self.token, method), dict(enumerate(arguments))).values()
+        )
+
+    def exchanged(self, borders: Sequence[Array]) -> list[Array]:
+        return self.border.exchanged(borders)
+
+    def returned(self, outsides: Sequence[Array]) -> list[Array]:
+        return self.border.returned(outsides)
+
+
+class _Plan:
+    """A joint objective over the whole network, as the hub's rows and each subsystem's terms."""
+
+    def __init__(
+        self,
+        context: Context,
+        start: Iterate,
+        objective: JointObjective,
+        logic: Mapping[int, Logic],
+    ) -> None:
+        self.context, self.start, self.objective = context, start, objective
+        instance, laws = context.instance, start.laws
+        assert laws is not None
+        self.logic = {r: logic.get(r, start.logic[r]) for r in instance.requirements}
+        self._shares: list[list[Share]] = [[] for _ in range(instance.count)]
+        self._rows: list[tuple[float, float, float, float]] = []
+        self._spans: dict[int, tuple[slice, Array]] = {}
+        for span in instance.requirements[instance.count :]:
+            self._add_span(span)
+        self.totals, widths = self._totals(), laws.widths_under(objective.approximation.spread)
+        self.terms = [
+            PlanTerms(
+                self.logic[k],
+                objective.local(k),
+                GivenByLaws(
+                    widths[k],
+                    laws.sizes[k],
+                    laws.envelopes[k] if objective.held else None,
+                    laws.envelopes[k].center,
+                ),
+                self._shares[k],
+            )
+            for k in range(instance.count)
+        ]
+
+    def _add_span(self, requirement: int) -> None:
+        instance, local, first = (
+            self.context.instance,
+            self.objective.local(requirement),
+            len(self._rows),
+        )
+        rows = list(
+            shared_rows(
+                instance, requirement, self.logic[requirement], local.spare, self.start.laws
+            )
+        )
+        weights, alike = (
+            level_weights(np.array([row.scale for row in rows]), local.unit),
+            dict[int, list[int]](),
+        )
+        is_tied = requirement in self.objective.tied
+        for place, (row, weight) in enumerate(zip(rows, weights.tolist(), strict=True)):
+            self._rows.append(
+                (
+                    row.bound,
+                    weight * is_tied,
+                    STEEPEST / weight if is_tied else local.reward,
+                    max(1, len(row.owners)),
+                )
+            )
+            alike.setdefault(id(row.owners), []).append(place)
+        for places in alike.values():
+            steps, row = np.array([rows[at].step for at in places]), rows[places[0]]
+            totals = first + np.array(places)
+            for k, slot in row.owners:
+                self._shares[k].append(Share(slot, steps, totals, row.scale))
+        self._spans[requirement] = slice(first, len(self._rows)), weights
+
+    def _totals(self) -> Totals:
+        objective, count = self.objective, self.context.instance.count
+        reward = objective.level_reward if any(self.logic[r] for r in objective.tied) else 0.0
+        ceiling = [(-objective.ceiling, 1.0, 10 * reward, 1.0)] if reward else []
+        floor, weight, penalty, counts = np.array(self._rows + ceiling).reshape(-1, 4).T
+        squares = objective.smoothing > 0 or any(c.weight.any() for c in objective.costs.values())
+        level, barrier = min(0.0, objective.ceiling - 1), _BARRIER * (reward / count or 1)
+        return Totals(floor, weight, penalty, counts, reward, level, barrier, squares)
+
+    def _goal(self, relative: float) -> Goal:
+        """A shortfall that is zero is known only by an absolute gap."""
+        count = self.context.instance.count
+        absolute = 1e-3 * relative * (self.totals.reward or count)
+        return Goal(relative, absolute, self.objective.enough)
+
+    def on_one_worker(self) -> JointSolution | None:
+        group = group_of(self.context, replace(self.start.approximation, view=0))
+        self.context.journal.report(self.objective.purpose)
+        found = self.context.agents.call(
+            whole_plan, group, self.terms, self.totals, self._goal(_EXACT)
+        )
+        return found and self._solution(*found)
+
+    def on_shards(self) -> JointSolution | None:
+        context, shards, began = self.context, _Shards(self.context), time.monotonic()
+        members = context.instance.partition.members
+        opening = {
+            shard: ([self.terms[k] for k in own.tolist()], shards.border.shown[shard])
+            for shard, own in enumerate(members)
+        }
+        taken = context.agents.ask(OpenPlan(shards.token, self.totals), opening).values()
+        reserve = min(10 * (time.monotonic() - began), context.options.seconds / 3)
+
+        def is_late(gap: float) -> bool:
+            """Whether to settle for the next feasible plan, while there is time to certify it."""
+            context.journal.report(self.objective.purpose, gap)
+            return self.objective.any_point_helps and context.budget.remaining < reserve
+
+        hub = Hub(shards, self.totals._replace(floor=self.totals.floor + sum(taken)))
+        if (outcome := hub.solve(self._goal(_NEAR), is_late)) is None:
+            return None
+        context.journal.stats["products"] = context.journal.stats.get("products", 0) + hub.products
+        closing = dict.fromkeys(range(len(members)), outcome.prices)
+        found = _present(context.agents.ask(ClosePlan(shards.token), closing).values())
+        planned = list(itertools.chain.from_iterable(found))
+        return self._solution(outcome, [planned[at] for at in np.argsort(np.concatenate(members))])
+
+    def _solution(self, outcome: Outcome, planned: list[Planned]) -> JointSolution:
+        levels = {k: own.level for k, own in enumerate(planned) if self.logic[k]}
+        for span, (rows, weights) in self._spans.items():
+            if self.logic[span]:
+                cleared = outcome.cleared[rows] / weights
+                levels[span] = float(cleared.min(initial=self.objective.local(span).ceiling))
+        given = self.objective, Region.whole(self.context.instance), self.start, self.logic
+        parameters = np.concatenate([own.parameters for own in planned])
+        blocks = dict(enumerate(own.block for own in planned))
+        return JointSolution(
+            *given, parameters, levels, blocks, outcome.value, outcome.gap, outcome.is_early
+        )
+
+
+def best_plan(
+    context: Context, start: Iterate, objective: JointObjective, logic: Mapping[int, Logic]
+) -> JointSolution | None:
+    """The optimum over the whole network, or None if the method does not converge.
+
+    `logic` replaces the start's for some requirements.
+    """
+    plan = _Plan(context, start, objective, logic)
+    for _ in range(_RESTARTS if context.instance.count > tuning.SMALL_NETWORK else 0):
+        try:
+            if (found := plan.on_shards()) or not effort.one_factor_fits(context.instance):
+                return found
+            break
+        except _LostError:
+            continue
+    return plan.on_one_worker()

@@ -1,0 +1,53 @@
+"""Dropping negligible couplings saves time. It must change neither the status nor the cost."""
+
+import numpy as np
+
+from common.certificate.margins import signal_spans
+from common.problem.build import with_every_coupling, with_loop
+from common.problem.model import Network
+from common.results.record import Answer
+from coordinator.runtime.budget import SOLVER_FAILURE
+
+_OF_DISTURBANCE, _OF_SIGNAL = 0.2, 1e-3
+"""What the dropped couplings may add to a state in a step without raising the least cost by much:
+a share of its other disturbances, or of its own size."""
+
+
+def solved_problem(network: Network, answer: Answer) -> Network:
+    """The form of a problem that an answer is for."""
+    return with_loop(
+        with_every_coupling(network) if answer.every_coupling else network, answer.loop
+    )
+
+
+def may_have_mattered(network: Network, answer: Answer) -> bool:
+    """Whether to solve again with every coupling."""
+    if not network.dropped or answer.stats.get("stopped", SOLVER_FAILURE) != SOLVER_FAILURE:
+        return False
+    if answer.status != "satisfied":
+        return True
+    if network.objective not in ("cost", "nominal"):
+        return False
+    added = [np.zeros(len(model.own_states)) for model in network.models]
+    for coupling in network.dropped:
+        added[coupling.target] += coupling.radius
+    for model, radius in zip(network.models, added, strict=True):
+        whole = np.abs(model.noise_generators).sum(axis=2).max(axis=0)[: len(radius)]
+        large = radius > _OF_DISTURBANCE * (whole - radius)
+        if large.any() and (radius > _OF_SIGNAL * signal_spans(model)[: len(radius)])[large].any():
+            return True
+    return False
+
+
+def better(sparse: Answer, whole: Answer) -> Answer:
+    """The answer with every coupling, unless it was stopped or failed before it was as good."""
+
+    def merit(answer: Answer) -> tuple[bool, bool, float]:
+        satisfied = answer.status == "satisfied"
+        return satisfied, bool(answer.entries), -(answer.cost or 0.0) * satisfied
+
+    if merit(whole) >= merit(sparse) and whole.status != "unfinished":
+        return whole._replace(every_coupling=True)
+    if "stopped" in whole.stats:
+        sparse.stats.update({key: whole.stats[key] for key in ("stopped", "trying")})
+    return sparse if sparse.entries else whole._replace(every_coupling=True)

@@ -1,0 +1,82 @@
+"""Who is in whose view."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from common.lazy import Lazy
+from common.tubes.local import WHOLE_VIEW, LocalProblem
+
+_FELT = 1e-4
+"""In scaled units, the least coupling that a view is widened along. Weaker ones stay contracts."""
+_SMALL_WHOLE, _LARGEST_VIEW, _LARGEST_WHOLE = 150, 250, 1500
+"""In states: a network that starts with everything in view, and the most in a view of a part of
+a network, and of all of it."""
+
+
+def _felt(problem: LocalProblem) -> list[int]:
+    model = problem.model
+    scales = np.concatenate([[], *(source.scale for source in problem.sources)])
+    gains = (np.abs(model.inflow).max(axis=0) * scales / problem.scale[: model.n, None]).max(axis=0)
+    owners = np.repeat(np.array(model.sources, int), [source.seen for source in problem.sources])
+    return list(dict.fromkeys(owners[gains > _FELT].tolist()))
+
+
+class Views:
+    """A view of depth d has those within d couplings upstream."""
+
+    def __init__(self, problems: Sequence[LocalProblem]) -> None:
+        self._problems = problems
+        self._sources = Lazy(len(problems), lambda k: _felt(problems[k]))
+        self._everyone = tuple(range(len(problems)))
+
+    @functools.cached_property
+    def _listeners(self) -> list[list[int]]:
+        listeners: list[list[int]] = [[] for _ in self._everyone]
+        for k, sources in enumerate(self._sources):
+            for j in sources:
+                listeners[j].append(k)
+        return listeners
+
+    def downstream(self, k: int, depth: int) -> list[int]:
+        """Those that have it in their view."""
+        rings = zip(range(depth + 1), self._rings(k, upstream=False), strict=False)
+        return [j for _, ring in rings for j in ring]
+
+    def _rings(self, k: int, *, upstream: bool = True) -> Iterator[list[int]]:
+        near = self._sources if upstream else self._listeners
+        ring, reached = [k], {k}
+        while ring:
+            yield ring
+            ring = [*dict.fromkeys(j for i in ring for j in near[i] if j not in reached)]
+            reached.update(ring)
+
+    def of(self, k: int, depth: int) -> tuple[int, ...]:
+        if depth == WHOLE_VIEW:
+            return self._everyone
+        rings = zip(range(depth + 1), self._rings(k), strict=False)
+        return tuple(sorted(j for _, ring in rings for j in ring))
+
+    def _sample(self) -> list[int]:
+        return sorted({*self._everyone[:: 1 + len(self._everyone) // 50], self._everyone[-1]})
+
+    def depth_of_whole(self) -> int:
+        """About how deep a view must be to reach all that is upstream."""
+        return max(1, *(sum(1 for _ in self._rings(k)) - 1 for k in self._sample()))
+
+    def states(self, some: Sequence[int]) -> int:
+        return sum(self._problems[k].model.n for k in some)
+
+    def depths(self, *, exact: bool = False) -> Iterator[int]:
+        """Those that can be afforded, doubling. For an `exact` answer, the whole comes first."""
+        whole = self.states(self._everyone)
+        depth, before = 2, 0
+        while whole > (_LARGEST_WHOLE if exact else _SMALL_WHOLE):
+            size = max(self.states(self.of(k, depth)) for k in self._sample())
+            if size == before or size > min(_LARGEST_VIEW, whole / 2):
+                break
+            yield depth
+            depth, before = 2 * depth, size
+        if whole <= _LARGEST_WHOLE:
+            yield WHOLE_VIEW

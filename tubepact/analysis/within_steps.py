@@ -1,0 +1,69 @@
+"""The continuous plant in a simulation, for a problem with `between_steps`."""
+
+import numpy as np
+
+from common.arrays import Array, at
+from common.problem.instants import SAMPLES, Instants
+from common.problem.model import Network
+from common.stl.robustness import robustness
+from common.stl.syntax import atoms
+
+
+class WithinSteps:
+    """A step's disturbance is the held one nearest to the draw; or else it varies at random."""
+
+    def __init__(
+        self,
+        network: Network,
+        random: np.random.Generator | None,
+        *,
+        corners: bool,
+        is_recorded: bool,
+    ) -> None:
+        self.instants, self._random, self._corners = Instants(network), random, corners
+        self._is_recorded, models = is_recorded, network.models
+        starts = np.cumsum([0, *(model.n for model in models)])
+        self._drawn = [
+            start + np.arange(len(m.own_states)) for start, m in zip(starts, models, strict=False)
+        ]
+
+    def _held(self, t: int, draw: Array) -> list[Array]:
+        """Each disturbance's deviation from its centre."""
+        found = []
+        for model, rows, (_, generators, _) in zip(
+            self.instants.network.models, self._drawn, self.instants.noises, strict=True
+        ):
+            own, deviation = at(generators, t), draw[rows] - at(model.noise_center, t)[: len(rows)]
+            held = at(model.noise_generators, t)[: len(rows), : own.shape[1]]
+            zeta = np.linalg.lstsq(held, deviation)[0] if own.size else np.zeros(own.shape[1])
+            found.append(own @ (zeta if self._is_recorded else np.clip(zeta, -1, 1)))
+        return found
+
+    def _varied(self, t: int, random: np.random.Generator) -> list[Array]:
+        generators = (at(own, t) for _, own, _ in self.instants.noises)
+        zetas = ((own, random.uniform(-1, 1, own.shape[1])) for own in generators)
+        return [own @ (np.sign(zeta) if self._corners else zeta) for own, zeta in zetas]
+
+    def step(self, t: int, signals: Array, draw: Array, errors: Array | None) -> Array:
+        """The states at each sample of a step. `errors` has the share of each model error."""
+        instants, pushed, found = self.instants, self._held(t, draw), []
+        for sample in range(SAMPLES):
+            if self._random and sample and self._random.random() < 2 / SAMPLES:
+                pushed = self._varied(t, self._random)
+            disturbance = instants.center(t) + np.concatenate(pushed)
+            if errors is not None:  # what they push with is taken at the smaller end of the sample
+                later = instants.advance(t, signals, disturbance)
+                least = np.minimum(np.abs(signals), np.abs(later)) * (signals * later > 0)
+                disturbance += errors[np.concatenate(self._drawn)] * (
+                    instants.error(t * instants.varies) @ least
+                )
+            signals = instants.advance(t, signals, disturbance)
+            found.append(signals[instants.states])
+        return np.array(found)
+
+    def robustness(self, signals: Array, samples: Array) -> float:
+        tables = (
+            self.instants.table(root, own, signals, samples)
+            for _, root, own in self.instants.formulas()
+        )
+        return min((robustness(root, atoms(root), table) for root, table in tables), default=np.inf)

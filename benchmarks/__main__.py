@@ -1,96 +1,83 @@
-"""Run the benchmarks, and write their tables and plots into `docs/performance.md`."""
+"""Run the benchmarks, print their tables, and renew those in `docs/performance.md`."""
 
 import argparse
 import compileall
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from common.command import single_threaded
 
-PARTS = (
-    "plants",
-    "seeded",
-    "real",
-    "plugging",
-    "tolerances",
-    "speed",
-    "scale",
-    "model",
-    "grids",
-    "hard",
-    "awkward",
-    "ablation",
-    "release",
-    "soak",
-)
+Sections = dict[str, str]
 
 
-def _sections(part: str, folder: Path, docs: Path, quick: bool) -> dict[str, str]:
+def _listed(rows: list[dict[str, object]]) -> str:
+    from benchmarks.page import table
+
+    return table([key.replace("_", " ") for key in rows[0]], [list(row.values()) for row in rows])
+
+
+def _parts(
+    folder: Path, docs: Path, quick: bool, seeds: int | None
+) -> dict[str, Callable[[], Sections]]:
+    """Each gives its tables by name."""
     from benchmarks import (
         ablation,
         awkward,
         editing,
+        engine,
         grids,
+        guards,
         hard,
+        mixed,
         reach,
         real,
         release,
         scale,
         soak,
         speed,
+        strong,
     )
-    from benchmarks.page import machine, table
+    from benchmarks.page import machine
 
-    if part == "speed":
-        sizes = speed.QUICK if quick else speed.Sizes()
-        return speed.measure(folder, docs / "figures/scaling.png", sizes) | {"machine": machine()}
-    if part == "scale":
-        return scale.measure(folder, quick)
-    if part == "model":
-        return scale.model(folder, scale.QUICK if quick else scale.Sizes())
-    if part == "plants":
-        return {part: reach.cases(folder, quick)}
-    if part == "seeded":
-        return {part: reach.seeded(1 if quick else 200)}
-    if part == "real":
-        mixes, large = real.seeded(1 if quick else 70), real.large(folder, quick)
-        return {
-            part: real.cases(quick),
-            "mixes": mixes,
-            "large": large,
-            "gains": real.heuristics(quick),
-        }
-    if part == "plugging":
-        return {part: editing.plugging(folder, quick)}
-    if part == "tolerances":
-        return {part: editing.tolerances(quick)}
-    if part == "ablation":
-        return {part: ablation.measure(quick)}
-    if part == "release":
-        return {part: release.measure(folder, quick)}
-    if part == "grids":
-        rows = [
-            grids.measure(case)
-            for case in (["case9"] if quick else ["case39", "case118", "case1354pegase"])
-        ]
-    elif part == "hard":
-        rows = [hard.measure(1 if quick else 200)]
-    elif part == "awkward":
-        rows = [awkward.measure(4 if quick else 1000)]
-    else:
-        rows = [soak.measure(folder, *((2, 200) if quick else (50, 600)))]
+    def count(usual: int) -> int:
+        return 1 if quick else seeds or usual
+
+    sizes, figure = speed.QUICK if quick else speed.Sizes(), docs / "figures/scaling.png"
+    cases = ["case9"] if quick else ["case39", "case118", "case1354pegase"]
     return {
-        part: table(
-            [key.replace("_", " ") for key in rows[0]], [list(row.values()) for row in rows]
-        )
+        "plants": lambda: {"plants": reach.cases(folder, quick)},
+        "seeded": lambda: {"seeded": reach.seeded(count(200))},
+        "real": lambda: {"real": real.cases(quick)},
+        "mixes": lambda: {"mixes": real.seeded(count(70)), "gains": real.heuristics(quick)},
+        "engine": lambda: {"engine": engine.measure(folder, quick), "machine": machine()},
+        "strong": lambda: {"strong": strong.cases(folder, quick)},
+        "springs": lambda: {"springs": strong.seeded(count(200))},
+        "wired": lambda: {"wired": strong.growth(folder, quick)},
+        "guards": lambda: guards.measure(folder, quick),
+        "hostile": lambda: {"hostile": guards.seeded(count(200))} if shutil.which("cc") else {},
+        "mixed": lambda: {"mixed": mixed.measure(count(1000))},
+        "scaling": lambda: {"scaling": speed.scaling(folder, figure, sizes)},
+        "speed": lambda: speed.measure(folder, sizes),
+        "scale": lambda: scale.measure(folder, quick),
+        "model": lambda: scale.model(folder, scale.QUICK if quick else scale.Sizes()),
+        "plugging": lambda: {"plugging": editing.plugging(folder, quick)},
+        "tolerances": lambda: {"tolerances": editing.tolerances(quick)},
+        "grids": lambda: {"grids": _listed(list(map(grids.measure, cases)))},
+        "hard": lambda: {"hard": _listed([hard.measure(count(200))])},
+        "awkward": lambda: {"awkward": _listed([awkward.measure(count(1000))])},
+        "ablation": lambda: {"ablation": ablation.measure(quick)},
+        "release": lambda: {"release": release.measure(folder, quick)},
+        "soak": lambda: {"soak": _listed([soak.measure(folder, count(50), 200 if quick else 600)])},
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", choices=PARTS, action="append", help="run this part alone")
+    parser.add_argument("--only", action="append", metavar="PART", help="run this part alone")
+    parser.add_argument("--seeds", type=int, help="how many problems the seeded parts take")
     parser.add_argument(
         "--quick", action="store_true", help="tiny sizes, to show that it runs; writes nothing"
     )
@@ -108,8 +95,11 @@ def main() -> None:
             if arguments.quick
             else ROOT / "docs"
         )
-        for part in arguments.only or PARTS:
-            sections = _sections(part, Path(scratch), docs, arguments.quick)
+        parts = _parts(Path(scratch), docs, arguments.quick, arguments.seeds)
+        if not parts.keys() >= set(arguments.only or ()):
+            parser.error(f"--only: expected one of {', '.join(parts)}")
+        for part in arguments.only or parts:
+            sections = parts[part]()
             fill(docs / "performance.md", sections)
             print(f"{part}: ran" if arguments.quick else "\n\n".join(sections.values()), flush=True)
 

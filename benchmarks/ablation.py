@@ -8,11 +8,13 @@ import warnings
 from unittest import mock
 
 import tubepact
-from benchmarks import plants
+from agents.laws import design
+from benchmarks import large_networks, plants
 from benchmarks.networks import random_network
 from benchmarks.page import table
 from benchmarks.processes import ROOT, worker_pool
 from common.arrays import Table
+from common.optimization.plan import hub
 from common.problem import examples
 from coordinator import tuning
 
@@ -28,10 +30,12 @@ OFF: dict[str, Table] = {
     "tightening before a search": {"TIGHTENING_SWEEPS": 0},
     "changing logic in step": {"IN_STEP": False},
     "searching neighbourhoods": {"NEIGHBOURHOODS": 0},
-    "redesigning the first gains": {"FIRST_GAINS": 0},
+    "redesigning the first gains": {"REDESIGNS": 0},
     "better gains": {"BETTER_GAINS": 0},
     "passing prices to neighbours": {"PRICE_HOPS": 0},
+    "diving": {"MANY_BRANCHES": math.inf},
     "planning a group in turn": {"ORDERS": 0},
+    "projecting a plan at the end": {"_PROJECTIONS": 0},
 }
 _CAP = 15
 _NEGOTIATED = {"method": "distributed", "feedback": "general"}
@@ -46,6 +50,7 @@ def _problems(quick: bool) -> dict[str, tuple[Table, Table]]:
     larger["stalling mesh"]["subsystem"][7]["spec"] = spec
     larger |= {"robots": plants.robots(6), "chain": plants.lqr_plant(11)}
     larger["power4"] = tomllib.loads((ROOT / "tests/cases/slow/power4.toml").read_text())
+    larger["patrol"] = tomllib.loads((ROOT / "tests/cases/slow/long_patrol.toml").read_text())
     with warnings.catch_warnings(action="ignore"):
         cases["case39"] = tubepact.import_matpower("case39").to_dict()
     del cases["ring20_as_printed"], cases["no_controller"]
@@ -53,6 +58,8 @@ def _problems(quick: bool) -> dict[str, tuple[Table, Table]]:
     problems = {name: (given, first | _NEGOTIATED) for name, given in cases.items()}
     problems |= {name: (given, first) for name, given in larger.items()}
     problems |= {f"random {seed}": (random_network(seed, 9), first) for seed in range(4)}
+    cheapest = {"objective": "cost", "method": "distributed"}
+    problems["rooms"] = large_networks.rooms(60, 1, steps=48), cheapest
     optimized = {"mesh": cases["mesh20_tight"], "cars": plants.platoon(5)}
     optimized |= {f"random {seed}": random_network(seed, 3) for seed in range(6)}
     best = {"objective": "robustness"}
@@ -63,7 +70,10 @@ def _trial(settings: Table, quick: bool) -> dict[str, tuple[str, float, float]]:
     found = {}
     for name, (given, options) in _problems(quick).items():
         problem = tubepact.Problem.from_dict(given)
-        with mock.patch.multiple(tuning, **settings) if settings else contextlib.nullcontext():
+        with contextlib.ExitStack() as stack:
+            for constant, value in settings.items():
+                home = next(module for module in (tuning, design, hub) if hasattr(module, constant))
+                stack.enter_context(mock.patch.object(home, constant, value))
             start = time.process_time()
             result = tubepact.synthesize(problem, backend="serial", time_limit=_CAP, **options)
         best = (result.robustness or 0) if options["objective"] == "robustness" else 0

@@ -53,7 +53,7 @@ def contracts_of(instance: Instance, parameters: np.ndarray) -> list[np.ndarray]
     layout = instance.layout
     return [
         parameters[np.vstack([layout.centers[k], layout.sizes[k]])] * problem.contract.scale
-        for k, problem in enumerate(layout.problems)
+        for k, problem in enumerate(instance.problems)
     ]
 
 
@@ -68,7 +68,7 @@ def contract_step(
         Potential(instance.network, k, active(instance, iterate, k), instance.scales[k], MARGIN)
         for k in range(instance.count)
     ]
-    units = [problem.contract.scale for problem in instance.layout.problems]
+    units = [problem.contract.scale for problem in instance.problems]
     while time.perf_counter() - start < cap:
         rounds += 1
         answers = [(potential, *potential(contracts, solver)) for potential in potentials]

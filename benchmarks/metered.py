@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import time
 from pathlib import Path
 
@@ -11,8 +12,13 @@ from benchmarks.processes import ROOT, Command
 from common.arrays import Table
 
 
-def run(problem: Path, out: Path, *options: object, root: Path = ROOT) -> Table:
-    """Memory is the peak of the resident sizes, summed over the processes."""
+def run(
+    problem: Path, out: Path, *options: object, root: Path = ROOT, patience: float = math.inf
+) -> Table:
+    """Memory is the peak of the resident sizes, summed over the processes.
+
+    A run is ended if it takes half of the machine's memory, or more than `patience` seconds.
+    """
     start, peak = time.perf_counter(), 0
     command = Command(problem, "--out", out, "--quiet", *options, cwd=root)
     process = psutil.Process(command.process.pid)
@@ -20,6 +26,10 @@ def run(problem: Path, out: Path, *options: object, root: Path = ROOT) -> Table:
         with contextlib.suppress(psutil.Error):
             family = [process, *command.descendants()]
             peak = max(peak, sum(member.memory_info().rss for member in family))
+        if peak > psutil.virtual_memory().total / 2 or time.perf_counter() - start > patience:
+            command.kill()
+            spent = f"{time.perf_counter() - start:.0f} s and {peak / 2**30:.1f} GiB"
+            raise RuntimeError(f"ended at {spent}")
         for _ in range(10):
             time.sleep(0.02 * (process.status() != psutil.STATUS_ZOMBIE))
     wall, times = time.perf_counter() - start, process.cpu_times()

@@ -37,10 +37,12 @@ def machine() -> str:
 
 
 def fill(page: Path, sections: dict[str, str]) -> None:
-    """Replace what stands between each section's two markers."""
+    """Replace what stands between each section's two markers, if the page has them."""
     text = page.read_text("utf-8")
     for name, content in sections.items():
         opening, closing = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+        if opening not in text:
+            continue
         text = (
             text[: text.index(opening) + len(opening)]
             + content

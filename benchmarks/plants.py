@@ -86,6 +86,10 @@ def building(zones: int) -> Table:
 
 
 def robots(count: int) -> Table:
+    return tubepact.Problem.from_dict(continuous_robots(count)).to_dict()
+
+
+def continuous_robots(count: int) -> Table:
     """Robots on a circle swap sides, round an obstacle and apart from each other."""
     subsystems, radius = [], max(4.0, 0.3 * count)
     for k in range(count):
@@ -108,7 +112,7 @@ def robots(count: int) -> Table:
         for a, b in itertools.combinations(range(count), 2)
     )
     top = {"dt": 0.5, "horizon": 20, "discretize": "zoh", "spec": apart, "defaults": defaults}
-    return tubepact.Problem.from_dict(top | {"subsystem": subsystems}).to_dict()
+    return top | {"subsystem": subsystems}
 
 
 def _lqr_reach(network: Network, random: np.random.Generator) -> list[Array]:

@@ -61,11 +61,16 @@ class Command:
         try:
             out, err = self.process.communicate(timeout=seconds)
         except subprocess.TimeoutExpired:
-            for process in [*self.descendants(), self.process]:
-                process.kill()
+            self.kill()
             raise
         self.log += err
         return self.process.returncode, out
+
+    def kill(self) -> None:
+        """End the command and every process under it."""
+        for process in [*self.descendants(), self.process]:
+            process.kill()
+        self.process.wait()
 
     def strays(self, seconds: float = 10) -> list[psutil.Process]:
         """The processes that it started and that still live, after a little grace."""

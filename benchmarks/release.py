@@ -17,7 +17,7 @@ from benchmarks.processes import ROOT, Command
 from common.arrays import Table
 from common.problem.examples import mesh
 
-RELEASE = "4f3e7f1"
+RELEASE = "d2996df"
 SKIPPED = "not run"
 
 

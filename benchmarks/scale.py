@@ -1,11 +1,9 @@
-"""Large networks, beside the last release: who spends the time, and what that predicts."""
+"""Large networks: who spends the time, and what that predicts."""
 
 import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -15,21 +13,20 @@ import numpy as np
 from scipy.optimize import nnls
 
 import tubepact
-from benchmarks import metered, release
+from benchmarks import metered
 from benchmarks.networks import hub, shared_total
 from benchmarks.page import table
 from benchmarks.processes import ROOT
 from common.arrays import Table
 from common.problem.examples import mesh
 from coordinator import tuning
-from coordinator.sharded.partition import shard_count
+from coordinator.network.partition import shard_count
 
 SERIAL = "--backend", "serial"
 
 
 class Sizes(NamedTuple):
     small: int = 100
-    middle: int = 10_000
     large: int = 100_000
     turns: int = 5
     hubs: tuple[int, ...] = (500, 1000, 2000)
@@ -37,7 +34,7 @@ class Sizes(NamedTuple):
     checked: tuple[tuple[int, int], ...] = tuple((25_600, p) for p in (1, 2, 8, 32))
 
 
-QUICK = Sizes(3, 4, 6, 1, (3,), ((4, 1), (4, 2), (6, 1)), ((6, 2),))
+QUICK = Sizes(3, 6, 1, (3,), ((4, 1), (4, 2), (6, 1)), ((6, 2),))
 
 
 def _on(workers: int, backend: str = "processes") -> tuple[object, ...]:
@@ -49,86 +46,19 @@ def _saved(folder: Path, document: Table, name: str) -> Path:
     return path
 
 
-def targets(folder: Path, sizes: Sizes, quick: bool) -> str:
-    roots = [ROOT, *filter(None, [None if quick else release.checkout(folder)])]
-    small, middle, large = (_saved(folder, mesh(n), f"mesh{n}") for n in sizes[:3])
-    out, rows = folder / "out.json", []
-
-    def add(what: str, wanted: str, found: list[float], unit: str, detail: str = "") -> None:
-        texts = [f"{value:.3g}{unit}" for value in found]
-        rows.append([what, wanted, *[*texts, release.SKIPPED][:2], detail])
-
-    def share(run: Table) -> float:
-        return 100 * run["coordinator"] / run["cpu"]
-
-    def spent(run: Table) -> str:
-        return f"{run['coordinator']:.3g} s of {run['cpu']:.3g} s"
-
-    runs, title = (
-        [metered.run(large, out, *_on(2), root=root) for root in roots],
-        f"{sizes.large:,}",
+def largest(folder: Path, sizes: Sizes, quick: bool) -> str:
+    """Who spends the time on the largest mesh, and what exporting one controller takes."""
+    small, large = (_saved(folder, mesh(n), f"mesh{n}") for n in (sizes.small, sizes.large))
+    rows: list[list[object]] = []
+    for backend in ("processes",) if quick else ("processes", "ray"):
+        run = metered.run(large, folder / "out.json", *_on(2, backend))
+        rows.append([backend, run["wall"], run["cpu"], f"{run['coordinator'] / run['cpu']:.1%}"])
+        rows[-1].append(run["gib"])
+    header = f"{sizes.large:,} areas", "wall", "CPU", "the coordinator's", "GiB"
+    exports = [[_export(own, folder, sizes.turns) for own in (small, large)]]
+    return f"{table(header, rows)}\n\n" + table(
+        ("export from the smallest", "the largest"), exports
     )
-    detail = "; ".join(map(spent, runs))
-    add(f"the coordinator's share, {title}, processes", "3%", list(map(share, runs)), "%", detail)
-    add(f"peak memory, {title}", "1.5 GiB", [run["gib"] for run in runs], " GiB")
-    if not quick:
-        on_ray = metered.run(large, out, *_on(2, "ray"))
-        add(f"the coordinator's share, {title}, Ray", "3%", [share(on_ray)], "%", spent(on_ray))
-
-    turns = [[_turn(middle, folder, root, quick) for root in roots] for _ in range(sizes.turns)]
-
-    def ratio(what: str, wanted: str, unit: str, of: Callable[[Table, Table], float]) -> None:
-        values = [[of(turn[k], turn[-1]) for turn in turns] for k in range(len(roots))]
-        spread = f"{len(turns)} turns, {min(values[0]):.3g} to {max(values[0]):.3g}"
-        add(f"{what}, {sizes.middle:,}", wanted, list(map(median, values)), unit, spread)
-
-    ratio(
-        "CPU time over the release's", "0.5", "", lambda t, old: t["one"]["cpu"] / old["one"]["cpu"]
-    )
-    ratio(
-        "two workers' gain over two separate runs'",
-        "95%",
-        "%",
-        lambda t, _: 100 * t["both"] / t["two"]["wall"] / 2,
-    )
-    ratio(
-        "Ray over processes, logic to certificate",
-        "1.15",
-        "",
-        lambda t, _: t["ray"]["stages"] / t["two"]["stages"],
-    )
-
-    weights = {"Q": np.eye(2).tolist(), "R": [[1.0]]}
-    costly = (given := mesh(sizes.middle)) | {"defaults": given["defaults"] | weights}
-    for objective, problem in (("robustness", middle), ("cost", _saved(folder, costly, "costly"))):
-        first, best = (
-            metered.run(problem, out, *_on(2), "--objective", kind)
-            for kind in ("satisfy", objective)
-        )
-        gap = best["stats"].get("gap", np.inf) / abs(best[objective])
-        detail = f"{best['wall']:.3g} s / {first['wall']:.3g} s; within {gap:.2%} of its bound"
-        what = f"{objective} over a first certificate, {sizes.middle:,}"
-        add(what, "10", [best["wall"] / first["wall"]], "", detail)
-
-    few, many = (_export(problem, folder, sizes.turns) for problem in (small, large))
-    what = f"exporting one controller of {title} over one of {sizes.small}"
-    add(what, "3", [many / few], "", f"{many:.2g} s / {few:.2g} s")
-    return table(("measure, and areas", "wanted", "measured", "the release", "from"), rows)
-
-
-def _turn(problem: Path, folder: Path, root: Path, quick: bool) -> Table:
-    def run(*options: object, name: str = "out") -> Table:
-        return metered.run(problem, folder / f"{name}.json", *options, root=root)
-
-    with ThreadPoolExecutor(2) as threads:
-        both = max(threads.map(lambda name: run(*SERIAL, name=name)["wall"], "ab"))
-    two = run(*_on(2))
-    return {
-        "one": run(*SERIAL),
-        "both": both,
-        "two": two,
-        "ray": two if quick else run(*_on(2, "ray")),
-    }
 
 
 def _export(problem: Path, folder: Path, turns: int) -> float:
@@ -159,13 +89,12 @@ def growth(folder: Path, sizes: Sizes) -> str:
 def heuristics(quick: bool) -> str:
     areas = 20 if quick else 6400
     changes = [
-        ("bunching", mesh, {"BUNCHING": False}),
         ("the representative's offer as a guess", mesh, {"GUESSES": 0}),
         ("widening the first offers more", mesh, {"FIRST_WIDENING": tuning.WIDENING}),
     ]
 
     def seconds(problem: tubepact.Problem, settings: Table) -> float:
-        with mock.patch.multiple(tuning, SHARDED_FROM=1, **settings):
+        with mock.patch.multiple(tuning, HUGE_NETWORK=1, **settings):
             start = time.process_time()
             tubepact.synthesize(problem, backend="serial", time_limit=60)
             return time.process_time() - start
@@ -212,5 +141,5 @@ def model(folder: Path, sizes: Sizes) -> dict[str, str]:
 
 def measure(folder: Path, quick: bool) -> dict[str, str]:
     sizes = QUICK if quick else Sizes()
-    parts = {"scale": targets(folder, sizes, quick), "growth": growth(folder, sizes)}
+    parts = {"scale": largest(folder, sizes, quick), "growth": growth(folder, sizes)}
     return parts | {"sharding": heuristics(quick)}

@@ -18,7 +18,6 @@ from common.optimization import solvers
 from common.problem.build import build
 from common.problem.file import to_toml
 from coordinator.contracts.centralized import CentralizedProgram
-from coordinator.contracts.descent import descend
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import certify
@@ -65,16 +64,6 @@ def faster_baseline(document: Table, cap: float) -> str:
     run = after_step_one(build(document), Options())
     solvers = sorted({"ECOS", "CLARABEL"} & set(cvxpy.installed_solvers()))
     return min(solvers, key=lambda solver: contract_step(*run, solver, cap)[0])
-
-
-def contract_steps(document: Table, solver: str, cap: float) -> tuple[float, float, bool]:
-    """Our contract step with its certificate, and the baseline's, from one start on one core."""
-    run = after_step_one(build(document), Options())
-    theirs, _, finished = contract_step(*run, solver, cap)
-    start = time.perf_counter()
-    agreed, short = descend(*run)
-    assert not short and certify(run[0], agreed, {})
-    return time.perf_counter() - start, theirs, finished
 
 
 def centralized_step(document: Table, cap: float) -> Table:

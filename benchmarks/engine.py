@@ -1,0 +1,132 @@
+"""Large networks of real plants on two workers, beside the last release."""
+
+import json
+import time
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from benchmarks import large_networks, metered, release
+from benchmarks.page import table
+from benchmarks.processes import ROOT
+from common.arrays import Table
+from tubepact.parts import plain
+
+_SEED = 11
+_SECONDS, _RELEASE_SECONDS = 1200, 60
+_WORKERS = "--backend", "processes", "--workers", 2
+_HEADER = "network", "answer", "wall", "CPU", "the coordinator's", "GiB", "the release, CPU"
+
+
+def _case(name: str) -> Table:
+    return tomllib.loads((ROOT / f"tests/cases/{name}.toml").read_text())
+
+
+def _problems(quick: bool) -> Iterator[tuple[str, Table, tuple[str, ...], bool]]:
+    """Each with its options, and whether the release is run too. It would not fit in the others."""
+    for name, make, sizes, compared in (
+        ("rooms under a cap", large_networks.rooms, (1000, 10_000), ()),
+        ("homes", large_networks.homes, (5000,), (5000,)),
+        ("a stiff mesh", large_networks.stiff_mesh, (10_000,), (10_000,)),
+        ("that mesh for ever", large_networks.rough_mesh, (300, 3000), (300,)),
+        ("a chain of masses", large_networks.masses, (200, 2000), ()),
+    ):
+        for size in (12,) * (make is large_networks.homes) if quick else sizes:
+            yield f"{name}, {size:,}", make(size, _SEED), (), size in compared
+    for steps in (12,) if quick else (876, 8760):
+        room = large_networks.rooms(1, _SEED, cap=False, steps=steps)
+        yield f"one room, {steps:,} steps", room, (), False
+    if not quick:
+        office = _case("online/office")
+        del office["defaults"]["guarded"]
+        yield "the office, with no guards", office, (), True
+        yield "long_patrol", _case("slow/long_patrol"), (), False
+        for method in ("auto", "distributed"):
+            yield f"building8, {method}", _case("slow/building8"), ("--method", method), False
+
+
+def deadbeat_homes(homes: Table) -> tuple[float, float]:
+    """The cost and the seconds of one LP, in which each home undoes the last step's error."""
+    began, parts, series = time.perf_counter(), homes["subsystem"], homes["series"]
+    count, columns = (
+        len(parts),
+        {key: [own["E"][key][0] for own in parts] for key in ("load", "sun")},
+    )
+    pushed = sum(np.outer(own, series[key]["values"][:24]) for key, own in columns.items())
+    width = sum(np.outer(np.abs(own), series[key]["error"][:24]) for key, own in columns.items())
+    size, reserve = np.array([own["state_set"]["upper"] for own in parts]), np.zeros((count, 24))
+    reserve[:, 1:], lowest = 0.999 * width[:, :-1], np.full((count, 24), 0.5)
+    lowest[:, -1:] = size / 2
+    pushed += 0.999 * size / 2 * np.eye(1, 24)
+    steps = sparse.kron(sparse.eye_array(count), np.eye(24) - 0.999 * np.eye(24, k=-1))
+    totals = sparse.kron(np.eye(1, 2, 1).repeat(count, axis=1), np.eye(24))
+    found = linprog(
+        np.append(np.zeros(24 * count), np.tile(series["price"][:24], count)),
+        sparse.vstack([totals, -totals]),
+        np.append(1.6 * count - reserve.sum(axis=0), count - reserve.sum(axis=0)),
+        sparse.hstack([steps, -sparse.eye_array(24 * count)]),
+        pushed.ravel(),
+        np.column_stack(
+            [np.append(lowest + width, reserve - 5), np.append(size - width, 7 - reserve)]
+        ),
+        method="highs-ipm",  # its simplex method takes many times as long
+    )
+    return float(found.fun), time.perf_counter() - began
+
+
+def _outcome(found: Table) -> str:
+    stopped = found["stats"].get("stopped")
+    return _answer(found) + (f" ({stopped})" if stopped else "")
+
+
+def _answer(found: Table) -> str:
+    if found.get("status") != "satisfied":
+        return str(found.get("status", "no answer"))
+    if found["cost"] is None:
+        return f"robustness {found['robustness']:.3g}"
+    gap = found["stats"].get("gap")
+    return f"cost {found['cost']:,.1f}" + (f", {gap / abs(found['cost']):.2%} over" if gap else "")
+
+
+def _released(problem: Table, folder: Path, earlier: Path) -> str:
+    """The last release's answer and CPU time. It has no `sum()`, so a total is spelled out."""
+    path, out = folder / "earlier.json", folder / "earlier-result.json"
+    if "sum(g)" in problem.get("spec", ""):
+        total = " + ".join(f"{own['name']}.g" for own in problem["subsystem"])
+        problem = problem | {"spec": problem["spec"].replace("sum(g)", total)}
+    path.write_text(json.dumps(plain(problem)))
+    out.unlink(missing_ok=True)
+    options = *_WORKERS, "--time-limit", _RELEASE_SECONDS
+    try:
+        found = metered.run(path, out, *options, root=earlier, patience=3 * _RELEASE_SECONDS)
+    except (RuntimeError, OSError):
+        return "no answer"
+    return f"{_outcome(found)} in {found['cpu']:.0f}"
+
+
+def _rows(
+    name: str, problem: Table, options: tuple[str, ...], folder: Path, earlier: Path | None
+) -> Iterator[list[object]]:
+    path, out = folder / "large.json", folder / "large-result.json"
+    path.write_text(json.dumps(plain(problem)))
+    ours = metered.run(path, out, *_WORKERS, "--time-limit", _SECONDS, *options)
+    out.unlink(missing_ok=True)
+    theirs = _released(problem, folder, earlier) if earlier else "not run"
+    share = f"{ours['coordinator'] / ours['cpu']:.0%}"
+    yield [name, _outcome(ours), ours["wall"], ours["cpu"], share, ours["gib"], theirs]
+    if "homes" in name:
+        cost, seconds = deadbeat_homes(problem)
+        yield ["the same by one HiGHS LP", f"cost {cost:,.1f}", seconds, seconds, *["-"] * 3]
+
+
+def measure(folder: Path, quick: bool) -> str:
+    earlier, rows = release.checkout(folder), list[list[object]]()
+    for name, problem, options, compared in _problems(quick):
+        for row in _rows(name, problem, options, folder, earlier if compared else None):
+            print(*row, flush=True)
+            rows.append(row)
+    return table(_HEADER, rows)

@@ -1,12 +1,15 @@
 PYTHON ?= python3
 
-.PHONY: run test lint benchmarks
+.PHONY: run test test-slow lint benchmarks
 
 run: .venv
 	.venv/bin/python -m coordinator.run
 
 test: .venv
-	.venv/bin/python -m pytest -q -n 2 --dist loadgroup
+	.venv/bin/python -m pytest -q -n 2 --dist loadgroup -m "not slow"
+
+test-slow: .venv
+	.venv/bin/python -m pytest -q -n 2 --dist loadgroup -m slow
 
 lint: .venv
 	.venv/bin/ruff check .

@@ -104,7 +104,7 @@ def test_what_is_not_stacked_keeps_subsystems_apart(change):
     given = scalar("F[0,3] x >= 1")
     (first,) = given["subsystem"]
     given["subsystem"] += [first | {"name": "b", "x0": [0.3]}, first | {"name": "c"} | change]
-    a, b, c = map(likeness, prepared(build(given), Options())[0].instance.layout.problems)
+    a, b, c = map(likeness, prepared(build(given), Options())[0].instance.problems)
     assert a == b != c
 
 
@@ -127,7 +127,7 @@ def test_a_stacked_check_blames_whom_a_lone_one_does(part):
     sources = [contract([tubes[m.sources[k]] for m in network.models]) for k in range(2)]
     sections = [np.array(same) for same in zip(*[tube.sections for tube in tubes], strict=True)]
     model, reduction = (
-        stack(prepared(network, Options())[0].instance.layout.problems).model,
+        stack(prepared(network, Options())[0].instance.problems).model,
         tubes[0].reduction,
     )
     together = check(

@@ -60,7 +60,7 @@ def test_the_subgradient_inequality(name, solver):
     given, approximation = PROBLEMS[name]
     (instance, iterate), random = step_one(given), np.random.default_rng(0)
     layout, subgradients = instance.layout, {True: 0.0, False: 0.0}
-    for k, problem in enumerate(layout.problems[:3]):
+    for k, problem in enumerate(instance.problems[:3]):
         agent = Agent(problem, solver)
         positions = np.r_[layout.own[k], layout.assumed[k]]
         here = shaken(instance, iterate, random, 0.4)
@@ -83,7 +83,7 @@ def test_the_subgradient_inequality(name, solver):
 )
 def test_the_potential_is_the_papers(given):
     (instance, iterate), random = step_one(given), np.random.default_rng(1)
-    for k, problem in enumerate(instance.layout.problems[:3]):
+    for k, problem in enumerate(instance.problems[:3]):
         literal, agent = (
             Potential(instance.network, k, active(instance, iterate, k), instance.scales[k]),
             Agent(problem, "highs"),

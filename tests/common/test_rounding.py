@@ -138,7 +138,8 @@ def test_nothing_is_simulated_or_controlled_by_a_result_that_fails(cli):
 def test_a_drift_that_an_unstable_plant_amplifies_is_counted():
     given = scalar("G[40,40] x <= 1", A=[[3.0]], x0=[1.0], inputs=None, B=None, input_set=None)
     given["subsystem"][0]["disturbance_set"] = {"lower": [-2 + 1e-13], "upper": [-2 + 1e-13]}
-    data = solve(given).to_dict()
+    assert solve(given).robustness < -1e5
+    data = solve(given, feedback="general").to_dict()
     for section in data["subsystems"][0]["state_tube"]:
         section["center"] = [1.0]
     data |= {"status": "satisfied", "robustness": 0.0}

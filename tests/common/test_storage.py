@@ -16,12 +16,18 @@ from common.results.single import read_single
 from common.tubes.local import TubeApproximation
 from coordinator.network.iterate import Iterate
 from coordinator.runtime import checkpoint
-from tests.helpers import ROOT, solved
+from tests.helpers import ROOT, solve, solved
 
 
 def samples():
     files = (ROOT / f"tests/formats/result-{version}.json" for version in (2, 3))
-    return [solved("ring20"), solved("hycon2_four_areas"), *map(tubepact.load_result, files)]
+    linear = solve("ring20", feedback="linear")
+    return [
+        solved("ring20"),
+        linear,
+        solved("hycon2_four_areas"),
+        *map(tubepact.load_result, files),
+    ]
 
 
 def test_one_subsystem_gives_the_controller_that_the_whole_does(tmp_path):

@@ -152,11 +152,13 @@ def test_batching_knows_every_field_of_a_model():
         "loop",
         "sensor",
         "inflow_error",
-        "doubted",
-        "remembered",
+        "multiplies_errors",
+        "guarded",
+        "recall",
     }
-    unread = {"name", "states", "inputs", "sources", "templates"}
+    compared |= {"law"}  # it comes with a sensor
+    unread = {"hidden", "copies", "shared", "name", "states", "inputs", "sources", "templates"}
     assert {field.name for field in dataclasses.fields(Model)} == stacked | compared | unread
-    problem = after_step_one(build(examples.ring(3)), Options())[0].instance.layout.problems[0]
+    problem = after_step_one(build(examples.ring(3)), Options())[0].instance.problems[0]
     other = dataclasses.replace(problem.model, seen=np.array([1]))
     assert likeness(dataclasses.replace(problem, model=other, plant=other)) != likeness(problem)

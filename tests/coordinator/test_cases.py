@@ -31,6 +31,7 @@ def test_satisfied_by_negotiation(name):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", GREATEST)
+@pytest.mark.slow
 def test_greatest_robustness(name, method):
     result, reference = solve(name, objective="robustness", method=method), GREATEST[name]
     assert result.status == ("satisfied" if reference > 0 else "violated")

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import tubepact
@@ -19,7 +20,6 @@ both = pytest.mark.parametrize("method", ["distributed", "centralized"])
     ("name", "status", "figures"),
     [
         ("polytope_units.toml", "violated", {"robustness": -0.5}),
-        ("wide_disturbance.toml", "violated", {"robustness": -5}),
         ("large_offset.toml", "violated", {"robustness": -1}),
         ("cost_below_optimum.toml", "satisfied", {"cost": 1.5}),
         ("on_off.toml", "satisfied", {"cost": 10.37938}),
@@ -39,6 +39,7 @@ def test_known_answers(name, status, figures, method):
 
 
 @pytest.mark.parametrize("seed", [*range(4, 16), 88, 197, 256, 314, 328, 667, 706])
+@pytest.mark.slow
 def test_awkward_problems(seed):
     row = awkward.trial(seed)
     assert row["faults"] == []
@@ -56,6 +57,13 @@ def test_the_cost_is_what_the_closed_loop_pays(seed, objective):
     assert result.cost == pytest.approx(awkward.paid(given, result), rel=1e-9)
     if objective == "cost":
         assert result.stats["gap"] <= 1e-4 * result.cost
+
+
+def test_a_disturbance_far_wider_than_the_formula():
+    """A linear law's widths give up the last digits of 1e13, and a general tube's do not."""
+    problem = tubepact.load_problem(WRONG / "wide_disturbance.toml")
+    assert tubepact.synthesize(problem, view=0).robustness == pytest.approx(-5, rel=1e-4)
+    assert -5 - 1e-15 * 1e13 <= tubepact.synthesize(problem).robustness <= -5
 
 
 def test_a_proof_names_its_tubes_and_a_resumed_run_obeys_new_ones(cli):
@@ -107,7 +115,8 @@ def test_unfinished_says_what_was_tried_and_blames_nobody():
 
 def test_a_loose_limit_that_was_brought_nearer_proves_nothing():
     loose = {"input_set": box(1e9), "x0": [1.0], "disturbance_set": box(0.01)}
-    assert "bound" not in solve(scalar("G[1,3] x >= 0", **loose), objective="robustness").stats
+    best = solve(scalar("G[1,3] x >= 0", **loose), objective="robustness")
+    assert best.stats.get("bound", np.inf) >= 1e9 + 0.99  # what full input reaches at step 1
     far = {"states": ["x", "y"], "A": [[1, 0], [1e-5, 1]], "B": [[1], [0]], "x0": [1, 1]}
     given = scalar("G[3,3] y >= 2", **loose | far | {"disturbance_set": box(0.01, 0.01)})
     assert solve(given).status == "satisfied"

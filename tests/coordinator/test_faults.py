@@ -12,11 +12,13 @@ import pytest
 import tubepact
 from agents.requests import CloseBlock
 from agents.runtime.process import send
+from agents.shards.shard import Roster
 from benchmarks.processes import Command
 from common.command import THREAD_SETTINGS
 from common.errors import SetupError
 from common.problem import examples
 from common.problem.file import to_toml
+from coordinator.network.instance import Instance
 from coordinator.runtime.backends.processes import ProcessBackend
 from coordinator.runtime.pool import Pool
 from tests.helpers import CASES, ROOT, solve, verified
@@ -102,26 +104,25 @@ class Poison:
 
 
 @pytest.fixture
-def problems():
-    from benchmarks.baseline import prepared
-    from coordinator.options import Options
+def shards():
+    """One for each subsystem of the ring."""
+    problems = Instance.of(tubepact.example("ring")._network).problems
+    return [Roster([k], [own], [(1, 2)], False) for k, own in enumerate(problems)]
 
-    return prepared(tubepact.example("ring")._network, Options())[0].instance.layout.problems
 
-
-def test_a_subsystem_that_kills_every_worker_is_named(problems):
-    problems[13] = Poison(problems[13])
+def test_a_subsystem_that_kills_every_worker_is_named(shards):
+    shards[13] = Poison(shards[13])
     pool = Pool(ProcessBackend(2), "highs", 30, print)
     try:
         pool.start()
-        pool.deal(problems, list(range(20)))
+        pool.deal(shards, list(range(20)))
         with pytest.raises(SetupError, match="subsystem 'area14' ended every worker"):
             pool.ask(CloseBlock(0, 0.0), dict.fromkeys(range(20)))
     finally:
         pool.close()
 
 
-def test_subsystems_move_to_the_survivors_when_there_is_no_room(problems):
+def test_subsystems_move_to_the_survivors_when_there_is_no_room(shards):
     started, notes = [], []
 
     class Scarce(ProcessBackend):
@@ -132,7 +133,7 @@ def test_subsystems_move_to_the_survivors_when_there_is_no_room(problems):
     pool, everyone = Pool(Scarce(2), "highs", 30, notes.append), dict.fromkeys(range(20))
     try:
         pool.start()
-        pool.deal(problems, list(range(20)))
+        pool.deal(shards, list(range(20)))
         pool.ask(CloseBlock(0, 0.0), everyone)
         started[0].kill()
         assert len(pool.ask(CloseBlock(0, 0.0), everyone)) == 20
@@ -224,6 +225,10 @@ def test_a_failed_write_leaves_the_old_result(tmp_path):
 BUSY = """
 import os, time
 from agents.runtime import process
+from agents.shards.shard import Roster
+from coordinator.network.instance import Instance
+from coordinator.network.instance import Instance
+from agents.shards.shard import Roster
 
 def solving(message):
     os.write(2, b"solving\\n")

@@ -8,6 +8,7 @@ import pytest
 import tubepact
 from agents import potential
 from agents.agent import Agent
+from agents.laws.gain_design import Term, WidthModel
 from benchmarks import awkward, exact, plants
 from benchmarks.baseline import prepared
 from benchmarks.networks import random_network
@@ -20,7 +21,6 @@ from coordinator.logic.first import choose_logic
 from coordinator.network.region import Region
 from coordinator.options import Options
 from coordinator.strategy import feasibility
-from coordinator.strategy.gain_design import Term, WidthModel
 from coordinator.strategy.gains import with_first_laws
 from tests.helpers import assert_sound, box, document, scalar, solve
 
@@ -43,6 +43,7 @@ def with_laws(given):
         ("swap8", "satisfy", None),
     ],
 )
+@pytest.mark.slow
 def test_ordinary_plants(name, objective, best):
     result = solve(f"slow/{name}", objective=objective)
     assert (result.status, result.stats["route"][0]) == ("satisfied", "linear laws")
@@ -68,7 +69,11 @@ def test_linear_laws_on_random_networks(seed, method):
 def test_a_linear_potentials_subgradient_inequality(seed):
     context, iterate = with_laws(random_network(seed, 5))
     iterate, layout = choose_logic(context, iterate), context.instance.layout
-    random, agent, rises = np.random.default_rng(seed), Agent(layout.problems[0], "highs"), []
+    random, agent, rises = (
+        np.random.default_rng(seed),
+        Agent(context.instance.problems[0], "highs"),
+        [],
+    )
 
     def at(parameters):
         view = Region(context.instance, [0]).views(iterate.updated({}, [(slice(None), parameters)]))
@@ -86,7 +91,7 @@ def test_a_linear_potentials_subgradient_inequality(seed):
 
 def test_the_gradient_of_a_gains_loss():
     context, iterate = with_laws(plants.platoon(2))
-    laws, problem = iterate.laws, context.instance.layout.problems[2]
+    laws, problem = iterate.laws, context.instance.problems[2]
     assumption = LinearAssumption(problem, iterate.approximation, laws.gains[2])
     model = WidthModel(assumption, laws.radii[2], laws.widths[2])
     terms, step = [Term(1.0, laws.widths[2] + 0.01, 4)], 1e-7 * np.array([1.0, -2.0, 3.0])
@@ -106,8 +111,8 @@ def test_subgradient_rounds_certify_linear_laws_alike_on_every_back_end():
         solve(given, method="distributed", **where)
         for where in ({}, {"backend": "processes", "workers": 2})
     )
-    route = ["linear laws", "local logic", "tracked plans", "subgradient rounds"]
-    assert serial.stats["route"][:4] == route
+    route = ["linear laws", "local logic", "subgradient rounds"]
+    assert serial.stats["route"][:3] == route
     assert serial.to_dict()["subsystems"] == parallel.to_dict()["subsystems"]
     assert_sound(given, serial, runs=2)
 
@@ -202,7 +207,7 @@ def test_a_group_plans_in_turn(monkeypatch):
 
     sizes, search = [], groups.choose_jointly
     monkeypatch.setattr(
-        groups, "choose_jointly", lambda r, *a: sizes.append(len(r)) or search(r, *a)
+        groups, "choose_jointly", lambda c, r, *a: sizes.append(len(r)) or search(c, r, *a)
     )
     given = plants.robots(4)
     result = solve(given)
@@ -237,6 +242,7 @@ def test_an_interior_solution_with_a_short_memory_passes_at_once(monkeypatch, ca
 def test_dear_newton_rounds_stop_once_the_margin_is_enough(monkeypatch):
     monkeypatch.setattr("coordinator.strategy.margin._QUICK", 0.0)
     monkeypatch.setattr(feasibility, "descend", lambda context, start, *_: (start, [0]))
+    monkeypatch.setattr("coordinator.contracts.effort.route", lambda *_: "newton")
     given = scalar("G[30,40] abs(x - 5) <= 1", disturbance_set=box(0.01))
     early = solve(given, method="distributed")
     monkeypatch.setattr("coordinator.contracts.newton._Rounds._is_enough", lambda *_: False)

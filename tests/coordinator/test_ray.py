@@ -1,15 +1,7 @@
-"""Real Ray, on loopback alone: a private one, a head from the command line, and two nodes.
+"""Starting a private Ray, and finding, joining or passing over a cluster."""
 
-Every Ray here runs in child processes, with the settings that keep it from contacting anything
-outside this machine, and is ended by its process ids.
-"""
-
-import contextlib
 import json
 import os
-import secrets
-import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -18,84 +10,16 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
-import psutil
 import pytest
 
 from benchmarks.processes import Command, titled
 from common.errors import SetupError
 from common.problem import examples
-from common.problem.file import to_toml
 from coordinator.runtime.backends import address
 from tests.helpers import ROOT, solve, solved, verified
+from tests.loopback_ray import NODES, free_port, loopback_only, owned, refused
 
-pytestmark = pytest.mark.xdist_group("ray")
-
-NODES = """
-import sys
-from ray.cluster_utils import Cluster
-
-cluster, nodes = Cluster(), []
-for line in sys.stdin:
-    order, argument = line.split()
-    if order in ("add", "bare"):
-        extra = {} if nodes else {"include_dashboard": False, "_system_config": {
-            "health_check_initial_delay_ms": 0, "health_check_period_ms": 1000,
-            "health_check_failure_threshold": 3}}
-        path = {} if argument == "-" else {"PYTHONPATH": argument}
-        extra |= {"object_store_memory": 10**8, "env_vars": path}
-        nodes.append(cluster.add_node(num_cpus=int(order == "add"), **extra))
-    else:
-        cluster.remove_node(nodes.pop(), allow_graceful=order == "remove")
-    print(cluster.address, flush=True)
-cluster.shutdown()
-"""
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-@contextlib.contextmanager
-def loopback_only():
-    home = tempfile.mkdtemp(prefix="ray", dir="/tmp")
-    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-    try:
-        yield os.environ | {
-            "HOME": home,
-            "RAY_TMPDIR": home,
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-            "RAY_USAGE_STATS_ENABLED": "0",
-            "RAY_USAGE_STATS_REPORT_URL": f"http://127.0.0.1:{free_port()}/",
-            "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        }
-    finally:
-        shutil.rmtree(home, ignore_errors=True)
-
-
-@contextlib.contextmanager
-def owned(line, env):
-    """A child process, ended afterwards with everything under it."""
-    process = subprocess.Popen(
-        line, env=env, cwd=env["HOME"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    )
-    try:
-        yield process
-    finally:
-        for member in [*psutil.Process(process.pid).children(recursive=True), process]:
-            with contextlib.suppress(psutil.Error):
-                member.kill()
-        process.communicate()
-
-
-def refused(*arguments, env):
-    """The message of a run that must fail, as a broken environment, and without hanging."""
-    run = Command(*arguments, env=env)
-    assert run.finish(40)[0] == 1, run.log
-    assert "Traceback" not in run.log
-    assert run.log.splitlines()[-1].startswith("error: "), run.log
-    return run.log
+pytestmark = [pytest.mark.xdist_group("ray"), pytest.mark.slow]
 
 
 def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
@@ -144,6 +68,7 @@ def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):
         "0",
     )
     assert (seen["bootstrap"].strip(), len(seen["RAY_AUTH_TOKEN"])) == ("{}", 64)
+    assert (seen["num_gpus"], seen["resources"]) == (0, {"TPU": 0})
     assert (seen["USERPROFILE"], seen["looks_up"]) == (seen["HOME"], False)
 
 
@@ -228,6 +153,40 @@ def test_a_head_with_no_cpus_is_passed_over_unless_it_is_named(tmp_path):
         assert verified(tmp_path / "r.json")["status"] == "satisfied"
 
 
+ASKING = """
+import types, ray
+from coordinator.options import Options
+from coordinator.runtime.backends import capacity
+
+ray.init(address="auto", logging_level="error")
+display = types.SimpleNamespace(note=print, progress=lambda _: None, interrupted=lambda: False)
+"""
+
+
+def test_late_nodes_are_used_and_no_demand_is_left():
+    script = """
+print(capacity.planned_workers(Options(), 2, display, 1e9, named=True)[0])
+print({group["state"] for group in ray.util.placement_group_table().values()})
+capacity._JOINING = 1.0  # no autoscaler launches anything, so the ten minutes do not apply
+try:
+    capacity.planned_workers(Options(workers=3), 3, display, 1e9, named=False)
+except capacity.TooFewError:
+    print("refused")
+"""
+    with loopback_only() as env, owned([sys.executable, "-c", NODES], env) as cluster:
+        print("bare -", file=cluster.stdin, flush=True)
+        env |= {"RAY_ADDRESS": cluster.stdout.readline().strip(), "PYTHONPATH": str(ROOT)}
+        env |= {"RAY_SCHEDULER_EVENTS": "0"}  # or Ray prints its own news among the answers
+        with owned([sys.executable, "-uc", ASKING + script], env) as run:
+            assert run.stdout.readline() == "asking the autoscaler for 2 CPUs\n"
+            for pause in (0, 4):  # the second node is later than a slow report would be
+                time.sleep(pause)
+                print("grouped -", file=cluster.stdin, flush=True)
+                cluster.stdout.readline()
+            said = [run.stdout.readline().strip() for _ in range(4)]
+    assert said == ["2", "{'REMOVED'}", "asking the autoscaler for 3 CPUs", "refused"]
+
+
 def test_another_users_head_is_passed_over(monkeypatch, tmp_path, capsys):
     with socket.create_server(("127.0.0.1", 0)) as head:
         (tmp_path / "ray").mkdir()
@@ -274,95 +233,3 @@ def test_a_run_does_without_rays_private_modules():
         line, env = [sys.executable, "-c", WITHOUT_INTERNALS], env | {"RAY_ADDRESS": "local"}
         run = subprocess.run(line, env=env, cwd=ROOT, capture_output=True, text=True, check=False)
     assert (run.returncode, "a private Ray" in run.stderr) == (0, True), run.stderr
-
-
-@contextlib.contextmanager
-def nodes(head_path="-"):
-    """A cluster of a head, and a way to order more nodes. A path hides modules from a node."""
-    with loopback_only() as env, owned([sys.executable, "-c", NODES], env) as process:
-
-        def order(what, path="-"):
-            print(what, path, file=process.stdin, flush=True)
-            return process.stdout.readline().strip()
-
-        yield order, env | {"RAY_ADDRESS": order("add", head_path)}, psutil.Process(process.pid)
-
-
-@pytest.fixture
-def without_highs(tmp_path):
-    (tmp_path / "highspy.py").write_text("raise ModuleNotFoundError(\"No module named 'highspy'\")")
-    return tmp_path
-
-
-def test_the_coordinators_node_lacks_a_dependency(without_highs):
-    with nodes(without_highs) as (_, env, _):
-        assert "cannot run tubepact: No module named 'highspy'" in refused(env=env)
-
-
-class TestTwoNodes:
-    @pytest.fixture(scope="class")
-    @classmethod
-    def cluster(cls):
-        with nodes() as (order, env, root):
-            problem = Path(env["HOME"], "mesh.toml")
-            problem.write_text(to_toml(examples.mesh(600)))
-            yield order, env, problem, root
-
-    @pytest.fixture
-    def running(self, cluster, tmp_path):
-        """A run that is under way on both nodes, and must end in a certificate."""
-        order, env, problem, root = cluster
-        order("add")
-        run = Command(
-            problem,
-            "--workers",
-            2,
-            "--worker-timeout",
-            5,
-            "--checkpoint",
-            tmp_path / "c",
-            "--out",
-            tmp_path / "r.json",
-            env=env,
-        )
-        run.until("subsystems short")
-        yield run, root.children(recursive=True)
-        assert run.finish()[0] == 0, run.log
-        assert "lost" in run.log
-        verified(tmp_path / "r.json")
-        time.sleep(1)
-        assert titled(root.children(recursive=True), "ray::HostActor") == []
-
-    @pytest.fixture(autouse=True)
-    def _one_node_afterwards(self, cluster):
-        yield
-        while len(titled(cluster[3].children(), "raylet/raylet")) > 1:
-            cluster[0]("remove")
-
-    @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
-    def test_an_actor_dies_or_hangs(self, running, fault):
-        hosts = titled(running[1], "ray::HostActor")
-        assert len({host.ppid() for host in hosts}) == 2, "one actor on each node"
-        hosts[0].send_signal(fault)
-
-    def test_the_coordinator_actor_dies(self, running):
-        titled(running[1], "ray::Coordinator")[0].kill()
-
-    def test_a_node_dies(self, cluster, running):
-        cluster[0]("kill")
-        running[0].until("subsystems move to the other workers")
-
-    def test_a_node_lacks_a_dependency(self, cluster, without_highs):
-        cluster[0]("add", without_highs)
-        assert "cannot run tubepact: No module named 'highspy'" in refused(
-            "--workers", 2, env=cluster[1]
-        )
-
-    def test_the_code_is_shipped_to_a_node_that_lacks_it(self, cluster, tmp_path):
-        for name in ("common", "agents", "coordinator"):  # these hide any installed copy
-            (tmp_path / f"{name}.py").write_text("raise ImportError('not on this node')")
-        cluster[0]("add", tmp_path)
-        elsewhere = tmp_path / "elsewhere"
-        elsewhere.mkdir()
-        run = Command("--workers", 2, env=cluster[1] | {"PYTHONPATH": str(ROOT)}, cwd=elsewhere)
-        assert run.finish()[0] == 0, run.log

@@ -10,19 +10,22 @@ from scipy.linalg import expm
 import tubepact
 from agents import potential
 from agents.agent import Agent
+from agents.laws.gain_design import Term, WidthModel
+from agents.laws.joint_design import JointDesign
 from benchmarks import exact_real, real
 from benchmarks.baseline import prepared
+from benchmarks.corners import at_corners
 from common.certificate.verify import verify
 from common.problem.build import build
 from common.tubes.linear import LinearAssumption
 from coordinator.logic.first import choose_logic
 from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.strategy.gain_design import Term, WidthModel
 from coordinator.strategy.gains import with_first_laws
-from coordinator.strategy.joint_design import JointDesign
 from tests.helpers import box, document, scalar, solve
 
+REACHED = real.KNOWN | {"platoon_radar": 1.12, "building_daily": 1.45}
+"""The best that is known, except on the platoon, where our laws reach 93% of it."""
 QUIET = {"disturbance_set": box(0.05)}
 
 
@@ -38,12 +41,13 @@ def with_laws(given):
 
 @pytest.mark.xdist_group("real")
 @pytest.mark.parametrize("name", real.KNOWN)
+@pytest.mark.slow
 def test_known_cases_hold_at_the_corners(name):
     result = best(name)
     assert (result.status, tubepact.verify(result).failures) == ("satisfied", ())
-    assert result.robustness >= 0.9 * real.KNOWN[name]
+    assert result.robustness >= 0.98 * REACHED[name]
     controllers = {own: result.controller(own) for own in result.problem.names}
-    trace = real.at_corners(document(f"real/{name}"), controllers, 400, 0)
+    trace = at_corners(document(f"real/{name}"), controllers, 400, 0)
     assert tubepact.monitor(result.problem, trace).robustness >= result.robustness
 
 
@@ -54,6 +58,7 @@ def test_no_mix_of_the_features_is_refuted(seed):
 
 @pytest.mark.parametrize("seed", [0, 3, 11])
 @pytest.mark.parametrize("method", ["auto", "distributed"])
+@pytest.mark.slow
 def test_general_tubes_close_and_bear_model_error(seed, method):
     given = real.random_plant(seed)
     result = solve(given, feedback="general", method=method)
@@ -117,11 +122,12 @@ def test_a_finite_task_then_for_ever():
     )
 
 
+@pytest.mark.slow
 def test_recurrence_finds_a_loop_that_fits():
     given = scalar("G F[0,12] x >= 2 and G F[0,12] x <= -2", **QUIET) | {"forever": True}
     result = solve(given)
     assert (result.status, result.controller("a").period) == ("satisfied", 13)
-    x = real.at_corners(given, {"a": result.controller("a")}, 200, 1)["a.x"]
+    x = at_corners(given, {"a": result.controller("a")}, 200, 1)["a.x"]
     windows = np.lib.stride_tricks.sliding_window_view(x, 13)
     assert min(windows.max(axis=1).min() - 2, -2 - windows.min(axis=1).max()) >= result.robustness
 
@@ -161,7 +167,8 @@ def test_couplings_that_amplify_are_named():
         "subsystem": [own | {"name": name} for name in "abc"],
         "coupling": [{"to": to, "from": source, "A": [[gain]]} for to, source, gain in pairs],
     }
-    result = solve(given)
+    assert "whole network does not die out" in str(solve(given))
+    result = solve(given, view=0)
     assert (result.status, "no tube closes" in str(result)) == ("infeasible", True)
     assert {c["to"] + c["from"] for c in result.diagnosis[0]["couplings"]} == {"ab", "ba"}
 
@@ -213,7 +220,7 @@ def test_a_held_model_error_covers_the_continuous_plant(seed):
 def test_the_potentials_subgradient_inequality(seed):
     context, iterate = with_laws(real.random_plant(seed))
     iterate, layout = choose_logic(context, iterate), context.instance.layout
-    random, agent = np.random.default_rng(seed), Agent(layout.problems[0], "highs")
+    random, agent = np.random.default_rng(seed), Agent(context.instance.problems[0], "highs")
 
     def at(parameters):
         view = Region(context.instance, [0]).views(iterate.updated({}, [(slice(None), parameters)]))
@@ -230,20 +237,24 @@ def test_the_potentials_subgradient_inequality(seed):
 
 def test_the_gradient_of_a_joint_design():
     context, iterate = with_laws(document("real/building_daily"))
-    laws, problems = iterate.laws, context.instance.layout.problems
+    laws, problems = iterate.laws, context.instance.problems
     designs = [
         WidthModel(LinearAssumption(p, iterate.approximation, gain), radii, widths)
         for p, gain, radii, widths in zip(
             problems, laws.gains, laws.radii, laws.widths, strict=True
         )
     ]
-    joint, terms = JointDesign(designs), [[Term(1.0, w + 0.01, 4)] for w in laws.widths]
+    joint, terms = (
+        JointDesign(designs, context.instance.graph.sources),
+        [[Term(1.0, w + 0.01, 4)] for w in laws.widths],
+    )
     here, random = np.concatenate([d.parameters for d in designs]), np.random.default_rng(0)
     here, step = here + 1e-3 * random.normal(size=len(here)), 1e-8 * random.normal(size=len(here))
     change = joint.loss(here + step, terms)[0] - joint.loss(here - step, terms)[0]
     assert change == pytest.approx(2 * joint.loss(here, terms)[1] @ step, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_subgradient_rounds_certify_a_rough_mesh_alike_on_processes():
     given = real.rough_mesh(4, forever=True)
     here, there = (

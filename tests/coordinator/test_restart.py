@@ -5,10 +5,10 @@ import json
 import pytest
 
 import tubepact
-from benchmarks import real
+from benchmarks.corners import at_corners
 from benchmarks.editing import plugged
 from common.problem import examples
-from tests.helpers import assert_sound, box, scalar, solve
+from tests.helpers import CASES, assert_sound, box, scalar, solve
 
 GRID = examples.mesh(40)
 
@@ -65,7 +65,7 @@ def test_linear_laws_keep_all_that_is_upstream(spec, keys):
     after = renewed(first, given)
     assert after.stats["redeploy"] == ["s2", "s3"]
     controllers = {name: after.controller(name) for name in after.problem.names}
-    trace = real.at_corners(given, controllers, 20, 0)
+    trace = at_corners(given, controllers, 20, 0)
     assert tubepact.monitor(after.problem, trace).robustness >= after.robustness
 
 
@@ -92,3 +92,45 @@ def test_a_forged_or_foreign_result_is_not_believed(before, cli, tmp_path):
     assert (code, "starting cold" in err) == (0, True)
     code, _, err = cli("run", "tank.toml", "--from", "tank.toml")
     assert (code, "not a result file" in err) == (2, True)
+
+
+def wrong(name):
+    return tubepact.load_problem(CASES / "wrong" / name).to_dict()
+
+
+def test_the_same_tube_under_another_bias_is_another_controller():
+    after = solve(wrong("bias_new.toml"), start_from=solve(wrong("bias_old.toml")))
+    assert (after.stats["redeploy"], after.stats["route"]) == (["room"], ["earlier result"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "deployed"),
+    [
+        ({"input_set": box(2.0)}, ["s2"]),
+        ({"states": ["y"], "spec": None}, ["s2"]),
+        ({"state_set": box(50.0)}, []),
+    ],
+)
+def test_whatever_changes_an_exported_file_is_deployed(keys, deployed):
+    given = chain(3, "G[3,6] x >= 0.5")
+    first = solve(given)
+    given["subsystem"][2] |= keys
+    assert solve(given, start_from=first).stats["redeploy"] == deployed
+
+
+def test_with_a_spanning_formula():
+    after = solve(given := wrong("total_new.json"), start_from=solve(wrong("total_old.json")))
+    assert (after.status, "b" in after.stats["redeploy"]) == ("satisfied", True)
+    assert_sound(given, after)
+
+
+def test_a_new_tariff_is_optimized_for():
+    given = scalar("G[2,2] x >= 1", input_price=["tariff"], input_set={"lower": [0], "upper": [2]})
+    first = solve(given | {"series": {"tariff": [1, 3]}})
+    after = solve(given | {"series": {"tariff": [3, 1]}}, start_from=first)
+    assert (after.cost, after.stats["redeploy"]) == (pytest.approx(1, abs=1e-4), ["a"])
+    assert solve(given | {"series": {"tariff": [2, 6]}}, start_from=first).stats["redeploy"] == []
+    given["subsystem"][0]["spec"] = "G[2,2] x >= 0.5"
+    assert "was not done again" in str(
+        solve(given | {"series": {"tariff": [1, 3]}}, start_from=first)
+    )

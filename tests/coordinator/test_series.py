@@ -6,7 +6,8 @@ import pytest
 from scipy.linalg import expm
 
 import tubepact
-from benchmarks import exact, real
+from benchmarks import exact
+from benchmarks.corners import at_corners
 from tests.helpers import box, document, scalar, solve
 from tests.tubepact.test_export import needs_compiler
 from tests.tubepact.test_step import twins
@@ -50,7 +51,7 @@ def test_a_rate_limit_holds_inside_and_outside(keys, spec, tmp_path):
     result = solve(given)
     assert (result.status, tubepact.verify(result).failures) == ("satisfied", ())
     controller, steps = result.controller("a"), 60 if "inf" in spec else 9
-    trace = real.at_corners(given, {"a": controller}, steps, 0)
+    trace = at_corners(given, {"a": controller}, steps, 0)
     assert np.abs(np.diff(trace["a.u"], prepend=0)).max() <= 0.3
     assert tubepact.simulate(result, "worst", runs=4).traces[0].keys() == {"a.x", "a.u"}
     others, before = twins(result, "a", tmp_path), 0.0
@@ -148,10 +149,10 @@ def test_a_sparse_hold_is_sound_on_the_dense_plant(cli, tmp_path):
         tubepact.synthesize(sparse, backend="serial"),
     )
     assert (len(sparse.to_dict()["coupling"]), len(dense["coupling"])) == (14, 56)
-    outside = np.array(dense["series"]["outside"]["values"][:96]) - 1  # at its coldest
-    for own in dense["subsystem"]:
-        region, pushes = own["disturbance_set"], np.outer(outside, own["E"]["outside"])
-        own["disturbance_set"] = [region | {"center": region["center"] + push} for push in pushes]
     controllers = {name: result.controller(name) for name in sparse.names}
-    trace = real.at_corners(dense, controllers, 96, 0)
+    trace = at_corners(dense, controllers, 96, 0)
     assert tubepact.monitor(sparse, trace).robustness >= result.robustness >= 0
+    central = at_corners(dense, controllers, 96, None)
+    tariff = dense["series"]["tariff"]["values"][:96]
+    assert result.cost == pytest.approx(sum(central[f"{name}.q"] @ tariff for name in controllers))
+    assert (result.to_dict()["format"], len(result.problem.to_dict()["coupling"])) == (4, 14)

@@ -3,6 +3,7 @@
 import copy
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ import pytest
 import tubepact
 from benchmarks.networks import hub
 from benchmarks.processes import Command
+from common.certificate.check import check as true_check
+from common.certificate.margins import Score
 from common.optimization import bunching, solvers
 from common.optimization.program import Columns, Program
 from common.problem.examples import mesh
@@ -24,10 +27,10 @@ SERIAL = "--backend", "serial"
 
 @pytest.fixture(autouse=True)
 def _tiny_shards(monkeypatch):
-    monkeypatch.setattr(tuning, "SHARDED_FROM", 20)
+    monkeypatch.setattr(tuning, "HUGE_NETWORK", 20)
     monkeypatch.setattr(tuning, "SHARD", 16)
-    monkeypatch.setattr("coordinator.sharded.cutting._PIECE_BYTES", 2000)
-    monkeypatch.setattr("coordinator.sharded.cutting._PIECE_TABLES", 25)
+    monkeypatch.setattr("coordinator.reading.cutting._PIECE_BYTES", 2000)
+    monkeypatch.setattr("coordinator.reading.cutting._PIECE_TABLES", 25)
 
 
 def in_shards(given, **options):
@@ -129,6 +132,31 @@ def test_an_error_names_its_place_in_the_file(cli, tmp_path, spoil, message, wri
     assert (code, message in err) == (2, True), err
 
 
+@pytest.mark.parametrize(
+    "spoiled",
+    [{"faults": ("forged",)}, {"score": Score(-1.0, False)}, {"overflow": np.ones((9, 1))}],
+)
+def test_one_tube_that_fails_its_check_is_never_passed(monkeypatch, spoiled):
+    def check(dynamics, tube, level, models=()):
+        pairs = zip(
+            true_check(dynamics, tube, level, models), models or [dynamics.model], strict=True
+        )
+        return [replace(own, **spoiled) if m.name == "area7" else own for own, m in pairs]
+
+    monkeypatch.setattr("agents.certify.check", check)
+    monkeypatch.setattr("common.certificate.guarantee.check", check)  # after an overflow
+    result = solve(mesh(24), time_limit=4, view=0)
+    assert (result.status != "satisfied", "certificate" in result.stats["seconds"]) == (True, True)
+
+
+def test_line_ends_inside_a_string_do_not_change_the_fingerprint(cli, tmp_path):
+    text = to_toml(mesh(40)).replace('"F[0,6] G[0,2] psi1 and', '"""F[0,6] G[0,2] psi1\nand')
+    for ending in ("\r\n", "\n"):
+        (tmp_path / "p.toml").write_text(text.replace('psi2"\n', 'psi2"""\n'), newline=ending)
+        code, _, err = cli("run", "p.toml", "--checkpoint", "c", *SERIAL)
+        assert (code, "resuming" in err) == (0, ending == "\n"), err
+
+
 def test_a_key_given_twice_is_still_an_error(cli, tmp_path):
     (tmp_path / "p.json").write_text('{"coupling": [], ' + json.dumps(mesh(40))[1:])
     assert "'coupling' is given twice" in cli("run", "p.json", *SERIAL)[2]
@@ -160,7 +188,7 @@ def test_a_stopped_run_resumes_in_shards_or_whole(cli, tmp_path, monkeypatch):
     assert tubepact.load_result(tmp_path / "r.json").status == "unfinished"
     saved = (tmp_path / "c").read_bytes()
     for threshold in (20, 1000):
-        monkeypatch.setattr(tuning, "SHARDED_FROM", threshold)
+        monkeypatch.setattr(tuning, "HUGE_NETWORK", threshold)
         (tmp_path / "c").write_bytes(saved)
         assert "resuming from c, at stage 'contracts'" in cli(*line)[2]
         assert ("shards" in verified(tmp_path / "r.json")["stats"]["route"]) == (threshold == 20)

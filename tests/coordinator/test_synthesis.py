@@ -24,6 +24,7 @@ def test_random_networks_survive_simulation(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_hard_negotiations(seed):
     row = hard.trial(seed)
     assert (row["90"]["status"], row["90"]["centralized_solves"]) == ("satisfied", 0)
@@ -106,6 +107,7 @@ def test_a_spanning_formula_with_choices(method):
 
 @both
 @pytest.mark.parametrize(("count", "threshold"), [(6, 5.0), (6, 0.85), (80, 5.0)])
+@pytest.mark.slow
 def test_one_hopeless_subsystem_costs_the_others_nothing(method, count, threshold):
     given = examples.ring(count)
     given["subsystem"][2]["spec"] = f"F[0,5] delta >= {threshold}"
@@ -141,7 +143,9 @@ def test_no_sacrifice_even_when_it_would_pay_well(method):
 )
 def test_the_cause(given, status, cause, method):
     given["subsystem"][0].setdefault("disturbance_set", box(0.4 * (cause == "contracts")))
-    result = solve(given, method=method)
+    if (status, cause) == ("violated", "contracts"):  # a view shows that b would have to hear a
+        assert solve(given, method=method).diagnosis[0]["cause"] == "law"
+    result = solve(given, method=method, view=0 if cause == "contracts" else "auto")
     assert (result.status, result.diagnosis[0]["cause"]) == (status, cause)
     assert result.diagnosis[0]["shortfall"] == pytest.approx(
         1 if cause == "formula" else 0.1, abs=1e-5
@@ -250,6 +254,7 @@ def rescaled(given, random):
         (document("no_controller"), "infeasible"),
     ],
 )
+@pytest.mark.slow
 def test_other_units_give_the_same_status(given, status, method):
     given = rescaled(given, np.random.default_rng(len(method)))
     result = solve(given, method=method)
@@ -258,6 +263,7 @@ def test_other_units_give_the_same_status(given, status, method):
         assert_sound(given, result, runs=2)
 
 
+@pytest.mark.slow
 def test_a_stall_in_a_large_network_is_settled_around_it(monkeypatch):
     given = examples.mesh(150)
     given["subsystem"][7]["spec"] = (
@@ -272,6 +278,7 @@ def test_a_stall_in_a_large_network_is_settled_around_it(monkeypatch):
     assert_sound(given, result, runs=2)
 
 
+@pytest.mark.slow
 def test_prices_by_regions_agree_with_one_factorization(monkeypatch):
     given = examples.mesh(12)
     whole = solve(given, objective="robustness", method="distributed")

@@ -60,6 +60,7 @@ def test_both_commands_work_outside_the_checkout(installed, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 @pytest.mark.parametrize("page", ["tutorial", "api", "certificate", "formats", "recipes"])
+@pytest.mark.slow
 def test_examples_run(installed, tmp_path, page):
     """A titled block is a file, a `sh` block is run, and the Python blocks are one script."""
     script, ran = "", 0

@@ -6,6 +6,7 @@ import pytest
 
 import tubepact
 from benchmarks import real
+from common.certificate.verify import verify
 from tests.helpers import CASES, ROOT, assert_sound
 
 SAMPLES = ROOT / "tests" / "formats"
@@ -78,5 +79,29 @@ def test_an_indexed_result(tmp_path):
 def test_a_checkpoint_with_changes(cli):
     shutil.copy(SAMPLES / "checkpoint-changes.json", "c")
     code, _, err = cli("run", "--ring", 3, "--checkpoint", "c", "--out", "r.json")
+    assert (code, "resuming from c, at stage 'done'" in err) == (0, True)
+    assert cli("verify", "r.json")[0] == 0
+
+
+def test_result_format_4():
+    result = tubepact.load_result(SAMPLES / "result-4.json")
+    assert (len(result.to_dict()["dropped"]), tubepact.verify(result).failures) == (1, ())
+    forged = result.to_dict()
+    forged["dropped"][0]["gain"][0][0][0] *= 2
+    assert "the cost claimed" in verify(forged).failures[0]
+
+
+@pytest.mark.parametrize("kind", ["views", "guards"])
+def test_result_format_5(kind):
+    """The first has a given law, a delay, a link and the time between steps."""
+    result = tubepact.load_result(SAMPLES / f"result-5-{kind}.json")
+    worst = tubepact.simulate(result, "worst", runs=2, policies={"guards": "hostile"}.get(kind))
+    assert (result.to_dict()["format"], worst.robustness >= result.robustness > 0) == (5, True)
+
+
+def test_checkpoint_format_5(cli):
+    shutil.copy(SAMPLES / "checkpoint-5.json", "c")
+    tubepact.load_result(SAMPLES / "result-5-views.json").problem.save("p.json")
+    code, _, err = cli("run", "p.json", "--checkpoint", "c", "--out", "r.json")
     assert (code, "resuming from c, at stage 'done'" in err) == (0, True)
     assert cli("verify", "r.json")[0] == 0

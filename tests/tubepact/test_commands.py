@@ -171,7 +171,7 @@ def test_csv_as_people_save_it(tmp_path, content):
         ("x,x\n1,2\n", "two columns are named 'x'"),
         (
             "step,x\n0,1\n1,1\n3,1\n4,1\n",
-            "line 4, column 'step': expected it to rise in equal steps",
+            "has no row for step 2",
         ),
         ("1,2\n3,4\n", "expected a row of names"),
     ],

@@ -40,7 +40,7 @@ def compiled(result, name, folder, stem="unit"):
 )
 def test_the_exports_agree_with_the_controller(tmp_path, case):
     """In closed loop, at every tube's corners, and just outside. Early tubes are flat."""
-    result, random = solve(case) if "/" in case else solved(case), np.random.default_rng(0)
+    result, random = solve(case, view=0) if "/" in case else solved(case), np.random.default_rng(0)
     name = result.problem.names[0]
     controllers = {other: result.controller(other) for other in result.problem.names}
     ours, in_c = controllers[name], compiled(result, name, tmp_path)

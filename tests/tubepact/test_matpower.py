@@ -65,6 +65,16 @@ def scaled(bus, branch):
         volts = mpc.bus(1, BASE_KV) * 1e3;  % in V
         mpc.branch(:, [R X]) = mpc.branch(:, [R X]) / (volts^2 / (mpc.baseMVA * 1e6));
         mpc.bus(:, [PD, QD]) = 1d-3 .* mpc.bus(:, [PD, QD]);""",
+        """#{
+        mpc.bus(:, 3) = 0;
+        #}
+        %{
+          %{
+          %}
+        mpc.bus(:, 3) = 0;
+        %}
+        if (0) rescale; elseif (2 > 1)mpc.bus(:, [3 4]) = mpc.bus(:, [3 4]) / 1e3; end
+        if 1 mpc.branch(:, 3:4) = mpc.branch(:, 3:4)/529; end""",
         """define_constants; mpc.bus_name = {'50% [a];'; 'O''Hara'; "mpc.bus = ["};
         %{
         mpc = other(mpc);
@@ -133,6 +143,10 @@ def test_the_columns_are_matpowers():
         "for k = 1:2, mpc.bus(:, 3) = mpc.bus(:, 3) / 2; end",
         "if nargin, return; end; mpc.bus(:, 3) = 0",
         "convert_units",
+        "if (1) rescale; end",
+        "if 1 rescale; end",
+        "for k = 1:2 rescale; end",
+        "while (rand > 0.5) rescale; end",
         "x = evalc('')",
     ],
 )
@@ -178,6 +192,7 @@ def spectral_radius(document):
     return np.abs(np.linalg.eigvals(whole)).max()
 
 
+@pytest.mark.slow
 def test_every_bundled_case_up_to_3500_buses_is_stable():
     sizes = {}
     for path in (PACKAGE / "data").glob("case*.m"):
@@ -265,6 +280,7 @@ def test_a_bad_case_is_named(tmp_path, old, new, message):
 
 
 @pytest.mark.parametrize("case", ["case39", "case118"])
+@pytest.mark.slow
 def test_real_grids_are_certified_and_fail_without_control(cli, tmp_path, case):
     assert cli("import", "matpower", case)[0] == 0
     problem = tubepact.load_problem(tmp_path / f"{case}.toml")

@@ -5,11 +5,14 @@ import runpy
 import subprocess
 
 import control
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import tubepact
 from benchmarks import real
+from benchmarks.corners import at_corners
+from common.control.law import project
 from tests.helpers import box, document, scalar, solve
 from tests.tubepact.test_export import STRICT, needs_compiler
 
@@ -65,7 +68,7 @@ def test_all_three_agree_in_closed_loop_and_far_outside(plant, tmp_path):
         assert (step.inside, step.distance) == (True, 0)
         return step.u
 
-    real.at_corners(
+    at_corners(
         given | {"subsystem": [p | {"input_set": box(1e9)} for p in given["subsystem"]]},
         controllers | {name: inside},
         steps,
@@ -115,3 +118,27 @@ def test_split_takes_the_outputs_of_a_state_space():
     parts["b"]["outputs"] = [0]
     with pytest.raises(tubepact.InputError, match="reads another subsystem's states"):
         tubepact.split(system, parts, x0=[0, 0, 0], horizon=3)
+
+
+@needs_compiler
+def test_outside_the_tube_the_rate_limit_is_kept_beside_a_polytope(tmp_path):
+    given = document("wrong/rate_polytope")
+    result, faces = solve(given), given["subsystem"][0]["input_set"]
+    steps, before = [result.controller("s").step, *twins(result, "s", tmp_path)], np.zeros(2)
+    wild = np.random.default_rng(0).normal(size=(200, 2)) * np.tile([[1e3], [1e90]], (100, 1))
+    for t, y in enumerate([[-100, 100]] * 100 + [[-100, -100]] * 20 + wild.tolist()):
+        u, *others = (step(y, t)[0] for step in steps)
+        assert [other.tolist() for other in others] == [u.tolist()] * 2
+        assert (np.abs(u - before) <= np.add([0.01, 0.5], 1e-14)).all()
+        assert (faces["H"] @ (before := u) <= np.add(faces["h"], 1e-14)).all()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_projection_is_the_nearest_point(seed):
+    random = np.random.default_rng(seed)
+    normals, start = random.normal(size=(9, 3)), 5 * random.normal(size=3)
+    rooms, x = random.uniform(0, 1, 9), cp.Variable(3)
+    cp.Problem(cp.Minimize(cp.sum_squares(x - start)), [normals @ x <= rooms]).solve(cp.CLARABEL)
+    assert project(normals.tolist(), rooms.tolist(), start.tolist()) == pytest.approx(
+        x.value, abs=1e-5
+    )

@@ -20,6 +20,14 @@ _SEED = 11
 _SECONDS, _RELEASE_SECONDS = 1200, 60
 _WORKERS = "--backend", "processes", "--workers", 2
 _HEADER = "network", "answer", "wall", "CPU", "the coordinator's", "GiB", "the release, CPU"
+_NETWORKS = (
+    ("rooms under a cap", large_networks.rooms, (1000, 10_000), ()),
+    ("homes", large_networks.homes, (5000,), (5000,)),
+    ("a stiff mesh", large_networks.stiff_mesh, (10_000,), (10_000,)),
+    ("that mesh for ever", large_networks.rough_mesh, (300, 3000), (300,)),
+    ("a chain of masses", large_networks.masses, (200, 2000), ()),
+)
+"""Each kind's name, its generator, its sizes, and the sizes at which the release is run too."""
 
 
 def _case(name: str) -> Table:
@@ -28,13 +36,7 @@ def _case(name: str) -> Table:
 
 def _problems(quick: bool) -> Iterator[tuple[str, Table, tuple[str, ...], bool]]:
     """Each with its options, and whether the release is run too. It would not fit in the others."""
-    for name, make, sizes, compared in (
-        ("rooms under a cap", large_networks.rooms, (1000, 10_000), ()),
-        ("homes", large_networks.homes, (5000,), (5000,)),
-        ("a stiff mesh", large_networks.stiff_mesh, (10_000,), (10_000,)),
-        ("that mesh for ever", large_networks.rough_mesh, (300, 3000), (300,)),
-        ("a chain of masses", large_networks.masses, (200, 2000), ()),
-    ):
+    for name, make, sizes, compared in _NETWORKS:
         for size in (12,) * (make is large_networks.homes) if quick else sizes:
             yield f"{name}, {size:,}", make(size, _SEED), (), size in compared
     for steps in (12,) if quick else (876, 8760):
@@ -92,6 +94,11 @@ def _answer(found: Table) -> str:
     return f"cost {found['cost']:,.1f}" + (f", {gap / abs(found['cost']):.2%} over" if gap else "")
 
 
+def _times(found: Table) -> list[object]:
+    """The wall time, the CPU time, and the coordinator's share of that."""
+    return [found["wall"], found["cpu"], f"{found['coordinator'] / found['cpu']:.0%}"]
+
+
 def _released(problem: Table, folder: Path, earlier: Path) -> str:
     """The last release's answer and CPU time. It has no `sum()`, so a total is spelled out."""
     path, out = folder / "earlier.json", folder / "earlier-result.json"
@@ -116,8 +123,7 @@ def _rows(
     ours = metered.run(path, out, *_WORKERS, "--time-limit", _SECONDS, *options)
     out.unlink(missing_ok=True)
     theirs = _released(problem, folder, earlier) if earlier else "not run"
-    share = f"{ours['coordinator'] / ours['cpu']:.0%}"
-    yield [name, _outcome(ours), ours["wall"], ours["cpu"], share, ours["gib"], theirs]
+    yield [name, _outcome(ours), *_times(ours), ours["gib"], theirs]
     if "homes" in name:
         cost, seconds = deadbeat_homes(problem)
         yield ["the same by one HiGHS LP", f"cost {cost:,.1f}", seconds, seconds, *["-"] * 3]
@@ -130,3 +136,20 @@ def measure(folder: Path, quick: bool) -> str:
             print(*row, flush=True)
             rows.append(row)
     return table(_HEADER, rows)
+
+
+def backends(folder: Path, quick: bool) -> str:
+    """The largest network of each kind, on two processes and then on two Ray actors."""
+    path, out, rows = folder / "large.json", folder / "large-result.json", list[list[object]]()
+    for name, make, sizes, _ in _NETWORKS:
+        if quick and make is not large_networks.homes:
+            continue
+        size = 12 if quick else max(sizes)
+        path.write_text(json.dumps(plain(make(size, _SEED))))
+        for backend in ("processes",) if quick else ("processes", "ray"):
+            options = "--backend", backend, "--workers", 2, "--time-limit", _SECONDS
+            found = metered.run(path, out, *options)
+            out.unlink(missing_ok=True)
+            rows.append([f"{name}, {size:,}", backend, _outcome(found), *_times(found)])
+            print(*rows[-1], flush=True)
+    return table(("network", "back end", *_HEADER[1:5]), rows)

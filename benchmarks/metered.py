@@ -42,7 +42,10 @@ def run(
                 found |= json.loads(f"{{{line[:-2]}}}") if line.startswith('"') else {}
     own, workers, stats = sum(times[:2]), sum(times[2:4]), found["stats"]
     if stats.get("backend") == "ray":  # actors are not its children, and report their own times
-        workers = stats["usage"]["cpu"] - stats["usage"].get("coordinator", 0)
+        coordinator = stats["usage"].get("coordinator", 0)
+        workers = stats["usage"]["cpu"] - coordinator
+        if "shards" not in stats["route"]:  # then the coordinator is an actor too
+            own += coordinator
     seconds = stats["seconds"]
     return found | {
         "wall": wall,

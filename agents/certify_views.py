@@ -73,7 +73,7 @@ def certify_views(
         except NoBoundError as error:
             return dict.fromkeys(views, LocalCertificate(refused(str(error)), b""))
         for k in some:
-            tube = replace(tubes[k], radius=padded_radius(reach.of(k))[0])
+            tube = replace(tubes[k], radius=padded_radius(reach.of(k), tubes[k])[0])
             if len(views[k]) == len(tubes) and not reach.merged.model.sources:
                 tube = _with_wider_contract(network.models[k].seen, tube)
             verdict = reach.verdict(k, tube)

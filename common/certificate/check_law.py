@@ -51,12 +51,16 @@ def _reach(dynamics: Dynamics, tube: Tube) -> OwnReach:
     return OwnReach(whole, model, np.arange(len(model.signals)))
 
 
-def padded_radius(reach: OwnReach) -> tuple[Array, Array]:
-    """Of each section's box, with room for rounding; and how far a stored one may be from it."""
+def padded_radius(reach: OwnReach, tube: Tube) -> tuple[Array, Array]:
+    """Of each section's box, with room for rounding; and how far a stored one may be from it.
+
+    Under a view or a given law, the error also has all by which the plans miss the start, the
+    dynamics or the law. After an edit that is far more than rounding, so the box must hold it.
+    """
     width, error = reach.widths(np.eye(reach.center.shape[1]))
     radius = width * (1 + 1e-9) + 2 * error
     radius[-1, reach.model.n :] = 0
-    return radius, 4e-10 * radius + 2 * error
+    return radius, 4e-10 * radius + (error if tube.view or reach.model.law else 2 * error)
 
 
 def open_loop_fault(model: Model, tube: Tube) -> str | None:
@@ -78,7 +82,7 @@ def _boxes(reach: OwnReach, tube: Tube) -> tuple[Array, Array]:
         boxes[:, : model.n] = width[:, : model.n, None] * np.eye(model.n)
         boxes[:-1, model.n :] = tube.gain * width[:-1, None, : model.n]
         return boxes, 1e-9 * np.abs(boxes) + 1e-12 * np.abs(boxes).max(axis=(0, 2))[:, None]
-    radius, slack = padded_radius(reach)
+    radius, slack = padded_radius(reach, tube)
     return radius[..., None] * np.eye(radius.shape[1]), slack[..., None]
 
 

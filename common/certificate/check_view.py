@@ -79,7 +79,7 @@ class ViewReach:
         return OwnReach(self.reach, self.network.models[k], self.merged.signals[k])
 
     def verdict(self, k: int, tube: Tube) -> Verdict:
-        wanted, slack = padded_radius(own := self.of(k))
+        wanted, slack = padded_radius(own := self.of(k), tube)
         if tube.radius is None or not (np.abs(tube.radius - wanted) <= slack).all():
             return refused("its boxes are not those of its view")
         totals = {

@@ -100,6 +100,25 @@ def test_a_forged_view_is_refused():
         assert "m5" in verify(forged).failures[0]
 
 
+def test_a_views_boxes_must_hold_a_start_that_has_moved():
+    given = scalar("G[1,1] abs(x) <= 5", x0=None, initial_set=box(0.1), law={"D": [[-0.5]]})
+    data = solve(given, view=1).to_dict()
+    assert data["subsystems"][0]["view"] and not verify(data).failures
+    data["problem"]["subsystem"][0]["initial_set"] = {"lower": [-0.05], "upper": [0.15]}
+    assert "its boxes are not those of its view" in verify(data).failures[0]
+
+
+@pytest.mark.parametrize("view", [0, 1])
+def test_a_new_offset_of_a_given_law_reaches_its_controller(view):
+    before, after = (
+        scalar("G[1,5] abs(x) <= 5", disturbance_set=box(0.01), law={"D": [[-0.5]], "offset": [u]})
+        for u in (0.0, 0.2)
+    )
+    result = solve(after, view=view, start_from=solve(before, view=view))
+    assert result.stats["redeploy"] == ["a"]
+    assert result.controller("a")([0.0], 0) == pytest.approx([0.2])
+
+
 def test_a_changed_law_is_checked_again_by_all_who_see_it():
     given, before = chain()
     changed = copy.deepcopy(given)

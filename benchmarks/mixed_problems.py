@@ -137,6 +137,9 @@ def _under_known_law(document: Table) -> tuple[Array, Array]:
         signals, reach = law @ x + np.append(0 * x, K), np.abs(law) @ radius + noise
         shown = np.append(np.arange(count) * n, count * n + np.arange(count))
         bounds.append([(signals - reach)[shown], (signals + reach)[shown]])
+        for k, own in enumerate(plain):
+            if t < own.get("input_delay", 0):  # the input from before the start still acts
+                signals[count * n + k] = own.get("u0", [0.0])[0]
         pushed = stacked("disturbance_set", n, t)
         x = gain @ signals + pushed[0] + forcing * load["values"][t % len(load["values"])]
         radius = np.abs(gain @ law) @ radius + np.abs(gain) @ noise + pushed[1]

@@ -33,7 +33,7 @@ def estimator_of(dynamics: Dynamics, tube: Tube) -> Array:
         if not covariance.max() < 1e100:  # it is steady only together with its neighbours
             break
         total = total + covariance
-    spread = np.sqrt(total.diagonal())
+    spread = np.sqrt(total.diagonal().clip(min=0))  # rounding can make a zero variance negative
     spread = np.where(spread > 0, spread, 1e-3 * (spread.max() or 1.0))
     total = total + 1e-9 * np.diag(spread**2)
     units = np.abs(reading) @ spread + 1e-150

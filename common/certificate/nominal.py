@@ -82,6 +82,11 @@ def central_run(
     signals = np.split(run, first[1:-1], axis=1)
     for model, own in zip(models, signals, strict=True):
         own[0, : model.n] = model.start.center
+    copies = [
+        (own[:, state], signals[model.sources[source]][:, : len(form)], form)
+        for model, own in zip(models, signals, strict=True)
+        for state, source, form in model.copies
+    ]
     for t in range(h):
         for k, law in general.items():
             state = signals[k][t, : models[k].n]
@@ -93,4 +98,6 @@ def central_run(
             some.advance(run[t], run[t + 1], t)
         for own, push in zip(signals, dropped.pushes(signals, t), strict=False):
             own[t + 1] += push
+        for copy, original, form in copies:  # what is heard with no delay is pushed as its source
+            copy[t + 1] = form @ original[t + 1]
     return signals

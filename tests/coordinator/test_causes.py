@@ -166,6 +166,17 @@ def test_a_probe_that_ran_out_of_time_is_no_refusal(monkeypatch):
     assert ("at least" in str(found), "gives way" in str(found)) == (True, False)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 60, 62, 66])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *(0, 1, 3, 4, 6, 60, 62, 66),
+        pytest.param(234, id="a plan changes in the view of one that hears it"),
+        pytest.param(270, id="the input before the start changes under a view"),
+        pytest.param(398, id="a sensor's bias changes under a view"),
+        pytest.param(379, id="a guard's estimate has a state with no variance"),
+        pytest.param(408, id="a link with no delay hears one with a negligible coupling"),
+        pytest.param(814, id="a steep penalty beside squares", marks=pytest.mark.slow),
+    ],
+)
 def test_every_key_at_once_and_then_an_edit(seed):
     assert mixed.trial(seed)[:2] == (["satisfied", "satisfied"], [])

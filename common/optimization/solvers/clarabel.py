@@ -23,14 +23,14 @@ def solve(program: Program, seconds: float) -> Solution:
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, max(seconds, 0.0)
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
     # Programs arrive scaled. Equilibrating them again, by their penalties, can end 2% off the
-    # optimum, so that is only a last resort.
+    # optimum, so that is only a last resort. Without it, a steep penalty can look unbounded.
     for equilibrate in (False, True):
         settings.equilibrate_enable = equilibrate
         with METER:
             answer = clarabel.DefaultSolver(
                 hessian, program.cost, conic.matrix, conic.bound, cones, settings
             ).solve()
-        if str(answer.status) not in ("NumericalError", "InsufficientProgress"):
+        if str(answer.status) not in ("NumericalError", "InsufficientProgress", "DualInfeasible"):
             break
     if str(answer.status) not in ("Solved", "AlmostSolved"):
         raise SolverError(str(answer.status))

@@ -109,5 +109,7 @@ def measure(count: int) -> str:
         trials = list(pool.map(trial, range(count)))
     satisfied = [sum(found[k : k + 1] == ["satisfied"] for found, _, _ in trials) for k in (0, 1)]
     seeds = [[k for k, (_, faults, _) in enumerate(trials) if fault in faults] for fault in FAULTS]
+    unmet = [k for k, (found, _, _) in enumerate(trials) if found != ["satisfied"] * 2]
+    print("seeds that are not satisfied both times:", unmet)
     header = "problems", "satisfied", "satisfied after the edit", *FAULTS
     return table(header, [[count, *satisfied, *(listed or 0 for listed in seeds)]])

@@ -91,6 +91,17 @@ class Changes:
             )
         ]
 
+    @functools.cached_property
+    def _affected(self) -> set[int]:
+        """Those, and the ones that they push.
+
+        Discretizing, a link and a dropped coupling each put a source's numbers into its listener.
+        """
+        edited, network = set(self._edited), self.network
+        listeners = (k for k, m in enumerate(network.models) if not edited.isdisjoint(m.sources))
+        pushed = edited.union(listeners, (d.target for d in network.dropped if d.source in edited))
+        return {k for k in pushed if network.models[k].name in self.earlier.entries}
+
     def _before(self, some: list[int]) -> tuple[Network, list[Tube]] | None:
         """These subsystems as they were, in this order; unless that cannot be read."""
         try:
@@ -120,7 +131,7 @@ class Changes:
         }
         changed.update(k for k in controlled if models[k].guarded and self._touches(k, answer))
         # The same tube gives another controller under other limits, or another sensor's bias.
-        doubtful = {*self._edited, *(k for k in answer.leeways if changed & {*models[k].sources})}
+        doubtful = self._affected.union(k for k in answer.leeways if changed & {*models[k].sources})
         changed.update(k for k in self._edited if self._was_guarded(k))
         changed.update(self._differing(sorted(doubtful.intersection(controlled) - changed), answer))
         return [models[k].name for k in sorted(changed)]
@@ -132,7 +143,7 @@ class Changes:
         """Whether anything that a guard is made from has changed: the formulas too."""
         models, document = self.network.models, self.network.document
         return (
-            k in self._edited
+            k in self._affected
             or any(document.get(key) != self._head.get(key) for key in ("spec", "define"))
             or any(
                 msgspec.json.decode(self.earlier.entries.get(models[j].name, b"{}")).get(key)

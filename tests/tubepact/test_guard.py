@@ -12,6 +12,7 @@ import tubepact
 from benchmarks import guards
 from benchmarks.compiled import Compiled
 from benchmarks.corners import at_corners, hostile
+from benchmarks.mixed_problems import problem_and_edit
 from common.certificate.verify import verify
 from common.control.guard import Backups
 from tests.helpers import box, scalar, solve
@@ -235,3 +236,13 @@ def test_clear_errors():
         solve(guards.case("cart"), feedback="general")
     with pytest.raises(tubepact.InputError, match="true or false"):
         solve(scalar("G[0,2] x <= 1", guarded="yes"))
+
+
+def test_a_guard_is_deployed_again_when_a_neighbours_edit_changes_its_couplings():
+    given = problem_and_edit(7033, ("link",))[0].document  # continuous, and s0 is guarded
+    before = tubepact.synthesize(tubepact.Problem.from_dict(given), backend="serial")
+    given["subsystem"][1]["B"] *= 1 + 1e-6
+    problem = tubepact.Problem.from_dict(given)
+    after = tubepact.synthesize(problem, start_from=before, backend="serial")
+    assert after.stats["route"] == ["earlier result"]
+    assert after.stats["redeploy"] == ["s0", "s1"]

@@ -21,7 +21,7 @@ CAUSES = {
     "unstable": "a mode that is not stable",
     "given": "the closed loop as it is given: some run breaks this, which `tubepact simulate "
     "--disturbance worst` replays",
-    "unknown": "not established: no plan was found, and no proof that there is none",
+    "unknown": "not established: no certificate was found, and no proof that there is none",
 }
 PROVED = ("formula", "limits", "disturbance", "given")
 """The causes that no design of any kind overcomes."""
@@ -49,7 +49,8 @@ def summary(answer: Answer, heading: Heading) -> str:
         lines.append(f"  for ever    {cycle(heading.loop)}")
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
-    lines += _coverage(status, stats) + [f"  note        {note}" for note in heading.coverage]
+    lines += _coverage(status, stats, diagnosis)
+    lines += [f"  note        {note}" for note in heading.coverage]
     lines += [f"  warning     {warning}" for warning in stats.get("warnings", ())]
     if "redeploy" in stats and answer.entries:
         lines.append(
@@ -71,7 +72,7 @@ def cycle(loop: Loop) -> str:
     return f"from step {loop.start} on, the tubes {repeats}"
 
 
-def _coverage(status: str, stats: Table) -> list[str]:
+def _coverage(status: str, stats: Table, diagnosis: list[Table]) -> list[str]:
     """What the answer does and does not establish."""
     lines, scope = [], stats.get("scope", "the template, couplings and memory that were used")
     if stopped := stats.get("stopped"):
@@ -83,7 +84,7 @@ def _coverage(status: str, stats: Table) -> list[str]:
             "branches of the formula, or other laws, may do far better"
         )
     if stats.get("view"):
-        lines.append(f"  view        {_view(status, stats)}")
+        lines.append(f"  view        {_view(status, stats, diagnosis)}")
     if "freedom" in stats:
         lines.append(
             f"  guards      may use all robustness that was not asked for; their contracts take "
@@ -112,12 +113,16 @@ def _coverage(status: str, stats: Table) -> list[str]:
     return lines
 
 
-def _view(status: str, stats: Table) -> str:
-    if stats.get("whole_view"):
-        fails = ": the exact closed loop fails too, under the laws given or tried"
-        return "the whole network" + fails * (status in ("violated", "infeasible"))
-    wider = "; the exact closed loop was not tried, and a wider --view may help"
-    return f"through {stats['view']} couplings" + wider * (status in ("violated", "infeasible"))
+def _view(status: str, stats: Table, diagnosis: list[Table]) -> str:
+    """Tubes can fail where no run does: on an `or`, with a model error, or between steps."""
+    is_refused = status in ("violated", "infeasible")
+    if not stats.get("whole_view"):
+        wider = "; the exact closed loop was not tried, and a wider --view may help"
+        return f"through {stats['view']} couplings" + wider * is_refused
+    if any(entry["cause"] in PROVED for entry in diagnosis):
+        return "the whole network: the exact closed loop fails too"
+    fails = ": tubes round the exact closed loop fail too, under the laws given or tried"
+    return "the whole network" + fails * (is_refused and not stats.get("stopped"))
 
 
 def explain(diagnosis: list[Table]) -> list[str]:

@@ -54,10 +54,19 @@ def test_a_violated_law_comes_with_a_run_that_breaks_it(cli, tmp_path):
         own["spec"] = f"G (abs(x) <= {float(own['spec'].split()[-1][:-1]) / 1.15 - margin:.12f})"
     result = solve(given)
     assert (result.status, result.diagnosis[0]["cause"]) == ("violated", "given")
+    assert "the exact closed loop fails too" in str(result)
     replayed = tubepact.simulate(result, "worst", runs=1).robustness
     assert replayed == pytest.approx(-margin, rel=1e-4) == result.robustness
     result.save(tmp_path / "r.json")
     assert cli("report", "r.json", "--out", "r.html")[0] == 0
+
+
+def test_tubes_that_fail_where_no_run_does_are_not_blamed_on_the_closed_loop():
+    always_true = "G[0,9] (x <= 0.01 or x >= -0.01)"
+    result = solve(scalar(always_true, A=[[0.5]], disturbance_set=box(0.1), law={"D": [[-0.1]]}))
+    assert (result.status, result.diagnosis[0]["cause"]) == ("violated", "unknown")
+    assert "tubes round the exact closed loop fail too" in str(result)
+    assert "the exact closed loop fails" not in str(result)
 
 
 def test_a_python_control_law_is_the_same_as_its_matrices():

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from common.arrays import Array
 from common.certificate.margins import signal_spans
+from common.problem.bands import bands
 from common.problem.build import with_every_coupling, with_loop
 from common.problem.model import Network
 from common.results.record import Answer
@@ -20,6 +22,29 @@ def solved_problem(network: Network, answer: Answer) -> Network:
     )
 
 
+def _added(network: Network) -> list[Array]:
+    """For each subsystem, the most that the dropped couplings add to its states in a step."""
+    added = [np.zeros(len(model.own_states)) for model in network.models]
+    for coupling in network.dropped:
+        added[coupling.target] += coupling.radius
+    return added
+
+
+def fill_a_band(network: Network) -> bool:
+    """Whether the dropped couplings alone fill some state's band, as when a loose limit bounds one.
+
+    A run without them would then spend its time on a problem that has no answer.
+    """
+    if not network.dropped:
+        return False
+    for model, radius in zip(network.models, _added(network), strict=True):
+        lower, upper = np.swapaxes([bands(model), model.limits.box()], 0, 1)
+        widths = upper.min(axis=0) - lower.max(axis=0)
+        if (2 * radius > widths[1:, : len(radius)])[:, radius > 0].any():
+            return True
+    return False
+
+
 def may_have_mattered(network: Network, answer: Answer) -> bool:
     """Whether to solve again with every coupling."""
     if not network.dropped or answer.stats.get("stopped", SOLVER_FAILURE) != SOLVER_FAILURE:
@@ -28,10 +53,7 @@ def may_have_mattered(network: Network, answer: Answer) -> bool:
         return True
     if network.objective not in ("cost", "nominal"):
         return False
-    added = [np.zeros(len(model.own_states)) for model in network.models]
-    for coupling in network.dropped:
-        added[coupling.target] += coupling.radius
-    for model, radius in zip(network.models, added, strict=True):
+    for model, radius in zip(network.models, _added(network), strict=True):
         whole = np.abs(model.noise_generators).sum(axis=2).max(axis=0)[: len(radius)]
         large = radius > _OF_DISTURBANCE * (whole - radius)
         if large.any() and (radius > _OF_SIGNAL * signal_spans(model)[: len(radius)])[large].any():

@@ -157,10 +157,16 @@ def synthesize(
         form = with_loop(form, read_loop((saved or {}).get("loop")) or form.loop)
         return loops.best_loop(form, attempt(form, saved, True), on)
 
+    def with_all() -> Answer:
+        return run(with_every_coupling(network), Unsaved(watcher), None)
+
+    if negligible.fill_a_band(network):
+        watcher.note("the negligible couplings would fill a band; solving with all of them")
+        return with_all()._replace(every_coupling=True)
     found = run(network, watcher, saved)
     if negligible.may_have_mattered(network, found):
         watcher.note("the negligible couplings may have mattered; solving again with all of them")
-        return negligible.better(found, run(with_every_coupling(network), Unsaved(watcher), None))
+        return negligible.better(found, with_all())
     return found
 
 

@@ -7,6 +7,8 @@ import tubepact
 from benchmarks import mixed
 from benchmarks.corners import at_corners
 from common.errors import SolverError
+from common.problem.build import build
+from coordinator import negligible
 from coordinator.strategy import refutation
 from tests.helpers import CASES, box, document, scalar, solve
 
@@ -100,9 +102,11 @@ def test_the_cost_is_paid_on_the_plant_with_its_negligible_couplings():
     assert result.cost == pytest.approx(np.sum(run["b.x"] ** 2), abs=1e-9) == 0
 
 
-def test_negligible_couplings_that_would_fill_a_band_are_kept():
+@pytest.mark.parametrize(("band", "is_foreseen"), [(0.1, True), (0.6, False)])
+def test_negligible_couplings_that_would_fill_a_band_are_kept(band, is_foreseen):
     given = document("wrong/negligible_cost")
-    given["subsystem"][1] |= {"spec": "G abs(x) <= 0.1", "Q": None}
+    given["subsystem"][1] |= {"spec": f"G abs(x) <= {band}", "Q": None, "input_set": box(0.01)}
+    assert negligible.fill_a_band(build(given)) == is_foreseen
     result = solve(given)
     assert (result.status, len(result.problem.to_dict()["coupling"])) == ("satisfied", 1)
 
@@ -175,6 +179,7 @@ def test_a_probe_that_ran_out_of_time_is_no_refusal(monkeypatch):
         pytest.param(398, id="a sensor's bias changes under a view"),
         pytest.param(379, id="a guard's estimate has a state with no variance"),
         pytest.param(408, id="a link with no delay hears one with a negligible coupling"),
+        pytest.param(692, id="a loose limit bounds a negligible coupling", marks=pytest.mark.slow),
         pytest.param(814, id="a steep penalty beside squares", marks=pytest.mark.slow),
     ],
 )

@@ -153,13 +153,15 @@ def _required(plant: Table, features: frozenset[str], lower: Array, upper: Array
     document = copy.deepcopy(plant)
     (x_low, u_low), (x_high, u_high) = lower, upper
     room = _ROOM * (x_high - x_low).max()
+    # Between steps, a busy step lasts until the next one.
+    busy = np.isin(np.arange(len(x_high)) % PERIOD, (2, 3) if "between_steps" in plant else 2)
     bands = {
         "low": x_low.min() - room,
         "high": x_high.max() + room,
         "late": x_low[SETTLED:].min() - room,
         "goal": x_low[SETTLED].min() - room,
         "effort": max(-u_low.min(), u_high.max(), 0.3) * (1 + _ROOM),
-        "busy": x_high[2::PERIOD].max() + room / 2,
+        "busy": x_high[busy].max() + room / 2,
         "total": u_high.sum(axis=1).max() + room,
     }
     bands = {key: round(float(value), 4) for key, value in bands.items()}
@@ -213,8 +215,10 @@ def robustness(mixed: Mixed, trace: dict[str, Array]) -> float:
         margins += [bands["effort"] - np.abs(u), [x[3 : SETTLED + 1].max() - bands["goal"]]]
         margins += [bands["busy"] - x[2::PERIOD]] * ("series" in mixed.features)
     for x in (trace[key] for key in trace if key.endswith(".x~")):  # between the steps too
-        late = (len(x) - 1) // len(trace["s0.u"]) * SETTLED
-        margins += [x - bands["low"], bands["high"] - x, x[late:] - bands["late"]]
+        instants = (len(x) - 1) // len(trace["s0.u"])
+        margins += [x - bands["low"], bands["high"] - x, x[instants * SETTLED :] - bands["late"]]
+        busy = np.arange(len(x)) // instants % PERIOD == 2
+        margins += [bands["busy"] - x[busy]] * ("series" in mixed.features)
     total = sum(trace[f"{name}.u"] for name in names)
     margins += [bands["total"] - total] * ("total" in mixed.features)
     return float(np.concatenate(margins).min())

@@ -53,7 +53,7 @@ def _parts(
         "real": lambda: {"real": real.cases(quick)},
         "mixes": lambda: {"mixes": real.seeded(count(70)), "gains": real.heuristics(quick)},
         "engine": lambda: {"engine": engine.measure(folder, quick), "machine": machine()},
-        "backends": lambda: {"backends": engine.backends(folder, quick) + "\n\n" + machine()},
+        "backends": lambda: {"largest": engine.backends(folder, quick) + "\n\n" + machine()},
         "strong": lambda: {"strong": strong.cases(folder, quick)},
         "springs": lambda: {"springs": strong.seeded(count(200))},
         "wired": lambda: {"wired": strong.growth(folder, quick)},

@@ -18,7 +18,7 @@ from tubepact.parts import plain
 
 _SEED = 11
 _SECONDS, _RELEASE_SECONDS = 1200, 60
-_WORKERS = "--backend", "processes", "--workers", 2
+_WORKERS = "--workers", 2
 _HEADER = "network", "answer", "wall", "CPU", "the coordinator's", "GiB", "the release, CPU"
 _NETWORKS = (
     ("rooms under a cap", large_networks.rooms, (1000, 10_000), ()),
@@ -34,10 +34,15 @@ def _case(name: str) -> Table:
     return tomllib.loads((ROOT / f"tests/cases/{name}.toml").read_text())
 
 
+def _sizes(make: object, sizes: tuple[int, ...], quick: bool) -> tuple[int, ...]:
+    """A quick run takes one small network of homes, and no other."""
+    return (12,) * (make is large_networks.homes) if quick else sizes
+
+
 def _problems(quick: bool) -> Iterator[tuple[str, Table, tuple[str, ...], bool]]:
     """Each with its options, and whether the release is run too. It would not fit in the others."""
     for name, make, sizes, compared in _NETWORKS:
-        for size in (12,) * (make is large_networks.homes) if quick else sizes:
+        for size in _sizes(make, sizes, quick):
             yield f"{name}, {size:,}", make(size, _SEED), (), size in compared
     for steps in (12,) if quick else (876, 8760):
         room = large_networks.rooms(1, _SEED, cap=False, steps=steps)
@@ -107,7 +112,7 @@ def _released(problem: Table, folder: Path, earlier: Path) -> str:
         problem = problem | {"spec": problem["spec"].replace("sum(g)", total)}
     path.write_text(json.dumps(plain(problem)))
     out.unlink(missing_ok=True)
-    options = *_WORKERS, "--time-limit", _RELEASE_SECONDS
+    options = "--backend", "processes", *_WORKERS, "--time-limit", _RELEASE_SECONDS
     try:
         found = metered.run(path, out, *options, root=earlier, patience=3 * _RELEASE_SECONDS)
     except (RuntimeError, OSError):
@@ -115,13 +120,20 @@ def _released(problem: Table, folder: Path, earlier: Path) -> str:
     return f"{_outcome(found)} in {found['cpu']:.0f}"
 
 
+def _solved(problem: Table, folder: Path, backend: str, *options: str) -> Table:
+    """One whole command on two workers, metered."""
+    path, out = folder / "large.json", folder / "large-result.json"
+    path.write_text(json.dumps(plain(problem)))
+    limit = "--time-limit", _SECONDS
+    found = metered.run(path, out, "--backend", backend, *_WORKERS, *limit, *options)
+    out.unlink(missing_ok=True)
+    return found
+
+
 def _rows(
     name: str, problem: Table, options: tuple[str, ...], folder: Path, earlier: Path | None
 ) -> Iterator[list[object]]:
-    path, out = folder / "large.json", folder / "large-result.json"
-    path.write_text(json.dumps(plain(problem)))
-    ours = metered.run(path, out, *_WORKERS, "--time-limit", _SECONDS, *options)
-    out.unlink(missing_ok=True)
+    ours = _solved(problem, folder, "processes", *options)
     theirs = _released(problem, folder, earlier) if earlier else "not run"
     yield [name, _outcome(ours), *_times(ours), ours["gib"], theirs]
     if "homes" in name:
@@ -140,16 +152,12 @@ def measure(folder: Path, quick: bool) -> str:
 
 def backends(folder: Path, quick: bool) -> str:
     """The largest network of each kind, on two processes and then on two Ray actors."""
-    path, out, rows = folder / "large.json", folder / "large-result.json", list[list[object]]()
+    rows = list[list[object]]()
     for name, make, sizes, _ in _NETWORKS:
-        if quick and make is not large_networks.homes:
-            continue
-        size = 12 if quick else max(sizes)
-        path.write_text(json.dumps(plain(make(size, _SEED))))
-        for backend in ("processes",) if quick else ("processes", "ray"):
-            options = "--backend", backend, "--workers", 2, "--time-limit", _SECONDS
-            found = metered.run(path, out, *options)
-            out.unlink(missing_ok=True)
-            rows.append([f"{name}, {size:,}", backend, _outcome(found), *_times(found)])
-            print(*rows[-1], flush=True)
+        for size in _sizes(make, (max(sizes),), quick):
+            problem = make(size, _SEED)
+            for backend in ("processes",) if quick else ("processes", "ray"):
+                found = _solved(problem, folder, backend)
+                rows.append([f"{name}, {size:,}", backend, _outcome(found), *_times(found)])
+                print(*rows[-1], flush=True)
     return table(("network", "back end", *_HEADER[1:5]), rows)

@@ -16,7 +16,7 @@ from benchmarks.mixed_problems import Mixed, problem_and_edit, robustness
 from benchmarks.page import table
 from benchmarks.processes import worker_pool
 from common.arrays import Array, Table
-from common.results.summary import PROVED
+from common.results.summary import is_proved
 from tubepact.parts import plain
 
 FAULTS = ("false certificate", "false cause", "crash", "wrong cost", "stale controller")
@@ -41,7 +41,7 @@ def _paid(dense: Table, trace: dict[str, Array], steps: int) -> float:
 
 def _faults(mixed: Mixed, result: Any, controllers: Mapping[str, Callable[..., Any]]) -> list[str]:
     """What the true plant, with every coupling, shows against a result."""
-    found = ["false cause"] * any(entry["cause"] in PROVED for entry in result.diagnosis)
+    found = ["false cause"] * is_proved(result.diagnosis)
     if result.robustness is None:
         return found
     dense, h = mixed.dense(), result.problem.horizon

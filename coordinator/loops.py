@@ -6,7 +6,7 @@ from collections.abc import Callable
 from common.problem.model import Formula, Network
 from common.problem.timeline import period_of
 from common.results.record import Answer
-from common.results.summary import PROVED
+from common.results.summary import is_proved
 from common.stl.lasso import Loop, recurrence, repeated_choices
 from common.stl.syntax import Temporal, nodes
 from common.tubes.program import tree_of
@@ -71,7 +71,7 @@ def _merit(found: Answer) -> tuple[bool, float]:
 
 def _is_open(found: Answer) -> bool:
     """Whether the formula is not met, and nothing shows that it cannot be."""
-    return found.status == "violated" and not any(e["cause"] in PROVED for e in found.diagnosis)
+    return found.status == "violated" and not is_proved(found.diagnosis)
 
 
 def _has_no_deadline(formula: Formula) -> bool:

@@ -13,7 +13,7 @@ from common.problem import regions
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.series import read_series
-from common.results.summary import PROVED, explain
+from common.results.summary import explain, is_proved
 from common.sets import Polytope, Zonotope
 from coordinator.runtime.display import Progress, Terminal
 from tubepact.problem import Problem, network_of
@@ -62,7 +62,7 @@ class Tolerance:
 
 def _was_stopped(result: Result, *, timed: bool) -> bool:
     """Whether a run that certified nothing might have, with more time."""
-    if any(entry["cause"] in PROVED for entry in result.diagnosis):
+    if is_proved(result.diagnosis):
         return False
     cut_by_time = timed and result.stats.get("logic_cut_short", False)
     return "stopped" in result.stats or cut_by_time

@@ -93,7 +93,7 @@ class Changes:
 
     @functools.cached_property
     def _affected(self) -> set[int]:
-        """Those, and the ones that they push.
+        """The edited subsystems, and those that they push.
 
         Discretizing, a link and a dropped coupling each put a source's numbers into its listener.
         """

@@ -23,7 +23,7 @@ CAUSES = {
     "--disturbance worst` replays",
     "unknown": "not established: no certificate was found, and no proof that there is none",
 }
-PROVED = ("formula", "limits", "disturbance", "given")
+_PROVED = ("formula", "limits", "disturbance", "given")
 """The causes that no design of any kind overcomes."""
 _HEADLINES = {
     "satisfied": "certified controllers for {count}",
@@ -119,10 +119,15 @@ def _view(status: str, stats: Table, diagnosis: list[Table]) -> str:
     if not stats.get("whole_view"):
         wider = "; the exact closed loop was not tried, and a wider --view may help"
         return f"through {stats['view']} couplings" + wider * is_refused
-    if any(entry["cause"] in PROVED for entry in diagnosis):
+    if is_proved(diagnosis):
         return "the whole network: the exact closed loop fails too"
     fails = ": tubes round the exact closed loop fail too, under the laws given or tried"
     return "the whole network" + fails * (is_refused and not stats.get("stopped"))
+
+
+def is_proved(diagnosis: list[Table]) -> bool:
+    """Whether the diagnosis shows that no design of any kind succeeds."""
+    return any(entry["cause"] in _PROVED for entry in diagnosis)
 
 
 def explain(diagnosis: list[Table]) -> list[str]:

@@ -134,6 +134,11 @@ class Solution(NamedTuple):
     def row_duals(self) -> Array:
         return floats(self.duals.row_dual)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets numbers only. HiGHS's own duals and basis cannot be pickled."""
+        duals = Duals(self.column_duals, self.row_duals)
+        return Solution, (self.value, self.x, duals, None, self.gap)
+
 
 def extend(program: Program, added: Program) -> Program:
     """`program` with more columns and rows. `added`'s matrix spans the old columns and its own."""

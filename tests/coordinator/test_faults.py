@@ -21,10 +21,11 @@ from common.problem.file import to_toml
 from coordinator.network.instance import Instance
 from coordinator.runtime.backends.processes import ProcessBackend
 from coordinator.runtime.pool import Pool
-from tests.helpers import CASES, ROOT, solve, verified
+from tests.helpers import CASES, ROOT, scalar, solve, verified
 
 NEWTON = "--objective", "robustness", "--method", "distributed"
 TWO = "--backend", "processes", "--workers", 2
+ON_WORKERS = {"method": "distributed", "backend": "processes", "workers": 2}
 
 
 @pytest.fixture(scope="module")
@@ -250,3 +251,10 @@ def test_a_busy_worker_ignores_ctrl_c_and_ends_with_its_pipe():
             worker.wait(0.5)
         worker.stdin.close()
         assert worker.wait(20) == 0
+
+
+def test_a_vertex_comes_back_from_a_worker():
+    result = solve(scalar("G[1,3] x >= 1"), **ON_WORKERS)  # with no room, it needs the simplex
+    assert (result.status, result.robustness) == ("satisfied", 0)
+    assert tubepact.verify(result)
+    assert "centralized program" in result.stats["route"]

@@ -6,6 +6,7 @@ distant obstacle, are never branched on. So it finds good logic quickly, though 
 solver is better at showing that there is none better.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from common.arrays import Indices
 from common.optimization import solvers
-from common.optimization.program import Program
+from common.optimization.program import Program, Solution
 from common.stl.tree import Logic, Tree
 
 _MET = -1e-7
@@ -30,13 +31,14 @@ class Dive:
         trees: Sequence[Tree],
         rows: Sequence[Indices],
         may_go_on: Callable[[], bool],
+        call: Callable[..., Solution] = operator.call,
     ) -> None:
-        """`may_go_on` is asked before each solve."""
+        """`may_go_on` is asked before each solve, and `call` runs it, here or on a worker."""
         self.program, self.trees, self.rows, self._may_go_on = program, trees, rows, may_go_on
         self.cutoff = np.inf
         """Only values under this are of interest. The caller may lower it at any time."""
         self.was_cut = False
-        self._matrix, self._basis = program.matrix, None
+        self._matrix, self._basis, self._call = program.matrix, None, call
 
     def solutions(self, given: Sequence[Choices] = ()) -> Iterator[tuple[float, list[Logic]]]:
         """The value and the logic of each solution that is met, depth first, after some choices."""
@@ -69,7 +71,8 @@ class Dive:
         lower = self.program.row_lower.copy()
         for rows, needed in zip(self.rows, leaves, strict=True):
             lower[np.delete(rows, needed)] = -np.inf
-        found = solvers.solve(replace(self.program, row_lower=lower), "highs", self._basis)
+        program = replace(self.program, row_lower=lower)
+        found = self._call(solvers.solve, program, "highs", self._basis)
         self._basis, margins = found.basis, self._matrix @ found.x - self.program.row_lower
         pairs = zip(self.trees, self.rows, strict=True)
         return found.value, [tree.evaluate(margins[rows]) for tree, rows in pairs]

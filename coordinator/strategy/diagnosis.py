@@ -120,7 +120,7 @@ def _causes(
     """Each question has some owners, and the requirements that they must meet beside the held."""
     from coordinator.strategy.refutation import Refuter
 
-    causes, refuter = dict[int, str](), Refuter(context.instance, held, context.budget.check)
+    causes, refuter = dict[int, str](), Refuter(context, held)
     models = context.instance.network.models
 
     def prove(among: list[int], cause: str, *, disturbed: bool) -> None:

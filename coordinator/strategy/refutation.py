@@ -7,13 +7,13 @@ help. If every choice among the formulas' branches leaves an infeasible linear p
 exists.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from common.arrays import Array
 from common.errors import SolverError
 from common.tubes.diving import Dive
 from common.units.centering import centered
-from coordinator.network.instance import Instance
+from coordinator.context import Context
 from coordinator.strategy.runs import Runs
 
 _WORK = 4e6
@@ -30,12 +30,10 @@ _PUSHES = 4
 class Refuter:
     """Looks for proofs until its work is spent. Failing to find one shows nothing."""
 
-    def __init__(
-        self, instance: Instance, held: Collection[int], check: Callable[[], None]
-    ) -> None:
+    def __init__(self, context: Context, held: Collection[int]) -> None:
         """The `held` requirements are met together, so a proof may assume them."""
-        self.instance, self.held, self._check, self._work = instance, held, check, _WORK
-        self.network = centered(instance.plant, instance.origins)
+        self.instance, self.held, self._context, self._work = context.instance, held, context, _WORK
+        self.network = centered(self.instance.plant, self.instance.origins)
 
     def refutes(self, owners: Sequence[int], asked: Sequence[int], *, disturbed: bool) -> bool:
         """Whether no run keeps the hard limits round the owners and meets these requirements."""
@@ -72,12 +70,12 @@ class Refuter:
 
     def _has_no_run(self, runs: Runs, push: Array | None, disturbed: bool) -> bool:
         def may_go_on() -> bool:
-            self._check()
+            self._context.budget.check()
             left, self._work = self._work, self._work - _SET_UP - runs.size
             return left > 0
 
         program = runs.program(push, disturbed=disturbed)
-        dive = Dive(program, runs.trees, runs.leaf_rows, may_go_on)
+        dive = Dive(program, runs.trees, runs.leaf_rows, may_go_on, self._context.call)
         dive.cutoff = _MISSED
         try:
             return next(dive.solutions(), None) is None and not dive.was_cut

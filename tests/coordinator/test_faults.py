@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import pytest
 
@@ -16,6 +17,7 @@ from agents.shards.shard import Roster
 from benchmarks.processes import Command
 from common.command import THREAD_SETTINGS
 from common.errors import SetupError
+from common.optimization import solvers
 from common.problem import examples
 from common.problem.file import to_toml
 from coordinator.network.instance import Instance
@@ -258,3 +260,12 @@ def test_a_vertex_comes_back_from_a_worker():
     assert (result.status, result.robustness) == ("satisfied", 0)
     assert tubepact.verify(result)
     assert "centralized program" in result.stats["route"]
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("no_controller", "limits"), ("wrong/shared_formula", "formula")]
+)
+def test_the_distributed_method_proves_a_cause_on_the_workers(name, cause):
+    with mock.patch.object(solvers, "attempt", wraps=solvers.attempt) as here:
+        result = solve(name, **ON_WORKERS)
+    assert ({entry["cause"] for entry in result.diagnosis}, here.call_count) == ({cause}, 0)

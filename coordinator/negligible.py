@@ -38,8 +38,8 @@ def fill_a_band(network: Network) -> bool:
     if not network.dropped:
         return False
     for model, radius in zip(network.models, _added(network), strict=True):
-        lower, upper = np.swapaxes([bands(model), model.limits.box()], 0, 1)
-        widths = upper.min(axis=0) - lower.max(axis=0)
+        hard, asked = model.limits.box(), bands(model)
+        widths = np.minimum(hard[1], asked[1]) - np.maximum(hard[0], asked[0])
         if (2 * radius > widths[1:, : len(radius)])[:, radius > 0].any():
             return True
     return False

@@ -18,7 +18,7 @@ from common.problem.model import Model
 from common.protocol.messages import LocalCertificate, View
 from common.results.findings import Finding, broken_limits
 from common.tubes.assumption import by_step
-from common.tubes.law import unscaled_law
+from common.tubes.law_units import unscaled_law
 from common.tubes.local import LocalProblem, TubeApproximation
 from common.tubes.program import LocalProgram
 
@@ -94,7 +94,8 @@ def _linear_tube(
 ) -> tuple[Dynamics, Tube]:
     """A tube that has only its centres: the run in which the law holds the plant to a plan."""
     contract, dynamics = _frame(problem, reduction, view.parameters, view.neighbour_contracts)
-    law = unscaled_law(problem, view.choice.gain)
+    assert view.choice.law is not None
+    law = unscaled_law(problem, view.choice.law)
     centers = followed(problem.plant, law, plan * problem.scale + problem.origin, dynamics.offset)
     return dynamics, Tube(
         list(closed_on_loop(problem.plant, centers)[..., None]), contract, reduction, None, *law
@@ -118,15 +119,17 @@ def _attempt(
     reduction, scale = tubes.approximation.reduction, problem.scale[..., None]
     contract, dynamics = _frame(problem, reduction, parameters, neighbour_contracts)
     solved, witnesses = _unscaled(tubes, problem, x), tubes.multipliers(x)
-    if loop := problem.plant.loop:  # its boxes have room for the solver's errors
+    if (
+        timeline := problem.plant.timeline
+    ).is_endless:  # its boxes have room for the solver's errors
         n = problem.model.n
-        solved[0][:n], solved[-1][:n] = dynamics.first(), solved[loop.start][:n]
+        solved[0][:n], solved[-1][:n] = dynamics.first(), solved[timeline.start][:n]
     elif reduction.memory or problem.plant.inflow_error is not None:
         shares = _needed_shares(dynamics, solved)
         solved = [section * share for section, share in zip(solved, shares, strict=True)]
         witnesses = [witness * share for witness, share in zip(witnesses, shares, strict=False)]
     sections = solved
-    if not loop:
+    if not timeline.is_endless:
         sections = dynamics.propagate(_steered(dynamics, solved, scale) if steer else solved)
     tube = Tube(sections, contract, reduction, _corrected(problem, witnesses, sections, contract))
     verdicts = check(dynamics, tube, problem.min_robustness, models)

@@ -17,7 +17,8 @@ from common.certificate.tubes import Contract, Reduction, Tube
 from common.problem.merging import merged, merged_law
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
-from common.tubes.law import unscaled_law
+from common.tubes.law import Law
+from common.tubes.law_units import unscaled_law
 from common.tubes.local import LocalProblem
 
 
@@ -25,7 +26,7 @@ class Proposal(NamedTuple):
     """One subsystem's part of an iterate, in scaled units."""
 
     problem: LocalProblem
-    gain: bytes
+    law: Law
     plan: Array
     sizes: Array
 
@@ -33,7 +34,7 @@ class Proposal(NamedTuple):
 def network_run(network: Network, proposals: Sequence[Proposal]) -> list[Array]:
     """The whole network's undisturbed run, in its own units, when the laws hold it to the plans."""
     whole = merged(network.models, range(len(proposals)))
-    law = merged_law(network.models, [unscaled_law(own.problem, own.gain) for own in proposals])
+    law = merged_law(network.models, [unscaled_law(own.problem, own.law) for own in proposals])
     plans = [own.plan * own.problem.scale + own.problem.origin for own in proposals]
     for plan, model in zip(plans, network.models, strict=True):
         if model.law and model.sensor:
@@ -61,7 +62,7 @@ def certify_views(
         plans = network_run(network, proposals)
     tubes, served, found = [], dict[tuple[int, ...], list[int]](), {}
     for k, (model, own, plan) in enumerate(zip(network.models, proposals, plans, strict=True)):
-        centers, law = closed_on_loop(model, plan), unscaled_law(own.problem, own.gain)
+        centers, law = closed_on_loop(model, plan), unscaled_law(own.problem, own.law)
         contract = Contract(centers[:-1, model.seen], own.sizes * own.problem.contract.scale, None)
         names = tuple([network.models[j].name for j in views.get(k, ())])
         tubes.append(Tube(list(centers[..., None]), contract, Reduction(False), None, *law, names))

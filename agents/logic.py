@@ -16,7 +16,7 @@ from common.tubes.branching import FARTHEST, Branching, own_switch, reach, with_
 from common.tubes.diving import Dive
 from common.tubes.linear import assumption_of
 from common.tubes.local import LocalObjective, TubeApproximation
-from common.tubes.program import LocalProgram, tree_of
+from common.tubes.program import LocalProgram
 
 _DIVE_SOLVES = 300
 """The most for a first logic; and those after which an exchange reports what it has gained."""
@@ -41,7 +41,7 @@ class Search:
         )
         assert formula is not None
         self.approximation, self.view, self.objective = approximation, view, objective
-        self.allowance, self.tree = allowance, tree_of(formula, self.problem.model.horizon)
+        self.allowance, self.tree = allowance, formula.tree
         self._assumption = assumption_of(self.problem, approximation, view.choice)
         self._ports = self._assumption.ports(view.neighbour_contracts)
         self.tubes, self.program = self._under(self.tree.leaves)

@@ -26,7 +26,6 @@ from common.tubes.local import (
     LocalObjective,
     TubeApproximation,
 )
-from common.tubes.program import tree_of
 
 if TYPE_CHECKING:
     from common.optimization.interior import Correction, Linearization, Prediction
@@ -133,7 +132,7 @@ class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
 
     def answer(self, agent: Agent, own: tuple[View, LocalObjective]) -> Logic:
         model, tubes = agent.problem.model, self.approximation
-        tree = model.formula and tree_of(model.formula, model.horizon)
+        tree = model.formula and model.formula.tree
         if not tree or not tree.choices:
             return tree.leaves if tree else ()
         if model.tube_entries > self.bare_from and not tubes.linear:

@@ -75,7 +75,7 @@ def _under_law(model: Any, tubes: Any, tube: Any, places: list[int]) -> Iterator
 
 def _escape(model: Any, tubes: Any, tube: Any, t: int) -> float:
     """How far a general tube's next state can be outside its next section, along some normals."""
-    after = tube.sections[model.loop.wrap(t + 1) if model.loop else t + 1][: model.n]
+    after = tube.sections[model.timeline.wrap(t + 1)][: model.n]
     normals = list(np.eye(model.n))
     for (i, j), generator in itertools.product(
         itertools.combinations(range(model.n), 2), after.T[1:]
@@ -91,12 +91,14 @@ def _escape(model: Any, tubes: Any, tube: Any, t: int) -> float:
 def check(result: Table, further: int = 8) -> Exact:
     """The robustness of own formulas, and the most by which a limit, tube or contract is left."""
     network = stored_network(result)
-    tubes, h, loop = read_tubes(network, result["subsystems"]), network.horizon, network.loop
-    places = loop.steps(h + loop.period + further).tolist() if loop else [*range(h), h - 1]
+    tubes, h, loop = read_tubes(network, result["subsystems"]), network.horizon, network.timeline
+    places = (
+        loop.steps(h + loop.period + further).tolist() if loop.is_endless else [*range(h), h - 1]
+    )
     lowest, breach = np.inf, 0.0
     with decimal.localcontext(_EXACT):
         for model, tube in zip(network.models, tubes, strict=True):
-            steps = places if loop else range(h + 1)
+            steps = places if loop.is_endless else range(h + 1)
             if tube.gain is None:
                 sections = [_exact(tube.sections[t]) for t in steps]
                 breach = max(breach, *(_escape(model, tubes, tube, t) for t in range(h)))

@@ -77,7 +77,7 @@ def refutations(given: Table, result: tubepact.Result, steps: int) -> list[str]:
     """What `verify`, two simulators and the exact checker find against a certificate."""
     claimed, found = result.robustness or 0.0, list(tubepact.verify(result).failures)
     controllers = {name: result.controller(name) for name in result.problem.names}
-    steps = steps if result._network.loop else result.problem.horizon
+    steps = steps if result._network.timeline.is_endless else result.problem.horizon
     trace, exact = at_corners(given, controllers, steps, 0), exact_real.check(result.to_dict())
     lowest = {
         "a run at the corners": tubepact.monitor(result.problem, trace).robustness,

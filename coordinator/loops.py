@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 
+from common.problem.forever import period_of
 from common.problem.model import Formula, Network
-from common.problem.timeline import period_of
 from common.results.record import Answer
 from common.results.summary import is_proved
-from common.stl.lasso import Loop, recurrence, repeated_choices
+from common.stl.lasso import recurrence, repeated_choices
 from common.stl.syntax import Temporal, nodes
-from common.tubes.program import tree_of
+from common.timeline import Timeline
 from coordinator import tuning
 
 _MANY_DIVISORS = 12
@@ -17,23 +17,25 @@ _MANY_DIVISORS = 12
 
 
 def best_loop(
-    network: Network, first: Answer, solve: Callable[[Loop, bool], Answer | None]
+    network: Network, first: Answer, solve: Callable[[Timeline, bool], Answer | None]
 ) -> Answer:
     """The first answer, or a better one on another loop.
 
     `solve` is told whether it may give up a transient that is too short, and gives None for a loop
     that is too large.
     """
-    while first.loop and first.status == "unfinished" and "stopped" not in first.stats:
-        longer = first.loop._replace(start=tuning.LONGER * first.loop.start)
-        first = solve(longer, True) or solve(first.loop, False) or first._replace(loop=None)
-    if first.loop is None:
+    if first.timeline is None or not first.timeline.is_endless:
         return first
-    best, tried = first, {first.loop}
+    while first.timeline and first.status == "unfinished" and "stopped" not in first.stats:
+        longer = first.timeline._replace(start=tuning.LONGER * first.timeline.start)
+        first = solve(longer, True) or solve(first.timeline, False) or first._replace(timeline=None)
+    if first.timeline is None:
+        return first
+    best, tried = first, {first.timeline}
     formulas = {*filter(None, (model.formula for model in network.models)), *network.spans}
-    choosing = [formula for formula in formulas if tree_of(formula, network.horizon).choices]
+    choosing = [formula for formula in formulas if formula.tree.choices]
 
-    def improves(loop: Loop) -> bool:
+    def improves(loop: Timeline) -> bool:
         nonlocal best
         if loop in tried or loop.start > tuning.LONGEST_TRANSIENT or "stopped" in best.stats:
             return False
@@ -46,18 +48,20 @@ def best_loop(
             best.stats.update({key: found.stats[key] for key in ("stopped", "trying")})
         return better
 
-    def present() -> Loop:
-        assert best.loop is not None
-        return best.loop
+    def present() -> Timeline:
+        assert best.timeline is not None
+        return best.timeline
 
     for length in _lengths(choosing, period_of(network.document)):
         if _is_open(best):
-            improves(Loop(max(first.loop.start, length), length))
+            improves(Timeline(max(first.timeline.start, length), length))
     waits = any(map(_has_no_deadline, choosing))
     recurs = waits and any(recurrence(formula.written) for formula in choosing)
     while best.stats.get("short_transient") or (waits and _is_open(best)):
         start, length = tuning.LONGER * present().start, tuning.LONGER * present().period
-        wider = [Loop(max(present().start, length), length)] if recurs and _is_open(best) else []
+        wider = (
+            [Timeline(max(present().start, length), length)] if recurs and _is_open(best) else []
+        )
         if not any(map(improves, [*wider, present()._replace(start=start)])):
             break
     return best

@@ -4,8 +4,9 @@ import numpy as np
 
 from common.arrays import Array
 from common.certificate.margins import signal_spans
+from common.channels import Entry, fixed_radius
 from common.problem.bands import bands
-from common.problem.build import with_every_coupling, with_loop
+from common.problem.build import with_every_coupling, with_timeline
 from common.problem.model import Network
 from common.results.record import Answer
 from coordinator.runtime.budget import SOLVER_FAILURE
@@ -18,7 +19,7 @@ a share of its other disturbances, or of its own size."""
 def solved_problem(network: Network, answer: Answer) -> Network:
     """The form of a problem that an answer is for."""
     whole = with_every_coupling(network) if answer.every_coupling else network
-    return with_loop(whole, answer.loop, answer.legacy)
+    return with_timeline(whole, answer.timeline, answer.legacy)
 
 
 def _added(network: Network) -> list[Array]:
@@ -53,7 +54,7 @@ def may_have_mattered(network: Network, answer: Answer) -> bool:
     if network.objective not in ("cost", "nominal"):
         return False
     for model, radius in zip(network.models, _added(network), strict=True):
-        whole = np.abs(model.noise_generators).sum(axis=2).max(axis=0)[: len(radius)]
+        whole = fixed_radius(model, Entry.STATES).max(axis=0)[: len(radius)]
         large = radius > _OF_DISTURBANCE * (whole - radius)
         if large.any() and (radius > _OF_SIGNAL * signal_spans(model)[: len(radius)])[large].any():
             return True

@@ -19,7 +19,7 @@ from common.certificate.check import Verdict
 from common.certificate.guarantee import least_values, span_score
 from common.certificate.stored import StoredTubes
 from common.errors import InputError, SolverError
-from common.problem.build import with_loop
+from common.problem.build import with_timeline
 from common.problem.excerpt import excerpt
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
@@ -102,7 +102,7 @@ def _kept(
     """A satisfying answer with some of the earlier tubes in it, if one is found."""
     budget = Budget(seconds, watcher.interrupted)
     with contextlib.suppress(InputError):  # the earlier loop does not suit this problem
-        network = with_loop(network, earlier.loop if network.loop else None)
+        network = with_timeline(network, earlier.timeline if network.timeline.is_endless else None)
     journal = Journal(Unsaved(watcher), synthesis.blank(network, options), network)
     with np.errstate(all="ignore"), contextlib.suppress(StoppedError, SolverError):
         found = budget.supervise(
@@ -112,7 +112,7 @@ def _kept(
             answer = certified("satisfied", found, [], statistics(options, pool, journal))
             if warnings := warnings_of(network, found):
                 answer.stats["warnings"] = warnings
-            return answer._replace(loop=network.loop)
+            return answer._replace(timeline=network.timeline)
     return None
 
 

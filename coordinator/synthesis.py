@@ -13,10 +13,10 @@ from agents.requests import UncoupledTube
 from common.arrays import Array, Table
 from common.errors import InputError, SolverError
 from common.optimization.solvers.meter import METER
-from common.problem.build import with_every_coupling, with_loop
+from common.problem.build import with_every_coupling, with_timeline
 from common.problem.model import Network
 from common.results.record import Answer
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 from coordinator import loops, negligible
 from coordinator.context import Context
 from coordinator.contracts.solving import Certified
@@ -43,7 +43,7 @@ def solved(context: Context, start: Snapshot) -> Conclusion:
     """The method, from wherever a checkpoint left it."""
     journal, iterate, best = context.journal, start.iterate, start.best
     has_views = context.options.may_widen or bool(iterate.approximation.view)
-    if context.instance.network.loop and (
+    if context.instance.network.timeline.is_endless and (
         hidden := modes.hidden_modes(context.instance, alone_only=has_views)
     ):
         return Conclusion("infeasible", iterate, None, tuple(hidden))
@@ -104,7 +104,7 @@ def _solve(context: Context, start: Snapshot) -> Conclusion:
         context.journal.keep(larger.iterate, larger.certificate)
         conclusion = larger
     is_open = bool(conclusion.iterate.laws and conclusion.iterate.laws.unbounded)
-    if conclusion.status != "satisfied" and (is_open or not plant.loop):
+    if conclusion.status != "satisfied" and (is_open or not plant.timeline.is_endless):
         hidden = modes.hidden_modes(context.instance, alone_only=False)
         hidden = [e for e in hidden if e["cause"] == "unstable" and e not in conclusion.diagnosis]
         conclusion = replace(conclusion, diagnosis=(*hidden, *conclusion.diagnosis))
@@ -147,10 +147,10 @@ def synthesize(
             given = looped, options, pool, watcher, state, deadline - time.monotonic()
             return _with_one_loop(*given, read, may_lengthen=may_lengthen)
 
-        def on(loop: Loop, may_lengthen: bool) -> Answer | None:
+        def on(loop: Timeline, may_lengthen: bool) -> Answer | None:
             watcher.note(f"trying a transient of {loop.start} steps and a loop of {loop.period}")
             try:
-                return attempt(with_loop(form, loop), None, may_lengthen)
+                return attempt(with_timeline(form, loop), None, may_lengthen)
             except InputError:  # it is past a limit on sizes
                 return None
 
@@ -204,7 +204,7 @@ def _with_one_loop(
         finally:
             journal.close()
         pool.charge_coordinator(METER.since(reading))
-        return answer(context, conclusion)._replace(loop=network.loop)
+        return answer(context, conclusion)._replace(timeline=network.timeline)
 
 
 def blank(network: Network, options: Options) -> Snapshot:

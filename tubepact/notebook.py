@@ -35,7 +35,7 @@ def problem_table(network: Network) -> str:
         for model in models[:_ROWS]
     ]
     title = escape(network.document.get("name") or "Problem")
-    length = "for ever" if network.loop else f"over {network.horizon} steps"
+    length = "for ever" if network.timeline.is_endless else f"over {network.horizon} steps"
     shared = (
         f"<p>Together: {escape(spec)}</p>"
         if (spec := network.document.get("spec", "")[:300])

@@ -19,7 +19,7 @@ from common.certificate.margins import signal_spans
 from common.errors import InputError, SolverError, brief
 from common.optimization import solvers
 from common.optimization.program import Columns, Program
-from common.problem import timeline, values
+from common.problem import forever, values
 from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.series import named, read_columns, read_series, repeating
@@ -59,9 +59,9 @@ class Planner:
             raise InputError(
                 f"subsystem '{model.name}': replan needs a cost; expected a Q, an R or a price"
             )
-        if network.loop:
-            self._series = repeating(self._series, timeline.period_of(tables.document))
-            tables = timeline.written_out(tables, model.horizon)
+        if network.timeline.is_endless:
+            self._series = repeating(self._series, forever.period_of(tables.document))
+            tables = forever.written_out(tables, model.horizon)
         entries = tables.parts[k].entries
         self._columns = read_columns(tables.parts[k], self._series, model.horizon)
         self._prices = [
@@ -75,7 +75,7 @@ class Planner:
         self._only_prices = {name for own in listed for name in own if isinstance(name, str)}
         self._only_prices -= {*self._columns, *re.findall(r"\w+", texts)}
         self._expected, self._along = _neighbours(network, k, tubes)
-        period = model.loop.period if model.loop else model.horizon
+        period = model.timeline.period or model.horizon
         self.steps = min(max(guard.tables.reserve.shape[1], period), _LONGEST)
         spans = signal_spans(model)
         self._scale = np.where(spans > 0, spans, 1.0)

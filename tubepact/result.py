@@ -23,7 +23,7 @@ from common.certificate.tubes import Tube
 from common.errors import InputError, brief, suggest
 from common.files import PathLike, write_whole
 from common.problem import values
-from common.problem.build import reads_differently, with_loop
+from common.problem.build import reads_differently, with_timeline
 from common.problem.model import Network
 from common.results import indexed, record, saving
 from common.results.controllers import controller_data
@@ -84,7 +84,7 @@ class Result:
 
         network = self._network
         if network.legacy and reads_differently(network):
-            network = with_loop(network, network.loop, legacy=False)
+            network = with_timeline(network, network.timeline, legacy=False)
         return Problem._of(replace(network, legacy=False), self._written)
 
     @functools.cached_property

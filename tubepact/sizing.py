@@ -5,8 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
+from common.channels import Entry, fixed_radius
 from common.errors import InputError
 from common.problem import regions
 from common.problem.outline import outline
@@ -104,7 +103,7 @@ def tolerance(problem: Problem, **options: Any) -> Tolerance:
     The errors of series that drive the states grow with them. Initial sets, noise and model errors
     stay as they are. The options are those of `synthesize`, for each of about ten runs.
     """
-    if not any(np.any(model.noise_generators) for model in network_of(problem).models):
+    if not any(fixed_radius(model, Entry.STATES).any() for model in network_of(problem).models):
         raise InputError("tolerance: expected a disturbance_set with some width, to scale")
     if not options.keys().isdisjoint(("checkpoint", "start_from")):
         raise InputError("tolerance: its runs are of different problems, and keep no checkpoint")

@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from common.arrays import Array, Mask
 from common.certificate.guard_data import LEAST_AHEAD
 from common.problem.model import Formula
+from common.tubes.impulses import by_age
 from common.tubes.inequalities import Leaves, inequalities_of
-from common.tubes.laps import by_age
-from common.tubes.law import Design, scaled_dynamics
+from common.tubes.law import Law
 from common.tubes.linear import forms_of
 from common.tubes.local import Freedom, LocalProblem
-from common.tubes.program import leaves_of, predicate_scales, tree_of
+from common.tubes.program import leaves_of, predicate_scales
+from common.tubes.scaled import scaled_dynamics
 
 _WITHOUT_BAND = 2.0
 """The least offer for a signal that has no band, in scaled units."""
@@ -22,14 +24,14 @@ _RESERVE = 0.05
 
 
 @functools.lru_cache(maxsize=1024)
-def _likely_leaves(formula: Formula | None, horizon: int) -> Leaves:
-    tree = formula and tree_of(formula, horizon)
-    return leaves_of(formula, horizon, tree.select(range(tree.vertices))) if tree else ()
+def _likely_leaves(formula: Formula | None) -> Leaves:
+    tree = formula and formula.tree
+    return leaves_of(formula, tree.select(range(tree.vertices))) if tree else ()
 
 
 def _sides(problem: LocalProblem, spare: float) -> Array:
     """By step and form, how far above its origin and how far below it may be."""
-    model, leaves = problem.model, _likely_leaves(problem.plant.formula, problem.model.horizon)
+    model, leaves = problem.model, _likely_leaves(problem.plant.formula)
     listed = inequalities_of(model, False, leaves, ())
     reach = model.limits.bound[listed.step[: listed.limits], listed.item[: listed.limits]]
     if model.formula:
@@ -71,7 +73,7 @@ def _reach_of_inputs(problem: LocalProblem, room: Array) -> Array:
     n, widest = problem.model.n, np.where(np.isfinite(room), room, 0).max(axis=0)
     A, B = np.split(scaled_dynamics(problem)[0], [n], axis=1)
     inputs = np.maximum(widest[n : len(problem.scale)], _WITHOUT_BAND)
-    reached = np.abs(by_age(A, B * inputs, LEAST_AHEAD)[0]).sum(axis=1)
+    reached = np.abs(by_age(A, B * inputs, LEAST_AHEAD)).sum(axis=1)
     most = max(2 * widest.max(), _WITHOUT_BAND)
     return np.append(np.clip(np.nan_to_num(reached, nan=most), _WITHOUT_BAND, most), inputs)
 
@@ -90,7 +92,7 @@ def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) 
         widths[seen] + share * ~is_start * np.maximum(way - widths[seen], 0)
         for way in np.where(np.isfinite(ends), ends, _reach_of_inputs(problem, room)[model.seen])
     ]
-    ahead = min(LEAST_AHEAD, model.loop.start) if model.loop else LEAST_AHEAD
+    ahead = min(LEAST_AHEAD, model.timeline.distinct - model.timeline.period)
     is_late = (np.arange(len(room)) >= ahead) & ~pinned.any()
     reserve = share * _RESERVE * np.minimum(room, 1.0) * is_late[:, None]
     return Freedom(plan + (ways[0] - ways[1]) / 2, (ways[0] + ways[1]) / 2, reserve)
@@ -108,13 +110,12 @@ def overfill(problems: Sequence[LocalProblem], widths: Sequence[Array]) -> float
     return most
 
 
-def without_pinned(problem: LocalProblem, gain: bytes) -> bytes:
+def without_pinned(problem: LocalProblem, law: Law) -> Law:
     """A law with no feedback through an input while it is pinned, as an on/off input always is."""
     if problem.model.law or not (pinned := bands(problem)[1]).any():
-        return gain
-    design = Design.unpacked(problem, gain)
+        return law
     pinned = pinned[:1] if (pinned == pinned[0]).all() else pinned  # a constant law stays so
-    return design._replace(gain=design.gain * ~pinned[..., None]).packed()
+    return replace(law, gain=law.gain * ~pinned[..., None])
 
 
 def fullness_of(problems: Sequence[LocalProblem], widths: Sequence[Array]) -> Array:

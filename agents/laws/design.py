@@ -10,13 +10,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.laws.bands import bands, fullness_of, overfill, without_pinned
-from agents.laws.gain_design import Term, WidthModel, total
+from agents.laws.gain_design import GainDesign
 from agents.laws.group import Group
 from agents.laws.joint_design import JointDesign
+from agents.laws.law_model import Term, total
 from agents.laws.regulators import regulator
 from agents.laws.view_design import lowered_gains
 from agents.laws.widths import LinearLaws, laws_of
 from common.arrays import Array
+from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption
 from common.tubes.local import Envelope, LocalProblem
 
@@ -46,7 +48,7 @@ def _rooms(group: Group, spare: float) -> list[Array]:
     return [bands(problem, spare)[0] for problem in group.problems]
 
 
-def _laws(group: Group, gains: Sequence[bytes], envelopes: Sequence[Envelope] = ()) -> LinearLaws:
+def _laws(group: Group, gains: Sequence[Law], envelopes: Sequence[Envelope] = ()) -> LinearLaws:
     return laws_of(group, list(map(without_pinned, group.problems, gains)), envelopes)
 
 
@@ -66,8 +68,8 @@ def _redesigned(
         found = lowered_gains(group, laws, terms, iterations // 4)
         return laws if found == list(laws.gains) else _laws(group, found, laws.envelopes)
     designs = [
-        WidthModel(
-            LinearAssumption(problem, group.tubes, laws.gains[k]), laws.radii[k], laws.widths[k]
+        GainDesign(
+            LinearAssumption(problem, group.tubes, [laws.gains[k]]), laws.radii[k], laws.widths[k]
         )
         for k, problem in enumerate(group.problems)
     ]
@@ -81,17 +83,17 @@ def _redesigned(
 
 
 def _one_by_one(
-    group: Group, laws: LinearLaws, designs: list[WidthModel], terms: Sequence[list[Term]]
-) -> list[bytes | None]:
+    group: Group, laws: LinearLaws, designs: list[GainDesign], terms: Sequence[list[Term]]
+) -> list[Law | None]:
     seen, borne = [problem.model.seen for problem in group.problems], list(terms)
-    responses = [design.respond(design.parameters) for design in designs]
+    responses = [design.model.respond(design.model.parameters) for design in designs]
     for _ in range(PRICE_HOPS if any(map(len, group.sources)) else 0):
         prices = [np.zeros(widths.shape[1]) for widths in laws.widths]
         for sources, design, response, own in zip(
             group.sources, designs, responses, borne, strict=True
         ):
-            slope = total(own, design.widths_of(response, design.radii))[1]
-            theirs, start = design.in_sizes(response, slope), 0
+            slope = total(own, design.widths(response, design.model.radii))[1]
+            theirs, start = np.tensordot(slope, design.per_size(response), 2), 0
             for j in sources:
                 prices[j][seen[j]] += theirs[start : (start := start + len(seen[j]))]
         borne = [
@@ -99,7 +101,7 @@ def _one_by_one(
             for own, price, widths in zip(terms, prices, laws.widths, strict=True)
         ]
     stakes = [sum(term.at(w)[0] for term in own) for w, own in zip(laws.widths, borne, strict=True)]
-    gains: list[bytes | None] = []
+    gains: list[Law | None] = []
     for design, stake, own in zip(designs, stakes, borne, strict=True):
         group.check_time()
         gains.append(design.minimized(own) if stake > 1e-6 * max(stakes) else None)

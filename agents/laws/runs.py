@@ -30,8 +30,8 @@ def closed_on_loop(plant: Model, centers: Array) -> Array:
     """As a tube holds them: from the very start, and for ever, back to where the loop starts."""
     centers = centers.copy()
     centers[0, : plant.n], centers[-1, plant.n :] = plant.start.center, 0
-    if plant.loop:
-        centers[-1, : plant.n] = centers[plant.loop.start, : plant.n]
+    if plant.timeline.is_endless:
+        centers[-1, : plant.n] = centers[plant.timeline.start, : plant.n]
     return centers
 
 

@@ -9,16 +9,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from agents.laws.bands import bands, without_pinned
-from agents.laws.gain_design import Term, descend
 from agents.laws.group import Group
+from agents.laws.law_model import MOST_DESIGNED_AGES, LawModel, Term, descend, total
 from agents.laws.regulators import regulator
-from agents.laws.view_model import ViewModel, packed_matrix
 from agents.laws.views import ViewAssumption, asked_forms
 from agents.laws.widths import LinearLaws
 from common.arrays import Array
-from common.tubes.assumption import Assumption
-from common.tubes.law import Design, given_law, scaled_sensor
+from common.tubes.law import Law, ObserverLaw, OutputFeedback
+from common.tubes.law_units import without_design
 from common.tubes.local import LocalProblem
+from common.tubes.scaled import scaled_dynamics, scaled_sensor
 
 _TRIAL, _STAGES = (4, 25), ((8, 40), (32, 60), (96, 60))
 """The power by which a sum over the bands stands for the fullest, and the most iterations."""
@@ -26,6 +26,8 @@ LARGE_VIEW, _ENOUGH = 250, 0.9
 """A view with more states than the first is designed only until its bands are so full."""
 _OBSERVED_STATES = 40
 """In a view with more states than this, no law is started from an observer."""
+_FEWEST_AGES, _OLDEST = 64, 5.0
+"""On a loop: the ages that are followed at least, and what the oldest counts for."""
 
 
 def _room(problem: LocalProblem, spare: float) -> Array:
@@ -36,138 +38,187 @@ def _room(problem: LocalProblem, spare: float) -> Array:
     return room
 
 
-def _regulator(problem: LocalProblem, room: Array, *, observes: bool) -> bytes:
+def _unstructured(problem: LocalProblem, law: Law) -> Law:
+    """On a view an observer of the subsystem alone has no merit, so all its entries may move."""
+    dynamics = scaled_dynamics(problem).mean(axis=0, keepdims=True)
+    return law.steady().unstructured(dynamics, scaled_sensor(problem))
+
+
+def _regulator(problem: LocalProblem, room: Array, *, observes: bool) -> Law:
     """With a sensor it acts on a filter's estimate, or else on the least-squares one."""
-    tightest, model = room.min(axis=0), problem.model
+    tightest, model, C = room.min(axis=0), problem.model, scaled_sensor(problem)
     loose = 10 * max(tightest[np.isfinite(tightest)].max(initial=0), 0.1)
-    data = regulator(problem, np.minimum(tightest, loose) ** -2.0)
-    if (C := scaled_sensor(problem)[0]) is None or model.law:
-        return data
-    gain, L, _ = Design.unpacked(problem, data)
+    law = regulator(problem, np.minimum(tightest, loose) ** -2.0)
+    if not isinstance(law, ObserverLaw):
+        return law
     if observes:
-        return Design(gain[..., : model.n + len(C)], L).packed()
-    return packed_matrix(problem, gain[..., : model.n].mean(axis=0) @ np.linalg.pinv(C))
-
-
-def _no_feedback(problem: LocalProblem) -> bytes:
-    model = problem.model
-    if model.law:
-        return given_law(problem)
-    outputs = len(model.sensor.C) if model.sensor else model.n
-    return packed_matrix(problem, np.zeros((len(model.inputs), outputs)))
+        return ObserverLaw(law.gain[..., : model.n + len(C)], law.L)
+    static = law.gain[..., : model.n].mean(axis=0) @ np.linalg.pinv(C)
+    return OutputFeedback.of(static, len(model.inputs))
 
 
 class ViewDesign:
-    """A group whose members share one view. Only the widths of those that are served count."""
+    """The laws of a group whose members share one view. Only the widths of those served count."""
 
     def __init__(
         self,
         group: Group,
         serves: Sequence[int],
         cohorts: Mapping[int, int],
+        laws: Mapping[int, Law],
         sizes: Sequence[Array],
     ) -> None:
-        """`sizes` has a guess at every contract, for the border and for the model errors."""
-        self.group, self.serves, self._cohorts = group, serves, cohorts
-        self._view = view = ViewAssumption(group, group.views[0], serves, (), with_seen=False)
+        """Those in no cohort keep their laws. `sizes` has a guess at every contract."""
+        laws = {
+            k: _unstructured(group.problems[k], own) if k in cohorts else own
+            for k, own in laws.items()
+        }
+        self.view = view = ViewAssumption(group, group.views[0], serves, laws, with_seen=False)
         sources, h = view.problem.model.sources, view.horizon
         theirs = np.hstack([np.zeros((h, 0)), *(sizes[j] for j in sources)])
-        radii = Assumption.radii(view, np.abs(view.origins) + 0 * theirs, theirs)
-        self._radii = radii[h // 2 :].mean(axis=0)
+        radii = view.radii(np.abs(view.origins) + 0 * theirs, theirs)[h // 2 :].mean(axis=0)
+        self.model = LawModel(view, radii, [cohorts.get(k) for k in view.view])
+        self.is_stable = True
+        self._fit_ages()
 
-    def model(self, gains: Mapping[int, bytes]) -> ViewModel:
-        return ViewModel(self._view, gains, self._cohorts, self._radii)
+    def laws(self) -> dict[int, Law]:
+        return dict(zip(self.view.view, self.model.laws(self.model.parameters), strict=True))
+
+    def _fit_ages(self, least: int = _FEWEST_AGES) -> None:
+        """Follow as many as the present laws need. Few are followed while those are unstable."""
+        if self.model.timeline.is_endless:
+            lasting = self.model.lifetime(self.model.parameters)
+            ages, self.is_stable = min(max(lasting or 0, least), MOST_DESIGNED_AGES), bool(lasting)
+            self.model.counted = _OLDEST ** np.maximum(np.linspace(-3, 1, ages), 0)
+
+    def loss(self, parameters: Array, terms: Mapping[int, Sequence[Term]]) -> tuple[float, Array]:
+        """The sum of each member's terms, and its gradient."""
+
+        def of_widths(widths: Array) -> tuple[float, Array]:
+            value, prices = 0.0, np.zeros(widths.shape)
+            for k, own in terms.items():
+                part, slope = total(own, self.view.of_member(k, widths))
+                value, prices[:, self.view.columns[k]] = value + part, slope[:, self.view.wanted[k]]
+            return value, prices
+
+        return self.model.loss(parameters, of_widths)
 
     def lower(
-        self,
-        model: ViewModel,
-        terms: Mapping[int, Sequence[Term]],
-        rooms: Mapping[int, Array],
-        iterations: int,
+        self, terms: Mapping[int, Sequence[Term]], rooms: Mapping[int, Array], iterations: int
     ) -> None:
-        """Move the model's parameters. If that loses stability, try again over more ages."""
-        before, was_stable = model.parameters, model.is_stable
+        """Move the parameters. If that loses stability, try again over more ages."""
+        model, before, was_stable = self.model, self.model.parameters, self.is_stable
         for _ in range(4):
-            self.group.check_time()
-            ages = model.ages
-            found = descend(
-                lambda p: model.loss(p, terms), model.parameters, model.units(rooms), iterations
-            )
+            self.view.group.check_time()
+            ages, units = len(model.counted), self._units(rooms)
+            found = descend(lambda p: self.loss(p, terms), model.parameters, units, iterations)
             model.parameters = model.parameters if found is None else found
-            model.fit_ages(2 * ages if found is not None else ages)
-            if model.is_stable:
-                model.fit_ages()
+            self._fit_ages(2 * ages if found is not None else ages)
+            if self.is_stable:
+                self._fit_ages()
                 return
             if was_stable:
                 model.parameters = before
-                model.fit_ages(2 * ages)
+                self._fit_ages(2 * ages)
 
-    def _fill(
-        self, model: ViewModel, rooms: Mapping[int, Array], power: int, iterations: int
-    ) -> float:
+    def fill(self, rooms: Mapping[int, Array], power: int, iterations: int) -> float:
         """Lower the fullest bands. Returns about how full they are."""
 
         def terms(fullest: float, power: int) -> dict[int, list[Term]]:
-            return {k: [Term(1.0, rooms[k] * fullest, power)] for k in self.serves}
+            return {k: [Term(1.0, rooms[k] * fullest, power)] for k in self.view.wanted}
 
         def fullness() -> float:
-            rough = model.loss(model.parameters, terms(1.0, 1))[0] + 1e-300
-            return float(rough * model.loss(model.parameters, terms(rough, 16))[0] ** (1 / 16))
+            rough = self.loss(self.model.parameters, terms(1.0, 1))[0] + 1e-300
+            return float(rough * self.loss(self.model.parameters, terms(rough, 16))[0] ** (1 / 16))
 
         if 0 < (before := fullness()) < np.inf:
-            self.lower(model, terms(before, power), rooms, iterations)
+            self.lower(terms(before, power), rooms, iterations)
         return float(np.nan_to_num(fullness(), nan=np.inf))
 
-    def _starts(self, rooms: Mapping[int, Array]) -> Iterator[dict[int, bytes]]:
-        free = {k: self.group.problems[k] for k in self._cohorts}
-        yield {k: _regulator(own, rooms[k], observes=False) for k, own in free.items()}
-        yield {k: _no_feedback(own) for k, own in free.items()}
-        measured = any(own.model.sensor and not own.model.law for own in free.values())
-        if measured and self._view.problem.model.n <= _OBSERVED_STATES:
-            yield {k: _regulator(own, rooms[k], observes=True) for k, own in free.items()}
+    def _typical_readings(self, rooms: Mapping[int, Array]) -> Array:
+        """The root mean squares of `[dy; m]`, if the forms' filled the fullest band."""
+        model, view, plant = self.model, self.view, self.model.plant
+        feedback, power = model.feedback(model.parameters), model.transition(model.parameters)[0]
+        G = np.hstack([plant.start, plant.G[0] * model.radii, plant.B[0] @ feedback @ plant.V[0]])
+        spread, F = G @ G.T, plant.F + plant.U @ feedback @ plant.R
+        for _ in range(int(np.log2(len(model.counted)))):
+            spread, power = spread + power @ spread @ power.T, power @ power
+        read = np.sqrt(np.abs(((plant.R @ spread) * plant.R).sum(1)) + (plant.V[0] ** 2).sum(1))
+        forms = np.sqrt(np.abs(((F @ spread) * F).sum(axis=1)))
+        fullest = max(
+            (forms[view.columns[k]] / rooms[k].min(axis=0)[view.wanted[k]]).max(initial=0)
+            for k in view.wanted
+        )
+        return np.asarray(np.maximum(read, 1e-6 * read.max() + 1e-300) / (fullest or 1))
 
-    def first(self, kept: Mapping[int, bytes], spare: float) -> dict[int, bytes]:
-        """Laws for the members of the cohorts, beside those that are kept."""
-        rooms = {k: _room(self.group.problems[k], spare) for k in self._view.view}
-        tried, is_large = [], self._view.problem.model.n > LARGE_VIEW
-        for start in self._starts(rooms):
-            if not len(self._view.forms) or not self._view.problem.model.inputs:
-                return {**kept, **start}
-            if not len((model := self.model({**kept, **start})).parameters):
-                return model.gains()
-            fullness = self._fill(model, rooms, *_TRIAL)
-            if is_large and model.is_stable and fullness < _ENOUGH:
-                return model.gains()
-            tried.append(((not model.is_stable, fullness), model))
-        best = min(tried, key=lambda pair: pair[0])[1]
-        for stage in _STAGES:
-            if self._fill(best, rooms, *stage) < _ENOUGH and is_large:
-                break
-        return best.gains()
+    def _units(self, rooms: Mapping[int, Array]) -> Array:
+        """A unit of each parameter takes a tenth of an input's band, if the tubes fill theirs."""
+        model, plant, read = self.model, self.model.plant, self._typical_readings(rooms)
+        logarithms, count = np.zeros((2, len(model.parameters)))
+        for place, own in model.slices.items():
+            problem, (rows, columns) = self.view.members[place], map(np.ravel, model.places[place])
+            n, m = problem.model.n, len(problem.model.inputs)
+            pushed, moved = plant.B[0][:, rows[:m]], np.zeros(m)
+            for _ in range(3):  # no more than moves a reading by ten times its size in a few steps
+                moved += (np.abs(plant.R[columns] @ pushed) / read[columns, None]).max(axis=0)
+                pushed = plant.A[0] @ pushed
+            room = rooms[self.view.view[place]].min(axis=0)[n : n + m]
+            inputs = np.minimum(room, 10 / moved.clip(1e-3)) * ~bands(problem)[1].all(axis=0)
+            outputs, memory = np.split(read[columns], [len(columns) - len(rows) + m])
+            if problem.model.sensor is None:
+                outputs[np.delete(np.arange(n), problem.model.known)] = np.inf
+            logarithms[own] += np.log(0.1 * model.steady[place].units(inputs, outputs, memory))
+            count[own] += 1
+        return np.asarray(np.exp(logarithms / count))
+
+
+def _starts(
+    free: Mapping[int, LocalProblem], rooms: Mapping[int, Array], states: int
+) -> Iterator[dict[int, Law]]:
+    yield {k: _regulator(own, rooms[k], observes=False) for k, own in free.items()}
+    yield {k: without_design(own) for k, own in free.items()}
+    measured = any(own.model.sensor and not own.model.law for own in free.values())
+    if measured and states <= _OBSERVED_STATES:
+        yield {k: _regulator(own, rooms[k], observes=True) for k, own in free.items()}
 
 
 def first_gains(
     group: Group,
     serves: Sequence[int],
     cohorts: Mapping[int, int],
-    kept: Mapping[int, bytes],
+    kept: Mapping[int, Law],
     limits_only: bool,
-) -> dict[int, bytes]:
+) -> dict[int, Law]:
     """For the bands of the limits, and of the formulas too unless `limits_only`."""
-    rooms = (bands(problem)[0].min(axis=0)[problem.model.seen] for problem in group.problems)
-    steps = np.ones((group.problems[0].model.horizon, 1))
-    sizes = [steps * 0.7 * np.nan_to_num(room, posinf=0.0) for room in rooms]
-    found = ViewDesign(group, serves, cohorts, sizes).first(kept, -np.inf if limits_only else 0.0)
-    return {k: without_pinned(group.problems[k], gain) for k, gain in found.items()}
+    problems, view = group.problems, group.views[0]
+    seen = (bands(problem)[0].min(axis=0)[problem.model.seen] for problem in problems)
+    steps = np.ones((problems[0].model.horizon, 1))
+    sizes = [steps * 0.7 * np.nan_to_num(room, posinf=0.0) for room in seen]
+    rooms = {k: _room(problems[k], -np.inf if limits_only else 0.0) for k in view}
+    states, tried = sum(problems[k].model.n for k in view), dict[ViewDesign, tuple[bool, float]]()
+    for start in _starts({k: problems[k] for k in cohorts}, rooms, states):
+        best = ViewDesign(group, serves, cohorts, {**kept, **start}, sizes)
+        if not len(best.view.forms) or not len(best.model.parameters):
+            break
+        fullness = best.fill(rooms, *_TRIAL)
+        if states > LARGE_VIEW and best.is_stable and fullness < _ENOUGH:
+            break
+        tried[best] = not best.is_stable, fullness
+    else:
+        best = min(tried, key=tried.__getitem__)
+        for stage in _STAGES:
+            if best.fill(rooms, *stage) < _ENOUGH and states > LARGE_VIEW:
+                break
+    return {k: without_pinned(problems[k], law) for k, law in best.laws().items()}
 
 
 def lowered_gains(
     group: Group, laws: LinearLaws, terms: Sequence[list[Term]], iterations: int
-) -> list[bytes]:
-    """Laws with a lower sum of the terms, for a whole network that is in view."""
-    members = range(len(group))
-    design = ViewDesign(group, members, {k: k for k in members}, laws.sizes)
-    model = design.model(dict(enumerate(laws.gains)))
-    before, rooms = model.parameters, {k: _room(group.problems[k], 0.0) for k in members}
-    design.lower(model, dict(enumerate(terms)), rooms, iterations)
-    return list(laws.gains) if model.parameters is before else list(model.gains().values())
+) -> list[Law]:
+    """Laws with a lower sum of the terms, for members that share one view."""
+    members, gains = group.views[0], list(laws.gains)
+    design = ViewDesign(group, members, {k: k for k in members}, dict(enumerate(gains)), laws.sizes)
+    before, rooms = design.model.parameters, {k: _room(group.problems[k], 0.0) for k in members}
+    design.lower({k: terms[k] for k in members}, rooms, iterations)
+    found = {} if design.model.parameters is before else design.laws()
+    return [found.get(k, law) for k, law in enumerate(gains)]

@@ -1,18 +1,15 @@
 """The closed loop of a view, in scaled units; see `common.certificate.check_view`."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from agents.laws.group import Group
 from common.arrays import Array, Indices, runs_of
-from common.certificate.closed_loop import ClosedLoop, closed_loop
-from common.problem.merging import merged, merged_law
-from common.tubes.assumption import Assumption
+from common.problem.merging import merged
 from common.tubes.inequalities import inequalities_of
-from common.tubes.law import scaled_dynamics, scaled_law, scaled_sensor
+from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption, forms_of
 from common.tubes.local import LocalProblem
 
@@ -34,16 +31,16 @@ class ViewAssumption(LinearAssumption):
         group: Group,
         view: Sequence[int],
         serves: Sequence[int],
-        gains: Sequence[bytes],
+        gains: Sequence[Law] | Mapping[int, Law],
         *,
         with_seen: bool = True,
     ) -> None:
-        self.group, self.view, self._gains = group, view, gains
+        self.group, self.view = group, view
         self.merged = whole = merged(group.models, view)
         own = [group.problems[k] for k in view]
         origin, scale = whole.joined([p.origin for p in own]), whole.joined([p.scale for p in own])
         sources = tuple(group.problems[j].contract for j in whole.model.sources)
-        self.problem = replace(
+        problem = replace(
             own[0],
             model=whole.model,
             plant=whole.model,
@@ -51,7 +48,7 @@ class ViewAssumption(LinearAssumption):
             scale=scale,
             sources=sources,
         )
-        Assumption.__init__(self, self.problem, replace(group.tubes, spread="all"))
+        super().__init__(problem, replace(group.tubes, spread="all"), [gains[k] for k in view], own)
         self.wanted: dict[int, Indices] = {}
         """By member that it serves, which of its forms these are."""
         forms = []
@@ -66,13 +63,6 @@ class ViewAssumption(LinearAssumption):
             forms.append(scale * np.sum(list(shares), axis=0))
         self.forms = np.vstack(forms)
         self._counts = {k: len(forms_of(group.problems[k])) for k in serves}
-
-    @functools.cached_property
-    def closed(self) -> ClosedLoop:
-        problems = [self.group.problems[k] for k in self.view]
-        laws = [scaled_law(self.group.problems[k], self._gains[k]) for k in self.view]
-        law = merged_law([problem.model for problem in problems], laws)
-        return closed_loop(scaled_dynamics(self.problem), scaled_sensor(self.problem)[0], *law)
 
     def of_member(self, k: int, widths: Array) -> Array:
         """A member's widths by step, with zeros for the forms that nobody asks about."""

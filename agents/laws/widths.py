@@ -15,12 +15,12 @@ import numpy as np
 from agents.laws.group import Group
 from agents.laws.views import ViewAssumption
 from common.arrays import Array, Mask, apply
-from common.certificate.following import by_profile
 from common.certificate.tubes import Reduction
 from common.problem.model import Model
+from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption
 from common.tubes.local import ContractShape, Envelope
-from common.tubes.response import LARGEST, Response, response_of
+from common.tubes.response import LARGEST, Response
 
 _PADDING = 1e-6
 """In scaled units, what each size is given for a solver's error in the centres."""
@@ -37,7 +37,7 @@ _AMPLIFIED_IN_VIEWS = 30.0
 class LinearLaws:
     """Each list is by subsystem, and in scaled units. Widths are by step and form."""
 
-    gains: Sequence[bytes]
+    gains: Sequence[Law]
     sizes: Sequence[Array]
     widths: Sequence[Array]
     own_widths: Sequence[Array]
@@ -93,7 +93,11 @@ def plain_envelope(contract: ContractShape, horizon: int, states: int = 0) -> En
 
 def most_sweeps(model: Model, count: int) -> int:
     """In a network of so many subsystems."""
-    return _MOST_SWEEPS + count * (count < _MOST_SWEEPS) if model.loop else model.horizon + 2
+    return (
+        _MOST_SWEEPS + count * (count < _MOST_SWEEPS)
+        if model.timeline.is_endless
+        else model.horizon + 2
+    )
 
 
 class _Part:
@@ -110,7 +114,7 @@ class _Part:
         self.assumption, self.serves, self.sources = assumption, serves, sources
         self.own = assumption.radii(magnitudes, 0 * magnitudes)
         """The radii that enter at each step when the sources' sizes are zero."""
-        if assumption.problem.model.loop:
+        if assumption.problem.model.timeline.is_endless:
             self.own[-1, assumption.directions.shape[2] :][: len(gap)] += gap
         self.radii = self.own
 
@@ -119,9 +123,7 @@ class _Part:
         return self.assumption.response
 
     def entering(self, sizes: Array) -> Array:
-        added, radii = apply(self.assumption.radius_gain, sizes), self.own.copy()
-        radii[:, : added.shape[1]] += added
-        return radii
+        return self.own + apply(self.assumption.radius_gain, sizes)
 
     def widths(self) -> dict[int, Array]:
         """Under the present radii."""
@@ -130,12 +132,22 @@ class _Part:
     def least_widths(self, k: int, alone: Array, sizes: Array) -> Array:
         """Those of what has only just entered, given the least sizes of the sources."""
         part, model = self.assumption, self.assumption.problem.model
-        if model.loop or not model.inputs:
-            return alone * (model.loop is None)
-        start, fresh = part.generators
+        if model.timeline.is_endless or not model.inputs:
+            return alone * (not model.timeline.is_endless)
+        start, fresh = part.open_loop.start, part.open_loop.G
         forms = part.forms[:, : model.n] * ~part.forms[:, model.n :].any(axis=1, keepdims=True)
         first = np.abs(forms @ start[: model.n]).sum(axis=1)
         return np.vstack([first, apply(np.abs(forms @ fresh[:, : model.n]), self.entering(sizes))])
+
+
+def _by_profile(radii: Array) -> tuple[Array, Array]:
+    """`radii = profiles @ weights`. Generators whose radii keep in proportion share a profile."""
+    peaks = radii.max(axis=0)
+    used, shapes = np.flatnonzero(peaks), radii[:, peaks > 0] / peaks[peaks > 0]
+    profiles, kinds = np.unique(shapes, axis=1, return_inverse=True)
+    weights = np.zeros((profiles.shape[1], len(peaks)))
+    weights[kinds.ravel(), used] = peaks[used]
+    return profiles, weights
 
 
 class _ViewPart(_Part):
@@ -147,14 +159,13 @@ class _ViewPart(_Part):
     def _grouped(self) -> tuple[Mask, Array, Array]:
         varies = np.zeros(self.own.shape[1], bool)
         varies[np.flatnonzero(self.assumption.radius_gain.any(axis=(0, 2)))] = True
-        profiles, weights = by_profile(self.own * ~varies)
+        profiles, weights = _by_profile(self.own * ~varies)
         return varies, profiles, np.vstack([np.eye(len(varies))[varies], weights])
 
     @functools.cached_property
     def response(self) -> Response:
-        view, model = self.assumption, self.assumption.problem.model
-        given = view.closed, view.forms, view.generators, model.horizon, model.loop
-        return response_of(*given, self._grouped[2])
+        view, timeline = self.assumption, self.assumption.problem.model.timeline
+        return Response(view.open_loop, view.feedback, timeline, groups=self._grouped[2])
 
     def all_widths(self) -> Array:
         varies, profiles, _ = self._grouped
@@ -172,7 +183,7 @@ class Sweeps:
     """The search for a group's least contracts. Each member takes what it needs, in turn."""
 
     def __init__(
-        self, group: Group, gains: Sequence[bytes], envelopes: Sequence[Envelope], ahead: float
+        self, group: Group, gains: Sequence[Law], envelopes: Sequence[Envelope], ahead: float
     ) -> None:
         """`envelopes` has the members', and then those of the other subsystems."""
         self.group, self.gains, self.envelopes, self._ahead = group, gains, envelopes, ahead
@@ -202,7 +213,7 @@ class Sweeps:
             yield _ViewPart(assumption, some, sources, self._theirs(sources, magnitudes), gap)
         for k in () if served else range(len(group)):
             own = LinearAssumption(
-                group.problems[k], replace(group.tubes, spread="all"), self.gains[k]
+                group.problems[k], replace(group.tubes, spread="all"), [self.gains[k]]
             )
             sources = tuple(group.sources[k])
             yield _Part(own, [k], sources, self._theirs(sources, magnitudes), self.envelopes[k].gap)
@@ -247,11 +258,12 @@ class Sweeps:
     def is_hopeless(self) -> bool:
         """Whether the sizes grow without end."""
         large = any(self.sizes[k].max() > self._hopeless for k in self._grown)
-        return large and self.group.problems[0].model.loop is not None
+        return large and self.group.problems[0].model.timeline.is_endless
 
     def laws(self) -> LinearLaws:
         """The members', as far as the sweeps have come."""
-        group, loop = self.group, self.group.problems[0].model.loop
+        group, timeline = self.group, self.group.problems[0].model.timeline
+        loop = timeline.is_endless
         part_of = {k: part for part in self._parts for k in part.serves}
         parts, sizes = [part_of[k] for k in range(len(group))], [0 * own for own in self.sizes]
         for _ in range(2):  # the second pass counts what the sources cannot avoid
@@ -272,7 +284,7 @@ class Sweeps:
             ],
             [self._alone[k] for k in range(len(parts))],
             least,
-            [part.radii[loop.start if loop else 0 :].mean(axis=0) for part in parts],
+            [part.radii[timeline.steady].mean(axis=0) for part in parts],
             self.envelopes[: len(parts)],
             frozenset(
                 [*(k for part in endless for k in part.serves), *(self._grown if loop else ())]
@@ -284,12 +296,15 @@ class Sweeps:
         )
 
 
-def laws_of(group: Group, gains: Sequence[bytes], envelopes: Sequence[Envelope] = ()) -> LinearLaws:
+def laws_of(group: Group, gains: Sequence[Law], envelopes: Sequence[Envelope] = ()) -> LinearLaws:
     """The widths and the least contracts of a group with nothing outside it."""
     model = group.problems[0].model
     plain = (plain_envelope(p.contract, model.horizon, p.model.n) for p in group.problems)
     sweeps = Sweeps(
-        group, gains, envelopes or list(plain), AHEAD if model.loop or group.views else 0.0
+        group,
+        gains,
+        envelopes or list(plain),
+        AHEAD if model.timeline.is_endless or group.views else 0.0,
     )
     for _ in range(most_sweeps(model, len(group))):
         group.check_time()

@@ -12,9 +12,12 @@ from agents.laws.group import Group
 from agents.laws.widths import AHEAD, LinearLaws, Sweeps, plain_envelope
 from agents.shards.shard import Shard, ShardRequest
 from common.arrays import Array
+from common.channels import Entry
 from common.tubes.assumption import Assumption
-from common.tubes.law import given_law, scaled_dynamics, scaled_sensor
+from common.tubes.law import Law
+from common.tubes.law_units import without_design
 from common.tubes.local import Envelope, LocalProblem, TubeApproximation
+from common.tubes.scaled import scaled_dynamics, scaled_generators, scaled_sensor
 
 
 class Traits(NamedTuple):
@@ -34,16 +37,17 @@ class DescribeTraits(ShardRequest[None, Traits]):
 
 def _traits(problem: LocalProblem) -> tuple[bytes, Array]:
     model, assumed = problem.model, Assumption(problem, TubeApproximation())
-    (room, pinned), (C, noise) = bands(problem), scaled_sensor(problem)
+    room, pinned = bands(problem)
     dynamics, tightest = scaled_dynamics(problem), room.min(axis=0)
     moves = dynamics - np.eye(*dynamics.shape[1:])
     coupled = np.abs(assumed.center_gain).sum(axis=2).mean(axis=0)
-    disturbed = np.abs(model.noise_generators).sum(axis=2).mean(axis=0) / problem.scale[: model.n]
-    sensed = [] if C is None or noise is None else [C, np.abs(noise).sum(axis=2).mean(axis=0)]
+    start, disturbed, noise = (
+        np.abs(scaled_generators(problem, entry)).sum(axis=2).mean(axis=0) for entry in Entry
+    )
+    sensed = [scaled_sensor(problem), noise] if model.sensor else []
     shapes = [part.shape for part in (dynamics, room, *sensed)]
     exact = repr(shapes).encode() + pinned.tobytes() + model.seen.tobytes()
-    exact += given_law(problem) if model.law else b""
-    start = model.start.radius / problem.scale[: model.n]
+    exact += without_design(problem).gain.tobytes() if model.law else b""
     hardness = coupled.sum() + disturbed.sum()
     parts = [moves.mean(axis=0), moves.std(axis=0), coupled, disturbed, start, *sensed]
     features = np.concatenate([*parts, 1 / tightest, hardness], axis=None)
@@ -53,7 +57,7 @@ def _traits(problem: LocalProblem) -> tuple[bytes, Array]:
 class Sweep(NamedTuple):
     """What a shard is told for one sweep."""
 
-    gains: Sequence[bytes]
+    gains: Sequence[Law]
     envelopes: Sequence[Envelope]
     """The members' and then the outsiders'; or none, for plain ones."""
     outside: Array

@@ -60,7 +60,7 @@ class Reading:
         self._wiring: Wiring = read_wiring(outline(brief.head | tables, others), SolvedGeometry())
         formulas, parts = self._wiring.formulas, self._wiring.outline.parts
         self.count, self.horizon = len(tables["subsystem"]), formulas.horizon
-        if formulas.loop:
+        if formulas.timeline.is_endless:
             raise UnsuitedError("it runs for ever")
         if formulas.spans or any(formulas.own[self.count :]):
             raise UnsuitedError("a formula spans subsystems")

@@ -19,7 +19,7 @@ from common.protocol.messages import Candidate, LocalCertificate, Offer, Subgrad
 from common.protocol.steps import Cuts, cuts_of
 from common.stl.tree import Logic
 from common.tubes.local import LocalChoice
-from common.tubes.program import narrowest_band, tree_of
+from common.tubes.program import narrowest_band
 
 
 class Members(NamedTuple):
@@ -37,15 +37,13 @@ class DescribeMembers(ShardRequest[None, Members]):
         kinds, layout = dict[bytes, int](), shard.layout
 
         @functools.cache
-        def kind(formula: Formula | None, horizon: int, *shapes: Hashable) -> int:
-            tree = formula and tree_of(formula, horizon)
+        def kind(formula: Formula | None, *shapes: Hashable) -> int:
+            tree = formula and formula.tree
             key = repr((tree and (tree.gates, tree.step.tobytes()), shapes))
             return kinds.setdefault(hashlib.sha256(key.encode()).digest(), len(kinds))
 
         kind_of = [
-            kind(
-                m.formula, m.horizon, m.dynamics.shape[1:], m.seen.tobytes(), m.limits.matrix.shape
-            )
+            kind(m.formula, m.dynamics.shape[1:], m.seen.tobytes(), m.limits.matrix.shape)
             for m in (problem.plant for problem in shard.problems)
         ]
         resting = np.zeros(layout.starts[len(kind_of)])
@@ -61,7 +59,7 @@ class NarrowestBand(ShardRequest[Sequence[Logic], float]):
 
     def answer(self, shard: Shard, own: Sequence[Logic]) -> float:
         pairs = zip(shard.problems, own, strict=True)
-        distinct = {(p.plant.formula, p.plant.horizon, logic) for p, logic in pairs}
+        distinct = {(p.plant.formula, logic) for p, logic in pairs}
         return min((narrowest_band(*given) for given in distinct), default=math.inf)
 
 

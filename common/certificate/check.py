@@ -105,7 +105,7 @@ def _errors(
 ) -> tuple[Array, _Faults, TubeError]:
     """The signals' magnitudes, the tubes that do not follow the dynamics, and the errors."""
     model = dynamics.model
-    if model.loop:  # such a tube is never stacked
+    if model.timeline.is_endless:  # such a tube is never stacked
         magnitude, error = np.abs(stack[..., 0]) + radius, np.zeros((1, *radius.shape))
         fault = closure_fault(dynamics, tube, stack, magnitude)
         error[0, 0, : model.n] = model.set_rounding[0]
@@ -123,7 +123,7 @@ def _first_failures(holding: Mask) -> list[tuple[int, ...]]:
 
 def _miscount(dynamics: Dynamics, tube: Tube) -> str | None:
     wanted, fresh = dynamics.model.start.generators.shape[-1], dynamics.fresh.shape[-1]
-    sliding = bool(dynamics.model.loop)
+    sliding = dynamics.model.timeline.is_endless
     for step, section in enumerate(tube.sections):
         if step:
             carried = dynamics.reduction.carried(step, fresh, sliding=sliding)

@@ -41,7 +41,7 @@ def slip_of(model: Model, tube: Tube) -> Array:
         kept = slice(model.n - model.remembered, model.n)
         terms = apply(np.abs(model.dynamics[:, kept]), np.abs(tube.center[:-1]))
         slip[1:, kept] = gamma(2 * model.n) * terms  # the rounding in its memory
-        slip[-1, model.n :] = slip[model.loop.start if model.loop else -1, model.n :]
+        slip[-1, model.n :] = slip[model.timeline.start, model.n :]
     return slip
 
 
@@ -64,8 +64,11 @@ def padded_radius(reach: OwnReach, tube: Tube) -> tuple[Array, Array]:
 
 
 def open_loop_fault(model: Model, tube: Tube) -> str | None:
-    if model.loop and (tube.center[-1] != tube.center[model.loop.start])[: model.n].any():
-        return f"the tube does not close: its last section is not step {model.loop.start}'s"
+    if (
+        model.timeline.is_endless
+        and (tube.center[-1] != tube.center[model.timeline.start])[: model.n].any()
+    ):
+        return f"the tube does not close: its last section is not step {model.timeline.start}'s"
     return None
 
 
@@ -130,7 +133,7 @@ def verdict_of(reach: OwnReach, tube: Tube, min_robustness: float) -> Verdict:
     # Over a finite horizon the neighbours can bear an overflow that is only rounding.
     kept = (
         overflow <= 0
-        if model.loop or tube.view
+        if model.timeline.is_endless or tube.view
         else needed <= contract.size + ARITHMETIC * magnitude[seen]
     )
     leaving = np.flatnonzero(~(kept & np.isfinite(overflow) & (contract.size >= 0)).all(axis=1))

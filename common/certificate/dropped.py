@@ -8,9 +8,9 @@ import numpy as np
 from common.arrays import Array, Table, at
 from common.errors import InputError, brief
 from common.problem import values
+from common.problem.forever import period_of
 from common.problem.model import Dropped, Network
-from common.problem.timeline import period_of
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 
 def dropped_entries(network: Network) -> list[Table]:
@@ -25,7 +25,7 @@ def dropped_entries(network: Network) -> list[Table]:
 
 def read_dropped(network: Network, entries: Any) -> tuple[Dropped, ...]:
     index, found = {model.name: k for k, model in enumerate(network.models)}, []
-    least = period_of(network.document) if network.loop else network.horizon
+    least = period_of(network.document) if network.timeline.is_endless else network.horizon
     for entry in values.listed(entries, "dropped", "tables"):
         own = values.table(entry, "dropped", ("to", "from", "gain", "assumed"))
         names = [values.text(own.get(key), f"dropped, {key}") for key in ("to", "from")]
@@ -69,7 +69,7 @@ class DroppedCouplings:
         if not self._network.dropped:
             return []
         period = period_of(self._network.document) if self._listed > 1 else 1
-        gains, assumed = self._entries(Loop(self._listed - period, period).wrap(t))
+        gains, assumed = self._entries(Timeline(self._listed - period, period).wrap(t))
         now = np.concatenate([own[t] for own in signals])
         pushed = np.bincount(self._rows, gains * (now[self._columns] - assumed), len(now))
         return np.split(pushed.astype(float), self._first[1:-1])

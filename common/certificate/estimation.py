@@ -27,7 +27,7 @@ def estimator_of(dynamics: Dynamics, tube: Tube) -> Array:
     size, noise = transition.shape[1], sensor.noise_generators
     start = lifted(model.start.generators, noise[0], size)
     total = covariance = start @ start.T
-    for t in model.loop.steps(_STEPS) if model.loop else range(min(model.horizon, _STEPS)):
+    for t in model.timeline.moves(_STEPS):
         fresh = lifted(at(dynamics.directions, t) * dynamics.radii[t], at(noise, t), size)
         covariance = at(transition, t) @ covariance @ at(transition, t).T + fresh @ fresh.T
         if not covariance.max() < 1e100:  # it is steady only together with its neighbours

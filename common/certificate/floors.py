@@ -14,7 +14,6 @@ from common.certificate.check import Verdict
 from common.certificate.margins import Margins, scores, signal_spans
 from common.certificate.tubes import Floors
 from common.problem.model import Formula, Model
-from common.stl.tree import unroll
 
 FREE = -1e100
 """The floor of what no formula needs."""
@@ -27,7 +26,7 @@ def needed(formula: Formula, proved: Array, level: float) -> Array:
 
     A branch that the known series settle is preferred, since it binds no signal.
     """
-    tree = unroll(formula.root, formula.atoms, len(proved) - 1, formula.loop)
+    tree = formula.tree
     is_known = np.array([not atom.terms for atom in formula.atoms])
     merit = np.where(is_known & (proved > level), np.inf, proved)
     leaves = list(tree.select(tree.evaluate(merit[tree.step, tree.atom])))

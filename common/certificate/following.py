@@ -11,7 +11,7 @@ import numpy as np
 
 from common.arrays import Array, at, block_diagonal, convolved, over
 from common.certificate.tails import GONE, Tail, constant_tail, tail, with_tail
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 MOST_STEPS, _MOST_WORK = 200_000, 1e12
 """What is still there after that is bounded by `common.certificate.tails`."""
@@ -41,15 +41,15 @@ def follower(
     start: Array,
     directions: Array,
     radii: Array,
-    loop: Loop | None,
+    timeline: Timeline,
 ) -> Follower:
     """The first, second and fourth are series. `radii` has the directions' sizes by step."""
     is_constant = len(transition) == len(forms) == 1 and (directions == directions[0]).all()
-    if is_constant and (loop or not _explodes(transition[0], len(radii))):
-        return _ByAge(transition[0], forms[0], start, directions[0], radii, loop)
+    if is_constant and (timeline.is_endless or not _explodes(transition[0], len(radii))):
+        return _ByAge(transition[0], forms[0], start, directions[0], radii, timeline)
     own = np.broadcast_to(np.eye(len(start)), (len(forms), len(start), len(start)))
     fresh = directions * radii[:, None, :]
-    return _ByStep(transition, np.concatenate([own, forms], axis=1), start, fresh, loop)
+    return _ByStep(transition, np.concatenate([own, forms], axis=1), start, fresh, timeline)
 
 
 def _explodes(transition: Array, steps: int) -> bool:
@@ -96,16 +96,19 @@ class _ByAge:
         start: Array,
         fresh: Array,
         radii: Array,
-        loop: Loop | None,
+        timeline: Timeline,
     ) -> None:
-        size, h, self._loop = len(transition), len(radii), loop
+        size, h, self._timeline = len(transition), len(radii), timeline
+        endless = timeline.is_endless
         self._profiles, weights = by_profile(radii)
         used = weights.any(axis=0) & fresh.any(axis=0)
         sums = block_diagonal([np.ones((start.shape[1], 1)), weights.T[used]])
         unit_box, given = np.eye(size, size * (size <= _SMALL)), len(sums)
         generators = np.hstack([start, fresh[:, used], unit_box])
         peak, total = 0 * generators, np.zeros((size + len(forms), unit_box.shape[1]))
-        most = min(MOST_STEPS, _MOST_WORK / (1 + generators.size * len(total))) if loop else h + 1
+        most = (
+            min(MOST_STEPS, _MOST_WORK / (1 + generators.size * len(total))) if endless else h + 1
+        )
         kept, summed, ages = [], [], 0
         while ages < most and not (ages and (np.abs(generators) <= GONE * peak).all()):
             count = min(max(32, ages // 4), 1 + _BLOCK // (1 + peak.size), most - ages + 0.999)
@@ -119,33 +122,33 @@ class _ByAge:
                 summed.append(total + sizes[..., given:].cumsum(axis=0))
             total, ages = total + sizes[..., given:].sum(axis=0), ages + len(block)
             peak = np.maximum(peak, sizes[:, :size].max(axis=0))
-            if loop and not np.isfinite(peak).all():
+            if endless and not np.isfinite(peak).all():
                 raise NoBoundError(_NO_END)
         self._sizes, self._summed, self._total = np.concatenate(kept), np.concatenate(summed), total
         self._again = self._sizes
         """The sizes by age of what enters on every lap."""
-        if loop and ages >= most:
+        if endless and ages >= most:
             seen = np.vstack([np.eye(size), forms])
-            rest = _found(constant_tail(transition, seen, generators, loop.period, _MOST_WORK))
+            rest = _found(constant_tail(transition, seen, generators, timeline.period, _MOST_WORK))
             sums, generators = np.pad(sums, ((0, unit_box.shape[1]), (0, 0))), rest.left
-            self._sizes, self._again = with_tail(self._sizes, rest, sums, h + 2 * loop.period)
+            self._sizes, self._again = with_tail(self._sizes, rest, sums, h + 2 * timeline.period)
             self._total = total + rest.sums[..., given:].sum(axis=0)
-        left = np.abs(generators) * (loop is not None or ages <= h)
+        left = np.abs(generators) * (endless or ages <= h)
         self._left, self._box_left = left[:, :given] @ sums[:given], left[:, given:]
         self._ended = self._box_ended = np.arange(h + 1)[:, None] >= min(ages, h)
         """The steps at which the oldest generators are no longer followed."""
         if size > _SMALL:
-            self._total, self._box_left = _unit_box(transition, forms, max(ages, h + 1), bool(loop))
+            self._total, self._box_left = _unit_box(transition, forms, max(ages, h + 1), endless)
             self._summed, self._box_ended = self._total[None], np.ones((h + 1, 1), bool)
 
     def widths(self) -> tuple[Array, Array]:
         radii, (ages, count, _) = self._profiles, self._sizes.shape
         h = len(radii)
-        start, period = self._loop or (h, 1)
+        start, period = self._timeline.start, self._timeline.period or 1
         early, late = np.zeros((2, h + (ages // period + 2) * period, count))
         early[:ages] = self._sizes[..., 0]
         early[1 : start + ages] += convolved(self._sizes[..., 1:], radii[:start])
-        if self._loop:
+        if self._timeline.is_endless:
             late[start + 1 : h + ages] = convolved(self._again[..., 1:], radii[start:])
             early_laps, laps = (part[start:].reshape(-1, period, count) for part in (early, late))
             early[start:h] = (early_laps + laps.cumsum(axis=0)).max(axis=0)
@@ -156,8 +159,8 @@ class _ByAge:
         largest, known = np.maximum.accumulate(defect), min(len(self._summed), len(defect))
         widths = largest @ self._total.T
         widths[:known] = (self._summed[:known] @ largest[:known, :, None])[..., 0]
-        if self._loop:
-            widths[self._loop.start :] = self._total @ largest[-1]
+        if self._timeline.is_endless:
+            widths[self._timeline.start :] = self._total @ largest[-1]
         return widths, self._box_ended * (self._box_left @ largest[-1])
 
 
@@ -187,9 +190,9 @@ class _ByStep:
     """On a loop the same generators enter on every lap, so one lap's are followed to their end."""
 
     def __init__(
-        self, transition: Array, forms: Array, start: Array, fresh: Array, loop: Loop | None
+        self, transition: Array, forms: Array, start: Array, fresh: Array, timeline: Timeline
     ) -> None:
-        self._transition, self._forms, self._loop = transition, forms, loop
+        self._transition, self._forms, self._timeline = transition, forms, timeline
         self._start, self._fresh = start, fresh[..., fresh.any(axis=(0, 1))]
 
     def widths(self) -> tuple[Array, Array]:
@@ -200,39 +203,39 @@ class _ByStep:
         return self._follow(boxes[0], boxes[1:], 1e-9)
 
     def _follow(self, start: Array, fresh: Array, gone: float) -> tuple[Array, Array]:
-        transition, forms, loop, (h, size, count) = (
+        transition, forms, timeline, (h, size, count) = (
             self._transition,
             self._forms,
-            self._loop,
+            self._timeline,
             fresh.shape,
         )
         (widths, looped), left = np.zeros((2, h + 1, forms.shape[1])), np.zeros((h + 1, size))
-        generators, early = start, start.shape[1] + (loop.start if loop else h) * count
+        generators, early = start, start.shape[1] + timeline.start * count
         for t in range(h + 1):
             sizes = np.abs(at(forms, min(t, h - 1)) @ generators)
             widths[t], looped[t] = sizes.sum(axis=1), sizes[:, early:].sum(axis=1)
             if t < h:
                 generators = np.hstack([at(transition, t) @ generators, fresh[t]])
-        if loop is None:
+        if not timeline.is_endless:
             return widths, left
         alive = np.asarray(generators.any(axis=0))
         generators, early = generators[:, alive], int(alive[:early].sum())
         most = min(MOST_STEPS, _MOST_WORK / (1 + generators.size * forms.shape[1]))
-        for _ in range(int(most) // loop.period + 1):
+        for _ in range(int(most) // timeline.period + 1):
             left[h] = np.abs(generators).sum(axis=1)
             if (left[h] <= gone * widths[:, :size].max(axis=0)).all():
-                widths[h] = widths[loop.start]
+                widths[h] = widths[timeline.start]
                 return widths, left
             if not np.isfinite(left[h]).all():
                 raise NoBoundError(_NO_END)
-            for t in range(loop.start, h):
+            for t in range(timeline.start, h):
                 sizes = np.abs(at(forms, t) @ generators)
                 looped[t] += sizes[:, early:].sum(axis=1)
                 widths[t] = np.maximum(widths[t], looped[t] + sizes[:, :early].sum(axis=1))
                 generators = at(transition, t) @ generators
-        lap = slice(loop.start, h)
+        lap = timeline.lap
         rest = _found(tail(over(transition, h)[lap], over(forms, h)[lap], generators, _MOST_WORK))
         beyond = rest.sums[..., early:].sum(axis=2) + rest.peaks[..., :early].sum(axis=2)
         widths[lap] = np.maximum(widths[lap], looped[lap] + beyond)
-        widths[h], left[h] = widths[loop.start], np.abs(rest.left).sum(axis=1)
+        widths[h], left[h] = widths[timeline.start], np.abs(rest.left).sum(axis=1)
         return widths, left

@@ -59,7 +59,7 @@ def _each(series: Array, places: Indices) -> Array:
 def _later(model: Model, ahead: int) -> Indices:
     """For each step, the one that comes so many after it. Past a finite end, that is h + 1."""
     steps = np.arange(model.horizon) + ahead
-    return model.loop.wrap(steps) if model.loop else steps.clip(max=model.horizon + 1)
+    return model.timeline.wrap(steps).clip(max=model.horizon + 1)
 
 
 def _bounds(reach: Reach, tube: Tube) -> tuple[Array, Array, Array]:
@@ -114,7 +114,7 @@ def _ahead(model: Model, forms: Array, rooms: Array, units: Array) -> int:
             pushed = A @ pushed
         enough = np.array(reached[1:]) >= np.minimum(4 * width, 0.5 * reached[-1])
     ahead = min(max(int(enough.argmax(axis=0).max()) + 1, LEAST_AHEAD), most)
-    return ahead if model.loop else min(ahead, model.horizon + 1)
+    return ahead if model.timeline.is_endless else min(ahead, model.horizon + 1)
 
 
 def _reserves(reach: Reach, forms: Array, unknown: Array, ahead: int) -> Array:
@@ -134,7 +134,7 @@ def _reserves(reach: Reach, forms: Array, unknown: Array, ahead: int) -> Array:
     if unknown.any():
         steps = max(map(len, errors))
         rows = np.concatenate([over(own, steps) for own in errors], axis=1)
-        widths = follower(transition, rows, start, directions, radii, model.loop).widths()[0]
+        widths = follower(transition, rows, start, directions, radii, model.timeline).widths()[0]
         widths = widths[:h, size:] + apply(np.abs(rows), reach.state_error[:h])
         reserve += widths.reshape(reserve.shape)
     return reserve * (1 + 1e-9)
@@ -146,21 +146,21 @@ def _aftermath(model: Model, transition: Array, forms: Array, first: int) -> tup
     These are bounds on its size in each form at any later step, and on the sum of its sizes.
     """
     size, h = transition.shape[1], model.horizon
-    steps = np.arange(first, h + (not model.loop))[
+    steps = np.arange(first, model.timeline.distinct)[
         : 1 if len(transition) == len(forms) == 1 else None
     ]
     power, peak, total = np.eye(size)[None], np.zeros(forms.shape[1:]), np.zeros((size, size))
     highest = power[0]
-    for _ in range(MOST_STEPS if model.loop else h + 1 - first):
+    for _ in range(MOST_STEPS if model.timeline.is_endless else h + 1 - first):
         peak = np.maximum(peak, np.abs(_each(forms, steps) @ power).max(axis=0))
         sizes = np.abs(power).max(axis=0)
         total, highest = total + sizes, np.maximum(highest, sizes)
         if (sizes <= 1e-14 * highest).all():
             break
         power = _each(transition, steps) @ power
-        steps = model.loop.wrap(steps + 1) if model.loop else steps + 1
+        steps = model.timeline.wrap(steps + 1)
     else:
-        peak += np.inf if model.loop else 0.0
+        peak += np.inf if model.timeline.is_endless else 0.0
     return peak, total
 
 
@@ -196,7 +196,7 @@ def _blur(reach: Reach, tube: Tube, drive: Array, summed: Array, drift: Array) -
 def _first_backup(model: Model, tables: GuardTables, has_final_box: bool) -> Array | None:
     """Offsets that leave room for single precision where the plan's first steps have none."""
     ahead, forms = tables.reserve.shape[1:]
-    steps = model.loop.steps(ahead) if model.loop else np.arange(ahead)
+    steps = model.timeline.steps(ahead)
     response = response_of(tables, steps)
     low, high = tables.least_drift[steps].ravel(), tables.most_drift[steps].ravel()
     for row in np.flatnonzero((low > 0) | (high < 0)).tolist():
@@ -247,8 +247,8 @@ def guard_data(dynamics: Dynamics, tube: Tube) -> GuardData:
     sides = np.minimum(limited, promised)
     slack = sides - width - error
     spare = (slack - 2 * pad - error).clip(0, -FREE)
-    first = min(ahead, model.loop.start if model.loop else h)
-    least = spare[:, first : h + (not model.loop)].min(axis=(0, 1))
+    first = min(ahead, model.timeline.start)
+    least = spare[:, first : model.timeline.distinct].min(axis=(0, 1))
 
     # So does single precision, at the size that the measurement has at the farthest bound.
     travel = summed @ pushed / FARTHEST
@@ -258,7 +258,7 @@ def guard_data(dynamics: Dynamics, tube: Tube) -> GuardData:
     read, applied, blurred = _blur(reach, tube, drive, summed, travel)
     needed = np.abs(forms).max(axis=0) @ blurred + np.abs(rows[:, n:]) @ applied
     needed += peak @ (np.abs(estimator) @ read + np.abs(unknown) @ blurred)
-    has_final_box = bool(model.loop) or ahead <= h
+    has_final_box = model.timeline.is_endless or ahead <= h
     single = np.fmin(needed, np.minimum(least / 4 if has_final_box else np.inf, _MOST * scales))
     on_inputs = applied + np.abs(reach.closed.signals[:, n:]).max(axis=0) @ blurred
 

@@ -15,11 +15,10 @@ from common.certificate.tubes import Dynamics, Tube
 def closure_fault(dynamics: Dynamics, tube: Tube, stack: Array, magnitude: Array) -> str | None:
     """Why some state can get out of the tube, if one can. `stack` has the tube's sections."""
     model, n, sections = dynamics.model, dynamics.model.n, tube.sections
-    assert model.loop is not None
     if not np.array_equal(sections[0][:n], dynamics.first()):
         return "the tube at step 0 does not follow from the initial state"
-    if not np.array_equal(sections[-1][:n], sections[model.loop.start][:n]):
-        return f"the tube does not close: its last section is not step {model.loop.start}'s"
+    if not np.array_equal(sections[-1][:n], sections[model.timeline.start][:n]):
+        return f"the tube does not close: its last section is not step {model.timeline.start}'s"
     # This covers the sums below, and what the controller's own arithmetic leaves of a state.
     relative = ARITHMETIC + gamma(stack.shape[-1] + len(model.signals) + dynamics.sources)
     terms = dynamics.terms(np.maximum.accumulate(magnitude)) + dynamics.entering + magnitude[1:, :n]
@@ -31,7 +30,8 @@ def closure_fault(dynamics: Dynamics, tube: Tube, stack: Array, magnitude: Array
         needed[:, -n:][np.diag_indices(n)] = expected[:, -n:].diagonal()
         if not (needed.sum(axis=1) + defect[step] <= box).all():
             if step + 1 == model.horizon:
-                return f"the tube does not close: it ends outside step {model.loop.start}'s section"
+                first = model.timeline.start
+                return f"the tube does not close: it ends outside step {first}'s section"
             return (
                 f"the tube at step {step + 1} does not follow from the step before and the "
                 "neighbours' contracts"

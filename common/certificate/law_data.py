@@ -31,7 +31,7 @@ class LawData(NamedTuple):
 
     @property
     def period(self) -> int | None:
-        return self.model.loop.period if self.model.loop else None
+        return self.model.timeline.period or None
 
     @property
     def arrivals(self) -> tuple[int, ...]:

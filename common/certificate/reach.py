@@ -41,10 +41,12 @@ class Reach:
         self._places = {key: at + (size - n) * (at >= n) for at, key in enumerate(distinct)}
         forms = np.array(list(distinct.values()))[n:] @ closed.signals
         missed, rounding = self._missed()
-        self._steps = model.loop.steps(h + 1) if model.loop else np.arange(h + 1).clip(0, h - 1)
+        self._steps = model.timeline.to_horizon()
         noise = self._by_step(sensor.noise_generators) if sensor else None
         directions, radii = dynamics.directions, dynamics.radii
-        if model.loop:  # the gap by which the plan misses the start of its loop enters too
+        if (
+            model.timeline.is_endless
+        ):  # the gap by which the plan misses the start of its loop enters too
             directions = side_by_side([directions, np.eye(n)[None]])
             radii = np.hstack([radii, np.zeros((h, n))])
             radii[-1, -n:], missed[-1] = missed[-1], 0
@@ -52,12 +54,14 @@ class Reach:
         directions = lifted(directions, None if noise is None else noise[-h:], size)
         radii = np.hstack([radii, np.ones((h, directions.shape[2] - radii.shape[1]))])
         self.closed, self.generators = closed, (start, directions, radii)
-        self._follower = follower(closed.transition, forms, start, directions, radii, model.loop)
+        self._follower = follower(
+            closed.transition, forms, start, directions, radii, model.timeline
+        )
         self._width, left = self._follower.widths()
         radius = self._width[:, :size]
 
         self._relative = gamma(4 * size + 2 * rows.shape[1] + dynamics.sources)
-        self._summing = gamma(start.shape[1] + radii.size + MOST_STEPS * bool(model.loop))
+        self._summing = gamma(start.shape[1] + radii.size + MOST_STEPS * model.timeline.is_endless)
         acting = self._by_step(gain).any(axis=2)
         self._applied = np.zeros(self.center.shape) + slip
         """The controller's own rounding, in adding its feedback to the planned input."""
@@ -100,7 +104,7 @@ class Reach:
         missed = np.abs(np.vstack([center[0, : model.n] - model.start.center, drift]))
         terms = np.vstack([np.abs(model.start.center), self.dynamics.terms(np.abs(center))])
         astray = ~(missed <= ARITHMETIC * terms).all(axis=1)
-        astray[-1] &= not model.loop
+        astray[-1] &= not model.timeline.is_endless
         if astray.any() and not self._in_view:  # the members of a view agree only nearly
             before = "the step before and the neighbours' contracts"
             raise NoBoundError(

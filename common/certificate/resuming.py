@@ -26,7 +26,7 @@ def _covariance(model: Model, tube: Tube) -> Array:
     transition = closed_loop(model.dynamics, C, tube.gain, tube.observer).transition
     fresh = lifted(pushes, noise, transition.shape[1])
     total = covariance = entering = fresh @ fresh.T
-    for t in model.loop.steps(_STEPS) if model.loop else range(min(model.horizon, _STEPS)):
+    for t in model.timeline.moves(_STEPS):
         covariance = at(transition, t) @ covariance @ at(transition, t).T + entering
         if not covariance.max() < 1e100:  # it is steady only together with its neighbours
             break

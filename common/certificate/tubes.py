@@ -139,7 +139,7 @@ class Inflow:
         self.touched = (nonzeros(self.units) & ~self.kept).any(axis=1)
         if model.inflow_error is not None:
             self.touched |= nonzeros(model.inflow_error).any(axis=1)
-        self.touched |= model.loop is not None  # the plan may miss the start of its loop
+        self.touched |= model.timeline.is_endless  # the plan may miss the start of its loop
 
 
 class Dynamics:
@@ -211,7 +211,7 @@ class Dynamics:
         image, fresh = self._matrices[..., step, :, :] @ section, self.fresh[..., step, :, :]
         image[..., 0] += self.offset[..., step, :]
         parts = [image, fresh]
-        sliding, n = bool(self.model.loop), self.model.n
+        sliding, n = self.model.timeline.is_endless, self.model.n
         carried = self.reduction.carried(step + 1, fresh.shape[-1], sliding=sliding)
         if carried is not None:
             young = image.shape[-1] - carried

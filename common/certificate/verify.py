@@ -21,7 +21,7 @@ from common.problem import values
 from common.problem.legacy import stored_outline
 from common.problem.model import Network
 from common.problem.reader import read
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 CERTIFIED = ("satisfied", "violated")
 _CLAIM_ROUNDING = 1e-9
@@ -58,12 +58,14 @@ def stored_network(result: Table) -> Network:
     return replace(network, dropped=dropped, sampled=result.get("sampled") is True)
 
 
-def read_loop(entry: Any) -> Loop | None:
+def read_loop(entry: Any) -> Timeline | None:
     """The loop that a result or a checkpoint names."""
     if entry is None:
         return None
-    entries = values.table(entry, "loop", Loop._fields)
-    return Loop(*(values.whole(entries.get(key), f"loop, {key}", 1) for key in Loop._fields))
+    entries = values.table(entry, "loop", Timeline._fields)
+    return Timeline(
+        *(values.whole(entries.get(key), f"loop, {key}", 1) for key in Timeline._fields)
+    )
 
 
 def _counted(network: Network, entries: Any) -> list[Any]:

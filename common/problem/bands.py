@@ -4,7 +4,7 @@ import numpy as np
 
 from common.arrays import Array
 from common.problem.model import Model, OwnFormula
-from common.stl.tree import Logic, unroll
+from common.stl.tree import Logic
 
 
 def bands(model: Model, logic: Logic | None = None) -> Array:
@@ -18,7 +18,7 @@ def bands_of(
     """Those of a formula over so many signals."""
     ends = np.full((2, horizon + 1, width), np.inf)
     if formula:
-        tree = unroll(formula.root, formula.atoms, horizon, formula.loop)
+        tree = formula.tree
         for leaf in tree.mandatory if logic is None else logic:
             step, atom = tree.step[leaf], tree.atom[leaf]
             if len(signals := formula.matrix[atom].nonzero()[0]) == 1:

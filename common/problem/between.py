@@ -129,7 +129,7 @@ class Between:
         forms = formulas.lasting()
         parts, rates, degree = _to_enclose(outline, islands, [list(form.terms) for form in forms])
         self._negligible = 0 if outline.legacy else negligible_of(outline.document)
-        self._loop, members, bands = formulas.loop, [], functools.cache(bands_of)
+        self._timeline, members, bands = formulas.timeline, [], functools.cache(bands_of)
         for k, part in enumerate(outline.parts):
             given = sets.limits(part.entries, part.place, len(part.states), len(part.inputs))
             forms += _limit_forms(k, given) if parts[k].enclosed else ()
@@ -139,12 +139,16 @@ class Between:
             noise, hard = read_noise(part, sets, formulas.series), _hard_box(part, given)
             members.append(Member(parts[k], sets.start(part), noise, hard, asked))
         has_law = any("law" in part.entries for part in parts)
-        self._may_have_parts = bool(formulas.loop) or has_law or sets.horizon > FEW_STEPS
+        self._may_have_parts = formulas.timeline.is_endless or has_law or sets.horizon > FEW_STEPS
         self._rooms = defaultdict(Room, rooms(forms, [own.at_the_start() for own in members]))
         grid = grid_for(rates, degree, legacy=outline.legacy)
         excess = self._hold(islands, members, grid)
         has_model_errors = any(len(own) > 0 for own in errors)
-        if 1 < excess < _WORTH_REFINING and not formulas.loop and not has_model_errors:
+        if (
+            1 < excess < _WORTH_REFINING
+            and not formulas.timeline.is_endless
+            and not has_model_errors
+        ):
             self._hold(islands, members, refined(grid, rates, excess))
         self._island = {k: held for held in self._islands for k in held.island.members}
         self.dropped = tuple(own for held in self._islands for own in held.dropped)
@@ -162,7 +166,7 @@ class Between:
         for island in islands:
             numbers = self._step_maps(island, grid, members)
             held = (LegacyHeldIsland if grid.legacy else HeldIsland)(
-                island, numbers, members, self._loop
+                island, numbers, members, self._timeline
             )
             self._islands.append(held)
             if self._negligible and len(island.members) > 1:

@@ -59,7 +59,7 @@ def _reach(network: Network) -> list[Array]:
         )
     states = [(m.start.center, m.start.radius) for m in models]
     hulls = [np.array([[np.inf], [-np.inf]]).repeat(len(m.signals), axis=1) for m in models]
-    for t in network.loop.steps(h + LAPS // len(models)).tolist() if network.loop else range(h):
+    for t in network.timeline.moves(h + LAPS // len(models)).tolist():
         now = []
         for model, box, (center, radius), hull in zip(models, allowed, states, hulls, strict=True):
             ends = box[:, t].copy()

@@ -15,9 +15,10 @@ from common.problem.instants import SAMPLES, Instants
 from common.problem.merging import Merged, merged, merged_law
 from common.problem.model import Network
 from common.problem.stated import Stated, stated
-from common.stl.lasso import Loop, closed
+from common.stl.lasso import closed
 from common.stl.robustness import holds, robustness, values_of, weakest
 from common.stl.syntax import Atom, Node, Signal, atoms, conjuncts
+from common.timeline import Timeline
 
 _TRIES = 12
 _LONGEST = 20_000
@@ -58,10 +59,10 @@ def under_given_laws(network: Network) -> tuple[Merged, Array]:
     return whole, np.vstack([np.eye(whole.model.n), gain @ sensor.C if sensor else gain])
 
 
-def over_a_lap(transition: Array, loop: Loop) -> Array:
+def over_a_lap(transition: Array, timeline: Timeline) -> Array:
     """The product of a series of matrices over the steps of a loop."""
     power = np.eye(transition.shape[1])
-    for step in range(loop.start, sum(loop)):
+    for step in range(timeline.start, timeline.horizon):
         power = at(transition, step) @ power
     return power
 
@@ -78,12 +79,12 @@ class _Loop:
         self.transition, self.steps = model.dynamics @ self.reading, np.arange(model.horizon + 1)
         self.start, self.entering = plant.start(everyone).toarray(), plant.entering(everyone)
         self.fresh = np.array([own.toarray() for own in self.entering.states])
-        if model.loop:
-            power = self._lap = over_a_lap(self.transition, model.loop)
-            steps = model.loop.period
+        if model.timeline.is_endless:
+            power = self._lap = over_a_lap(self.transition, model.timeline)
+            steps = model.timeline.period
             while np.abs(power).max() > _SETTLED / 1000 and 2 * steps <= _LONGEST:
                 power, steps = power @ power, 2 * steps
-            self.steps = model.loop.steps(steps + 2 * model.horizon + 1)
+            self.steps = model.timeline.steps(steps + 2 * model.horizon + 1)
         self._central, self._spent = self.run(0 * self.base, 0, np.zeros(0)), 0
 
     def run(self, row: Array, step: int, strays: Array) -> _Run:
@@ -152,11 +153,11 @@ class _Loop:
 
     def candidates(self, own: _Asked) -> Iterator[_Run]:
         """Those aimed at the rows and the steps that set the least robustness; then the central."""
-        values, loop = self._lowest(own), self.model.loop
+        values = self._lowest(own)
         values[np.isnan(values)] = np.inf
         if own.root is None:
             values[-1, own.rows[:, self.model.n :].any(axis=1)] = np.inf
-        root = closed(own.root, loop, always=False) if own.root and loop else own.root
+        root = own.root and closed(own.root, self.model.timeline, always=False)
         for _ in range(_TRIES if root is None or root.need < len(values) else 0):
             step, row = divmod(int(values.argmin()), values.shape[1])
             strays, level = np.zeros(0), 0.0
@@ -211,13 +212,13 @@ class _Loop:
         sizes = np.maximum.accumulate(np.abs(signals)) @ np.abs(own.rows).max(axis=0)
         slop, predicates = _ROUNDING * sizes, atoms(root)
         table[np.isnan(table)] = np.inf
-        if loop := self.model.loop:
+        if period := self.model.timeline.period:
             # If the run has settled, its last lap repeats. If not, all that follows is granted.
-            lasso = Loop(len(signals) - 1 - loop.period, loop.period)
+            lasso = Timeline(len(signals) - 1 - period, period)
             if self._has_settled(run):
                 slop = 100 * _SETTLED * sizes
             else:
-                lasso, table[:, -1] = Loop(len(signals) - 1, 1), np.inf
+                lasso, table[:, -1] = Timeline(len(signals) - 1, 1), np.inf
             root = closed(root, lasso)
             table, slop = (own[..., lasso.steps(root.need + 1)] for own in (table, slop))
         is_met = holds(root, predicates, table + slop, self.network.min_robustness)
@@ -231,9 +232,8 @@ class _Loop:
         return np.append(added[0], added[:-1]) if is_late else added
 
     def _has_settled(self, run: _Run) -> bool:
-        assert self.model.loop is not None
-        states, period = run.signals[:, : self.model.n], self.model.loop.period
-        end = len(states) - 2 - (len(states) - 2 - self.model.loop.start) % period
+        states, period = run.signals[:, : self.model.n], self.model.timeline.period
+        end = len(states) - 2 - (len(states) - 2 - self.model.timeline.start) % period
         if run.coordinates[end - period :].any() or np.abs(np.linalg.eigvals(self._lap)).max() >= 1:
             return False
         left = np.linalg.solve(np.eye(self.model.n) - self._lap, states[end] - states[end - period])

@@ -15,7 +15,7 @@ from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import read, read_objective
 from common.problem.series import ShortSeriesError
 from common.problem.series_files import with_files_read
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 
 def build(document: Table, folder: PathLike = "") -> Network:
@@ -31,7 +31,7 @@ def build(document: Table, folder: PathLike = "") -> Network:
         network = _discrete(replace(tables, document=files.document))
     except ShortSeriesError as error:
         raise InputError(f"{error}{files.why_short(error.length)}") from None
-    if network.loop:
+    if network.timeline.is_endless:
         files.check_whole()
     return replace(network, notes=(*notes, *network.notes)) if notes else network
 
@@ -85,12 +85,15 @@ def reads_differently(network: Network) -> bool:
     return network.between_steps or any("C" in table for table in tables)
 
 
-def with_loop(network: Network, loop: Loop | None, legacy: bool | None = None) -> Network:
-    """The same problem, closing on another loop; and read in the `legacy` way or not, if told."""
+def with_timeline(
+    network: Network, timeline: Timeline | None, legacy: bool | None = None
+) -> Network:
+    """The same problem, closing on another loop or read in the `legacy` way, if either is given."""
+    timeline = timeline if timeline and timeline.is_endless else network.timeline
     legacy = network.legacy if legacy is None else legacy
-    if (loop, legacy) == (network.loop, network.legacy):
+    if (timeline, legacy) == (network.timeline, network.legacy):
         return network
-    again = read(replace(outline(network.document), legacy=legacy), SolvedGeometry(), loop)
+    again = read(replace(outline(network.document), legacy=legacy), SolvedGeometry(), timeline)
     return replace(
         again,
         notes=network.notes,

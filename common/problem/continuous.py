@@ -11,7 +11,7 @@ import numpy as np
 
 from common.arrays import Array, Table, apply, at
 from common.errors import InputError
-from common.problem import requirements, timeline
+from common.problem import forever, requirements
 from common.problem.bounds import Bounds, dropped_note
 from common.problem.hold import Blocks, euler, exact_hold
 from common.problem.model import Dropped
@@ -46,8 +46,8 @@ def discretize(outline: Outline, *, shares: bool = True) -> Discrete:
     if method != "none" and outline.dt is None:
         raise InputError("dt: missing; expected the seconds a step, to discretize by")
     formulas = requirements.read(outline)
-    h = timeline.listed_steps(outline) if formulas.loop else formulas.horizon
-    outline = timeline.written_out(outline, h) if formulas.loop else outline
+    h = forever.listed_steps(outline) if formulas.timeline.is_endless else formulas.horizon
+    outline = forever.written_out(outline, h) if formulas.timeline.is_endless else outline
     if any("W" in entries for _, _, entries in outline.couplings):
         raise InputError("W: expected only in a coupling of a problem that is already discrete")
     blocks = _blocks(outline, with_own(outline, h))

@@ -65,7 +65,7 @@ def with_given_law(model: Model, part: Part) -> Model:
     dynamics[:, memory, :n] = B @ reading[:p]
     dynamics[:, memory[:, None], memory] = A
     # The noise of step t + 1 enters with the disturbance of step t. None precedes an arrival.
-    steps = model.loop.steps(h + 1) if model.loop else np.arange(h + 1).clip(0, h - 1)
+    steps = model.timeline.to_horizon()
     arrived = np.arange(h + 1)[:, None] >= np.array(sensor.arrivals)[noisy]
     centers, generators = (
         np.zeros((h + 1, n)),

@@ -15,8 +15,8 @@ from common.problem.parts import Part
 from common.problem.ranges import Steps, center_and_radius, hull, times, within
 from common.problem.remainder import SMALL, Remainder, Room
 from common.sets import Zonotope
-from common.stl.lasso import Loop
 from common.stl.syntax import Signal
+from common.timeline import Timeline
 
 Noise = tuple[Array, Array, Array]
 """A disturbance set: its centres by step, its generators by step, and their rounding."""
@@ -55,9 +55,9 @@ class HeldIsland:
     """
 
     def __init__(
-        self, island: Island, held: StepMaps, members: Sequence[Member], loop: Loop | None
+        self, island: Island, held: StepMaps, members: Sequence[Member], timeline: Timeline
     ) -> None:
-        self.island, self._held, self._loop = island, held, loop
+        self.island, self._held, self._timeline = island, held, timeline
         self._members = {k: members[k] for k in island.members}
         own, width = list(self._members.values()), island.width
         points = runs_of([m.part.points * len(m.part.enclosed) for m in own], island.n)
@@ -151,10 +151,10 @@ class HeldIsland:
         """The hard limits' box by step, with one made up for each used signal that has none."""
         lacking = used & ~np.isfinite(self._hard).all(axis=(0, 1))
         if lacking.any():
-            h, loop = self._hard.shape[1], self._loop
+            h = self._hard.shape[1]
             asked = [m.asked for m in self._members.values() if m.asked is not None]
             allowed = within(self._hard, widened(np.concatenate(asked, axis=2)))
-            steps = loop.steps(h + LAPS // len(self._members)).tolist() if loop else range(h)
+            steps = self._timeline.moves(h + LAPS // len(self._members)).tolist()
             made = widened(self._steps.by_boxes(allowed, steps))
             lacking &= np.isfinite(made).all(axis=0)
             self.added = np.where(lacking, made, self.added)
@@ -167,9 +167,10 @@ class HeldIsland:
         for k, member in self._members.items():
             own = [SMALL * rooms[k, state].size for state in member.part.enclosed]
             allowed.append(np.repeat(own, member.part.points))
-        box = hull(self._hard) if self._loop else self._steps.by_boxes(self._hard, range(h))
+        is_endless = self._timeline.is_endless
+        box = hull(self._hard) if is_endless else self._steps.by_boxes(self._hard, range(h))
         small = np.concatenate(allowed)
-        if not self._loop and (remainder.over(box) > small).any():
+        if not is_endless and (remainder.over(box) > small).any():
             box = self._steps.by_responses(box, h)
         most = remainder.over(box)
         is_small = (most <= small) & np.isfinite(most)

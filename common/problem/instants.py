@@ -10,13 +10,13 @@ from scipy.sparse.linalg import expm_multiply
 
 from common.arrays import Array, at, runs_of
 from common.problem.exponential import exponential
+from common.problem.forever import period_of, written_out
 from common.problem.model import Network, limit_text
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import read_errors, with_own
 from common.problem.regions import Regions
 from common.problem.series import read_noise, read_series, repeating
-from common.problem.timeline import period_of, written_out
 from common.stl.intervals import by_samples
 from common.stl.robustness import robustness, values_of, weakest
 from common.stl.syntax import Node, Signal, atoms, conjuncts
@@ -34,7 +34,7 @@ class Instants:
         self.network, models, h = network, network.models, network.horizon
         given = outline(network.source or network.document)
         series, self._dt = read_series(given), given.dt or 0.0
-        if network.loop:
+        if network.timeline.is_endless:
             series, given = repeating(series, period_of(given.document)), written_out(given, h)
         sets = Regions(SolvedGeometry(), h)
         self.noises = [read_noise(part, sets, series) for part in given.parts]
@@ -135,11 +135,7 @@ class Instants:
         for k, model in enumerate(self.network.models):
             limits, n = model.limits, len(model.own_states)
             own = np.flatnonzero(limits.matrix[: limits.state_rows, :n].any(axis=1))
-            steps = (
-                self.network.loop.steps(len(signals))
-                if self.network.loop
-                else np.arange(len(signals))
-            )
+            steps = self.network.timeline.steps(len(signals))
             bound = np.maximum(limits.bound[steps[1:]], limits.bound[steps[:-1]])[:, own]
             reached = samples[..., self.rows[k]] @ limits.matrix[own, :n].T
             excess = reached.max(axis=1) - bound - _ROUNDING * np.abs(reached).max(initial=0)

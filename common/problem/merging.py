@@ -116,7 +116,7 @@ def merged(models: Sequence[Model], members: Sequence[int]) -> Merged:
         name=own[0].name,
         states=tuple(name for model in own for name in model.states),
         inputs=tuple(name for model in own for name in model.inputs),
-        horizon=h,
+        timeline=own[0].timeline,
         dynamics=dynamics,
         start=Zonotope(np.concatenate([model.start.center for model in own]), start),
         noise_center=_in_a_row([model.noise_center for model in own]),
@@ -130,7 +130,6 @@ def merged(models: Sequence[Model], members: Sequence[int]) -> Merged:
         shares=np.zeros((0, width)),
         cost=None,
         templates=("box", "box"),
-        loop=own[0].loop,
         sensor=_merged_sensor(own),
         inflow_error=error,
         inflow_origin=np.concatenate(

@@ -10,8 +10,9 @@ import numpy as np
 from common.arrays import Array, Indices, Table
 from common.sets import Enclosure, Polytope, Zonotope
 from common.stl.intervals import lasting_atoms
-from common.stl.lasso import Loop
 from common.stl.syntax import Atom, Node
+from common.stl.tree import Tree, unroll
+from common.timeline import Timeline
 
 Template = str | Array
 """`"box"`, `"uncoupled"`, or a series of matrices."""
@@ -24,8 +25,8 @@ class Formula:
     root: Node
     atoms: tuple[Atom, ...]
     constant: Array
-    loop: Loop | None = field(default=None, kw_only=True)
-    """For a run without end. Every window of `root` then has one; see `common.stl.lasso`."""
+    timeline: Timeline = field(kw_only=True)
+    """Even if it is endless, every window of `root` has an end; see `common.stl.lasso`."""
     on_traces: Node = field(kw_only=True)
     """The form in which it is scored on a finite trace."""
     written: Node = field(kw_only=True)
@@ -33,6 +34,11 @@ class Formula:
 
     offsets: Array | None = field(default=None, kw_only=True)
     """What known series add to the constants, by step and predicate."""
+
+    @property
+    def tree(self) -> Tree:
+        """Its and/or graph."""
+        return unroll(self.root, self.timeline)
 
     @property
     def by_step(self) -> Array:
@@ -46,7 +52,9 @@ class Formula:
 
     def extended(self, values: Array) -> Array:
         """Values with a row for each step, continued round the loop as far as `root` reads."""
-        return values.take(self.loop.steps(self.root.need + 1), axis=-2) if self.loop else values
+        if not self.timeline.is_endless:
+            return values
+        return values.take(self.timeline.steps(self.root.need + 1), axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +168,7 @@ class Model:
     name: str
     states: tuple[str, ...]
     inputs: tuple[str, ...]
-    horizon: int
+    timeline: Timeline
     dynamics: Array
     """The series of `[A B]`."""
     start: Zonotope
@@ -179,8 +187,6 @@ class Model:
     """Its part of each predicate that spans subsystems, a row for each."""
     cost: Cost | None
     templates: tuple[Template, Template]
-    loop: Loop | None = None
-    """If it runs for ever. The loop ends at the horizon."""
     sensor: Sensor | None = None
     state_outputs: tuple[str, ...] = ()
     """With no sensor, the names that the user gave to the states as outputs."""
@@ -208,6 +214,10 @@ class Model:
     """Whether it may run any controller, through its guard."""
 
     @property
+    def horizon(self) -> int:
+        return self.timeline.horizon
+
+    @property
     def remembered(self) -> int:
         """So many of its last states are kept by its controller."""
         return len(self.recall)
@@ -229,7 +239,8 @@ class Model:
     @property
     def is_ideal(self) -> bool:
         """Whether it has an end, exact states, an exact model and no guard."""
-        return not (self.loop or self.sensor or self.guarded) and self.inflow_error is None
+        is_plain = not (self.timeline.is_endless or self.sensor or self.guarded)
+        return is_plain and self.inflow_error is None
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -311,8 +322,8 @@ class Network:
         return () if self.text else self.models
 
     @property
-    def loop(self) -> Loop | None:
-        return self.featured[0].loop if self.featured else None
+    def timeline(self) -> Timeline:
+        return self.featured[0].timeline if self.featured else Timeline(self.horizon)
 
     @functools.cached_property
     def index(self) -> dict[str, int]:

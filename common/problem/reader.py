@@ -10,7 +10,7 @@ import numpy as np
 from common.arithmetic import gamma
 from common.arrays import Array, Indices, Table, side_by_side
 from common.errors import InputError, brief
-from common.problem import hidden, links, requirements, timeline, values
+from common.problem import forever, hidden, links, requirements, values
 from common.problem.between import Between
 from common.problem.costs import read_cost
 from common.problem.model import Limits, Model, Network, SharedNoise, Template
@@ -20,7 +20,7 @@ from common.problem.regions import Geometry, Regions
 from common.problem.sensors import outputs_of, read_sensor
 from common.problem.series import read_noise
 from common.sets import Zonotope
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 _MOST_NOTES = 5
 _BOXED = (
@@ -58,20 +58,20 @@ def _columns(patterns: frozenset[tuple[int, bytes]]) -> Indices:
     return np.flatnonzero(np.concatenate(used).any(axis=0)) if used else np.zeros(0, np.intp)
 
 
-def read(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Network:
+def read(outline: Outline, geometry: Geometry, loop: Timeline | None = None) -> Network:
     """Validate every number of a problem. One that runs for ever may be given its loop."""
     wiring = read_wiring(outline, geometry, loop)
     return read_network(wiring, wiring.seen())
 
 
-def read_wiring(outline: Outline, geometry: Geometry, loop: Loop | None = None) -> Wiring:
+def read_wiring(outline: Outline, geometry: Geometry, loop: Timeline | None = None) -> Wiring:
     is_continuous = is_between_steps(outline.document)
     for key in () if is_continuous else ("discretize", "negligible"):
         if key in outline.document:
             raise InputError(f"{key}: expected only in a problem that is yet to be discretized")
     formulas = requirements.read(outline, loop)
     given, h = outline, formulas.horizon
-    outline = timeline.written_out(outline, h) if formulas.loop else outline
+    outline = forever.written_out(outline, h) if formulas.timeline.is_endless else outline
     parts, gains, errors = (
         outline.parts,
         _summed(outline, read_couplings(outline, h)),
@@ -90,7 +90,7 @@ def read_wiring(outline: Outline, geometry: Geometry, loop: Loop | None = None) 
                     for new, old in zip(parts, given.parts, strict=True)
                 ),
             ),
-            formulas.loop,
+            formulas.timeline,
             between=True,
         )
     dynamics = {k: own.pop(k) for k, own in enumerate(gains) if k in own}
@@ -117,7 +117,7 @@ def _is_guarded(part: Part) -> bool:
 def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
     """The rest of `read`. In a part of a network, outsiders may see more than the wiring shows."""
     outline, formulas, gains, errors, dynamics, copied, held, regions = wiring
-    document, h, loop = outline.document, formulas.horizon, formulas.loop
+    document, h, timeline = outline.document, formulas.horizon, formulas.timeline
     multiplies_errors, models = set[int]().union(*errors), []
     origins = {k: held.origin(k)[seen[k]] for k in range(len(seen))} if held else {}
     notes = held.notes() if held else []
@@ -138,7 +138,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 name=part.name,
                 states=part.states,
                 inputs=part.inputs,
-                horizon=h,
+                timeline=timeline,
                 dynamics=dynamics(k),
                 start=start,
                 noise_center=noise[0],
@@ -150,9 +150,8 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.hidden, 0)),
                 formula=formulas.own[k],
                 shares=formulas.shares[k],
-                cost=read_cost(part, formulas.series, h, forever=bool(loop)),
+                cost=read_cost(part, formulas.series, h, forever=timeline.is_endless),
                 templates=(_template(part, "state", n, h), _template(part, "input", m, h)),
-                loop=loop,
                 sensor=read_sensor(part, regions, legacy=outline.legacy),
                 state_outputs=outputs_of(part)[0] if "outputs" in entries and m else (),
                 inflow_error=side_by_side(doubts) if doubts else None,
@@ -224,7 +223,7 @@ def _outsider(signals: tuple[str, ...], seen: bytes, horizon: int) -> Model:
         name="",
         states=signals,
         inputs=(),
-        horizon=horizon,
+        timeline=Timeline(horizon),
         dynamics=np.eye(n)[None],
         start=Zonotope(np.zeros(n), np.zeros((n, 0))),
         noise_center=np.zeros((1, n)),

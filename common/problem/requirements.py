@@ -10,7 +10,7 @@ import numpy as np
 from common import limits
 from common.arrays import Array
 from common.errors import InputError, brief, suggest
-from common.problem import timeline, values
+from common.problem import forever, values
 from common.problem.model import OwnFormula, Span
 from common.problem.outline import Outline
 from common.problem.parts import Part
@@ -22,10 +22,11 @@ from common.stl.coverage import uncovered
 from common.stl.grammar import KEYWORDS, Source
 from common.stl.intervals import by_control_points, lasting_atoms
 from common.stl.known import SERIES, Course, course_of
-from common.stl.lasso import Loop, closed
+from common.stl.lasso import closed
 from common.stl.parser import parse
 from common.stl.syntax import Atom, Node, Signal, atoms, conjuncts, junction
 from common.stl.tree import extent, unrolled_size
+from common.timeline import Timeline
 
 _PartOf = Callable[[int], Part]
 """From the owner of a predicate's signal to the part that has its control points."""
@@ -41,7 +42,7 @@ class Requirements:
     horizon: int
     coverage: tuple[str, ...]
     """Notes on each `G` with no window that does not cover every step."""
-    loop: Loop | None
+    timeline: Timeline
     series: dict[str, Series]
     lasting: Callable[[], list[Form]]
     """The predicates that `between_steps` is about."""
@@ -121,7 +122,7 @@ def read_defines(table: object) -> dict[str, Source]:
     return defines
 
 
-def read(outline: Outline, loop: Loop | None = None, *, between: bool = False) -> Requirements:
+def read(outline: Outline, loop: Timeline | None = None, *, between: bool = False) -> Requirements:
     """Parse every formula. Subsystems with the same text and the same names share the work.
 
     A problem that runs for ever gets the given loop, or else the first that suits it. With
@@ -131,7 +132,7 @@ def read(outline: Outline, loop: Loop | None = None, *, between: bool = False) -
 
 
 def _read(
-    outline: Outline, loop: Loop | None, series: dict[str, Series], between: bool
+    outline: Outline, loop: Timeline | None, series: dict[str, Series], between: bool
 ) -> Requirements:
     document, parts = outline.document, outline.parts
     defines = read_defines(document.get("define", {}))
@@ -164,24 +165,27 @@ def _read(
         add(values.text(document["spec"], "spec"), "spec", None)
 
     roots = [root for root, _ in written]
-    if timeline.is_forever(document, roots):
+    if forever.is_forever(document, roots):
         if any(own.period is None for own in series.values()):  # they repeat, so read them again
-            timeline.listed_steps(outline)
-            return _read(outline, loop, repeating(series, timeline.period_of(document)), between)
-        timeline.check_loop(outline, loop := loop or timeline.first_loop(outline, roots))
-        horizon = _within_limits(outline, [(closed(r, loop), at) for r, at in written], sum(loop))
-    elif loop:
+            forever.listed_steps(outline)
+            return _read(outline, loop, repeating(series, forever.period_of(document)), between)
+        forever.check_loop(outline, loop := loop or forever.first_loop(outline, roots))
+        horizon = _within_limits(
+            outline, [(closed(r, loop), at) for r, at in written], loop.horizon
+        )
+    elif loop and loop.is_endless:
         raise InputError("loop: expected it only for a problem that runs for ever")
     else:
         horizon = _within_limits(outline, written, _horizon(outline, written))
         for root, place in written if series else ():
             _check_courses(root, place, horizon)
+    timeline = loop if loop and loop.is_endless else Timeline(horizon)
     shared: dict[object, OwnFormula | None] = {}
     formulas = []
     for pieces, part in zip(own, parts, strict=True):
         if (kind := (*pieces, _width(part), part.enclosed, part.held)) not in shared:
             part_of = (lambda _, part=part: part) if between else None
-            shared[kind] = _own_formula(pieces, _width(part), horizon, loop, part_of)
+            shared[kind] = _own_formula(pieces, _width(part), timeline, part_of)
         formulas.append(shared[kind])
 
     def lasting() -> list[Form]:
@@ -192,13 +196,15 @@ def _read(
                 found.append(Form({(k, at): w for (_, at), w in atom.terms.items()}, atom.constant))
         return found
 
-    coverage = dict.fromkeys(n for root in roots if not loop for n in uncovered(root, horizon))
+    coverage = dict.fromkeys(
+        note for root in roots if not timeline.is_endless for note in uncovered(root, horizon)
+    )
     return Requirements(
         formulas,
-        *_spans(spanning, parts, horizon, loop, parts.__getitem__ if between else None),
+        *_spans(spanning, parts, timeline, parts.__getitem__ if between else None),
         horizon,
         tuple(coverage),
-        loop,
+        timeline,
         series,
         lasting,
     )
@@ -250,29 +256,29 @@ def _between_steps(root: Node, part_of: _PartOf) -> Node:
     return by_control_points(root, points, end)
 
 
-def _forms(given: Node, horizon: int, loop: Loop | None, part_of: _PartOf | None) -> dict[str, Any]:
+def _forms(given: Node, timeline: Timeline, part_of: _PartOf | None) -> dict[str, Any]:
     """The fields of a `Formula`."""
-    root = _between_steps(given, part_of) if part_of else given
+    root, horizon = _between_steps(given, part_of) if part_of else given, timeline.horizon
     predicates, steps = atoms(root), np.arange(horizon + 1)
     offsets = [atom.course.at(steps) if atom.course else 0.0 * steps for atom in predicates]
     return {
         "offsets": np.column_stack(offsets) if any(atom.course for atom in predicates) else None,
-        "root": closed(root, loop) if loop else root,
-        "on_traces": closed(given, loop, always=False) if loop else given,
+        "root": closed(root, timeline),
+        "on_traces": closed(given, timeline, always=False),
         "written": root,
-        "loop": loop,
+        "timeline": timeline,
         "atoms": predicates,
         "constant": np.array([atom.constant for atom in predicates]),
     }
 
 
 def _own_formula(
-    pieces: list[Node], width: int, horizon: int, loop: Loop | None, part_of: _PartOf | None
+    pieces: list[Node], width: int, timeline: Timeline, part_of: _PartOf | None
 ) -> OwnFormula | None:
     if not pieces:
         return None
     root = junction(True, pieces, " and ".join(piece.text for piece in pieces[:10]))
-    fields = _forms(root, horizon, loop, part_of)
+    fields = _forms(root, timeline, part_of)
     predicates = fields["atoms"]
     matrix = np.zeros((len(predicates), width))
     for row, atom in enumerate(predicates):
@@ -284,14 +290,13 @@ def _own_formula(
 def _spans(
     roots: list[Node],
     parts: tuple[Part, ...],
-    horizon: int,
-    loop: Loop | None,
+    timeline: Timeline,
     part_of: _PartOf | None,
 ) -> tuple[tuple[Span, ...], list[Array]]:
     rows: list[list[Array]] = [[] for _ in parts]
     spans = []
     for root in roots:
-        fields, shares = _forms(root, horizon, loop, part_of), []
+        fields, shares = _forms(root, timeline, part_of), []
         for atom in fields["atoms"]:
             mine = {owner: np.zeros(_width(parts[owner])) for owner in sorted(atom.owners)}
             for (owner, position), coefficient in atom.terms.items():

@@ -12,7 +12,7 @@ from common.problem.outline import Outline
 from common.problem.parts import Part
 from common.problem.regions import Regions
 from common.sheets.table import Keys
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 _KEYS = ("values", "error", "file", "column", *Keys._fields)
 
@@ -38,7 +38,7 @@ class Series(NamedTuple):
         """The first values and errors."""
         places = np.arange(steps)
         if self.period:
-            places = Loop(len(self.values) - self.period, self.period).steps(steps)
+            places = Timeline(len(self.values) - self.period, self.period).steps(steps)
         elif len(self.values) < steps:
             raise ShortSeriesError(
                 f"series.{self.name}: expected at least {steps} values, since {user} reads it up "

@@ -32,7 +32,7 @@ def stacked_models(models: Sequence[Model]) -> Model:
         name=first.name,
         states=first.states,
         inputs=first.inputs,
-        horizon=first.horizon,
+        timeline=first.timeline,
         dynamics=piled(m.dynamics for m in models),
         start=Zonotope(
             piled(m.start.center for m in models), piled(m.start.generators for m in models)
@@ -48,7 +48,6 @@ def stacked_models(models: Sequence[Model]) -> Model:
         shares=first.shares,
         cost=None,  # stacked programs have no cost
         templates=first.templates,
-        loop=first.loop,
         sensor=first.sensor,  # with any of these it is stacked alone
         inflow_error=first.inflow_error,
         multiplies_errors=first.multiplies_errors,

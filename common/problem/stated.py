@@ -16,15 +16,15 @@ from scipy import sparse
 
 from common.arrays import Array, Indices, at, runs_of
 from common.errors import InputError
-from common.problem.build import build, with_loop
+from common.problem.build import build, with_timeline
 from common.problem.exponential import exponential
+from common.problem.forever import period_of, written_out
 from common.problem.model import Model, Network
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import with_own
 from common.problem.regions import Regions
 from common.problem.series import read_columns, read_series, repeating, series_tables
-from common.problem.timeline import period_of, written_out
 from common.sets import Enclosure, Polytope
 from common.stl.syntax import Atom
 
@@ -49,7 +49,7 @@ class Stated:
         self.plant, self.network = plant, plant
         if plant.between_steps:
             sampled = build(document | {"between_steps": False, "negligible": 0})
-            self.network = with_loop(sampled, plant.loop)
+            self.network = with_timeline(sampled, plant.timeline)
         self.series = list(series_tables(document))
         self._method = str(document.get("discretize", "none")).lower()
         self._sets: list[Array] = []
@@ -60,7 +60,7 @@ class Stated:
         if plant.featured and (self.series or self._method != "none"):
             given = outline(document)
             series, self._dt = read_series(given), given.dt or 0.0
-            if plant.loop:
+            if plant.timeline.is_endless:
                 series, given = repeating(series, period_of(document)), written_out(given, h)
             for part in given.parts:
                 own = part.entries.get("disturbance_set")

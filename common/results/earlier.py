@@ -10,7 +10,7 @@ from common.certificate.verify import read_loop
 from common.errors import InputError
 from common.files import PathLike
 from common.results.record import FORMATS, Answer, Heading, head_of, read_result, result_text
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 
 class Earlier(NamedTuple):
@@ -22,7 +22,8 @@ class Earlier(NamedTuple):
     """Some of the result's other keys: at least `format`, `horizon`, `loop` and `enclosures`."""
 
     @property
-    def loop(self) -> Loop | None:
+    def timeline(self) -> Timeline | None:
+        """If it runs for ever."""
         return read_loop(self.head.get("loop"))
 
 

@@ -58,6 +58,6 @@ def short_parts(formula: Formula, values: Array, level: float) -> list[Finding]:
             shortfall = level - robustness(part, formula.atoms, values)
             waits = isinstance(part, Temporal) and not part.every and part.last is not None
             due = waits and step + atom.need == part.need
-            step = formula.loop.wrap(step) if formula.loop else step
+            step = formula.timeline.wrap(step)
             findings.append(Finding(part.text, atom.text + _impossible(part), step, shortfall, due))
     return findings

@@ -18,7 +18,7 @@ from common.problem.file import from_json
 from common.problem.legacy import LAST_FORMAT
 from common.problem.model import Network
 from common.results import indexed
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 FORMATS = (1, 2, 3, 4, 5, 6)
 """Version 2 adds linear laws, and 3 loops, sensors, model error, series, prices and rates.
@@ -41,7 +41,7 @@ class Answer(NamedTuple):
     forgiven: float = 0.0
     leeways: Mapping[int, TubeError] = {}
     """Of the controllers that need one. They are not written: the check finds them again."""
-    loop: Loop | None = None
+    timeline: Timeline | None = None
     """The one that the tubes close on, which need not be the first that suits the problem."""
     overflows: bool = False
     """Whether rounding can carry some subsystem out of its contract."""
@@ -55,8 +55,7 @@ class Heading(NamedTuple):
     """All that a result says of its problem."""
 
     subsystems: int
-    horizon: int
-    loop: Loop | None
+    timeline: Timeline
     notes: tuple[str, ...]
     coverage: tuple[str, ...]
     enclosures: list[Table]
@@ -71,8 +70,7 @@ class Heading(NamedTuple):
     def of(cls, network: Network) -> "Heading":
         return cls(
             len(network.models),
-            network.horizon,
-            network.loop,
+            network.timeline,
             network.notes,
             network.coverage,
             [enclosure_entry(*pair) for pair in network.enclosures],
@@ -98,8 +96,8 @@ def head_of(heading: Heading, answer: Answer) -> Table:
         **({"sampled": True} if heading.sampled else {}),
         "cost": answer.cost,
         "forgiven": answer.forgiven,
-        "horizon": heading.horizon,
-        **({"loop": heading.loop._asdict()} if heading.loop else {}),
+        "horizon": heading.timeline.horizon,
+        **({"loop": heading.timeline._asdict()} if heading.timeline.is_endless else {}),
         "diagnosis": answer.diagnosis,
         "notes": [*heading.notes, *answer.stats.get("warnings", ())],
         "stats": answer.stats,

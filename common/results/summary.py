@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from common.arrays import Table
 from common.errors import printable
 from common.results.record import Answer, Heading
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 
 CAUSES = {
     "formula": "the formula itself: it cannot be met even without disturbances, that is, "
@@ -54,8 +54,8 @@ def summary(answer: Answer, heading: Heading) -> str:
         lines.append(f"  robustness  no figure; the limits are guaranteed {SAMPLED}")
     if cost is not None:
         lines.append(f"  cost        {cost:.6g}")
-    if heading.loop and answer.entries:
-        lines.append(f"  for ever    {cycle(heading.loop)}")
+    if heading.timeline.is_endless and answer.entries:
+        lines.append(f"  for ever    {cycle(heading.timeline)}")
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
     lines += _coverage(status, stats, diagnosis)
@@ -75,7 +75,7 @@ def summary(answer: Answer, heading: Heading) -> str:
     return printable("\n".join(lines + explain(diagnosis)))
 
 
-def cycle(loop: Loop) -> str:
+def cycle(loop: Timeline) -> str:
     """A loop in words."""
     repeats = "stay as they are" if loop.period == 1 else f"repeat a cycle of {loop.period} steps"
     return f"from step {loop.start} on, the tubes {repeats}"

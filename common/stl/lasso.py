@@ -5,32 +5,12 @@ sees all that it ever will once it has covered the transient and one loop.
 """
 
 import functools
-from typing import NamedTuple, TypeVar
 
-import numpy as np
-
-from common.arrays import Indices
 from common.stl.syntax import Atom, Junction, Node, Temporal, junction, nodes, temporal
-
-_Steps = TypeVar("_Steps", int, Indices)
-
-
-class Loop(NamedTuple):
-    """Step `start + period` is step `start` again."""
-
-    start: int
-    period: int
-
-    def wrap(self, step: _Steps) -> _Steps:
-        """The step before the horizon that this one repeats."""
-        return step - (step >= self.start) * ((step - self.start) // self.period * self.period)
-
-    def steps(self, count: int) -> Indices:
-        """`wrap` for the first steps."""
-        return self.wrap(np.arange(count))
+from common.timeline import Timeline
 
 
-def closed(root: Node, loop: Loop, *, always: bool = True) -> Node:
+def closed(root: Node, timeline: Timeline, *, always: bool = True) -> Node:
     """The formula with an end to every window; or, without `always`, to all but those of `G`.
 
     The second form is for a finite trace, where a `G` covers the steps that there are.
@@ -46,10 +26,10 @@ def closed(root: Node, loop: Loop, *, always: bool = True) -> Node:
         assert isinstance(node, Temporal)
         last = node.last
         if last is None and (always or not node.every):
-            last = max(node.first, loop.start) + loop.period - 1
+            last = max(node.first, timeline.start) + timeline.period - 1
         return temporal(node.every, node.first, last, children, node.text)
 
-    return close(root)
+    return close(root) if timeline.is_endless else root
 
 
 def repeated_choices(root: Node) -> list[int]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from common.arrays import Array, Indices
 from common.stl import syntax
-from common.stl.lasso import Loop, closed
+from common.stl.lasso import closed
 from common.stl.syntax import Atom, Node, Temporal, nodes
+from common.timeline import Timeline
 
 Logic = tuple[int, ...]
 """The leaves that the chosen branches need, in order."""
@@ -107,15 +108,16 @@ def extent(root: Node, horizon: int) -> tuple[int, dict[Node, tuple[int, int]]]:
     return size, times
 
 
-def unroll(root: Node, atoms: Sequence[Atom], horizon: int, loop: Loop | None = None) -> Tree:
+@functools.lru_cache(maxsize=4096)
+def unroll(root: Node, timeline: Timeline) -> Tree:
     """The and/or graph of a formula. One that is always true, or never, has no leaves."""
-    return _tree(_Graph(atoms, horizon, loop), root)
+    return _tree(_Graph(syntax.atoms(root), timeline), root)
 
 
 def beginning(root: Node, horizon: int) -> Tree:
     """What an endless formula asks of the first steps, when all that comes later is granted."""
-    whole = closed(root, Loop(horizon + 1, 1))
-    return _tree(_Graph(syntax.atoms(whole), horizon, None), whole)
+    whole = closed(root, Timeline(horizon + 1, 1))
+    return _tree(_Graph(syntax.atoms(whole), Timeline(horizon)), whole)
 
 
 def _tree(graph: "_Graph", root: Node) -> Tree:
@@ -133,16 +135,16 @@ def _tree(graph: "_Graph", root: Node) -> Tree:
 
 
 class _Graph:
-    def __init__(self, atoms: Sequence[Atom], horizon: int, loop: Loop | None) -> None:
+    def __init__(self, atoms: Sequence[Atom], timeline: Timeline) -> None:
         self.row = {atom: row for row, atom in enumerate(atoms)}
-        self.horizon, self.loop = horizon, loop
+        self.horizon, self.timeline = timeline.horizon, timeline
         self.known: dict[tuple[Node, int], int] = {}
         self.leaves: dict[int, tuple[int, int]] = {}
         self.gates: dict[int, tuple[bool, tuple[int, ...]]] = {}
 
     def vertex(self, node: Node, now: int) -> int:
-        now = self.loop.wrap(now) if self.loop else now
-        if not self.loop and isinstance(node, Atom) and now + node.need > self.horizon:
+        now, ends = self.timeline.wrap(now), not self.timeline.is_endless
+        if ends and isinstance(node, Atom) and now + node.need > self.horizon:
             return _TRUE  # only the `beginning` of a formula reads so far
         if (node, now) not in self.known:
             self.known[node, now] = self._build(node, now)

@@ -1,11 +1,11 @@
-"""What a subsystem assumes: the disturbance that its neighbours' contracts add up to."""
+"""What a subsystem assumes: the one disturbance that its channels add up to at each step."""
 
 import copy
 
 import numpy as np
 
-from common.arrays import Array, Indices, apply, flat, over
-from common.certificate.tubes import Inflow
+from common.arrays import Array, Indices, Mask, apply, flat, nonzeros, over, side_by_side
+from common.channels import CHANNELS, Entry
 from common.tubes.local import LocalProblem, TubeApproximation
 
 
@@ -20,38 +20,42 @@ class Assumption:
     def __init__(self, problem: LocalProblem, approximation: TubeApproximation) -> None:
         model, self.horizon = problem.model, problem.model.horizon
         scale, front = problem.scale[..., None, : model.n, None], problem.scale.shape[:-1]
-        inflow = Inflow(
-            model, [terms.shape for terms in problem.sources], approximation.reduction.boxed
+        entering = {
+            channel: generators / scale
+            for channel in CHANNELS
+            if channel.entry is Entry.STATES
+            and (generators := channel.generators(model, problem.sources)) is not None
+        }
+        counts = [generators.shape[-1] for generators in entering.values()]
+        may_keep = [own.is_fixed or not approximation.reduction.boxed for own in entering]
+        self.directions, self.axes, weights = _reduced(
+            side_by_side(list(entering.values())),
+            np.repeat(may_keep, counts),
+            is_left_out=approximation.spread == "none",
         )
-        centers = [np.zeros((*front, 0)), *(terms.scale for terms in problem.sources)]
-        sizes = [np.ones((*front, inflow.own))] + [
-            t.scale if t.template is None else np.ones((*front, t.sizes)) for t in problem.sources
-        ]
-        units = inflow.units * np.concatenate(sizes, axis=-1)[..., None, None, :] / scale
-        nothing = approximation.spread == "none"
-        kept, self.axes = inflow.kept & (not nothing), inflow.touched & (not nothing)
-        radii = (np.abs(units) * ~kept).compress(self.axes, axis=-2)
-        self.directions = units.compress(kept, axis=-1)
-        if kept.any():
-            length = np.abs(self.directions).max(axis=(-3, -2), keepdims=True)
-            self.directions = self.directions / length
-            lengths = np.eye(len(kept))[kept] * length.swapaxes(-1, -2)
-            radii = np.concatenate([over(lengths, radii.shape[-3]), radii], axis=-2)
+
+        scales = np.concatenate([np.zeros((*front, 0)), *(t.scale for t in problem.sources)], -1)
         self.center_base = model.noise_center / scale[..., 0]
-        self.center_gain = model.inflow * np.concatenate(centers, -1)[..., None, None, :] / scale
-        self.radius_base = radii[..., : inflow.own].sum(axis=-1)
-        self.error_gain = np.zeros((1, radii.shape[-2], radii.shape[-1] - inflow.own))
-        """What each radius gains from the magnitudes of the sources' signals."""
-        self.origins = np.zeros(self.center_gain.shape[-1])
-        if model.inflow_error is not None:  # such a subsystem is stacked alone
-            scales = np.concatenate(centers, axis=None)
-            error = (model.inflow_error * scales / scale.reshape(-1, 1))[:, self.axes]
-            self.error_gain = np.pad(error, ((0, 0), (int(kept.sum()), 0), (0, 0)))
-            self.origins = np.concatenate([t.offset for t in problem.sources], axis=None)
-        self.radius_gain = (radii[..., inflow.own :] + self.error_gain) * (
-            approximation.spread == "all"
+        self.center_gain = model.inflow * scales[..., None, None, :] / scale
+        self.radius_base: Array = np.zeros(weights.shape[:-1])
+        self.radius_gain: Array = np.zeros(
+            (*weights.shape[:-1], sum(t.sizes for t in problem.sources))
         )
-        self._errs = bool(self.error_gain.any())
+        """What each radius gains from the sizes of the sources' contracts."""
+        self.error_gain: Array | None = None
+        """The same from the magnitudes of their centres. Such a subsystem is stacked alone."""
+        self.origins = np.zeros(self.center_gain.shape[-1])
+        for channel, count, end in zip(entering, counts, np.cumsum(counts), strict=True):
+            size = channel.size(model, problem.sources, weights[..., end - count : end])
+            if size.constant is not None:
+                self.radius_base = self.radius_base + size.constant
+            if size.on_sizes is not None and approximation.spread == "all":
+                self.radius_gain = self.radius_gain + size.on_sizes
+            if size.on_magnitudes is not None:
+                self.error_gain = size.on_magnitudes + (
+                    0.0 if self.error_gain is None else self.error_gain
+                )
+                self.origins = np.concatenate([t.offset for t in problem.sources], axis=None)
 
     @property
     def count(self) -> int:
@@ -72,7 +76,7 @@ class Assumption:
     def radii(self, magnitudes: Array, sizes: Array) -> Array:
         """By step, from the magnitudes of the sources' centres and from their sizes."""
         radii: Array = self.radius_base + apply(self.radius_gain, sizes)
-        return radii + apply(self.error_gain, magnitudes) if self._errs else radii
+        return radii if self.error_gain is None else radii + apply(self.error_gain, magnitudes)
 
     def ports(self, neighbour_contracts: Array) -> Array:
         """The assumed centres, then the radii."""
@@ -97,7 +101,7 @@ class Assumption:
             centers[..., None, :] @ self.center_gain,
             radii[..., None, :] @ self.radius_gain,
         )
-        if self._errs:
+        if self.error_gain is not None:
             signs = np.sign(self.split(neighbour_contracts)[0] + self.origins)
             centers += signs[..., None, :] * (radii[..., None, :] @ self.error_gain)
         return flat(centers[..., 0, :]), flat(sizes[..., 0, :])
@@ -115,10 +119,29 @@ class Assumption:
             row, column = row + h * height, column + h * width
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         base = self.ports(np.zeros(column))
-        if magnitudes is not None and self._errs:
+        if magnitudes is not None and self.error_gain is not None:
             radii = self.radii(magnitudes, 0 * magnitudes)
             base[len(base) - radii.size :] = radii.ravel()
         return base, rows, columns, values
+
+
+def _reduced(generators: Array, may_keep: Mask, *, is_left_out: bool) -> tuple[Array, Mask, Array]:
+    """Generators as a few directions of length 1, and one box that has all the others.
+
+    Returns the directions, the axes that the box touches, and how much each generator adds to the
+    radius of each of those. Boxing a generator that lies along an axis loses nothing.
+    """
+    is_slanted = nonzeros((generators != 0).sum(axis=-2, keepdims=True) > 1)[0]
+    kept = is_slanted & may_keep & (not is_left_out)
+    axes = (nonzeros(generators) & ~kept).any(axis=1) & (not is_left_out)
+    weights = (np.abs(generators) * ~kept).compress(axes, axis=-2)
+    directions = generators.compress(kept, axis=-1)
+    if kept.any():
+        length = np.abs(directions).max(axis=(-3, -2), keepdims=True)
+        directions = directions / length
+        lengths = np.eye(len(kept))[kept] * length.swapaxes(-1, -2)
+        weights = np.concatenate([over(lengths, weights.shape[-3]), weights], axis=-2)
+    return directions, axes, weights
 
 
 def by_step(vector: Array, h: int, width: int) -> tuple[Array, Array]:

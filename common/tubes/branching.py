@@ -10,7 +10,7 @@ from common.problem.model import Formula
 from common.stl.tree import Logic, Tree
 from common.tubes.indicators import ALWAYS, Indicator, Indicators
 from common.tubes.local import LocalProblem
-from common.tubes.program import LocalProgram, level_weights, tree_of
+from common.tubes.program import LocalProgram, level_weights
 
 FARTHEST = 1e3
 """In scaled units, how far a plan may stray along a signal that nothing else bounds."""
@@ -82,7 +82,7 @@ def own_switch(tubes: LocalProgram, unit: float | None, lower: Array, upper: Arr
     """A subsystem's own formula, in a program that has a row for every leaf."""
     formula, scales = tubes.problem.model.formula, tubes.predicate_scales
     assert formula is not None
-    tree = tree_of(formula, tubes.problem.model.horizon)
+    tree = formula.tree
     rows = (formula.matrix * tubes.problem.scale / scales[:, None])[tree.atom]
     weights = level_weights(scales, unit)[tree.atom]
     ends = extremes(rows, lower[tree.step], upper[tree.step])

@@ -77,10 +77,10 @@ def closure(p: Pattern) -> None:
 
     A mode that no input reaches cannot return exactly. Its gap then counts as a disturbance.
     """
-    if loop := p.shape.loop:
+    if p.shape.timeline.is_endless:
         n = p.shape.states
         rows, p.gaps = p.rows(np.ones(n, bool)), p.columns(np.ones((2, n), bool), 0)
-        p.add(rows, p.center_columns[[-1, loop.start], :n], [[1.0], [-1.0]])
+        p.add(rows, p.center_columns[[-1, p.shape.timeline.start], :n], [[1.0], [-1.0]])
         p.add(rows, p.gaps, [[-1.0], [1.0]])
         if len(p.box_rows):
             p.add(p.box_rows, p.gaps)

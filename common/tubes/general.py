@@ -33,8 +33,10 @@ def dynamics(p: Pattern) -> None:
         p.images.append(p.with_forms(t, section))
         if t < h:
             states = _advance(p, t, section, p.needed[t + 1, :n, None])
-    if shape.loop and shape.radii:  # the tube closes: its last generators are the loop's first
-        last, first = (p.sections[t].part(np.s_[:n, 1:]) for t in (h, shape.loop.start))
+    if (
+        shape.timeline.is_endless and shape.radii
+    ):  # the tube closes: its last generators are the loop's first
+        last, first = (p.sections[t].part(np.s_[:n, 1:]) for t in (h, shape.timeline.start))
         rows = p.rows((last.plus >= 0) | (first.plus >= 0))
         p.add_signed(rows, last)
         p.add_signed(rows, first, -1.0)
@@ -45,7 +47,7 @@ def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:
     where = p.dynamics_mask @ (section.plus >= 0)
     where[:, 0] = True
     count, slanted = where.shape[1], p.directions_mask.shape[1]
-    sliding = bool(p.shape.loop and p.shape.radii)
+    sliding = bool(p.shape.timeline.is_endless and p.shape.radii)
     carried = p.shape.reduction.carried(t + 1, p.shape.radii, sliding=sliding)
     young = 1 if carried is None else count - carried
     rows, image = p.defined(where, (needed | (np.arange(count) < young)) & (np.arange(count) > 0))

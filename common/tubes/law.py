@@ -1,150 +1,174 @@
-"""A linear law as it is designed, in scaled units.
+"""The kinds of linear law, as they are designed, in scaled units.
 
-With exact states it is `du = K dx`. With a sensor it is an observer and a gain on its estimate and
-on its latest *innovations* `nu = dy - C estimate`:
+Each acts on deviations from the plan. It reads the outputs dy, keeps a memory m that starts at
+zero, and gives the inputs du. A result holds every kind in one form:
 
-    du = K estimate + Q_0 nu_t + ... + Q_taps nu_(t-taps)
-    estimate+ = A estimate + B du + L nu
-
-With enough taps that is any stabilizing linear law (Youla's parameterization).
-
-A law that the user gives, or that is designed on a view, has no such structure. It is any gain
-and any observer of `common.certificate.closed_loop`.
+    du = gain [dy; m]        m+ = observer [dy; m; du]
 """
 
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
-from common.arrays import Array, over
-from common.tubes.local import LocalProblem
+from common.arrays import Array, Indices, over
 
 
-def scaled_dynamics(problem: LocalProblem) -> Array:
-    """The series of `[A B]` in scaled units."""
-    units = problem.scale[..., None, None, :]
-    scaled: Array = (
-        problem.model.dynamics * units / units.swapaxes(-1, -2)[..., : problem.model.n, :]
-    )
-    return scaled
+@dataclass(frozen=True, eq=False)
+class Law:
+    """`du = K dx`, for exact states. The other kinds extend it. Equal numbers make equal laws."""
 
-
-def output_scale(problem: LocalProblem) -> Array:
-    sensor = problem.model.sensor
-    assert sensor is not None
-    scale = np.abs(sensor.C) @ problem.scale[: problem.model.n]
-    return np.where(scale > 0, scale, 1.0)
-
-
-def scaled_sensor(problem: LocalProblem) -> tuple[Array, Array] | tuple[None, None]:
-    """C, and the series of the noise's generators."""
-    if (sensor := problem.model.sensor) is None:
-        return None, None
-    scale = output_scale(problem)[:, None]
-    return sensor.C * problem.scale[: problem.model.n] / scale, sensor.noise_generators / scale
-
-
-class Design(NamedTuple):
     gain: Array
-    """The series of K, or with a sensor of `[K Q_0 ... Q_taps]`."""
-    L: Array | None = None
-    observer: Array | None = None
-    """In place of L, for a law of no structure. Its gain is then the closed loop's own."""
+    """A series of matrices."""
 
-    def packed(self) -> bytes:
-        """The form in which it travels, and is compared."""
-        if self.observer is not None:
-            marker = [-self.gain.shape[2]]
-            return np.concatenate([marker, self.observer, self.gain], axis=None).tobytes()
-        if self.L is None:
-            return self.gain.tobytes()
-        return np.concatenate([[self.gain.shape[2]], self.L, self.gain], axis=None).tobytes()
+    def arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @functools.cached_property
+    def _key(self) -> bytes:
+        return b"".join(array.tobytes() for array in self.arrays().values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Law) and (type(self), self._key) == (type(other), other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def matrices(self, dynamics: Array, C: Array) -> tuple[Array, Array | None]:
+        """The series of the gain and of the observer, on a plant with these `[A B]` and C."""
+        return self.gain, None
+
+    def feedback(self, dynamics: Array, C: Array) -> Array:
+        """The series of the one matrix from `[dy; m]` to `[du; m+]`."""
+        gain, observer = self.matrices(dynamics, C)
+        if observer is None:
+            return gain
+        known = gain.shape[2]
+        return np.concatenate([gain, observer[..., :known] + observer[..., known:] @ gain], axis=1)
+
+    def steady(self) -> Self:
+        """The constant law that is its mean over the steps at which it acts."""
+        gain = self.gain.sum(axis=0) / np.count_nonzero(self.gain, axis=0).clip(1)
+        return replace(self, gain=gain[None])
+
+    def at_steps(self, steps: Indices) -> Self:
+        """The law that does at each step what this one does at the step that is listed there."""
+        series = (pair for pair in self.arrays().items() if pair[1].ndim == 3 and len(pair[1]) > 1)
+        return replace(self, **{name: array[steps] for name, array in series})
+
+    def unstructured(self, dynamics: Array, C: Array) -> "Law":
+        """The same steady law, with every entry of its `feedback` as a parameter."""
+        return self
+
+    @property
+    def parameters(self) -> Array:
+        """The numbers of a steady law that a design may change."""
+        return self.gain.ravel()
+
+    def with_parameters(self, parameters: Array) -> Self:
+        return replace(self, gain=parameters.reshape(self.gain.shape))
+
+    def pull_back(self, slope: Array, dynamics: Array, C: Array) -> Array:
+        """A gradient in the entries of its `feedback`, as one in its parameters."""
+        return slope.ravel()
+
+    def units(self, inputs: Array, outputs: Array, memory: Array) -> Array:
+        """For each parameter, the change that gives these inputs from signals of these sizes."""
+        return np.ravel(np.append(inputs, memory)[:, None] / np.append(outputs, memory))
+
+
+@dataclass(frozen=True, eq=False)
+class OutputFeedback(Law):
+    """Any gain and any observer."""
+
+    observer: Array
 
     @classmethod
-    def unpacked(cls, problem: LocalProblem, data: bytes) -> "Design":
-        model, numbers = problem.model, np.frombuffer(data)
-        m, n = len(model.inputs), model.n
-        if model.sensor is None:
-            return cls(numbers.reshape(-1, m, n) if data else np.zeros((1, m, n)))
-        if (known := -int(numbers[0])) > 0:
-            shape = known - len(model.sensor.C), known + m
-            observer, gain = np.split(numbers[1:], [shape[0] * shape[1]])
-            return cls(gain.reshape(-1, m, known), None, observer.reshape(1, *shape))
-        L, gain = np.split(numbers[1:], [model.sensor.C.size])
-        return cls(gain.reshape(-1, m, int(numbers[0])), L.reshape(n, -1))
+    def of(cls, feedback: Array, inputs: int) -> Self:
+        """The steady law with this matrix from `[dy; m]` to `[du; m+]`."""
+        update = np.hstack([feedback[inputs:], np.zeros((len(feedback) - inputs, inputs))])
+        return cls(feedback[None, :inputs], update[None])
 
-    def law(self, dynamics: Array, C: Array | None) -> tuple[Array, Array | None]:
-        """The gain and the observer of `common.certificate.closed_loop`."""
-        if C is None or self.L is None:
-            return self.gain, None if self.observer is None else over(self.observer, len(self.gain))
-        (p, n), known = C.shape, self.gain.shape[2]
-        K, now, past = np.split(self.gain, [n, n + p], axis=2)
+    def matrices(self, dynamics: Array, C: Array) -> tuple[Array, Array]:
+        steps = max(len(self.gain), len(self.observer))
+        return over(self.gain, steps), over(self.observer, steps)
+
+    def steady(self) -> Self:
+        return replace(super().steady(), observer=self.observer.mean(axis=0, keepdims=True))
+
+    @property
+    def parameters(self) -> Array:
+        return self.feedback(np.zeros(0), np.zeros(0)).ravel()
+
+    def with_parameters(self, parameters: Array) -> Self:
+        return self.of(parameters.reshape(-1, self.gain.shape[2]), self.gain.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class UsersLaw(OutputFeedback):
+    """A law that was given. Its memory is among the model's states, and no design changes it."""
+
+    @property
+    def parameters(self) -> Array:
+        return np.zeros(0)
+
+    def with_parameters(self, parameters: Array) -> Self:
+        return self
+
+    def pull_back(self, slope: Array, dynamics: Array, C: Array) -> Array:
+        return np.zeros(0)
+
+    def units(self, inputs: Array, outputs: Array, memory: Array) -> Array:
+        return np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class ObserverLaw(Law):
+    """An observer, with a gain on its estimate and on its *innovations* `nu = dy - C estimate`.
+
+        du = K estimate + Q_0 nu_t + ... + Q_taps nu_(t-taps)
+        estimate+ = A estimate + B du + L nu
+
+    Its `gain` is `[K Q_0 ... Q_taps]`. With enough taps that is any stabilizing linear law
+    (Youla's parameterization).
+    """
+
+    L: Array
+
+    def matrices(self, dynamics: Array, C: Array) -> tuple[Array, Array]:
+        (p, n), (_, m, known) = C.shape, self.gain.shape
+        K, now, past = self.gain[..., :n], self.gain[..., n : n + p], self.gain[..., n + p :]
         memory, steps = known - p, max(len(dynamics), len(self.gain))
-        observer = np.zeros((len(dynamics), memory, known + len(K[0])))
+        observer = np.zeros((len(dynamics), memory, known + m))
         observer[:, :n, :p], observer[:, :n, known:] = self.L, dynamics[..., n:]
         observer[:, :n, p : p + n] = dynamics[..., :n] - self.L @ C
         if memory > n:
-            observer[:, n : n + p, : p + n] = np.hstack([np.eye(p), -C])
+            observer[:, n : n + p, :p], observer[:, n : n + p, p : p + n] = np.eye(p), -C
             observer[:, n + p :, p + n : known - p] = np.eye(memory - n - p)
         gain = np.concatenate([now, K - now @ C, past], axis=2)
         return over(gain, steps), over(observer, steps)
 
+    def unstructured(self, dynamics: Array, C: Array) -> Law:
+        return OutputFeedback.of(self.feedback(dynamics, C)[0], self.gain.shape[1])
 
-def scaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]:
-    return Design.unpacked(problem, data).law(scaled_dynamics(problem), scaled_sensor(problem)[0])
+    @property
+    def parameters(self) -> Array:
+        return np.append(self.gain, self.L)
 
+    def with_parameters(self, parameters: Array) -> Self:
+        gain, L = parameters[: self.gain.size], parameters[self.gain.size :]
+        return type(self)(gain.reshape(self.gain.shape), L.reshape(self.L.shape))
 
-def _units(problem: LocalProblem, memory: int) -> tuple[Array, Array, Array]:
-    """Of the inputs, of what the gain acts on, and of the observer's memory."""
-    states, inputs = np.split(problem.scale, [problem.model.n])
-    if problem.model.sensor is None:
-        return inputs, states, states[:0]
-    outputs = output_scale(problem)
-    remembered = np.append(states, np.resize(outputs, memory))[:memory]
-    return inputs, np.append(outputs, remembered), remembered
+    def pull_back(self, slope: Array, dynamics: Array, C: Array) -> Array:
+        (p, n), m = C.shape, self.gain.shape[1]
+        in_estimate = slope[m : m + n]
+        in_gain = slope[:m] + dynamics[0, :, n:].T @ in_estimate
+        now, K, past = in_gain[:, :p], in_gain[:, p : p + n], in_gain[:, p + n :]
+        L = in_estimate[:, :p] - in_estimate[:, p : p + n] @ C.T
+        return np.append(np.hstack([K, now - K @ C.T, past]), L)
 
-
-def unscaled_law(problem: LocalProblem, data: bytes) -> tuple[Array, Array | None]:
-    """In the problem's own units, in which the memory's estimate is one of `x - xbar`."""
-    gain, observer = scaled_law(problem, data)
-    if given := problem.plant.law:  # to the last bit
-        return given.gain[None], observer
-    inputs, known, memory = _units(problem, 0 if observer is None else observer.shape[1])
-    if observer is not None:
-        observer = memory[:, None] * observer / np.append(known, inputs)
-    return inputs[:, None] * gain / known, observer
-
-
-def given_law(problem: LocalProblem) -> bytes:
-    """The user's own law, as a design."""
-    assert problem.model.law is not None
-    inputs, known, _ = _units(problem, 0)
-    gain = problem.model.law.gain * known / inputs[:, None]
-    return Design(gain[None], None, np.zeros((1, 0, len(known) + len(inputs)))).packed()
-
-
-def packed_law(problem: LocalProblem, gain: Array, observer: Array | None) -> bytes | None:
-    """The design behind a law that `unscaled_law` gave, unless it has another form."""
-    n, C = problem.model.n, scaled_sensor(problem)[0]
-    if C is not None and (
-        observer is None or observer.shape[1] < n or (observer.shape[1] - n) % len(C)
-    ):
-        return None
-    inputs, known, memory = _units(problem, 0 if observer is None else observer.shape[1])
-    gain = gain * known / inputs[:, None]
-    if C is None or observer is None:
-        return Design(gain).packed()
-    now, K, past = np.split(gain, [len(C), len(C) + n], axis=2)
-    L = observer[0, :n, : len(C)] * known[: len(C)] / memory[:n, None]
-    return Design(np.concatenate([K + now @ C, now, past], axis=2), L).packed()
-
-
-def law_equations(problem: LocalProblem) -> tuple[Array, Array]:
-    """`rows @ signals = target` in scaled units, which a plan must obey under a given law."""
-    model, n = problem.model, problem.model.n
-    if model.law is None or model.sensor is None:
-        return np.zeros((*problem.scale.shape[:-1], 0, len(model.signals))), np.zeros(0)
-    scale = problem.scale.ravel()  # it is stacked alone, if at all
-    rows = np.hstack([-model.law.gain @ model.sensor.C, np.eye(len(model.inputs))])
-    rows = rows * scale / scale[n:, None]
-    return rows.reshape(*problem.scale.shape[:-1], *rows.shape), model.law.offset / scale[n:]
+    def units(self, inputs: Array, outputs: Array, memory: Array) -> Array:
+        states = memory[: len(self.L)]
+        read = np.append(states, np.resize(outputs, self.gain.shape[2] - len(states)))
+        return np.append(inputs[:, None] / read, states[:, None] / outputs)

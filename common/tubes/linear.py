@@ -9,18 +9,20 @@ program has no column for any generator: it is a plan for the centres within tig
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Array, Indices, apply, flat, over
-from common.certificate.closed_loop import ClosedLoop, closed_loop, lifted
+from common.arrays import Array, Indices, apply, block_diagonal, flat, over, runs_of, side_by_side
+from common.channels import Entry
 from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
 from common.tubes.inequalities import inequalities_of
-from common.tubes.law import scaled_dynamics, scaled_law, scaled_sensor
+from common.tubes.law import Law
 from common.tubes.local import LocalChoice, LocalProblem, TubeApproximation
 from common.tubes.pattern import Pattern
-from common.tubes.response import FixedWidths, Response, response_of
+from common.tubes.response import OpenLoop, Response
+from common.tubes.scaled import scaled_dynamics, scaled_generators, scaled_sensor
 
 NEGLIGIBLE = 1e-10
 """In scaled units, a coupling that joint programs leave to their margins. The check has them all.
@@ -57,6 +59,17 @@ def forms_of(problem: LocalProblem) -> Array:
     return np.concatenate([axes, rows / np.abs(rows).sum(axis=-1, keepdims=True)], axis=-2)
 
 
+def places_of(laws: Sequence[Array], inputs: Sequence[int]) -> list[tuple[Indices, ...]]:
+    """Where each law's feedback lies in a view's: all inputs, or all outputs, before any memory."""
+    memories = [law.shape[1] - count for law, count in zip(laws, inputs, strict=True)]
+    outputs = [law.shape[2] - count for law, count in zip(laws, memories, strict=True)]
+    rows, columns = (
+        map(np.append, runs_of(list(first)), runs_of(memories, sum(first)))
+        for first in (inputs, outputs)
+    )
+    return list(map(np.ix_, rows, columns))
+
+
 class LinearAssumption(Assumption):
     """The ports are the assumed centres, then the tube's widths by step and form.
 
@@ -64,10 +77,21 @@ class LinearAssumption(Assumption):
     """
 
     def __init__(
-        self, problem: LocalProblem, approximation: TubeApproximation, gain: bytes
+        self,
+        problem: LocalProblem,
+        approximation: TubeApproximation,
+        laws: Sequence[Law],
+        members: Sequence[LocalProblem] = (),
     ) -> None:
+        """The problem may be several `members` merged into one. There is a law for each."""
         super().__init__(problem, approximation)
-        self.problem, self.gain, self.forms = problem, gain, forms_of(problem)
+        self.problem, self.laws, self.members = problem, laws, members or [problem]
+        self.known_widths: Array | None = None
+        """Those that were found on a view, if they were."""
+
+    @functools.cached_property
+    def forms(self) -> Array:
+        return forms_of(self.problem)
 
     @property
     def count(self) -> int:
@@ -75,37 +99,43 @@ class LinearAssumption(Assumption):
         return int(h * self.center_base.shape[-1] + (h + 1) * self.forms.shape[-2])
 
     @functools.cached_property
-    def closed(self) -> ClosedLoop:
-        problem = self.problem
-        law = scaled_law(problem, self.gain)
-        return closed_loop(scaled_dynamics(problem), scaled_sensor(problem)[0], *law)
+    def feedback(self) -> Array:
+        """The series of all its laws as one matrix."""
+        pairs = zip(self.laws, self.members, strict=True)
+        parts = [law.feedback(scaled_dynamics(own), scaled_sensor(own)) for law, own in pairs]
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.zeros((max(map(len, parts)), *np.sum([own.shape[1:] for own in parts], axis=0)))
+        inputs = [len(own.model.inputs) for own in self.members]
+        for part, (rows, columns) in zip(parts, places_of(parts, inputs), strict=True):
+            whole[:, rows, columns] = part
+        return whole
 
     @functools.cached_property
-    def generators(self) -> tuple[Array, Array]:
-        """Of the closed loop's state: the start's, and the series of those that enter at size 1."""
-        model, size, h = self.problem.model, self.closed.transition.shape[1], self.horizon
-        axes = np.eye(model.n)[None, :, self.axes].repeat(len(self.directions), axis=0)
-        fresh, noise = np.concatenate([self.directions, axes], 2), scaled_sensor(self.problem)[1]
-        start = model.start.generators / self.problem.scale[: model.n, None]
-        if noise is None:
-            return start, fresh
-        last = model.loop.start if model.loop else 0  # the noise that enters is the next step's
-        following = noise[[*range(1, h), last]] if len(noise) > 1 else noise
-        return lifted(start, noise[0], size), lifted(fresh, following, size)
+    def open_loop(self) -> OpenLoop:
+        model, dynamics, n = self.problem.model, scaled_dynamics(self.problem), self.problem.model.n
+        memory = np.eye(self.feedback.shape[1] - len(model.inputs))
+        axes = np.eye(n)[None, :, self.axes]
+        C = block_diagonal([scaled_sensor(own) for own in self.members])
+        noise = block_diagonal([scaled_generators(own, Entry.OUTPUTS) for own in self.members])
+
+        def extended(matrix: Array, corner: Array) -> Array:
+            return block_diagonal([matrix, corner]) if len(memory) else matrix
+
+        return OpenLoop(
+            A=extended(dynamics[..., :n], 0 * memory),
+            B=extended(dynamics[..., n:], memory),
+            R=extended(C, memory),
+            F=extended(self.forms[:, :n], memory[:0]),
+            U=extended(self.forms[:, n:], memory[:0]),
+            G=extended(side_by_side([self.directions, axes]), memory[:, :0]),
+            V=extended(noise, memory[:, :0]),
+            start=extended(scaled_generators(self.problem, Entry.START)[0], memory[:, :0]),
+        )
 
     @functools.cached_property
     def response(self) -> Response:
-        model = self.problem.model
-        return response_of(self.closed, self.forms, self.generators, model.horizon, model.loop)
-
-    def radii(self, magnitudes: Array, sizes: Array) -> Array:
-        """With a radius of 1 for each generator of the noise."""
-        radii, count = (
-            np.ones((self.horizon, self.generators[1].shape[2])),
-            self.radius_base.shape[1],
-        )
-        radii[:, :count] = super().radii(magnitudes, sizes)
-        return radii
+        return Response(self.open_loop, self.feedback, self.problem.model.timeline)
 
     def _entering(self, neighbour_contracts: Array) -> tuple[Array, Array]:
         centers, sizes = self.split(neighbour_contracts.ravel())
@@ -114,13 +144,15 @@ class LinearAssumption(Assumption):
     def ports(self, neighbour_contracts: Array) -> Array:
         centers, radii = self._entering(neighbour_contracts)
         assumed = self.center_base + apply(self.center_gain, centers)
-        return np.concatenate([assumed, self.response.widths(radii)], axis=None)
+        widths = self.response.widths(radii) if self.known_widths is None else self.known_widths
+        return np.concatenate([assumed, widths], axis=None)
 
     def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
         h, radii = self.horizon, self._entering(neighbour_contracts)[1]
         assumed, prices = np.split(gradient.ravel(), [h * self.problem.model.n])
-        slopes = self.response.pull_back(radii, prices.reshape(h + 1, -1))
-        slopes, front = slopes[:, : self.radius_base.shape[1]], (*gradient.shape[:-1], -1)
+        slopes, front = np.zeros(radii.shape), (*gradient.shape[:-1], -1)
+        if self.known_widths is None:
+            slopes = self.response.pull_back(radii, prices.reshape(h + 1, -1))
         in_centers, in_sizes = super().pull_back(
             np.append(assumed, slopes), neighbour_contracts.ravel()
         )
@@ -141,8 +173,10 @@ def assumption_of(
     """What a subsystem assumes with tubes of this kind."""
     if not approximation.linear:
         return Assumption(problem, approximation)
-    assumption = LinearAssumption(problem, approximation, choice.gain)
+    assert choice.law is not None
+    assumption = LinearAssumption(problem, approximation, [choice.law])
     if choice.widths:
-        widths = np.frombuffer(choice.widths).reshape(problem.model.horizon + 1, -1)
-        assumption.response = FixedWidths(widths)
+        assumption.known_widths = np.frombuffer(choice.widths).reshape(
+            problem.model.horizon + 1, -1
+        )
     return assumption

@@ -13,6 +13,7 @@ from common.arrays import Array
 from common.certificate.tubes import Contract, Reduction
 from common.problem.model import Cost, Model
 from common.stl.tree import Logic
+from common.tubes.law import Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,8 @@ class LocalChoice(NamedTuple):
     leaves: Logic = ()
     shares: tuple[tuple[int, int], ...] = ()
     """The step and row of each share that some spanning predicate needs."""
-    gain: bytes = b""
-    """Of its linear law, if it has one: the series of K in scaled units."""
+    law: Law | None = None
+    """If it is linear."""
     general: Reduction | None = None
     """If it has general tubes among linear laws, how they are kept small."""
     widths: bytes = b""

@@ -15,7 +15,7 @@ import numpy as np
 
 from common.arrays import Indices, Mask
 from common.certificate.tubes import Reduction
-from common.stl.lasso import Loop
+from common.timeline import Timeline
 from common.tubes.builder import Signed, SparseBuilder
 
 
@@ -35,7 +35,7 @@ class Shape:
     """All that the pattern depends on. Arrays are given as their bytes, so that it can be a key."""
 
     linear: bool
-    horizon: int
+    timeline: Timeline
     states: int
     known: tuple[int, ...]
     """The states that the controller is given. It cannot answer a generator that moves none."""
@@ -66,9 +66,12 @@ class Shape:
     inequalities: bytes
     """For each inequality: its kind, step, item, form and sign; see `Inequalities`."""
     predicates: int
-    loop: Loop | None
     multiplies_errors: bool
     """Whether the magnitudes of its contract's centres are measured, for a model error's sake."""
+
+    @property
+    def horizon(self) -> int:
+        return self.timeline.horizon
 
 
 def _mask(data: bytes, rows: int) -> Mask:

@@ -15,9 +15,8 @@ from common.arrays import Array, Indices, Mask, apply, nonzeros
 from common.optimization.plan.part import PartSolver, PlanPart
 from common.stl.tree import Logic
 from common.tubes.costs import SIZE_WEIGHT
+from common.tubes.impulses import by_age
 from common.tubes.inequalities import Inequalities, inequalities_of
-from common.tubes.laps import by_age
-from common.tubes.law import law_equations, scaled_dynamics
 from common.tubes.linear import NEGLIGIBLE
 from common.tubes.local import BlockSolution, GivenByLaws, LocalObjective, LocalProblem
 from common.tubes.program import (
@@ -29,6 +28,7 @@ from common.tubes.program import (
     predicate_scales,
     scaled_rows,
 )
+from common.tubes.scaled import law_equations, scaled_dynamics
 
 _FAR = 1e8
 """In scaled units, a bound that is left out because nothing comes near it."""
@@ -95,7 +95,7 @@ def _can_close(problem: LocalProblem) -> bool:
     dynamics, n = scaled_dynamics(problem), problem.model.n
     if problem.model.law:
         return False
-    reached = by_age(dynamics[0, :, :n], dynamics[0, :, n:], n)[0]
+    reached = by_age(dynamics[0, :, :n], dynamics[0, :, n:], n)
     return len(dynamics) == 1 and reached.size > 0 and np.linalg.matrix_rank(reached, 1e-6) == n
 
 
@@ -196,9 +196,9 @@ class PlanOfShard:
         if model.multiplies_errors:
             origin, most = problem.contract.offset, envelope and envelope.magnitudes
             self._add_magnitudes(centers, origin, most, MAGNITUDE_PRICE / model.horizon)
-        if model.loop and objective.closes:
+        if model.timeline.is_endless and objective.closes:
             rows, most = self._equations(np.zeros(n)), envelope and envelope.gap
-            self._own.add(rows, signals[[-1, model.loop.start], :n], [[1.0], [-1.0]])
+            self._own.add(rows, signals[[-1, model.timeline.start], :n], [[1.0], [-1.0]])
             if (most is None or most.any()) and not _can_close(problem):
                 gaps = self._columns(np.zeros(n), np.ones(n, bool), np.zeros(n))
                 self._own.add(rows, gaps, -1.0)
@@ -237,7 +237,7 @@ class PlanOfShard:
         self, problem: LocalProblem, terms: PlanTerms, signals: Indices
     ) -> _Member:
         model, objective = problem.model, terms.objective
-        leaves = leaves_of(problem.plant.formula, model.horizon, terms.leaves)
+        leaves = leaves_of(problem.plant.formula, terms.leaves)
         listed = inequalities_of(model, False, leaves, ())
         matrix, floors, room = scaled_rows(problem, listed)
         hard, form, margins = (

@@ -10,15 +10,12 @@ from common.arrays import Array, Mask, apply, flat, nonzeros, over
 from common.certificate.tubes import least, stacked
 from common.optimization.program import Columns, Program
 from common.problem.model import Formula
-from common.stl.lasso import Loop
-from common.stl.syntax import Node, atoms
-from common.stl.tree import Logic, Tree, unroll
+from common.stl.tree import Logic
 from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
 from common.tubes.constraints import pattern_of
 from common.tubes.costs import add_cost, add_smoothing
 from common.tubes.inequalities import Inequalities, Leaves, inequalities_of
-from common.tubes.law import law_equations, scaled_dynamics
 from common.tubes.linear import assumption_of, forms_of
 from common.tubes.local import (
     BlockSolution,
@@ -29,6 +26,7 @@ from common.tubes.local import (
     TubeApproximation,
 )
 from common.tubes.pattern import Kind, Shape
+from common.tubes.scaled import law_equations, scaled_dynamics
 
 STEEPEST = 1e4
 _LEAST_SPARE = 1e-8
@@ -36,30 +34,20 @@ GAP_PRICE, MAGNITUDE_PRICE = 100.0, 1e-3
 """A plan closes its loop if it can, and of equally good plans it takes the one nearest to zero."""
 
 
-def tree_of(formula: Formula, horizon: int) -> Tree:
-    """A formula's and/or graph."""
-    return _unrolled(formula.root, horizon, formula.loop)
-
-
-@functools.lru_cache(maxsize=4096)
-def _unrolled(root: Node, horizon: int, loop: Loop | None) -> Tree:
-    return unroll(root, atoms(root), horizon, loop)
-
-
 @functools.lru_cache(maxsize=1024)
-def leaves_of(formula: Formula | None, horizon: int, logic: Logic) -> Leaves:
+def leaves_of(formula: Formula | None, logic: Logic) -> Leaves:
     """The step and the predicate of each leaf of a logic."""
     if formula is None:
         return ()
-    tree = tree_of(formula, horizon)
+    tree = formula.tree
     return tuple((int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in logic)
 
 
-def narrowest_band(formula: Formula | None, horizon: int, logic: Logic) -> float:
+def narrowest_band(formula: Formula | None, logic: Logic) -> float:
     """Half the least width between opposite predicates at one step. No robustness exceeds it."""
     sides: dict[tuple[int, frozenset[object]], float] = {}
     narrowest = math.inf
-    for step, index in leaves_of(formula, horizon, logic):
+    for step, index in leaves_of(formula, logic):
         assert formula is not None
         atom, constant = formula.atoms[index], float(formula.constants(step, index))
         opposite = step, frozenset((signal, -weight) for signal, weight in atom.terms.items())
@@ -121,7 +109,7 @@ class LocalProgram:
         sizeless = approximation.spread != "all" or (linear and approximation.concentric)
         template = None if sizeless else problem.contract.template
         h, n = model.horizon, model.n
-        leaves = leaves_of(problem.plant.formula, h, choice.leaves)
+        leaves = leaves_of(problem.plant.formula, choice.leaves)
         self._listed = inequalities = inequalities_of(
             model, template is None and not sizeless, leaves, choice.shares
         )
@@ -134,7 +122,7 @@ class LocalProgram:
         self.pattern = pattern = pattern_of(
             Shape(
                 linear=linear,
-                horizon=h,
+                timeline=model.timeline,
                 states=n,
                 known=tuple(model.known.tolist()),
                 signals=scale.shape[-1],
@@ -154,7 +142,6 @@ class LocalProgram:
                 law=nonzeros(law).tobytes(),
                 inequalities=inequalities.table,
                 predicates=self.predicate_scales.shape[-1],
-                loop=model.loop,
                 multiplies_errors=model.multiplies_errors and approximation.concentric,
             )
         )

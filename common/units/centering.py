@@ -13,8 +13,9 @@ import numpy as np
 
 from common.arithmetic import accurate_dot
 from common.arrays import Array, Mask, apply
+from common.channels import Entry
 from common.problem.model import Cost, GivenLaw, Limits, Model, Network, OwnFormula, Span
-from common.units.scaling import alike
+from common.units.scaling import alike, stacked_radii
 
 _FAR = 10.0
 """A signal is centred when it starts this many times further from zero than it has to move."""
@@ -38,8 +39,8 @@ def origins(network: Network, given: Mapping[int, Array] | None = None) -> list[
         point = np.hstack([[m.start.center for m in some], np.clip(wanted, lower, upper)])
         travel = np.zeros(point.shape)
         travel[:, :n] = np.maximum(
-            np.abs([m.start.generators for m in some]).sum(axis=2),
-            np.abs([m.noise_generators for m in some]).sum(axis=3).max(axis=1),
+            stacked_radii(some, Entry.START)[:, 0],
+            stacked_radii(some, Entry.STATES).max(axis=1),
         )
         travel[:, n:] = np.where(wanted == 0, (upper - lower) / 2, 0)
         travel = np.maximum(travel, _distances(some, point))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from common.arrays import Array, Indices, Mask
+from common.channels import Entry, fixed_generators, fixed_radius
 from common.problem.model import Limits, Model, Network, OwnFormula
 
 
@@ -49,9 +50,9 @@ def demands_of(network: Network) -> Demands:
         own = starts[members, None] + np.arange(len(first.signals))
         states = own[:, : first.n]
         noise = _stacked_abs(m.noise_center for m in some)
-        noise = noise + _stacked_abs(m.noise_generators for m in some).sum(axis=3)
+        noise = noise + stacked_radii(some, Entry.STATES)
         start = _stacked_abs(m.start.center for m in some)
-        start += _stacked_abs(m.start.generators for m in some).sum(axis=2)
+        start += stacked_radii(some, Entry.START)[:, 0]
         forced[states], is_input[states] = np.maximum(start, noise.max(axis=1)), False
         asked, limit[own] = np.array([extents(m.limits) for m in some]).swapaxes(0, 1)
         if first.formula:
@@ -68,7 +69,7 @@ def demands_of(network: Network) -> Demands:
             end = first_state + model.n
             forced[end - model.remembered : end] = limit[end - model.remembered : end] = 0
         if sensor := model.sensor:  # no state is known better than its sensors read it
-            noise = np.abs(sensor.noise_generators).sum(axis=2).max(axis=0)
+            noise = fixed_radius(model, Entry.OUTPUTS).max(axis=0)
             states = first_state + np.arange(model.n)
             forced[states] = np.maximum(forced[states], _sizes(sensor.C, noise)[1])
 
@@ -95,10 +96,16 @@ def alike(models: Sequence[Model]) -> list[list[int]]:
     """The subsystems in groups whose arrays have the same shapes."""
     groups: dict[Hashable, list[int]] = {}
     for k, m in enumerate(models):
-        arrays = m.dynamics, m.inflow, m.noise_center, m.noise_generators, m.start.generators
+        arrays: tuple[Array, ...] = m.dynamics, m.inflow, m.noise_center
+        arrays += fixed_generators(m, Entry.START), fixed_generators(m, Entry.STATES)
         key = *[array.shape for array in arrays], m.formula is None, m.cost is None
         groups.setdefault(key, []).append(k)
     return list(groups.values())
+
+
+def stacked_radii(models: Sequence[Model], entry: Entry) -> Array:
+    """Of models that are `alike`: by model, step and state, the radius of what enters there."""
+    return np.asarray(_stacked_abs(fixed_generators(m, entry) for m in models).sum(axis=3))
 
 
 def _stacked_abs(arrays: Iterable[Array]) -> Array:

@@ -69,7 +69,9 @@ class CentralizedProgram:
         if is_shortfall and not region.is_whole and len(region) <= tuning.MENDED[-1]:
             return True
         shapes = (tubes.pattern.shape for tubes in self.tubes.values())
-        return any(shape.loop and shape.radii and not shape.linear for shape in shapes)
+        return any(
+            shape.timeline.is_endless and shape.radii and not shape.linear for shape in shapes
+        )
 
     def _is_staged(self) -> bool:
         linear = all(tubes.pattern.shape.linear for tubes in self.tubes.values())

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.certificate.tubes import Inflow
+from common.certificate.tubes import Reduction
+from common.tubes.assumption import Assumption
 from common.tubes.linear import NEGLIGIBLE
 from common.tubes.local import LocalProblem, TubeApproximation
 from coordinator import tuning
@@ -29,8 +30,7 @@ _FEW, _LARGE_BLOCK = 8, 800
 
 def fresh_generators(problem: LocalProblem, boxed: bool) -> int:
     """How many generators enter a subsystem's tube at each step."""
-    inflow = Inflow(problem.model, [source.shape for source in problem.sources], boxed)
-    return int(inflow.kept.sum() + inflow.touched.sum())
+    return int(Assumption(problem, TubeApproximation(Reduction(boxed))).radius_base.shape[-1])
 
 
 def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
@@ -42,7 +42,11 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
         gains = np.abs(model.inflow).max(axis=0) * theirs / problem.scale[: model.n, None]
         return h * (2 * len(model.signals) + int((gains > NEGLIGIBLE).sum()) // 6), ports
     fresh = fresh_generators(problem, tubes.reduction.boxed)
-    age = tubes.reduction.memory if model.loop else min(h / 2, 1.5 * tubes.reduction.memory or h)
+    age = (
+        tubes.reduction.memory
+        if model.timeline.is_endless
+        else min(h / 2, 1.5 * tubes.reduction.memory or h)
+    )
     generators = 1 + model.start.generators.shape[1] + int(age * fresh)
     return h * len(model.signals) * generators, 2 * ports
 
@@ -57,7 +61,9 @@ class _Estimates(NamedTuple):
 def _band(instance: Instance, sample: Sequence[LocalProblem]) -> tuple[float, float]:
     """The rows of the whole plan's banded factor, and their length."""
     states = instance.count * float(np.mean([problem.model.n for problem in sample]))
-    return states * instance.network.horizon, 2 * states * (2 if instance.network.loop else 1)
+    return states * instance.network.horizon, 2 * states * (
+        2 if instance.network.timeline.is_endless else 1
+    )
 
 
 def _plan_seconds(region: Region, sample: Sequence[LocalProblem]) -> float:

@@ -30,7 +30,7 @@ def around(problem: LocalProblem, plan: Array) -> Envelope:
     seen = np.abs(centers[:-1, model.seen] + problem.contract.offset)
     beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
     room = _ROOM * (seen + np.ptp(seen, axis=0) / 4) + np.abs(beside[2:] - beside[:-2]) / 10
-    gap = np.abs(centers[-1] - centers[model.loop.start if model.loop else -1])[: model.n]
+    gap = np.abs(centers[-1] - centers[model.timeline.start])[: model.n]
     return Envelope(seen + room + 1e-5, (gap * (1 + _ROOM) + _CLOSED) * (gap.max() > _CLOSED))
 
 

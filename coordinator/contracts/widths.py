@@ -10,6 +10,7 @@ from agents.laws.group import Group
 from agents.laws.widths import LinearLaws, laws_of, most_sweeps, picked
 from agents.shards.laws import FinishWidening, Surroundings, Sweep, Widen
 from common.arrays import Array, Indices
+from common.tubes.law import Law
 from common.tubes.local import WHOLE_VIEW, Envelope, TubeApproximation
 from coordinator import tuning
 from coordinator.context import Context
@@ -48,7 +49,7 @@ def surroundings(
 def under_gains(
     context: Context,
     tubes: TubeApproximation,
-    gains: Sequence[bytes],
+    gains: Sequence[Law],
     envelopes: Sequence[Envelope] = (),
 ) -> LinearLaws:
     """For plans within these envelopes. One worker does it all for a small network."""
@@ -60,7 +61,7 @@ def under_gains(
 def by_shards(
     context: Context,
     tubes: TubeApproximation,
-    gains: Sequence[bytes],
+    gains: Sequence[Law],
     envelopes: Sequence[Envelope] = (),
 ) -> tuple[LinearLaws, Array]:
     """Shards sweep, and pass on the sizes at their borders, until none grows.

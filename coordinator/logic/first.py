@@ -23,7 +23,7 @@ def choose_logic(context: Context, blank: Iterate, *, any_will_do: bool = False)
     instance, graph = context.instance, context.instance.graph
     if any_will_do:
         return _any_logic(instance, blank, instance.requirements)
-    if instance.network.loop and (laws := blank.laws) and laws.general:
+    if instance.network.timeline.is_endless and (laws := blank.laws) and laws.general:
         # A general tube closes only under contracts that close too, which offers need not.
         linear = choose_logic(context, replace(blank, laws=replace(laws, general={})))
         return replace(linear, laws=laws)

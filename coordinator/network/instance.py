@@ -15,7 +15,6 @@ from common.stl.tree import Tree
 from common.tubes.layout import ParameterLayout, parameter_counts
 from common.tubes.local import LocalProblem
 from common.tubes.problems import local_problems
-from common.tubes.program import tree_of
 from common.units import centering
 from common.units.scaling import signal_scales
 from coordinator.network.graph import Graph
@@ -124,7 +123,7 @@ class Instance:
     def tree(self, requirement: int) -> Tree | None:
         """A requirement's and/or graph, if it has a formula."""
         formula = self.formulas[requirement]
-        return tree_of(formula, self.network.horizon) if formula else None
+        return formula.tree if formula else None
 
     def branches(self, requirement: int) -> int:
         """How many branches a requirement chooses among."""

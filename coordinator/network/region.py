@@ -17,7 +17,6 @@ from common.lazy import OnDemand
 from common.protocol.messages import View
 from common.stl.tree import Logic
 from common.tubes.local import LocalChoice
-from common.tubes.program import tree_of
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 
@@ -114,7 +113,7 @@ class Region:
         for requirement in self.spans:
             span, leaves = self.instance.span(requirement), list(logic[requirement])
             assert span is not None
-            tree = tree_of(span, self.instance.network.horizon)
+            tree = span.tree
             for atom in np.unique(tree.atom[leaves]).tolist():
                 steps = tree.step[leaves][tree.atom[leaves] == atom].tolist()
                 at_steps = {
@@ -128,7 +127,7 @@ class Region:
             k: alike(
                 logic[k],
                 shares.get(k, ()),
-                *((laws.gains[k], laws.general.get(k)) if laws else (b"", None)),
+                *((laws.gains[k], laws.general.get(k)) if laws else (None, None)),
                 laws.widths[k].tobytes() if laws and laws.is_viewed else b"",
                 bool(laws and laws.envelopes[k].freedom),
             )

@@ -9,7 +9,6 @@ import numpy as np
 from agents.laws.widths import LinearLaws
 from common.arrays import Array, Indices, Mask
 from common.stl.tree import Logic
-from common.tubes.program import tree_of
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 
@@ -45,7 +44,7 @@ def shared_rows(
     """One row for each leaf. A share is measured in the scale of its own terms."""
     span = instance.span(requirement)
     assert span is not None
-    tree = tree_of(span, instance.network.horizon)
+    tree = span.tree
     layout = instance.layout
 
     @functools.cache

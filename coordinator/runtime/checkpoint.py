@@ -20,17 +20,18 @@ from common.certificate.tubes import Reduction
 from common.certificate.verify import read_loop, read_tubes
 from common.errors import InputError, brief
 from common.problem import values
-from common.problem.build import with_loop
+from common.problem.build import with_timeline
 from common.problem.file import canonical
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
 from common.results.record import FORMATS
-from common.stl.lasso import Loop
 from common.stl.tree import Logic
+from common.timeline import Timeline
+from common.tubes.law import Law
 from common.tubes.local import TubeApproximation
-from common.tubes.program import tree_of
 from coordinator.network.certificate import Certificate
 from coordinator.network.iterate import Iterate
+from coordinator.runtime.saved_laws import law_table, read_law
 
 _KIND = "tubepact checkpoint"
 _STAGES = ("logic", "contracts", "optimize", "done")
@@ -46,7 +47,7 @@ class Snapshot:
     potentials: tuple[float, ...] = ()
     """After each round."""
     best: Certificate | None = None
-    gains: Sequence[bytes] = ()
+    gains: Sequence[Law] = ()
     """Of the linear laws in a checkpoint that was read. Their widths are found again."""
 
 
@@ -67,9 +68,9 @@ def digest_of(pieces: Iterable[bytes]) -> str:
 class Writer:
     """Turns one state after another into a checkpoint, or into a line to add to it."""
 
-    def __init__(self, problem: str, version: int, loop: Loop | None) -> None:
+    def __init__(self, problem: str, version: int, timeline: Timeline) -> None:
         """`problem` is the fingerprint."""
-        self.problem, self.version, self.loop = problem, version, loop
+        self.problem, self.version, self.timeline = problem, version, timeline
         self._last: dict[str, Any] = {}
         self._digest, self._room = "", 0
         self._logics: dict[Logic, int] = {}
@@ -98,7 +99,7 @@ class Writer:
             ({"feedback": "linear"} if tubes.linear else {})
             | (_laws(state.iterate.laws.gains) if state.iterate.laws else {})
             | ({"view": tubes.view} if tubes.view else {})
-            | ({"loop": self.loop._asdict()} if self.loop else {})
+            | ({"loop": self.timeline._asdict()} if self.timeline.is_endless else {})
             | {
                 "problem": self.problem,
                 "stage": state.stage,
@@ -113,22 +114,23 @@ class Writer:
         )
 
 
-def _laws(gains: Sequence[bytes]) -> dict[str, Any]:
-    """Each different law once, as the numbers of its `Design`, and each subsystem's among them."""
-    distinct = {gain: place for place, gain in enumerate(dict.fromkeys(gains))}
-    laws = [np.frombuffer(gain).tolist() for gain in distinct]
+def _laws(gains: Sequence[Law]) -> dict[str, Any]:
+    """Each different law once, and each subsystem's place among them."""
+    distinct = {law: place for place, law in enumerate(dict.fromkeys(gains))}
+    laws = list(map(law_table, distinct))
     return {"laws": laws, "law": np.array(list(map(distinct.__getitem__, gains)))}
 
 
-def _gains(body: Table, count: int) -> list[bytes]:
-    listed = values.listed(body.get("laws", []), "laws", "lists")
-    laws = [values.array(own, "laws", (None,)).tobytes() for own in listed]
+def _gains(body: Table, network: Network) -> list[Law]:
+    listed = values.listed(body.get("laws", []), "laws", "tables")
     chosen = [
         values.whole(k, "law", 0) for k in values.listed(body.get("law", []), "law", "numbers")
     ]
-    if chosen and (len(chosen) != count or max(chosen) >= len(laws)):
+    if chosen and (len(chosen) != len(network.models) or max(chosen) >= len(listed)):
         raise InputError("its laws do not fit the problem")
-    return [laws[k] for k in chosen]
+    users = dict(zip(chosen, range(len(chosen)), strict=True))
+    laws = {place: read_law(listed[place], network.models[k]) for place, k in users.items()}
+    return [laws[place] for place in chosen]
 
 
 def _encoded(value: Any) -> bytes:
@@ -204,7 +206,7 @@ def check_problem(body: Table, *fingerprints: str) -> None:
 
 def network_for(body: Table, network: Network) -> Network:
     """The form of the problem that a state is for."""
-    return with_loop(network, read_loop(body.get("loop")) or network.loop, body.get("legacy"))
+    return with_timeline(network, read_loop(body.get("loop")), body.get("legacy"))
 
 
 def decode(body: Table, network: Network) -> Snapshot:
@@ -220,9 +222,7 @@ def decode(body: Table, network: Network) -> Snapshot:
     if len(chosen) != len(formulas) or max(chosen) >= len(logics):
         raise InputError("its logic does not fit the problem")
     for formula, k in set(zip(formulas, chosen, strict=True)):
-        if max(logics[k], default=-1) >= (
-            len(tree_of(formula, network.horizon).atom) if formula else 0
-        ):
+        if max(logics[k], default=-1) >= (len(formula.tree.atom) if formula else 0):
             raise InputError("its logic does not fit the problem")
     boxed = values.choice(body.get("couplings"), "couplings", ("boxed", "exact")) == "boxed"
     iterate = Iterate(
@@ -238,7 +238,7 @@ def decode(body: Table, network: Network) -> Snapshot:
     potentials = values.array(body.get("potentials"), "potentials", (None,)).tolist()
     entries = body.get("certificate")
     best = None if entries is None else _checked(entries, network)
-    return Snapshot(iterate, stage, tuple(potentials), best, _gains(body, len(network.models)))
+    return Snapshot(iterate, stage, tuple(potentials), best, _gains(body, network))
 
 
 def _checked(entries: Any, network: Network) -> Certificate:

@@ -53,7 +53,7 @@ class Journal:
         """With one, checkpoints are handed out."""
         if network and watcher and watcher.saving:
             problem = checkpoint.fingerprint(network)
-            self.writer = checkpoint.Writer(problem, format_of(network), network.loop)
+            self.writer = checkpoint.Writer(problem, format_of(network), network.timeline)
         self.snapshot, self.potentials = start, list(start.potentials)
         self.is_resumed = start.stage != "logic"
         self.stats: Table = {}

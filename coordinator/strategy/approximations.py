@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from common import limits
-from common.certificate.tubes import Inflow, Reduction
+from common.certificate.tubes import Reduction
+from common.channels import Entry, fixed_generators
 from common.errors import InputError
 from common.problem.model import Network
+from common.tubes.assumption import Assumption
 from common.tubes.local import WHOLE_VIEW, LocalProblem, TubeApproximation
 from coordinator import tuning
 from coordinator.context import Context
@@ -92,7 +94,9 @@ def first_general(horizon: int, options: Options) -> TubeApproximation:
 def _generators(network: Network, boxed: bool) -> int:
     """The most generators that a tube with full memory ends with, or a few more."""
     return network.horizon * max(
-        int(m.noise_generators.shape[-1] + m.n + (0 if boxed else m.inflow.shape[-1]))
+        int(
+            fixed_generators(m, Entry.STATES).shape[-1] + m.n + (0 if boxed else m.inflow.shape[-1])
+        )
         for m in network.models
     )
 
@@ -189,7 +193,7 @@ def without_laws(
         or not some
     ):
         return None
-    slower = _CLOSING if context.instance.network.loop else 1
+    slower = _CLOSING if context.instance.network.timeline.is_endless else 1
     if slower * min(effort.seconds(Region(context.instance, some), tubes)) > seconds:
         return None
     context.journal.begin("richer tubes")
@@ -204,8 +208,9 @@ def patience(context: Context) -> float:
 def _loses_by_boxing(problem: LocalProblem) -> bool:
     """Whether some neighbour's signal moves several states, besides points between steps."""
     model, first = problem.model, len(problem.model.own_states)
-    inflow = Inflow(model, [source.shape for source in problem.sources], boxed=False)
-    moved = np.delete(inflow.units[..., inflow.own :], slice(first, first + model.between), -2)
+    own, every = (Assumption(problem, TubeApproximation(Reduction(b))) for b in (True, False))
+    theirs = every.directions[..., own.directions.shape[-1] :]
+    moved = np.delete(theirs, slice(first, first + model.between), -2)
     return bool((np.count_nonzero(moved, axis=-2) > 1).any())
 
 

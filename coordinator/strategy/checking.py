@@ -75,9 +75,9 @@ def by_running(context: Context, attempt: Attempt) -> Conclusion:
         laws = under_gains(context, iterate.approximation, laws.gains, around)
         iterate = iterate.with_laws(laws, instance.layout)
         if (
-            plant.loop
+            plant.timeline.is_endless
             and context.may_lengthen
-            and tuning.LONGER * plant.loop.start <= tuning.LONGEST_TRANSIENT
+            and tuning.LONGER * plant.timeline.start <= tuning.LONGEST_TRANSIENT
         ):
             closed = [own._replace(gap=0 * own.gap) for own in around]
             is_open = any(own.gap.any() for own in around)

@@ -30,12 +30,11 @@ def _shares(instance: Instance, iterate: Iterate, k: int) -> dict[int, float]:
     """For each source, how much of a subsystem's contract is its doing."""
     laws, model = iterate.laws, instance.network.models[k]
     assert laws is not None
-    part = LinearAssumption(instance.problems[k], iterate.approximation, laws.gains[k])
+    part = LinearAssumption(instance.problems[k], iterate.approximation, [laws.gains[k]])
     shares = {}
     for source in model.sources if len(model.seen) else ():
         sizes = np.hstack([laws.sizes[j] * (j == source) for j in model.sources])
-        radii = 0 * part.radii(sizes, sizes)
-        radii[:, : part.radius_gain.shape[1]] = apply(part.radius_gain, sizes)
+        radii = apply(part.radius_gain, sizes)
         shares[source] = float(
             (part.response.widths(radii)[-2, model.seen] / laws.sizes[k][-1]).max()
         )
@@ -138,8 +137,8 @@ def by_closing(context: Context, attempt: Attempt) -> Attempt | Conclusion:
 
 
 def may_need_longer(context: Context, attempt: Attempt) -> bool:
-    loop = context.instance.network.loop
-    allowed = loop is not None and tuning.LONGER * loop.start <= tuning.LONGEST_TRANSIENT
+    loop = context.instance.network.timeline
+    allowed = loop.is_endless and tuning.LONGER * loop.start <= tuning.LONGEST_TRANSIENT
     if not allowed or attempt.shortfall is None or not context.may_lengthen:
         return False
     chooses = any(map(context.instance.branches, attempt.shortfall.short()))
@@ -159,7 +158,11 @@ def by_longer_transient(context: Context, attempt: Attempt) -> Attempt | Conclus
 def needs_longer(context: Context, conclusion: Conclusion) -> bool:
     """Whether the answer is held back by how soon its plan must return to the start of its loop."""
     iterate, whole = conclusion.iterate, Region.whole(context.instance)
-    if not context.instance.network.loop or not iterate.laws or iterate.laws.unbounded:
+    if (
+        not context.instance.network.timeline.is_endless
+        or not iterate.laws
+        or iterate.laws.unbounded
+    ):
         return False
     if conclusion.status == "unfinished":
         return True

@@ -6,6 +6,7 @@ import numpy as np
 
 from agents.shards.laws import DescribeTraits
 from common.arrays import Array, Indices
+from common.tubes.law import Law
 from coordinator import tuning
 from coordinator.context import Context
 
@@ -18,7 +19,7 @@ _SLIGHT = 0.5
 
 def leaders(
     context: Context,
-    gains: Sequence[bytes] = (),
+    gains: Sequence[Law] = (),
     apart: Sequence[int] = (),
     *,
     always: bool = False,
@@ -34,10 +35,10 @@ def leaders(
     if instance.count <= tuning.SMALL_NETWORK and not always:
         return np.arange(instance.count)
     found = context.agents.ask(DescribeTraits(), dict.fromkeys(range(len(instance.partition))))
-    kinds: dict[tuple[bytes, bytes], dict[int, Array]] = {}
+    kinds: dict[tuple[bytes, Law | None], dict[int, Array]] = {}
     for own, traits in zip(instance.partition.members, found.values(), strict=True):
         for k, kind, numbers in zip(own.tolist(), *traits, strict=True):
-            kinds.setdefault((kind, gains[k] if gains else b""), {})[k] = numbers
+            kinds.setdefault((kind, gains[k] if gains else None), {})[k] = numbers
     leader = np.empty(instance.count, np.intp)
     for alike in kinds.values():
         members, features = np.array(list(alike)), np.array(list(alike.values()))

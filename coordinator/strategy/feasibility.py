@@ -37,7 +37,7 @@ def can_descend(context: Context, attempt: Attempt) -> bool:
     """On a loop, a general tube may have no potential: it closes only if the contracts do."""
     laws = attempt.iterate.laws
     return _rounds(context, attempt) > 0 and not (
-        context.instance.network.loop and laws and laws.general
+        context.instance.network.timeline.is_endless and laws and laws.general
     )
 
 

@@ -14,6 +14,7 @@ from agents.laws.bands import bands
 from agents.laws.widths import LinearLaws, picked
 from common.arrays import Array, Indices, grouped
 from common.errors import SolverError
+from common.tubes.law import Law
 from common.tubes.local import WHOLE_VIEW, Envelope, TubeApproximation
 from coordinator import tuning
 from coordinator.context import Context
@@ -70,7 +71,7 @@ def _first_laws(context: Context, tubes: TubeApproximation, limits_only: bool) -
 
 
 def with_first_laws(
-    context: Context, iterate: Iterate, *, limits_only: bool = False, gains: Sequence[bytes] = ()
+    context: Context, iterate: Iterate, *, limits_only: bool = False, gains: Sequence[Law] = ()
 ) -> Iterate:
     """Laws for the bands of the limits and the formulas, unless their `gains` are known."""
     instance, tubes = context.instance, iterate.approximation
@@ -136,7 +137,7 @@ def better_gains(
         if laws is None or laws.general or best.early or failures >= tuning.GAIN_FAILURES:
             return
         paid = sum(float((dual * w).sum()) for dual, w in zip(duals, laws.widths, strict=True))
-        if enough(best) or not paid > 1e-9 or not any(laws.gains):
+        if enough(best) or not paid > 1e-9 or not any(len(law.parameters) for law in laws.gains):
             return
         if laws.is_viewed and not can_redesign(context, best.start.approximation):
             return

@@ -24,7 +24,7 @@ def central_breaches(plant: Network, certificate: Certificate) -> list[tuple[str
 
     tubes = functools.cache(lambda k: certificate.parts[k].tube(plant.models[k]))
     signals = np.hstack(central_run(plant, tubes, [part.verdict for part in certificate.parts]))
-    if plant.loop:  # its formulas may read past the horizon
+    if plant.timeline.is_endless:  # its formulas may read past the horizon
         needs = (f.on_traces.need for f in (*(m.formula for m in plant.models), *plant.spans) if f)
         if max(needs, default=0) >= plant.horizon:
             return []

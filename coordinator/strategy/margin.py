@@ -41,7 +41,7 @@ def _ceiling(context: Context, iterate: Iterate) -> float:
     )
     bands = list(context.agents.ask(NarrowestBand(), logics).values())
     for span, logic in zip(plant.spans, iterate.logic[instance.count :], strict=True):
-        bands.append(narrowest_band(span, plant.horizon, logic))
+        bands.append(narrowest_band(span, logic))
     return min(bands) - plant.min_robustness
 
 

@@ -52,15 +52,20 @@ def _hidden(model: Model, scale: Array, names: list[str], cause: str) -> list[Ta
     tests = (
         [("C", "no output sees it", A, model.sensor.C * scale[: model.n])] if model.sensor else []
     )
-    tests += [("B", "no input reaches it", A.T, B.T)] * bool(model.loop)
+    tests += [("B", "no input reaches it", A.T, B.T)] * model.timeline.is_endless
     entries = []
     for key, why, matrix, reading in tests:
-        if found := _missed(matrix, reading, 1 - 1e-12 if model.loop else 1 + 1e-9):
+        if found := _missed(matrix, reading, 1 - 1e-12 if model.timeline.is_endless else 1 + 1e-9):
             size, state = found
             detail = f"a mode, mostly in '{model.states[state]}', is {_growth(size)}, and {why}"
             detail = detail if cause == "unstable" else f"without its neighbours, {detail}"
             entries.append(
-                entry(names[state], key, "no tube closes: " * bool(model.loop) + detail, cause)
+                entry(
+                    names[state],
+                    key,
+                    "no tube closes: " * model.timeline.is_endless + detail,
+                    cause,
+                )
             )
     return entries
 
@@ -111,8 +116,8 @@ def of_given_laws(instance: Instance) -> str | None:
     """How the closed loop is not stable, if every law is given and it is not."""
     from common.problem.breaking import over_a_lap, under_given_laws
 
-    loop, states = instance.plant.loop, sum(model.n for model in instance.plant.featured)
-    if not (loop and instance.plant.is_determined and states <= 4 * _LARGEST):
+    loop, states = instance.plant.timeline, sum(model.n for model in instance.plant.featured)
+    if not (loop.is_endless and instance.plant.is_determined and states <= 4 * _LARGEST):
         return None
     if (plant := _stated(instance)) is None:
         return None

@@ -200,11 +200,13 @@ def _with_general_tubes(context: Context, linear: JointSolution) -> JointSolutio
     On a cycle, most of the gain is from feedback that rests while an input is on its limit. The
     shortest memory finds that many times sooner, so it is tried first.
     """
-    loop = context.instance.network.loop
+    loop = context.instance.network.timeline
     squares = any(cost.weight.any() for cost in linear.objective.costs.values())
-    affordable = tuning.AFFORDABLE_SECONDS / (_SQUARES_ON_A_LOOP if squares and loop else 1)
+    affordable = tuning.AFFORDABLE_SECONDS / (
+        _SQUARES_ON_A_LOOP if squares and loop.is_endless else 1
+    )
     memories: list[int | None] = [None]
-    if loop and loop.period > 1 and context.options.memory is None:
+    if loop.period > 1 and context.options.memory is None:
         memories.insert(0, 1)
     for memory in memories:
         if (

@@ -11,7 +11,7 @@ from common.arrays import Array
 from common.certificate.tubes import Tube
 from common.errors import SolverError
 from common.protocol.messages import Candidate, LocalCertificate
-from common.tubes.law import packed_law
+from common.tubes.law_units import scaled_law
 from common.tubes.local import LocalObjective
 from coordinator import tuning
 from coordinator.context import Context
@@ -50,7 +50,7 @@ def _start(context: Context, blank: Iterate, region: Region, known: Mapping[int,
         gains = list(laws.gains)
         for k, (tube, *_) in known.items():
             if tube.gain is not None:
-                gains[k] = packed_law(instance.problems[k], tube.gain, tube.observer) or gains[k]
+                gains[k] = scaled_law(instance.problems[k], tube.gain, tube.observer)
         iterate = replace(iterate, laws=replace(laws, gains=gains))
     given, logic = (
         [],

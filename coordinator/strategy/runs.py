@@ -18,7 +18,6 @@ from common.optimization.program import Columns, Program, Solution
 from common.problem.model import Formula, Network
 from common.problem.stated import Stated
 from common.stl.tree import Tree, beginning
-from common.tubes.program import tree_of
 
 _LOOSE = 1e8
 """In scaled units, a limit that is left out since its size would upset the solver."""
@@ -134,8 +133,8 @@ class Runs:
             formula, forms = own, self._placed(own.matrix, requirement)
         if formula is None:
             return None
-        endless = formula.loop is not None
-        tree = beginning(formula.written, self.h) if endless else tree_of(formula, self.h)
+        endless = formula.timeline.is_endless
+        tree = beginning(formula.written, self.h) if endless else formula.tree
         self.trees.append(tree)
         strays = np.zeros((len(tree.atom), len(self._stated.series)))
         for row, predicate in enumerate(formula.atoms if self._stated.series else ()):

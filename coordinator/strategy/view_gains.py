@@ -7,7 +7,9 @@ import numpy as np
 from agents.laws.group import Group
 from agents.laws.view_design import LARGE_VIEW, first_gains
 from agents.laws.views import asked_forms
-from common.tubes.law import given_law
+from common.channels import Entry, fixed_generators
+from common.tubes.law import Law
+from common.tubes.law_units import without_design
 from common.tubes.local import WHOLE_VIEW, TubeApproximation
 from coordinator.context import Context
 from coordinator.contracts.widths import group_of, surroundings
@@ -23,13 +25,8 @@ _PATCH_STATES, _PATCH_MEMBERS = 48, 6
 def _whole_is_cheap(instance: Instance) -> bool:
     models = instance.network.models
     forms = sum(len(asked_forms(problem)) for problem in instance.problems)
-    channels = sum(
-        m.start.generators.shape[1]
-        + m.noise_generators.shape[2]
-        + (m.sensor.noise_generators.shape[2] if m.sensor else 0)
-        for m in models
-    )
-    ages = 512 if instance.network.loop else instance.network.horizon
+    channels = sum(fixed_generators(m, entry).shape[2] for m in models for entry in Entry)
+    ages = 512 if instance.network.timeline.is_endless else instance.network.horizon
     return ages * sum(m.n for m in models) ** 2 * min(forms, channels) <= _MOST_WORK
 
 
@@ -53,11 +50,11 @@ def _patch(instance: Instance, seed: int) -> list[int]:
     return members
 
 
-def gains_on_views(context: Context, tubes: TubeApproximation, limits_only: bool) -> list[bytes]:
+def gains_on_views(context: Context, tubes: TubeApproximation, limits_only: bool) -> list[Law]:
     """Each subsystem's. In a large network, a cohort's is designed in a patch round its leader."""
     instance, everyone = context.instance, range(context.instance.count)
     if instance.network.is_determined:
-        return [given_law(problem) if problem.model.law else b"" for problem in instance.problems]
+        return list(map(without_design, instance.problems))
     if _whole_is_cheap(instance):
         group = replace(group_of(context, replace(tubes, view=WHOLE_VIEW)), totals=())
         shared = {k: k for k in everyone}
@@ -65,7 +62,7 @@ def gains_on_views(context: Context, tubes: TubeApproximation, limits_only: bool
             shared = dict(enumerate(cohorts.leaders(context, always=True, by_kind=True).tolist()))
         found = context.agents.call(first_gains, group, everyone, shared, {}, limits_only)
         return [found[k] for k in everyone]
-    leader, gains = cohorts.leaders(context, always=True).tolist(), dict[int, bytes]()
+    leader, gains = cohorts.leaders(context, always=True).tolist(), dict[int, Law]()
     for seed in np.unique(leader).tolist():
         if seed in gains or not instance.problems[seed].model.inputs:
             continue
@@ -78,4 +75,4 @@ def gains_on_views(context: Context, tubes: TubeApproximation, limits_only: bool
         free = {at: leader[k] for at, k in enumerate(members) if at not in kept}
         found = context.agents.call(first_gains, group, inner, free, kept, limits_only)
         gains |= {free[at]: found[at] for at in inner if at in free}
-    return [gains.get(k, b"") for k in leader]
+    return [gains.get(k) or without_design(instance.problems[k]) for k in leader]

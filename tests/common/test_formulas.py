@@ -5,7 +5,6 @@ import pytest
 
 from common.problem.build import build
 from common.stl.tree import unrolled_size
-from common.tubes.program import tree_of
 from tubepact import InputError, monitor
 
 
@@ -152,7 +151,7 @@ def test_the_unrolled_graph_agrees_with_the_monitor_and_selects_what_suffices():
             "spec": text,
         }
         formula = build({"horizon": 17, "subsystem": [entry]}).models[0].formula
-        tree, signals = tree_of(formula, 17), random.normal(size=(3, 18))
+        tree, signals = formula.tree, random.normal(size=(3, 18))
         leaves = (formula.matrix @ signals + formula.constant[:, None])[tree.atom, tree.step]
         values = tree.evaluate(leaves)
         assert values[-1] == pytest.approx(

@@ -145,11 +145,10 @@ def test_batching_knows_every_field_of_a_model():
     stacked = {"dynamics", "start", "noise_center", "noise_generators", "set_rounding", "inflow"}
     stacked |= {"limits", "cost"}
     compared = {
-        "horizon",
         "seen",
         "formula",
         "shares",
-        "loop",
+        "timeline",
         "sensor",
         "inflow_error",
         "multiplies_errors",

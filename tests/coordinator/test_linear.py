@@ -8,7 +8,8 @@ import pytest
 import tubepact
 from agents import potential
 from agents.agent import Agent
-from agents.laws.gain_design import Term, WidthModel
+from agents.laws.gain_design import GainDesign
+from agents.laws.law_model import Term
 from benchmarks import awkward, exact, plants
 from benchmarks.baseline import prepared
 from benchmarks.networks import random_network
@@ -92,15 +93,15 @@ def test_a_linear_potentials_subgradient_inequality(seed):
 def test_the_gradient_of_a_gains_loss():
     context, iterate = with_laws(plants.platoon(2))
     laws, problem = iterate.laws, context.instance.problems[2]
-    assumption = LinearAssumption(problem, iterate.approximation, laws.gains[2])
-    model = WidthModel(assumption, laws.radii[2], laws.widths[2])
+    assumption = LinearAssumption(problem, iterate.approximation, [laws.gains[2]])
+    model = GainDesign(assumption, laws.radii[2], laws.widths[2])
     terms, step = [Term(1.0, laws.widths[2] + 0.01, 4)], 1e-7 * np.array([1.0, -2.0, 3.0])
     change = (
-        model.loss(model.parameters + step, terms)[0]
-        - model.loss(model.parameters - step, terms)[0]
+        model.loss(model.model.parameters + step, terms)[0]
+        - model.loss(model.model.parameters - step, terms)[0]
     )
     assert change == pytest.approx(
-        2 * (model.loss(model.parameters, terms)[1] * step).sum(), rel=1e-3
+        2 * (model.loss(model.model.parameters, terms)[1] * step).sum(), rel=1e-3
     )
 
 

@@ -10,8 +10,9 @@ from scipy.linalg import expm
 import tubepact
 from agents import potential
 from agents.agent import Agent
-from agents.laws.gain_design import Term, WidthModel
+from agents.laws.gain_design import GainDesign
 from agents.laws.joint_design import JointDesign
+from agents.laws.law_model import Term
 from benchmarks import exact_real, real
 from benchmarks.baseline import prepared
 from benchmarks.corners import at_corners
@@ -240,7 +241,7 @@ def test_the_gradient_of_a_joint_design():
     context, iterate = with_laws(document("real/building_daily"))
     laws, problems = iterate.laws, context.instance.problems
     designs = [
-        WidthModel(LinearAssumption(p, iterate.approximation, gain), radii, widths)
+        GainDesign(LinearAssumption(p, iterate.approximation, [gain]), radii, widths)
         for p, gain, radii, widths in zip(
             problems, laws.gains, laws.radii, laws.widths, strict=True
         )
@@ -249,7 +250,7 @@ def test_the_gradient_of_a_joint_design():
         JointDesign(designs, context.instance.graph.sources),
         [[Term(1.0, w + 0.01, 4)] for w in laws.widths],
     )
-    here, random = np.concatenate([d.parameters for d in designs]), np.random.default_rng(0)
+    here, random = np.concatenate([d.model.parameters for d in designs]), np.random.default_rng(0)
     here, step = here + 1e-3 * random.normal(size=len(here)), 1e-8 * random.normal(size=len(here))
     change = joint.loss(here + step, terms)[0] - joint.loss(here - step, terms)[0]
     assert change == pytest.approx(2 * joint.loss(here, terms)[1] @ step, rel=1e-3)

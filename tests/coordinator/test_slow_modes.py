@@ -5,9 +5,8 @@ import pytest
 
 import tubepact
 from common.certificate import following
-from common.certificate.closed_loop import ClosedLoop
-from common.stl.lasso import Loop
-from common.tubes import laps
+from common.timeline import Timeline
+from common.tubes import response
 from tests.helpers import box, document, scalar, solve
 
 
@@ -44,9 +43,9 @@ def widest(transition, start, fresh, radii, loop, steps=1200):
 def test_tails_bound_what_is_not_followed(seed, monkeypatch):
     """Both the checker and the synthesis are made to stop following after some 40 steps."""
     monkeypatch.setattr(following, "MOST_STEPS", 40)
-    monkeypatch.setattr(laps, "_MOST_AGES", 32)
-    monkeypatch.setattr(laps, "_BEFORE_A_TAIL", 24)
-    random, loop, is_positive = np.random.default_rng(seed), Loop(4, 1 + seed % 3), seed < 4
+    monkeypatch.setattr(response, "MOST_AGES", 32)
+    monkeypatch.setattr(response, "_BEFORE_A_TAIL", 24)
+    random, loop, is_positive = np.random.default_rng(seed), Timeline(4, 1 + seed % 3), seed < 4
     h, n = sum(loop), 45 if seed == 10 else 3
     A = random.uniform(-1 * (not is_positive), 1, (n, n))
     A *= 0.98 / np.abs(np.linalg.eigvals(A)).max()
@@ -56,8 +55,11 @@ def test_tails_bound_what_is_not_followed(seed, monkeypatch):
     true = widest(transition, start, fresh, radii, loop)
 
     checker = following.follower(transition, forms[None, :0], start, fresh[None], radii, loop)
-    closed = ClosedLoop(transition, forms[None].repeat(len(transition), 0), n)
-    planned = laps.Laps(closed, forms, start, fresh[None], np.eye(2), loop)
+    none = forms[:, :0]
+    plant = response.OpenLoop(
+        transition, none[None], none.T, forms, none, fresh[None], none[None, :0], start
+    )
+    planned = response.Response(plant, none[None, :0], loop)
     assert planned.closes
     for widths in (checker.widths()[0], planned.widths(radii)):
         assert (true <= widths[:h] * (1 + 1e-9)).all()

@@ -152,7 +152,7 @@ def _timetable(
         return Timetable(Sheet(path, words, keys.decimal), dt, keys), None
     network = network_of(formula)
     sheet = Sheet(path, signal_names(network), keys.decimal)
-    most = None if network.loop else network.horizon + 1
+    most = None if network.timeline.is_endless else network.horizon + 1
     return Timetable(sheet, dt or network.document.get("dt"), keys), most
 
 
@@ -191,12 +191,16 @@ def network_scores(network: Network, series: Callable[[Signal], Array], steps: i
 def least_steps(network: Network) -> int:
     """The fewest steps of a run that its formulas can be scored on."""
     formulas = [*filter(None, (model.formula for model in network.models)), *network.spans]
-    return max([1, *(f.on_traces.need for f in formulas)]) if network.loop else network.horizon
+    return (
+        max([1, *(f.on_traces.need for f in formulas)])
+        if network.timeline.is_endless
+        else network.horizon
+    )
 
 
 def _against_problem(network: Network, columns: _Columns) -> Score:
     steps = network.horizon + 1
-    if network.loop:  # the whole trace counts, however long
+    if network.timeline.is_endless:  # the whole trace counts, however long
         steps = columns.steps
     columns.require(least_steps(network))
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from common.arrays import Array, Table, at
 from common.control.general import Section
 from common.control.law import TOLERANCE
-from common.problem import regions, timeline
+from common.problem import forever, regions
 from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.polytopes import extreme_points
@@ -25,7 +25,7 @@ class Plant:
 
     def __init__(self, network: Network, steps: int) -> None:
         models = network.models
-        self.places = network.loop.steps(steps).tolist() if network.loop else list(range(steps))
+        self.places = network.timeline.steps(steps).tolist()
         """For each step, the one before the horizon that it repeats."""
         self.first = np.cumsum([0, *(len(model.signals) for model in models)])
         self.rows = np.cumsum([0, *(model.n for model in models)])
@@ -85,7 +85,7 @@ class Uncertainty:
 
     def __init__(self, network: Network, plant: Plant) -> None:
         h, tables, models = network.horizon, outline(network.document), network.models
-        parts = (timeline.written_out(tables, h) if network.loop else tables).parts
+        parts = (forever.written_out(tables, h) if network.timeline.is_endless else tables).parts
         is_shared = any(model.shared for model in models) or network.between_steps
         # Where series or hidden states join a polytope, the zonotope around it is drawn from.
         parts = tuple(

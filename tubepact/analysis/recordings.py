@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from common.arrays import Array
 from common.errors import InputError, suggest
 from common.files import PathLike
-from common.problem import timeline, values
+from common.problem import forever, values
 from common.problem.model import Network
 from common.problem.outline import outline
 from common.problem.series import read_series, repeating, with_forcing
@@ -45,7 +45,7 @@ def read_recording(
         timetable = Timetable(sheet, network.document.get("dt"), keys)
         others = {*timetable.clock.columns, *map(sheet.position, keys.where)}
         others |= {k for k in range(len(sheet.names)) if sheet.shape(k) in _TIMES}
-        most = None if network.loop else network.horizon
+        most = None if network.timeline.is_endless else network.horizon
         series = {
             name: samples(timetable, name, most)
             for k, name in enumerate(sheet.names)
@@ -58,9 +58,9 @@ def _forced(network: Network, places: list[int]) -> list[Array]:
     """By subsystem, what known series add to its disturbance at each of these steps."""
     tables, h = outline(network.document), network.horizon
     series, found = read_series(tables), []
-    if network.loop:
-        series = repeating(series, timeline.period_of(network.document))
-        tables = timeline.written_out(tables, h)
+    if network.timeline.is_endless:
+        series = repeating(series, forever.period_of(network.document))
+        tables = forever.written_out(tables, h)
     for part in tables.parts:
         n = len(part.states)
         nothing = np.zeros((h, n)), np.zeros((1, n, 0)), np.zeros(n)
@@ -78,7 +78,7 @@ def recorded(
         for k, m in enumerate(network.models)
         for i, s in enumerate(m.own_states)
     }
-    places = network.loop.steps(h).tolist() if network.loop else list(range(h))
+    places = network.timeline.steps(h).tolist()
     draw, touched, forced = sets.center.copy(), set(), _forced(network, places)
     for k, model in enumerate(network.models if within else ()):  # it disturbs the derivative
         assert within is not None

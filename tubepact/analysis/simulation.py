@@ -94,7 +94,7 @@ def simulate(
     reading = read_keys(plain(keys | {"decimal": decimal}))
     recording = None if drawn else read_recording(network, disturbance, reading)
     breaking = breaking_draw(result) if drawn and disturbance == "worst" else None
-    if breaking is not None and network.loop and steps is None:
+    if breaking is not None and network.timeline.is_endless and steps is None:
         steps = len(breaking) - 1
     length = _steps(network, steps, recording)
     count = 1 if recording else _runs(network, length, runs)
@@ -155,14 +155,14 @@ def breaking_draw(result: Result) -> Array | None:
 
 def _steps(network: Network, asked: int | None, recording: Recording | None) -> int:
     least = least_steps(network)
-    if network.loop is None:
+    if not network.timeline.is_endless:
         if asked is not None and plain(asked) != least:
             raise InputError(f"steps: the controllers end after {least}; expected forever = true")
         return least
     if asked is None and recording:
         return max(least, min(map(len, recording.series.values()), default=0))
     if asked is None:
-        return least + network.horizon + max(3 * network.loop.period, 50)
+        return least + network.horizon + max(3 * network.timeline.period, 50)
     return values.whole(asked, "steps", least)
 
 
@@ -212,13 +212,15 @@ def _targets(loop: ClosedLoop) -> Iterator[tuple[dict[Signal, float], int]]:
         if terms and np.isfinite(result.robustness or 0):
             found += [
                 (abs(v - (result.robustness or 0)), terms, t)
-                for t, v in enumerate(lowest[: len(lowest) - (1 if network.loop else atom.need)])
+                for t, v in enumerate(
+                    lowest[: len(lowest) - (1 if network.timeline.is_endless else atom.need)]
+                )
             ]
-    start, period = network.loop or (loop.steps + 1, 1)
+    start, period = network.timeline if network.timeline.is_endless else (loop.steps + 1, 1)
     for gap, terms, t in list(found):  # on its last lap, a step of the loop has felt the most
         if start <= t < loop.steps:
             found.append((gap * (1 - 1e-6), terms, t + (loop.steps - 1 - t) // period * period))
-    found = [entry for entry in found if entry[2] < loop.steps + (not network.loop)]
+    found = [entry for entry in found if entry[2] < loop.steps + (not network.timeline.is_endless)]
     return ((terms, t) for _, terms, t in sorted(found, key=lambda entry: entry[0]))
 
 

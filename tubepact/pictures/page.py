@@ -110,7 +110,9 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
         "Cost": result.cost,
         "Certificate": checked if view.certified else None,
         "Network": f"{len(network.models):,} subsystems over {network.horizon} steps",
-        "For ever": cycle(network.loop) if network.loop and view.certified else None,
+        "For ever": cycle(network.timeline)
+        if network.timeline.is_endless and view.certified
+        else None,
         "Run": f"{stats['method']}, {stats['backend']}, {stats['rounds']} rounds, "
         f"{stats['seconds']['total']:.2f} s",
     }

@@ -42,7 +42,7 @@ def _panel(axes: Any, view: View, k: int, signal: int, asked: Array) -> None:
     is_input, steps = signal >= model.n, np.arange(model.horizon + 1)
     index = np.minimum(steps, model.horizon - is_input)  # an input is held to the end
     run = view.breaking.get(f"{model.name}.{model.signals[signal]}")
-    if loop := model.loop:  # a second lap shows that it closes
+    if (loop := model.timeline).is_endless:  # a second lap shows that it closes
         steps = np.arange(model.horizon + max(loop.period, loop.start // 4) + 1)
         steps = steps if run is None else np.arange(max(len(steps), len(run)))
         index = loop.wrap(steps)

@@ -10,7 +10,6 @@ from common.certificate.guarantee import check_tubes, combine
 from common.certificate.tubes import least, stacked
 from common.errors import InputError
 from common.problem.bands import bands
-from common.tubes.program import tree_of
 from tubepact.analysis.simulation import simulate
 from tubepact.result import Result
 
@@ -58,7 +57,7 @@ class View:
         """What its formula asks of each signal, along the branches that its tube takes."""
         model, logic = self.network.models[k], None
         if formula := model.formula:
-            tree = tree_of(formula, model.horizon)
+            tree = formula.tree
             values = least(formula.matrix, self.stack(k)) + formula.by_step
             logic = tree.select(tree.evaluate(values[tree.step, tree.atom]))
         return bands(model, logic)

@@ -14,8 +14,9 @@ from common.problem import values
 from common.problem.outline import Outline, is_between_steps
 from common.problem.parts import Part
 from common.problem.series import ShortSeriesError, read_series
-from common.stl.lasso import Loop, recurrence
+from common.stl.lasso import recurrence
 from common.stl.syntax import Node, Temporal, nodes
+from common.timeline import Timeline
 
 _DEPTHS = {
     **dict.fromkeys(("A", "B", "Q", "R", "A_error", "B_error", "R_rate"), 3),
@@ -76,7 +77,7 @@ def listed_steps(outline: Outline) -> int:
     return longest
 
 
-def first_loop(outline: Outline, roots: list[Node]) -> Loop:
+def first_loop(outline: Outline, roots: list[Node]) -> Timeline:
     """A loop that fits the period and the recurrences, after time for the plan to settle."""
     document, period = outline.document, period_of(outline.document)
     again = 0 if period > 1 else max(map(recurrence, roots), default=0)
@@ -84,14 +85,14 @@ def first_loop(outline: Outline, roots: list[Node]) -> Loop:
     asked = values.whole(document.get("horizon", 1), "horizon", 1) - length
     given = max(asked, listed_steps(outline) - period, *(root.need for root in roots))
     settling = 2 * max(len(part.states) + _lag(part) for part in outline.parts) + 2
-    return Loop(max(given + settling, length, _SHORTEST_TRANSIENT), length)
+    return Timeline(max(given + settling, length, _SHORTEST_TRANSIENT), length)
 
 
 def _lag(part: Part) -> int:
     return max([0, *part.delays, *(link.delay for link in part.links)])
 
 
-def check_loop(outline: Outline, loop: Loop) -> None:
+def check_loop(outline: Outline, loop: Timeline) -> None:
     """Refuse a loop in which the problem's own data do not repeat."""
     period = period_of(outline.document)
     later = is_between_steps(outline.document)  # an interval reads the step before
@@ -109,7 +110,7 @@ def written_out(outline: Outline, horizon: int) -> Outline:
     def longer(key: str, listed: list[Any]) -> list[Any]:
         steps = horizon + (key in _ON_STATES)
         if (id(listed), steps) not in known:  # a list from the defaults stays shared
-            places = Loop(len(listed) - period, period).steps(steps)
+            places = Timeline(len(listed) - period, period).steps(steps)
             known[id(listed), steps] = [listed[place] for place in places]
         return known[id(listed), steps]
 

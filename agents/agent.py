@@ -24,7 +24,7 @@ from common.tubes.local import (
 from common.tubes.program import LocalProgram
 
 if TYPE_CHECKING:
-    from common.optimization.interior import Block
+    from common.optimization.block import Block
 
 
 class Agent:
@@ -91,7 +91,7 @@ class Agent:
         laws: GivenByLaws | None,
     ) -> None:
         """Start on a joint program by Newton's method."""
-        from common.optimization.interior import Block
+        from common.optimization.block import Block
 
         tubes = self.program(choice, approximation)
         program = tubes.as_block(objective, promise, laws)

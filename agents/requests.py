@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 from agents import certify, logic, potential, pricing
 from agents.agent import Agent
@@ -21,14 +21,13 @@ from common.results.findings import Finding
 from common.stl.tree import Logic
 from common.tubes.local import (
     BlockSolution,
-    GivenByLaws,
-    LocalChoice,
+    BlockTerms,
     LocalObjective,
     TubeApproximation,
 )
 
 if TYPE_CHECKING:
-    from common.optimization.interior import Correction, Linearization, Prediction
+    from common.optimization.block import Correction, Linearization, Prediction
 
 Own = TypeVar("Own")
 Reply = TypeVar("Reply")
@@ -206,16 +205,6 @@ class CheapestTube(_Alone[pricing.Priced, Array]):
 
     def answer(self, agent: Agent, own: pricing.Priced) -> Array:
         return pricing.within_contracts(agent, self.approximation, own)
-
-
-class BlockTerms(NamedTuple):
-    """One subsystem's block of a joint program."""
-
-    choice: LocalChoice
-    objective: LocalObjective
-    promise: Array | None
-    """Its contract, if that must stay as it is."""
-    laws: GivenByLaws | None
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,11 @@ from agents.laws.group import Group
 from agents.shards.shard import Shard, ShardRequest
 from common.arrays import Array
 from common.optimization.solvers.meter import METER
+from common.tubes.local import TubeApproximation
 
 if TYPE_CHECKING:  # they need scipy, which a worker imports only when it must
-    from common.optimization.plan.hub import Goal, Outcome, Totals
+    from common.optimization.interior import Goal
+    from common.optimization.plan.hub import Outcome, Totals
     from common.optimization.plan.part import PartSolver
     from common.tubes.plan import Planned, PlanOfShard, PlanTerms
 
@@ -25,16 +27,17 @@ class OpenPlan(ShardRequest[tuple[Sequence["PlanTerms"], Sequence[int]], Array])
     bulky = True
     token: int
     totals: "Totals"
+    tubes: TubeApproximation
 
     def answer(self, shard: Shard, own: tuple[Sequence["PlanTerms"], Sequence[int]]) -> Array:
         from common.optimization.plan.part import PartSolver
         from common.tubes.plan import PlanOfShard
 
-        count, shard.under_way = len(self.totals.floor), {}
-        plan = PlanOfShard(shard.problems, shard.sources, [c.seen for c in shard.outsiders], own[0])
-        solver = PartSolver(plan.part(count, own[1]), self.totals.barrier, self.totals.level)
-        shard.under_way[self.token] = plan, solver
-        return plan.taken(count)
+        shard.under_way, outside = {}, [contract.seen for contract in shard.outsiders]
+        plan = PlanOfShard(shard.problems, self.tubes, own[0])
+        part, taken = plan.part(shard.sources, outside, len(self.totals.floor), own[1])
+        shard.under_way[self.token] = plan, PartSolver(part, self.totals.barrier, self.totals.level)
+        return taken
 
 
 def _under_way(shard: Shard, token: int) -> tuple["PlanOfShard", "PartSolver"] | None:
@@ -68,17 +71,19 @@ def whole_plan(
     group: Group, terms: Sequence["PlanTerms"], totals: "Totals", goal: "Goal"
 ) -> "tuple[Outcome, list[Planned]] | None":
     """A small network's, with its couplings in the banded factor. None if it does not converge."""
+    from common.optimization.interior import minimize
     from common.optimization.plan.hub import Hub, OnePart
     from common.optimization.plan.part import PartSolver
     from common.tubes.plan import PlanOfShard
 
-    def is_late(_: float) -> bool:
+    def is_late(_: object) -> bool:
         group.check_time()
         return False
 
-    plan, count = PlanOfShard(group.problems, group.sources, [], terms), len(totals.floor)
+    plan = PlanOfShard(group.problems, group.tubes, terms)
+    part, taken = plan.part(group.sources, [], len(totals.floor), None)
     with METER:
-        solver = PartSolver(plan.part(count, None), totals.barrier, totals.level)
-        hub = Hub(OnePart(solver), totals._replace(floor=totals.floor + plan.taken(count)))
-        outcome = hub.solve(goal, is_late)
-    return outcome and (outcome, plan.solution(solver, outcome.prices))
+        solver = PartSolver(part, totals.barrier, totals.level)
+        hub = Hub(OnePart(solver), totals._replace(floor=totals.floor + taken))
+        optimum = minimize(hub, goal, is_late)
+    return optimum and (hub.outcome(optimum), plan.solution(solver, hub.rows.price))

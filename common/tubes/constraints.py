@@ -9,6 +9,7 @@ import functools
 
 import numpy as np
 
+from common.arrays import Indices
 from common.tubes import general, linear
 from common.tubes.pattern import Kind, Pattern, Shape
 
@@ -18,28 +19,32 @@ def dynamics(p: Pattern) -> None:
     (linear if p.shape.linear else general).dynamics(p)
 
 
+def _add_least(p: Pattern, rows: Indices) -> None:
+    (linear if p.shape.linear else general).add_least(p, rows)
+
+
 def hard_limits(p: Pattern) -> None:
     """`least(-H_k, t) + s >= -h_k`, for each row of the state set and the input set."""
-    p.add_least(p.rows_of(Kind.STATE_LIMIT, Kind.INPUT_LIMIT))
+    _add_least(p, p.rows_of(Kind.STATE_LIMIT, Kind.INPUT_LIMIT))
 
 
 def predicates(p: Pattern) -> None:
     """`least(a, t) + b - w level + s >= min_robustness`, for each leaf that the logic needs."""
-    p.add_least(p.leaf_rows)
+    _add_least(p, p.leaf_rows)
     p.add(p.leaf_rows, p.level, -1.0, p.level_weights[p.item[p.leaf_rows]])
 
 
 def shares(p: Pattern) -> None:
     """`least(a, t) + s >= share_t`, for its own terms a of each predicate that spans subsystems."""
     rows = p.rows_of(Kind.SHARE)
-    p.add_least(rows)
+    _add_least(p, rows)
     p.add(rows, p.shares[p.step[rows], p.item[rows]], -1.0)
 
 
 def box_containment(p: Pattern) -> None:
     """`least(+-e_j, t) + s >= +-c_tj - alpha_tj`: the tube is in the box `Z(c, diag(alpha))`."""
     rows = p.rows_of(Kind.STATE_PROMISE, Kind.INPUT_PROMISE)
-    p.add_least(rows)
+    _add_least(p, rows)
     p.add(rows, p.centers[p.step[rows], p.item[rows]], -p.sign[rows])
     p.add(rows, p.sizes[p.step[rows], p.item[rows]])
 
@@ -67,33 +72,32 @@ def template_containment(p: Pattern) -> None:
 def common_centres(p: Pattern) -> None:
     """`c_t = xbar_t` on the seen signals, so that the centres are a trajectory of the network."""
     if p.shape.concentric:
-        rows = p.rows(np.ones(p.centers.shape, bool))
-        p.add(rows, p.center_columns[:-1, list(p.shape.seen)])
-        p.add(rows, p.centers, -1.0)
+        p.center_rows = p.rows(np.ones(p.centers.shape, bool))
+        p.add(p.center_rows, p.center_columns[:-1, list(p.shape.seen)])
+        p.add(p.center_rows, p.centers, -1.0)
 
 
 def closure(p: Pattern) -> None:
-    """`xbar_h - xbar_start = over - under`: for ever, the plan returns to the start of its loop.
+    """`xbar_h - xbar_start = gap`: for ever, the plan returns to the start of its loop.
 
     A mode that no input reaches cannot return exactly. Its gap then counts as a disturbance.
     """
     if p.shape.timeline.is_endless:
         n = p.shape.states
-        rows, p.gaps = p.rows(np.ones(n, bool)), p.columns(np.ones((2, n), bool), 0)
+        rows, p.gaps = (
+            p.rows(np.ones(n, bool)),
+            p.magnitudes_of(p.columns(np.ones(n, bool), -np.inf)),
+        )
         p.add(rows, p.center_columns[[-1, p.shape.timeline.start], :n], [[1.0], [-1.0]])
-        p.add(rows, p.gaps, [[-1.0], [1.0]])
+        p.add(rows, p.gaps.of, -1.0)
         if len(p.box_rows):
-            p.add(p.box_rows, p.gaps)
+            p.add(p.box_rows, p.gaps.columns)
 
 
 def magnitudes(p: Pattern) -> None:
-    """`c_t + origin = over - under`. A model error grows with `abs(c_t + origin)`."""
+    """`abs(c_t + origin) <= m_t`, since a model error grows with that."""
     if p.shape.multiplies_errors:
-        p.magnitude_rows = p.rows(np.ones(p.centers.shape, bool))
-        p.magnitudes = p.columns(np.ones((2, *p.centers.shape), bool), 0)
-        p.add(p.magnitude_rows, p.centers)
-        p.add(p.magnitude_rows, p.magnitudes, [[[-1.0]], [[1.0]]])
-        p.stepwise += list(p.magnitudes)
+        p.magnitudes = p.magnitudes_of(p.centers)
 
 
 def given_law(p: Pattern) -> None:

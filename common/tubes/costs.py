@@ -17,6 +17,10 @@ def add_cost(program: Program, pattern: Pattern, scale: Array, cost: Cost, weigh
 
     columns = pattern.center_columns
     weights, reference = weight * cost.weight * np.outer(scale, scale), cost.reference / scale
+    program.cost[columns[columns >= 0]] += weight * (cost.price * scale)[columns >= 0]
+    program.offset = weight * cost.constant
+    if not weights.any():
+        return
     values, vectors = np.linalg.eigh(weights)
     t, k = np.nonzero(values > 1e-14 * values.max())
     roots = np.sqrt(values[t, k])[:, None] * vectors[t, :, k]
@@ -25,9 +29,8 @@ def add_cost(program: Program, pattern: Pattern, scale: Array, cost: Cost, weigh
     squares = csc_array(entries, shape=(len(t), len(program.cost)))
     targets = (roots * reference[t]).sum(axis=1)
     program.cost -= 2 * (squares.T @ targets)
-    program.cost[columns[columns >= 0]] += weight * (cost.price * scale)[columns >= 0]
     program.squares = squares if len(t) else None
-    program.offset = float(targets @ targets) + weight * cost.constant
+    program.offset += float(targets @ targets)
 
 
 def add_smoothing(program: Program, pattern: Pattern, weight: float) -> None:

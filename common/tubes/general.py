@@ -24,22 +24,43 @@ def dynamics(p: Pattern) -> None:
     limits.TUBE_SIZE.check(h * alive * shape.signals, "a subsystem's tube")
     absolute = p.needed[0, :n, None] & (np.arange(shape.initial + 1) > 0)
     p.first_rows, states = p.defined(np.ones(absolute.shape, bool), absolute)
+    images = []
     for t in range(h + 1):
         count = states.plus.shape[1]
         absolute = p.needed[t, n : n + m, None] & (np.arange(count) > 0)
         answered = (states.plus[list(shape.known)] >= 0).any(axis=0) & (t < h)
         section = Signed.joined([states, p.signed(np.tile(answered, (m, 1)), absolute)], 0)
         p.sections.append(section)
-        p.images.append(p.with_forms(t, section))
+        image = _with_forms(p, t, section)
+        images.append(np.hstack([image.plus, image.minus[:, 1:]]))
         if t < h:
             states = _advance(p, t, section, p.needed[t + 1, :n, None])
-    if (
-        shape.timeline.is_endless and shape.radii
-    ):  # the tube closes: its last generators are the loop's first
+    p.images = np.full((*p.needed.shape, max(step.shape[1] for step in images)), -1)
+    for t, step in enumerate(images):
+        p.images[t, :, : step.shape[1]] = step
+    if shape.timeline.is_endless and shape.radii:  # its last generators are the loop's first
         last, first = (p.sections[t].part(np.s_[:n, 1:]) for t in (h, shape.timeline.start))
         rows = p.rows((last.plus >= 0) | (first.plus >= 0))
         p.add_signed(rows, last)
         p.add_signed(rows, first, -1.0)
+
+
+def add_least(p: Pattern, rows: Indices) -> None:
+    """Add to these inequalities the least value of their signed forms over the tube."""
+    rows = rows[p.form[rows] >= 0]
+    images = p.images[p.step[rows], p.form[rows]]
+    p.add(rows, images[:, 0], p.sign[rows])
+    p.add(rows[:, None], images[:, 1:], -1.0)
+
+
+def _with_forms(p: Pattern, t: int, section: Signed) -> Signed:
+    """A section, with a row under it for each form along no axis."""
+    if not len(p.forms_mask):
+        return section
+    where = (p.forms_mask @ (section.plus >= 0)) & p.needed[t, p.shape.signals :, None]
+    rows, image = p.defined(where, where & (np.arange(where.shape[1]) > 0))
+    p.add_product(rows, p.forms_mask, p.forms, section)
+    return Signed.joined([section, image], 0)
 
 
 def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:

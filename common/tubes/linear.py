@@ -32,7 +32,7 @@ An exact hold couples everything to everything, mostly by far less than this.
 
 
 def dynamics(p: Pattern) -> None:
-    """`xbar+ = A xbar + B ubar + d`, and `least(a, t) = a' [xbar; ubar] - w_t(a)`."""
+    """`xbar+ = A xbar + B ubar + d`, from the centre of the initial set."""
     h, n, m = p.shape.horizon, p.shape.states, p.shape.signals - p.shape.states
     never = np.zeros((1, 1), bool)
     rows, states = p.defined(np.ones(((h + 1) * n, 1), bool), never)
@@ -42,13 +42,19 @@ def dynamics(p: Pattern) -> None:
     i, j = p.dynamics_mask.nonzero()
     p.add(rows[1:, i], centers[:-1, j], 1.0, p.dynamics[:, i, j])
     p.add(rows[1:], p.offsets)
-    defining, forms = p.defined(np.ones((h + 1, len(p.forms_mask)), bool), never)
-    i, j = p.forms_mask.nonzero()
-    p.add(defining[:, i], centers[:, j], 1.0, p.forms[i, j])
-    p.stepwise += [centers, forms.plus]
     p.sections += [Signed.single(step[:, None]) for step in centers]
-    images = np.stack([np.hstack([centers, forms.plus]), p.radii], axis=-1)
-    p.images += [Signed.single(step) for step in images]
+
+
+def add_least(p: Pattern, rows: Indices) -> None:
+    """Add `a' [xbar; ubar] - w_t(a)` to these inequalities, for the signed form a of each."""
+    rows = rows[p.form[rows] >= 0]
+    p.add(rows, p.radii[p.step[rows], p.form[rows]], -1.0)
+    plain, mixed = rows[p.form[rows] < p.shape.signals], rows[p.form[rows] >= p.shape.signals]
+    p.add(plain, p.center_columns[p.step[plain], p.form[plain]], p.sign[plain])
+    place, signal = p.forms_mask[p.form[mixed] - p.shape.signals].nonzero()
+    mixed = mixed[place]
+    weights = p.forms[p.form[mixed] - p.shape.signals, signal]
+    p.add(mixed, p.center_columns[p.step[mixed], signal], p.sign[mixed], weights)
 
 
 def forms_of(problem: LocalProblem) -> Array:

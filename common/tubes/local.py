@@ -151,6 +151,16 @@ class GivenByLaws(NamedTuple):
     """Of its contract, if that is fixed."""
 
 
+class BlockTerms(NamedTuple):
+    """What one subsystem's block of a joint program is made from."""
+
+    choice: LocalChoice
+    objective: LocalObjective
+    promise: Array | None
+    """Its contract, if that must stay as it is."""
+    laws: GivenByLaws | None
+
+
 class Envelope(NamedTuple):
     """The features of a subsystem's plan that widen tubes, in scaled units."""
 

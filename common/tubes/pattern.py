@@ -4,12 +4,13 @@ The first columns are the *ports*, through which subsystems meet:
 
     centres, sizes, shares | assumed centres, assumed radii | level
 
-The first rows are the inequalities, and the rest are equalities.
+The first rows are the inequalities. The rest are equalities, but for those of `Magnitudes`.
 """
 
 import functools
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,14 @@ class Shape:
         return self.timeline.horizon
 
 
+class Magnitudes(NamedTuple):
+    """Columns that bound the absolute values of others, and the two rows by which each does."""
+
+    columns: Indices
+    rows: Indices
+    of: Indices
+
+
 def _mask(data: bytes, rows: int) -> Mask:
     return np.frombuffer(data, bool).reshape(rows, len(data) // rows if rows else 0)
 
@@ -125,57 +134,33 @@ class Pattern(SparseBuilder):
         """They equate the first section to the initial set."""
         self.law_rows: Indices
         self.sections: list[Signed] = []
-        self.images: list[Signed] = []
-        """By step, each form's centre, then what widens it."""
+        self.images = np.zeros((0, 0, 0), np.intp)
+        """Of a general tube, by step and form: the centre's column, then those that widen it."""
         self.witnesses: list[Signed] = []
         self.spare = self.box_rows = np.zeros(0, np.intp)
         """In a general tube on a loop: the fresh boxes' spare radii, and the last box's rows."""
-        self.gaps = np.zeros((2, 0), np.intp)
-        """How far over, and under, the start of its loop the plan ends."""
-        self.magnitudes = np.zeros((2, h, 0), np.intp)
-        self.magnitude_rows = self.magnitudes[0]
-        self.stepwise: list[Indices] = [self.radii]
-        """Further columns, with a row for each step."""
+        self.gaps = self.magnitudes = Magnitudes(self.spare, np.zeros((2, 0), np.intp), self.spare)
+        """Of how far the plan ends from the start of its loop; and of the contract's centres."""
+        self.center_rows = self.spare
+        """They equate the contract's centres to the tube's."""
 
     def rows_of(self, *kinds: Kind) -> Indices:
         return np.flatnonzero(np.isin(self.kind, kinds))
 
-    def with_forms(self, t: int, section: Signed) -> Signed:
-        """A section, with a row under it for each form along no axis."""
-        if not len(self.forms_mask):
-            return section
-        where = (self.forms_mask @ (section.plus >= 0)) & self.needed[t, self.shape.signals :, None]
-        rows, image = self.defined(where, where & (np.arange(where.shape[1]) > 0))
-        self.add_product(rows, self.forms_mask, self.forms, section)
-        return Signed.joined([section, image], 0)
-
-    def add_least(self, rows: Indices) -> None:
-        """Add to these inequalities the least value of their signed forms over the tube."""
-        rows = rows[self.form[rows] >= 0]
-        images = self._images[self.step[rows], self.form[rows]]
-        self.add(rows, images[:, 0], self.sign[rows])
-        self.add(rows[:, None], images[:, 1:], -1.0)
-
-    @functools.cached_property
-    def _images(self) -> Indices:
-        columns = [np.hstack([image.plus, image.minus[:, 1:]]) for image in self.images]
-        padded = np.full((*self.needed.shape, max(step.shape[1] for step in columns)), -1)
-        for t, step in enumerate(columns):
-            padded[t, :, : step.shape[1]] = step
-        return padded
+    def magnitudes_of(self, columns: Indices) -> Magnitudes:
+        """New columns `m`, with the rows `m + columns >= bound` and `m - columns >= bound`."""
+        everywhere = np.ones(columns.shape, bool)
+        found = Magnitudes(
+            self.columns(everywhere, 0), self.rows(np.array([everywhere] * 2)), columns
+        )
+        self.add(found.rows, found.columns)
+        self.add(found.rows[0], columns)
+        self.add(found.rows[1], columns, -1.0)
+        return found
 
     @functools.cached_property
     def center_columns(self) -> Indices:
         return np.array([section.plus[:, 0] for section in self.sections])
-
-    @functools.cached_property
-    def column_steps(self) -> Indices:
-        """Under a linear law, the step that each column belongs to, or -1."""
-        steps = np.full(self.width + 1, -1)
-        for columns in (self.centers, self.sizes, self.shares, self.offsets, *self.stepwise):
-            steps[columns] = np.arange(len(columns))[:, None]
-        steps[self.slacks] = self.slack_step
-        return steps[:-1]
 
     def finish(self) -> None:
         """Give the inequalities their slacks, one for each kind and step, and compress."""
@@ -191,5 +176,6 @@ class Pattern(SparseBuilder):
         self.slacks = slice(self.width - int(used.sum()), self.width)
         self.slack_kind, self.slack_step = np.nonzero(used)
         self.row_upper = np.where(np.arange(self.height) < self.inequalities, np.inf, 0.0)
+        self.row_upper[self.gaps.rows] = self.row_upper[self.magnitudes.rows] = np.inf
         self.compress()
-        del self._images, self.images
+        del self.images

@@ -25,11 +25,11 @@ from common.tubes.local import (
     LocalProblem,
     TubeApproximation,
 )
-from common.tubes.pattern import Kind, Shape
+from common.tubes.pattern import Kind, Magnitudes, Shape
 from common.tubes.scaled import law_equations, scaled_dynamics
 
 STEEPEST = 1e4
-_LEAST_SPARE = 1e-8
+_LEAST_SPARE, _OPEN_GAP_PRICE = 1e-8, 1e-6
 GAP_PRICE, MAGNITUDE_PRICE = 100.0, 1e-3
 """A plan closes its loop if it can, and of equally good plans it takes the one nearest to zero."""
 
@@ -164,7 +164,9 @@ class LocalProgram:
         bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
         bounds[..., pattern.law_rows] = offset
         if pattern.shape.multiplies_errors:
-            bounds[pattern.magnitude_rows] = -problem.contract.offset
+            bounds[pattern.magnitudes.rows] = np.multiply.outer(
+                [[-1], [1]], problem.contract.offset
+            )
 
     def among(self, rows: list[int], problem: LocalProblem) -> "LocalProgram":
         """That of some of the stacked subsystems, given their stacked problem."""
@@ -207,13 +209,13 @@ class LocalProgram:
         program.pin(slice(pattern.own), parameters)
         program.pin(pattern.assumed, self.assumption.ports(neighbour_contracts))
         program.pin(pattern.level, 0)
-        program.cost[..., pattern.slacks] = program.cost[..., pattern.gaps] = 1
+        program.cost[..., pattern.slacks] = program.cost[..., pattern.gaps.columns] = 1
         return program
 
     def settled(self, x: Array, margin: float) -> Mask:
         """Whether each slack is inside the margin, so that the true inequalities hold with room."""
         slack = x.take(self.pattern.slack_of_row, axis=-1)
-        closes = (x.take(self.pattern.gaps.ravel(), axis=-1) <= 1e-10).all(-1)
+        closes = (x.take(self.pattern.gaps.columns, axis=-1) <= 1e-10).all(-1)
         return np.asarray((slack <= 0.99 * np.minimum(margin, self._room) + 1e-14).all(-1) & closes)
 
     def with_objective(self, objective: LocalObjective) -> Program:
@@ -225,10 +227,12 @@ class LocalProgram:
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
         steep = max(objective.penalty, STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
-        cost[..., pattern.gaps] = max(objective.penalty / 10, GAP_PRICE) * objective.closes
-        cost[..., pattern.magnitudes] = MAGNITUDE_PRICE / pattern.shape.horizon
+        cost[..., pattern.gaps.columns] = max(objective.penalty / 10, GAP_PRICE)
+        cost[..., pattern.magnitudes.columns] = MAGNITUDE_PRICE / pattern.shape.horizon
         # A formula has its level in place of slacks.
         upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)
+        if not objective.closes:
+            cost[..., pattern.gaps.columns] = _OPEN_GAP_PRICE
         program.pin(pattern.idle_shares, 0)
         if pattern.shape.sizeless:
             program.pin(pattern.sizes, 0)
@@ -257,13 +261,23 @@ class LocalProgram:
             parameters[..., pattern.centers] = centers
             parameters[..., pattern.sizes] = np.maximum(slack, margin)
         if len(model.shares):
-            rows = model.shares * self.problem.scale[..., None, None, :]
-            rows /= np.abs(rows).sum(axis=-1, keepdims=True)
-            parameters[..., pattern.shares] = least(rows, stacked(self.sections(x))) - margin
-            if pattern.shape.linear:
-                forms = self._listed.form[self._listed.first_share :][: len(model.shares)]
-                parameters[..., pattern.shares] -= x[..., pattern.radii[:, forms]]
+            parameters[..., pattern.shares] = self.least_shares(x) - margin
         return parameters
+
+    def least_shares(self, x: Array) -> Array:
+        """By step, the least value of each of its shares over a solution's tube."""
+        pattern, shares = self.pattern, self.problem.model.shares
+        rows = shares * self.problem.scale[..., None, None, :]
+        rows /= np.abs(rows).sum(axis=-1, keepdims=True)
+        if not pattern.shape.linear:
+            return least(rows, stacked(self.sections(x)))
+        centers = x[..., pattern.center_columns] * (pattern.center_columns >= 0)
+        forms = self._listed.form[self._listed.first_share :][: len(shares)]
+        return np.asarray(apply(rows, centers) - x[..., pattern.radii[:, forms]])
+
+    def level_weights(self, unit: float | None) -> Array:
+        """What one level is worth in the row of each leaf."""
+        return level_weights(self.predicate_scales, unit)[self.pattern.item[self.pattern.leaf_rows]]
 
     def as_block(
         self, objective: LocalObjective, promise: Array | None, laws: GivenByLaws | None
@@ -284,13 +298,9 @@ class LocalProgram:
         if laws is not None and laws.center is not None and not pattern.shape.concentric:
             program.pin(pattern.centers, laws.center)
         if laws is not None and laws.envelope:
-            held = (
-                pattern.magnitudes,
-                pattern.gaps[:, : None if pattern.shape.linear and objective.closes else 0],
-            )
-            for columns, most in zip(held, laws.envelope[:2], strict=True):
-                if columns.size:
-                    program.cost[columns], program.upper[columns] = 0, most
+            _hold(program, pattern.magnitudes, laws.envelope.magnitudes)
+            if pattern.shape.linear and objective.closes:
+                _hold(program, pattern.gaps, laws.envelope.gap)
         if promise is not None:
             program.pin(slice(pattern.promise), promise)
         elif laws is None or laws.center is None:
@@ -309,11 +319,17 @@ class LocalProgram:
         """What a tube is built from: the plan by step under a linear law, or else all of x."""
         return np.append(x, 0)[self.pattern.center_columns] if self.pattern.shape.linear else x
 
-    def block_solution(self, x: Array, row_duals: Array, margin: float) -> BlockSolution:
-        """What the coordinator needs to know of a solution."""
+    def block_solution(
+        self, x: Array, row_duals: Array, margin: float, presses: Mask | None = None
+    ) -> BlockSolution:
+        """What the coordinator needs to know of a solution.
+
+        Short of the optimum every row has some price, so it is told which really `presses`.
+        """
         pattern = self.pattern
         duals = np.abs(row_duals[: len(pattern.kind)])
-        rows = np.flatnonzero((duals > 2e-6) & (pattern.kind <= Kind.INPUT_LIMIT))
+        felt = duals if presses is None else presses[: len(duals)]
+        rows = np.flatnonzero((felt > 2e-6) & (pattern.kind <= Kind.INPUT_LIMIT))
         prices = np.zeros(np.add(pattern.needed.shape, (0, 1)))  # a zero form has the last column
         np.add.at(prices, (pattern.step, pattern.form), duals)
         return BlockSolution(
@@ -323,12 +339,20 @@ class LocalProgram:
             binding=tuple(
                 zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
             ),
-            pressed=tuple(
-                np.compress(duals[pattern.leaf_rows] > 1e-3, self.choice.leaves).tolist()
-            ),
+            pressed=tuple(np.compress(felt[pattern.leaf_rows] > 1e-3, self.choice.leaves).tolist()),
             tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
             width_prices=prices[:, :-1],
         )
+
+
+def _hold(program: Program, magnitudes: Magnitudes, most: Array) -> None:
+    """Bound some magnitudes, in place of a price on them. Rows that leave no room become a pin."""
+    if magnitudes.columns.size:
+        program.cost[magnitudes.columns] = 0
+        program.pin(magnitudes.columns, most)
+        rows = magnitudes.rows[:, most == 0]
+        program.pin(magnitudes.of[most == 0], program.row_lower[rows[0]])
+        program.row_lower[rows] -= 1
 
 
 def _values(matrices: list[Signed], x: Array) -> list[Array]:

@@ -6,12 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from common.arrays import Array, Indices
+from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Columns, Program, Solution, extend, stack
 from common.tubes.program import LocalProgram
 from coordinator import tuning
-from coordinator.contracts import effort
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
 
@@ -51,9 +50,7 @@ class CentralizedProgram:
         `call` runs a solver, here or on a worker.
         """
         exact = not self.joint.objective.margin
-        if not exact and solver == "highs" and self._is_staged():
-            found = call(solvers.solve_staged, self.program, self.steps(), solver, seconds)
-        elif not exact and self._suits_simplex():
+        if not exact and self._suits_simplex():
             found = call(solvers.solve, self.program, solver, None, seconds)
         elif not exact:
             found = call(solvers.solve_large, self.program, solver, seconds)
@@ -72,15 +69,6 @@ class CentralizedProgram:
         return any(
             shape.timeline.is_endless and shape.radii and not shape.linear for shape in shapes
         )
-
-    def _is_staged(self) -> bool:
-        linear = all(tubes.pattern.shape.linear for tubes in self.tubes.values())
-        return linear and effort.staged_is_cheaper(self.joint.region, self.joint.tubes)
-
-    def steps(self) -> Indices:
-        """The step of each column. The hub's have none."""
-        own = np.concatenate([tubes.pattern.column_steps for tubes in self.tubes.values()])
-        return np.append(own, np.full(len(self.program.cost) - len(own), -1))
 
     def solution(self, x: Array, row_duals: Array, gap: float = 0.0) -> JointSolution:
         """From a point of the program."""

@@ -53,7 +53,6 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
 
 class _Estimates(NamedTuple):
     sparse: float
-    staged: float
     newton: float
     plan: float
 
@@ -88,8 +87,6 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
     sizes = [_size(problem, tubes) for problem in problems]
     total = times * sum(variables for variables, _ in sizes)
     newton = times * sum(2e-3 + variables * (2e-5 + 1e-7 * ports) for variables, ports in sizes)
-    width = times * sum(len(p.scale) + len(p.model.shares) + 2 for p in problems)
-    step = 4e-3 + 7e-7 * width**2 + 1e-9 * width**3 if tubes.linear else math.inf
     fill = 0.0
     if len(region) > tuning.SMALL_NETWORK:  # each cycle of couplings ties all steps
         targets, sources = region.instance.graph.edges
@@ -101,7 +98,6 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
         fill = (cycles * total / (4000 if tubes.linear else 6000)) ** 2.5
     return _Estimates(
         (total / 20_000) ** 1.6 + total / 40_000 + fill,
-        step * region.instance.network.horizon,
         _NEWTON_ROUNDS * newton,
         _plan_seconds(region, problems) if tubes.linear and region.is_whole else math.inf,
     )
@@ -109,8 +105,8 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
 
 def seconds(region: Region, tubes: TubeApproximation) -> tuple[float, float]:
     """For one centralized program, and for the workers."""
-    sparse, staged, newton, plan = _estimates(region, tubes)
-    return min(sparse, staged), plan if plan < math.inf else newton
+    sparse, newton, plan = _estimates(region, tubes)
+    return sparse, plan if plan < math.inf else newton
 
 
 def bytes_needed(region: Region, tubes: TubeApproximation) -> float:
@@ -119,18 +115,12 @@ def bytes_needed(region: Region, tubes: TubeApproximation) -> float:
     return len(region) * float(np.mean([1500 * size + 50 * ports**2 for size, ports in sizes]))
 
 
-def staged_is_cheaper(region: Region, tubes: TubeApproximation) -> bool:
-    """Whether a Riccati recursion over the steps beats a general sparse solver."""
-    estimates = _estimates(region, tubes)
-    return estimates.staged < estimates.sparse
-
-
 def route(region: Region, start: Iterate, objective: JointObjective, method: str) -> str:
     """How a joint program is solved: as a `plan`, by `newton` rounds, or as one `program`."""
     if method == "centralized" or not objective.margin:  # tubes with no room need a vertex
         return "program"
-    sparse, staged, newton, plan = _estimates(region, objective.approximation)
-    whole, is_large = min(sparse, staged), len(region) > tuning.SMALL_NETWORK
+    sparse, newton, plan = _estimates(region, objective.approximation)
+    whole, is_large = sparse, len(region) > tuning.SMALL_NETWORK
     is_worth_it = method != "auto" or 2 * plan < whole or bool(objective.approximation.view)
     # The plan's solver counts a shortfall at every step, which blurs who is short by how much.
     suits = is_large or (objective.kind != "shortfall" and is_worth_it)

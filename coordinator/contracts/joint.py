@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from agents.requests import BlockTerms
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
 from common.tubes.linear import assumption_of
-from common.tubes.local import BlockSolution, GivenByLaws
+from common.tubes.local import BlockSolution, BlockTerms, GivenByLaws, TubeApproximation
 from common.tubes.program import level_weights
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network.iterate import Iterate
@@ -27,8 +26,8 @@ _LEAD = 0.01
 """How far past the least level another still earns its small reward."""
 
 
-class JointProgram:
-    """The links among a region's members, with everyone else's parameters held as they are."""
+class JointBlocks:
+    """What each member's block of a joint program is made from."""
 
     def __init__(
         self, region: Region, start: Iterate, objective: JointObjective, logic: Mapping[int, Logic]
@@ -37,9 +36,34 @@ class JointProgram:
         self.region, self.start, self.objective = region, start, objective
         self.logic = {r: logic.get(r, start.logic[r]) for r in region.requirements}
         self.choices = region.choices(self.logic, start.laws)
-        self.tubes = tubes = objective.approximation
-        if tubes.linear:  # the least sizes are known, and only the centres are left to agree on
-            self.tubes = replace(tubes, concentric=True)
+        self.tubes: TubeApproximation = objective.approximation
+        if (
+            self.tubes.linear
+        ):  # the least sizes are known, and only the centres are left to agree on
+            self.tubes = replace(self.tubes, concentric=True)
+
+    def terms(self, k: int) -> BlockTerms:
+        promise, given, laws = None, None, self.start.laws
+        if self.tubes.linear and laws:
+            envelope = laws.envelopes[k] if self.objective.held else None
+            sizes, listeners = laws.sizes[k], self.region.instance.graph.listeners
+            if k in laws.general and laws.general.keys() >= set(listeners[k]):
+                sizes = sizes + np.inf  # no linear law relies on them
+            widths = laws.widths_under(self.tubes.spread)[k]
+            given = GivenByLaws(widths, sizes, envelope, laws.envelopes[k].center)
+        elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
+            promise = self.start.parameters[self.region.instance.layout.promise(k)]
+        return BlockTerms(self.choices[k], self.objective.local(k), promise, given)
+
+
+class JointProgram(JointBlocks):
+    """The links among a region's members, with everyone else's parameters held as they are."""
+
+    def __init__(
+        self, region: Region, start: Iterate, objective: JointObjective, logic: Mapping[int, Logic]
+    ) -> None:
+        super().__init__(region, start, objective, logic)
+        tubes = objective.approximation
         layout = region.instance.layout
         self.assumptions = {
             k: assumption_of(
@@ -150,20 +174,6 @@ class JointProgram:
         """The costs, the lower bounds and the upper bounds of the hub's columns."""
         cost, lower, upper = np.array(self._hub).reshape(-1, 3).T.copy()
         return cost, lower, upper
-
-    def terms(self, k: int) -> BlockTerms:
-        """What a member's block is made from."""
-        promise, given, laws = None, None, self.start.laws
-        if self.tubes.linear and laws:
-            envelope = laws.envelopes[k] if self.objective.held else None
-            free = laws.general.keys() >= {k, *self.region.instance.graph.listeners[k]}
-            sizes = laws.sizes[k] + (np.inf if free else 0)
-            given = GivenByLaws(
-                laws.widths_under(self.tubes.spread)[k], sizes, envelope, laws.envelopes[k].center
-            )
-        elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
-            promise = self.start.parameters[self.region.instance.layout.promise(k)]
-        return BlockTerms(self.choices[k], self.objective.local(k), promise, given)
 
     def solution(
         self, ports: Array, blocks: dict[int, BlockSolution], value: float, gap: float

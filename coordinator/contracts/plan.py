@@ -13,14 +13,15 @@ import numpy as np
 
 from agents.shards.plan import ClosePlan, OpenPlan, StepPlan, whole_plan
 from common.arrays import Array
-from common.optimization.plan.hub import Goal, Hub, Outcome, Totals
+from common.optimization.interior import Goal, Progress, minimize
+from common.optimization.plan.hub import FEASIBLE, Hub, Outcome, Totals
 from common.stl.tree import Logic
-from common.tubes.local import GivenByLaws
 from common.tubes.plan import Planned, PlanTerms, Share
 from common.tubes.program import STEEPEST, level_weights
 from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
+from coordinator.contracts.joint import JointBlocks
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.widths import group_of
 from coordinator.network.iterate import Iterate
@@ -35,6 +36,7 @@ _NEAR, _EXACT = 2e-3, 1e-7
 """The gap at which to stop, as a share of the objective: with conjugate gradients between shards,
 which slow down as the gap closes, and with one factorization."""
 
+_LEEWAY = 5.0
 _BARRIER = 0.1
 """Where the barrier starts, for an objective of about 1 for each subsystem."""
 
@@ -72,7 +74,7 @@ class _Shards:
         return self.border.returned(outsides)
 
 
-class _Plan:
+class _Plan(JointBlocks):
     """A joint objective over the whole network, as the hub's rows and each subsystem's terms."""
 
     def __init__(
@@ -82,30 +84,15 @@ class _Plan:
         objective: JointObjective,
         logic: Mapping[int, Logic],
     ) -> None:
-        self.context, self.start, self.objective = context, start, objective
-        instance, laws = context.instance, start.laws
-        assert laws is not None
-        self.logic = {r: logic.get(r, start.logic[r]) for r in instance.requirements}
+        self.context, instance = context, context.instance
+        super().__init__(Region.whole(instance), start, objective, logic)
         self._shares: list[list[Share]] = [[] for _ in range(instance.count)]
         self._rows: list[tuple[float, float, float, float]] = []
         self._spans: dict[int, tuple[slice, Array]] = {}
         for span in instance.requirements[instance.count :]:
             self._add_span(span)
-        self.totals, widths = self._totals(), laws.widths_under(objective.approximation.spread)
-        self.terms = [
-            PlanTerms(
-                self.logic[k],
-                objective.local(k),
-                GivenByLaws(
-                    widths[k],
-                    laws.sizes[k],
-                    laws.envelopes[k] if objective.held else None,
-                    laws.envelopes[k].center,
-                ),
-                self._shares[k],
-            )
-            for k in range(instance.count)
-        ]
+        self.totals = self._totals()
+        self._terms = [PlanTerms(self.terms(k), own) for k, own in enumerate(self._shares)]
 
     def _add_span(self, requirement: int) -> None:
         instance, local, first = (
@@ -147,19 +134,21 @@ class _Plan:
         floor, weight, penalty, counts = np.array(self._rows + ceiling).reshape(-1, 4).T
         squares = objective.smoothing > 0 or any(c.weight.any() for c in objective.costs.values())
         level, barrier = min(0.0, objective.ceiling - 1), _BARRIER * (reward / count or 1)
-        return Totals(floor, weight, penalty, counts, reward, level, barrier, squares)
+        return Totals(
+            floor, weight, penalty, counts, reward, level, barrier, squares, objective.enough
+        )
 
     def _goal(self, relative: float) -> Goal:
         """A shortfall that is zero is known only by an absolute gap."""
         count = self.context.instance.count
         absolute = 1e-3 * relative * (self.totals.reward or count)
-        return Goal(relative, absolute, self.objective.enough)
+        return Goal(relative, absolute, FEASIBLE, _LEEWAY)
 
     def on_one_worker(self) -> JointSolution | None:
-        group = group_of(self.context, replace(self.start.approximation, view=0))
+        group = group_of(self.context, replace(self.tubes, view=0))
         self.context.journal.report(self.objective.purpose)
         found = self.context.agents.call(
-            whole_plan, group, self.terms, self.totals, self._goal(_EXACT)
+            whole_plan, group, self._terms, self.totals, self._goal(_EXACT)
         )
         return found and self._solution(*found)
 
@@ -167,20 +156,23 @@ class _Plan:
         context, shards, began = self.context, _Shards(self.context), time.monotonic()
         members = context.instance.partition.members
         opening = {
-            shard: ([self.terms[k] for k in own.tolist()], shards.border.shown[shard])
+            shard: ([self._terms[k] for k in own.tolist()], shards.border.shown[shard])
             for shard, own in enumerate(members)
         }
-        taken = context.agents.ask(OpenPlan(shards.token, self.totals), opening).values()
+        taken = context.agents.ask(
+            OpenPlan(shards.token, self.totals, self.tubes), opening
+        ).values()
         reserve = min(10 * (time.monotonic() - began), context.options.seconds / 3)
 
-        def is_late(gap: float) -> bool:
+        def is_late(now: Progress) -> bool:
             """Whether to settle for the next feasible plan, while there is time to certify it."""
-            context.journal.report(self.objective.purpose, gap)
+            context.journal.report(self.objective.purpose, now.gap)
             return self.objective.any_point_helps and context.budget.remaining < reserve
 
         hub = Hub(shards, self.totals._replace(floor=self.totals.floor + sum(taken)))
-        if (outcome := hub.solve(self._goal(_NEAR), is_late)) is None:
+        if (optimum := minimize(hub, self._goal(_NEAR), is_late)) is None:
             return None
+        outcome = hub.outcome(optimum)
         context.journal.stats["products"] = context.journal.stats.get("products", 0) + hub.products
         closing = dict.fromkeys(range(len(members)), outcome.prices)
         found = _present(context.agents.ask(ClosePlan(shards.token), closing).values())
@@ -193,7 +185,7 @@ class _Plan:
             if self.logic[span]:
                 cleared = outcome.cleared[rows] / weights
                 levels[span] = float(cleared.min(initial=self.objective.local(span).ceiling))
-        given = self.objective, Region.whole(self.context.instance), self.start, self.logic
+        given = self.objective, self.region, self.start, self.logic
         parameters = np.concatenate([own.parameters for own in planned])
         blocks = dict(enumerate(own.block for own in planned))
         return JointSolution(

@@ -10,7 +10,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from common.arrays import Array, Indices
-from common.optimization.interior import DUAL_PROXIMAL, factorize
+from common.optimization.block import DUAL_PROXIMAL, factorize
 
 _MOST_DENSE_ROWS, _WIDE = 5000, 100
 _REGION_ROWS = 800

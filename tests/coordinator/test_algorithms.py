@@ -10,7 +10,7 @@ from scipy.optimize import linprog, minimize
 from agents.batching.stacking import likeness
 from benchmarks.baseline import after_step_one
 from benchmarks.networks import pairs, random_network
-from common.optimization.interior import Block
+from common.optimization.block import Block
 from common.optimization.program import Columns, Program
 from common.problem import examples
 from common.problem.build import build
@@ -42,7 +42,7 @@ def test_a_block_alone_reaches_the_simplex_optimum(seed):
         if now.gap < 1e-9:
             break
         block.predict(unchanged)
-        allowed = block.correct(unchanged, 0.1 * now.gap / now.pairs).lengths
+        allowed = block.correct(unchanged, 0.1 * now.gap / now.pairs).lengths[:2]
         lengths = tuple(min(1.0, 0.99 * length) for length in allowed)
     A, b = program.matrix.toarray(), program.row_lower
     best = linprog(program.cost, -A[3:], -b[3:], A[:3], b[:3], (-2, 2)).fun

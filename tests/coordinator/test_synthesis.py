@@ -300,7 +300,7 @@ def test_a_time_limit_is_unfinished_and_never_infeasible():
 def test_a_time_limit_returns_the_best_certificate_so_far(monkeypatch):
     from coordinator.contracts.newton import _Rounds
 
-    def is_late(rounds, pace):  # the time runs short after some Newton rounds, on any machine
+    def is_late(rounds, _):  # the time runs short after some Newton rounds, on any machine
         return len(rounds.context.journal.potentials) > 18
 
     monkeypatch.setattr(_Rounds, "_is_late", is_late)

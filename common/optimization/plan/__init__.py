@@ -1,4 +1,4 @@
-"""An interior-point method for a network's plan, in which each shard keeps its own part.
+"""The Newton system of a network's plan, of which each shard keeps its own part.
 
 Under linear laws all that is left to choose is the plan z, with its least level l:
 

@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector over the parts of a plan, with conjugate gradients inside."""
+"""The Newton system of a whole plan, solved over its parts by conjugate gradients."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
@@ -6,15 +6,14 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from common.arrays import Array
-from common.optimization.plan.part import PartSolver, Progress, Residual, Trial
-from common.optimization.plan.rows import Lengths, SoftRows
+from common.optimization.interior import Lengths, Optimum, Progress
+from common.optimization.plan.part import PartProgress, PartSolver, Residual, Trial
+from common.optimization.plan.rows import SoftRows
 
 _T = TypeVar("_T")
 
-_MOST_ITERATIONS, _MOST_PRODUCTS = 80, 600
-_TO_BOUNDARY = 0.99
-
-_FEASIBLE = 2e-9
+_MOST_PRODUCTS = 600
+FEASIBLE = 2e-9
 """In scaled units. The laws take up what is left, well within their contracts' padding."""
 
 _PROXIMAL = 0.1
@@ -79,15 +78,7 @@ class Totals(NamedTuple):
     barrier: float
     """Where these two start."""
     is_quadratic: bool
-
-
-class Goal(NamedTuple):
-    """When to stop."""
-
-    relative: float
-    absolute: float
-    """The gap that is allowed: a share of the objective, and an amount."""
-    level: float = np.inf
+    enough: float
     """Any plan that keeps its rows at this level will do."""
 
 
@@ -107,59 +98,76 @@ def _sum(arrays: Iterable[Array]) -> Array:
 class Hub:
     """The totals and the level. The level enters Newton's system as a term of rank one."""
 
+    is_accurate = True
+
     def __init__(self, parts: Parts, totals: Totals) -> None:
         self.parts, self.totals, self.level, self.products = parts, totals, totals.level, 0
+        self.is_quadratic = totals.is_quadratic
         found = self._all(PartSolver.move, (0.0, 0.0), self.level, 0 * totals.floor, 1.0)
         values = _sum(own.point.totals for own in found) - totals.weight * self.level
         self.rows = SoftRows(totals.floor, totals.penalty, values, totals.barrier * totals.counts)
-        self._d_level = 0.0
+        self._d_level, self._barrier, self._proximal, self._projections = (
+            0.0,
+            totals.barrier,
+            _PROXIMAL,
+            0,
+        )
 
     def _all(self, method: Callable[..., _T], *arguments: object) -> list[_T]:
         return self.parts.each(method, [arguments] * len(self.parts))
 
-    @np.errstate(all="ignore")
-    def solve(self, goal: Goal, is_late: Callable[[float], bool]) -> Outcome | None:
-        """None if it does not converge. `is_late` is told the gap at every iteration."""
-        lengths, barrier, near, late, stuck = (0.0, 0.0), self.totals.barrier, 0, False, 0
-        proximal = _PROXIMAL
-        for _ in range(_MOST_ITERATIONS):
-            found, missed = self._linearize(lengths, max(proximal * barrier, 1e-12))
-            rows, reward = self.rows, self.totals.reward
-            value = (
-                sum(own.value for own in found)
-                + float(rows.penalty @ rows.slack)
-                - reward * self.level
-            )
-            self._gap = sum(own.gap for own in found) + rows.gap
-            pairs = max(sum(own.pairs for own in found) + 2 * float(self.totals.counts.sum()), 1)
-            gap = self._gap + sum(own.dual_error for own in found)
-            gap += abs(self._on_level) * (1 + 2 * abs(self.level))
-            if not np.isfinite([value, gap, missed]).all() or stuck > 5:
-                return None
-            late, barrier = is_late(gap) or late, self._gap / pairs
-            allowed = goal.relative * abs(value) + goal.absolute
-            kept = max(own.breach for own in found) <= 0 and (rows.slack <= rows.surplus).all()
-            will_do = kept and missed < 1e-3 and (late or self.level >= goal.level)
-            if gap <= allowed or will_do:
-                if missed <= _FEASIBLE:
-                    return Outcome(
-                        value, gap, self._values - rows.floor, rows.price, late and gap > allowed
-                    )
-                near += 1
-                if near <= _PROJECTIONS and len(self.parts) > 1:
-                    lengths = self._project(barrier * max(_PROJECTION / missed**2, proximal))
-                    continue
-                lengths = self._lengths(self._direction(barrier, 0.0, 0.0, 0.0), _TO_BOUNDARY)
-            else:
-                if self._gap <= allowed:  # the proximal term holds the dual residual up
-                    proximal /= 10
-                lengths = self._predict_and_correct(pairs, allowed / 2)
-            stuck = stuck + 1 if min(lengths) < 1e-2 or near > 8 + _PROJECTIONS else 0
-        return None
+    def linearize(self, lengths: tuple[float, float]) -> Progress:
+        found, missed = self._linearize(lengths, max(self._proximal * self._barrier, 1e-12))
+        rows, totals = self.rows, self.totals
+        value = sum(own.value for own in found) + float(rows.penalty @ rows.slack)
+        complementarity = sum(own.gap for own in found) + rows.gap
+        pairs = max(sum(own.pairs for own in found) + 2 * float(totals.counts.sum()), 1)
+        gap = complementarity + sum(own.dual_error for own in found)
+        gap += abs(self._on_level) * (1 + 2 * abs(self.level))
+        keeps_rows = max(own.breach for own in found) <= 0 and (rows.slack <= rows.surplus).all()
+        is_usable, self._barrier = bool(keeps_rows and missed < 1e-3), complementarity / pairs
+        self._now = Progress(
+            value=value - totals.reward * self.level,
+            complementarity=complementarity,
+            pairs=pairs,
+            gap=gap,
+            infeasibility=missed,
+            is_usable=is_usable,
+            is_enough=is_usable and self.level >= totals.enough,
+        )
+        return self._now
+
+    def predict(self, allowed: float) -> Lengths:
+        if self._now.complementarity <= allowed:  # the proximal term holds the dual residual up
+            self._proximal /= 10
+        return self._direction(0.0, 0.0, _PREDICTED * self._now.complementarity, np.inf)
+
+    def correct(self, barrier: float, predicted: tuple[float, float]) -> Lengths:
+        second_order = 1.0 if min(predicted) > 0.1 else predicted[0] * predicted[1]
+        error, largest = _CORRECTED * barrier * self._now.pairs, _IN_STEP * barrier
+        return self._direction(barrier, second_order, error, largest / self.totals.barrier)
+
+    def restore(self) -> Lengths:
+        """Between shards it leaves the prices as they are.
+
+        A heavy proximal term then evens out the columns' weights, so conjugate gradients are quick.
+        """
+        self._projections += 1
+        if self._projections > _PROJECTIONS or len(self.parts) == 1:
+            return self._direction(self._barrier, 0.0, 0.0, 0.0)
+        weight = max(_PROJECTION / self._now.infeasibility**2, self._proximal)
+        self._linearize((0.0, 0.0), self._barrier * weight)
+        self._pushed = 0.0
+        found = self._conjugate(self.rows.restore(), self._all(PartSolver.restore), 0.0, 0.0)
+        return found._replace(dual=0.0)
+
+    def outcome(self, optimum: Optimum) -> Outcome:
+        now, cleared = optimum.progress, self._values - self.rows.floor
+        return Outcome(now.value, now.gap, cleared, self.rows.price, optimum.is_early)
 
     def _linearize(
         self, lengths: tuple[float, float], shift: float
-    ) -> tuple[list[Progress], float]:
+    ) -> tuple[list[PartProgress], float]:
         """Take the step and factor. Also returns the most by which an equation is missed."""
         parts, rows, totals = self.parts, self.rows, self.totals
         self.level += lengths[0] * self._d_level
@@ -182,33 +190,6 @@ class Hub:
         hub = (np.abs(rows.missed) / (1 + np.abs(rows.floor))).max(initial=0)
         return found, max(*left, *(own.missed for own in found), hub)
 
-    def _predict_and_correct(self, pairs: float, floor: float) -> tuple[float, float]:
-        """The barrier is not lowered under `floor` in all, where the iterations would stall."""
-        predicted = self._direction(0.0, 0.0, _PREDICTED * self._gap, np.inf)
-        primal, dual = self._lengths(predicted, 1.0)
-        change = _sum(own.products for own in predicted) @ [primal, dual, primal * dual]
-        share = float(np.clip((1 + change / max(self._gap, 1e-300)) ** 2, 1e-3, 1))
-        target = max(share * self._gap, min(floor, self._gap / 2))
-        correction = 1.0 if min(primal, dual) > 0.1 else primal * dual
-        largest = _IN_STEP * target / pairs / self.totals.barrier
-        corrected = self._direction(target / pairs, correction, _CORRECTED * target, largest)
-        return self._lengths(corrected, _TO_BOUNDARY)
-
-    def _project(self, shift: float) -> tuple[float, float]:
-        """A step that meets the equations and leaves the prices as they are.
-
-        A heavy proximal term evens out the columns' weights, so conjugate gradients are quick.
-        """
-        self._linearize((0.0, 0.0), shift)
-        self._pushed = 0.0
-        found = self._conjugate(self.rows.restore(), self._all(PartSolver.restore), 0.0, 0.0)
-        return min(1.0, _TO_BOUNDARY * min(own.primal for own in found)), 0.0
-
-    def _lengths(self, allowed: list[Lengths], share: float) -> tuple[float, float]:
-        primal = min(1.0, share * min(own.primal for own in allowed))
-        dual = min(1.0, share * min(own.dual for own in allowed))
-        return (min(primal, dual),) * 2 if self.totals.is_quadratic else (primal, dual)
-
     def _advance(
         self, trials: list[Trial], length: float, level: float, prices: Array
     ) -> list[Residual]:
@@ -221,9 +202,7 @@ class Hub:
         self._d_prices += length * prices
         return self.parts.each(PartSolver.advance, [(length, level, own) for own in outsides])
 
-    def _direction(
-        self, target: float, correction: float, error: float, largest: float
-    ) -> list[Lengths]:
+    def _direction(self, target: float, correction: float, error: float, largest: float) -> Lengths:
         """Newton's, to within an error in the barrier's norm and a largest residual."""
         wanted = self.rows.aim(target * self.totals.counts, correction)
         trials = self._all(PartSolver.aim, target, correction)
@@ -231,7 +210,7 @@ class Hub:
 
     def _conjugate(
         self, wanted: Array, trials: list[Trial], error: float, largest: float
-    ) -> list[Lengths]:
+    ) -> Lengths:
         """Conjugate gradients, from the totals' right-hand side and the parts' first trials."""
         pushed, self._pushed = self._pushed + sum(own.on_level for own in trials), 0.0
         prices, before = 0 * wanted, np.inf
@@ -241,7 +220,7 @@ class Hub:
             product = sum(own.product for own in residuals) + float(left @ (left / self._diagonal))
             hub = (np.abs(left) / (1 + np.abs(self.rows.floor))).max(initial=0)
             worst = max(hub, *(own.largest for own in residuals))
-            if not worst > _FEASIBLE / 4 or (product <= error and worst <= largest):
+            if not worst > FEASIBLE / 4 or (product <= error and worst <= largest):
                 break
             keep, before, self.products = product / before, product, self.products + 1
             prices = left / self._diagonal + keep * prices
@@ -252,4 +231,5 @@ class Hub:
             energy = sum(own.energy for own in trials) + pushed * level
             energy += float(prices @ (prices / self.rows.stiffness))
             residuals = self._advance(trials, product / energy, level, prices)
-        return [*self._all(PartSolver.lengths, self._d_level), self.rows.follow(self._d_prices)]
+        own = self.rows.follow(self._d_prices)
+        return Lengths.of_all([*self._all(PartSolver.lengths, self._d_level), own])

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from common.arrays import Array, Indices, Mask
+from common.optimization.interior import Lengths
 from common.optimization.plan.matrices import BandedFactor, BlockInverse
-from common.optimization.plan.rows import Lengths, SoftRows
+from common.optimization.plan.rows import SoftRows
 
 
 class PlanPart(NamedTuple):
@@ -44,7 +45,7 @@ class Image(NamedTuple):
     totals: Array
 
 
-class Progress(NamedTuple):
+class PartProgress(NamedTuple):
     """A shard at a new point."""
 
     value: float
@@ -109,7 +110,7 @@ class PartSolver:
 
     def move(
         self, lengths: tuple[float, float], level: float, totals: Array, shift: float
-    ) -> Progress:
+    ) -> PartProgress:
         """Take the step, and linearize. `totals` has the prices of the totals' rows.
 
         `shift` weighs a proximal term, which keeps the steps of unbounded columns finite.
@@ -127,7 +128,7 @@ class PartSolver:
         yielding = part.weight - part.G @ self._with_level
         bent = self._with_level @ (part.curvature @ self._with_level + shift * self._with_level)
         self._compliance = self._D.diagonal()
-        return Progress(
+        return PartProgress(
             float(self.z @ (part.cost + curved / 2) + part.penalty @ rows.slack + part.constant),
             rows.gap,
             2 * len(values),

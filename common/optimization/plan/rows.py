@@ -1,22 +1,12 @@
 """Soft inequalities in a primal-dual interior-point method."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from common.arrays import Array
+from common.optimization.interior import Lengths
 
 _ROOM = 3.0
 """The least surplus at the start."""
-
-
-class Lengths(NamedTuple):
-    """How far a direction may be followed, and what it does to the complementarity gap."""
-
-    primal: float
-    dual: float
-    products: Array
-    """The gap changes by `products @ [primal, dual, primal * dual]`."""
 
 
 def _longest(*pairs: tuple[Array, Array]) -> float:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Indices
 from common.errors import SetupError, SolverError, suggest
 from common.optimization.program import Allowance, Program, Solution
 from common.optimization.solvers import highs
@@ -67,17 +66,6 @@ def solve_large(program: Program, solver: str, seconds: float) -> Solution:
             return highs.solve_interior(program, seconds)
         METER.retries, seconds = METER.retries + 1, end - time.monotonic()
     return solve(program, solver, seconds=seconds)
-
-
-def solve_staged(program: Program, steps: Indices, solver: str, seconds: float) -> Solution:
-    """`solve_large` for a plan over time, given each column's step. Only inequalities get duals."""
-    from common.optimization.staged.solver import solve as by_steps
-
-    end = time.monotonic() + seconds
-    with contextlib.suppress(SolverError), METER:
-        return by_steps(program, steps, seconds)
-    METER.retries += 1
-    return solve_large(program, solver, end - time.monotonic())
 
 
 def at_vertex(program: Program, solution: Solution, seconds: float) -> Solution:

@@ -1,19 +1,22 @@
 """From a solver's answer to a subsystem's checked part of the result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import msgspec
 import numpy as np
 
 from agents.agent import Agent
 from agents.batching.cohort import rows_of, stacked_programs
-from agents.laws.runs import closed_on_loop, followed, limits_left
+from agents.laws.runs import closed_on_loop, followed, in_own_units, limits_left
 from common.arrays import Array, at, each
+from common.certificate.channels import Contract
 from common.certificate.check import check
 from common.certificate.check_law import boxed_and_checked
 from common.certificate.entries import to_entries
 from common.certificate.reach import Reach
-from common.certificate.tubes import Contract, Dynamics, Reduction, Tube, least, stacked
+from common.certificate.tubes import Dynamics, Reduction, Tube, least, stacked
+from common.channels import depends_on_plans
 from common.problem.model import Model
 from common.protocol.messages import LocalCertificate, View
 from common.results.findings import Finding, broken_limits
@@ -33,7 +36,10 @@ def certify_all(
 ) -> list[LocalCertificate]:
     """The checked tube of each agent of one likeness, from its point; see `BlockSolution`."""
     parts = {
-        k: _certify_law(agents[k].problem, approximation, view, x[k])
+        k: certified_law(
+            *_linear_tube(agents[k].problem, approximation.reduction, view, x[k]),
+            agents[k].problem.min_robustness,
+        )
         for k, view in enumerate(views)
         if view.choice.tubes(approximation).linear
     }
@@ -80,26 +86,28 @@ def _frame(
     return own.contract(*promise), Dynamics(problem.plant, _contracts(problem, *theirs), reduction)
 
 
-def _certify_law(
-    problem: LocalProblem, approximation: TubeApproximation, view: View, plan: Array
-) -> LocalCertificate:
-    dynamics, tube = _linear_tube(problem, approximation.reduction, view, plan)
-    tube, verdict = boxed_and_checked(dynamics, tube, problem.min_robustness)
-    (entry,) = to_entries([problem.plant], tube, [verdict.score.robustness])
+def certified_law(dynamics: Dynamics, plan: Tube, min_robustness: float) -> LocalCertificate:
+    """From a linear law's tube that has only its centres."""
+    tube, verdict = boxed_and_checked(dynamics, plan, min_robustness)
+    (entry,) = to_entries([dynamics.model], tube, [verdict.score.robustness])
     return LocalCertificate(verdict, msgspec.json.encode(entry))
+
+
+def following(dynamics: Dynamics, plan: Tube) -> Tube:
+    """With the run in which its law holds the plant to those centres, as its centres."""
+    assert plan.gain is not None
+    centers = followed(dynamics.model, (plan.gain, plan.observer), plan.center, dynamics.offset)
+    return replace(plan, sections=list(closed_on_loop(dynamics.model, centers)[..., None]))
 
 
 def _linear_tube(
     problem: LocalProblem, reduction: Reduction, view: View, plan: Array
 ) -> tuple[Dynamics, Tube]:
-    """A tube that has only its centres: the run in which the law holds the plant to a plan."""
     contract, dynamics = _frame(problem, reduction, view.parameters, view.neighbour_contracts)
     assert view.choice.law is not None
-    law = unscaled_law(problem, view.choice.law)
-    centers = followed(problem.plant, law, plan * problem.scale + problem.origin, dynamics.offset)
-    return dynamics, Tube(
-        list(closed_on_loop(problem.plant, centers)[..., None]), contract, reduction, None, *law
-    )
+    centers = list(in_own_units(problem, plan)[..., None])
+    tube = Tube(centers, contract, reduction, None, *unscaled_law(problem, view.choice.law))
+    return dynamics, following(dynamics, tube)
 
 
 def _attempt(
@@ -124,7 +132,7 @@ def _attempt(
     ).is_endless:  # its boxes have room for the solver's errors
         n = problem.model.n
         solved[0][:n], solved[-1][:n] = dynamics.first(), solved[timeline.start][:n]
-    elif reduction.memory or problem.plant.inflow_error is not None:
+    elif reduction.memory or depends_on_plans(problem.plant):
         shares = _needed_shares(dynamics, solved)
         solved = [section * share for section, share in zip(solved, shares, strict=True)]
         witnesses = [witness * share for witness, share in zip(witnesses, shares, strict=False)]
@@ -189,7 +197,7 @@ def _needed_shares(dynamics: Dynamics, solved: list[Array]) -> list[Array]:
     shares = [np.ones_like(solved[0][..., :1, :])]
     for step, section in enumerate(solved[1:]):
         share, new = shares[-1], np.ones_like(section[..., :1, :fresh])
-        if dynamics.model.inflow_error is not None:
+        if depends_on_plans(dynamics.model):
             needed = np.abs(dynamics.fresh[step]).sum(axis=0, keepdims=True)
             given = np.abs(section[:n, section.shape[1] - fresh :]).sum(axis=0, keepdims=True)
             np.divide(needed, given, out=new, where=needed < given)

@@ -1,4 +1,4 @@
-"""From plans and laws to checked entries, for subsystems that have views."""
+"""From plans and laws to checked entries, in a network that has views."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,14 +7,18 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from agents.laws.runs import closed_on_loop, followed
+from agents.certify import certified_law, following
+from agents.laws.runs import closed_on_loop, in_own_units
 from common.arrays import Array, Indices
+from common.certificate.channels import Contract
+from common.certificate.check import LinearPlan
 from common.certificate.check_law import padded_radius, refused
 from common.certificate.check_view import ViewReach
 from common.certificate.entries import to_entries
 from common.certificate.following import NoBoundError
-from common.certificate.tubes import Contract, Reduction, Tube
-from common.problem.merging import merged, merged_law
+from common.certificate.guarantee import dynamics_of
+from common.certificate.nominal import run_under
+from common.certificate.tubes import Reduction, Tube
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
 from common.tubes.law import Law
@@ -29,20 +33,20 @@ class Proposal(NamedTuple):
     law: Law
     plan: Array
     sizes: Array
+    centers: Array | None
+    """Of its contract, if they are not its plan's."""
 
 
 def network_run(network: Network, proposals: Sequence[Proposal]) -> list[Array]:
     """The whole network's undisturbed run, in its own units, when the laws hold it to the plans."""
-    whole = merged(network.models, range(len(proposals)))
-    law = merged_law(network.models, [unscaled_law(own.problem, own.law) for own in proposals])
-    plans = [own.plan * own.problem.scale + own.problem.origin for own in proposals]
-    for plan, model in zip(plans, network.models, strict=True):
+    plans = []
+    for own, model in zip(proposals, network.models, strict=True):
+        plan = in_own_units(own.problem, own.plan)
         if model.law and model.sensor:
-            plan[:, model.n :] = (
-                model.law.offset + plan[:, : model.n] @ (model.law.gain @ model.sensor.C).T
-            )
-    run = followed(whole.model, law, whole.joined(plans), whole.model.noise_center)
-    return [run[:, places] for places in whole.signals.values()]
+            gain = model.law.gain @ model.sensor.C
+            plan[:, model.n :] = model.law.offset + plan[:, : model.n] @ gain.T
+        plans.append(LinearPlan(plan, *unscaled_law(own.problem, own.law)))
+    return run_under(replace(network, dropped=()), plans, {})
 
 
 def _with_wider_contract(seen: Indices, tube: Tube) -> Tube:
@@ -57,17 +61,22 @@ def certify_views(
     network: Network, proposals: Sequence[Proposal], views: Mapping[int, tuple[int, ...]]
 ) -> dict[int, LocalCertificate]:
     """The network has those that are given `views`, all that they see, and the borders."""
-    plans = [own.plan * own.problem.scale + own.problem.origin for own in proposals]
+    plans = [in_own_units(own.problem, own.plan) for own in proposals]
     if len(views) == len(proposals) and all(len(view) == len(views) for view in views.values()):
         plans = network_run(network, proposals)
     tubes, served, found = [], dict[tuple[int, ...], list[int]](), {}
     for k, (model, own, plan) in enumerate(zip(network.models, proposals, plans, strict=True)):
         centers, law = closed_on_loop(model, plan), unscaled_law(own.problem, own.law)
         contract = Contract(centers[:-1, model.seen], own.sizes * own.problem.contract.scale, None)
+        if own.centers is not None:
+            contract = own.problem.contract.contract(own.centers, own.sizes)
         names = tuple([network.models[j].name for j in views.get(k, ())])
         tubes.append(Tube(list(centers[..., None]), contract, Reduction(False), None, *law, names))
     for k, view in views.items():
         served.setdefault(view, []).append(k)
+    for k in served.pop((), []):  # it has no view, and takes all its sources by their contracts
+        dynamics = dynamics_of(network, tubes.__getitem__, k, {})
+        found[k] = certified_law(dynamics, following(dynamics, tubes[k]), network.min_robustness)
     for some in served.values():
         try:
             reach = ViewReach(network, tubes.__getitem__, some, {})

@@ -64,7 +64,6 @@ class Search:
         centers, sizes = self._assumption.split(self.view.neighbour_contracts)
         box = self._assumption.box(centers, np.zeros_like(centers), sizes)
         switch = own_switch(self.tubes, objective.unit, *reach(self.problem, *box))
-        whole = (branching := Branching(self.program, [switch], barred)).program
         old, floor = None, -objective.margin
         if present and not barred:
             known, program = self._under(present)
@@ -73,13 +72,14 @@ class Search:
                 floor = max(floor, old.x[pattern.level] - 1e-7)
 
         # A search that allows no breach and no shortfall is many times quicker, so it comes first.
-        strict, found = replace(whole, lower=whole.lower.copy(), upper=whole.upper.copy()), None
+        whole, found = self.program, None
+        strict = replace(whole, lower=whole.lower.copy(), upper=whole.upper.copy())
         strict.upper[pattern.slacks] = np.minimum(strict.upper[pattern.slacks], objective.margin)
         strict.lower[pattern.level] = floor
-        if floor <= strict.upper[pattern.level]:
-            found = solvers.search(strict, self.allowance, gap)
-        if found is None and floor <= 0:
-            found = solvers.search(whole, self.allowance, gap)
+        for program in [strict, whole] if floor <= 0 else [strict]:
+            branching = Branching(program, [switch], barred)
+            if found := solvers.search(branching.program, self.allowance, gap).best:
+                break
         if found is None:  # fall back on the branches that look easiest to reach
             merits = switch.highest - self.program.row_lower[switch.rows]
             return present or self.tree.select(self.tree.evaluate(merits))

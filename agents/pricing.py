@@ -1,4 +1,4 @@
-"""A subsystem's least cost under prices on its contract; see `coordinator.strategy.cost_by_prices`.
+"""A subsystem's least cost under prices on its contract; see `coordinator.search.cost_by_prices`.
 
 Write c for its tube's centres on the signals that neighbours see, and d for the centres of the
 disturbance that it assumes.

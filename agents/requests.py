@@ -117,6 +117,34 @@ class Certify(Request[tuple[View, Array | None], LocalCertificate]):
 
 
 @dataclass(frozen=True)
+class PlanOf(Request[View, Array]):
+    """The point of its potential; see `BlockSolution`."""
+
+    batched = True
+    approximation: TubeApproximation
+    margin: float
+    spare: float
+
+    def serve(self, agents: Sequence[Agent], own: Sequence[View]) -> list[Array]:
+        given = [None] * len(own)
+        return potential.solutions(agents, self.approximation, self.margin, own, given, self.spare)
+
+
+@dataclass(frozen=True)
+class PricesOf(_Alone[View, tuple[float, BlockSolution]]):
+    """Its potential, and what the duals of that put on its widths and its predicates."""
+
+    approximation: TubeApproximation
+    margin: float
+
+    def answer(self, agent: Agent, own: View) -> tuple[float, BlockSolution]:
+        local = agent.program(own.choice, self.approximation)
+        found = agent.solve(local.potential(own.parameters, own.neighbour_contracts, self.margin))
+        block = local.block_solution(found.x, found.row_duals, self.margin)
+        return found.value, block._replace(breach=0.0)
+
+
+@dataclass(frozen=True)
 class ChooseLogic(_Alone[tuple[View, LocalObjective], Logic]):
     """The best logic against these contracts that is not barred. The present one wins a tie."""
 

@@ -13,10 +13,10 @@ from benchmarks import large_networks, plants
 from benchmarks.networks import random_network
 from benchmarks.page import table
 from benchmarks.processes import ROOT, worker_pool
+from common import tuning
 from common.arrays import Table
 from common.optimization.plan import hub
 from common.problem import examples
-from coordinator import tuning
 
 OFF: dict[str, Table] = {
     "nothing": {},
@@ -26,7 +26,7 @@ OFF: dict[str, Table] = {
     "the joint plan": {"FEW_SHORT": math.inf},
     "widening the offers": {"WIDENING": 1.0},
     "the relaxation": {"RELAXATION": 1.0},
-    "settling a stall in a region": {"SMALL_NETWORK": math.inf},
+    "settling a stall in a region": {"SETTLED_REGION": (math.inf, 100)},
     "tightening before a search": {"TIGHTENING_SWEEPS": 0},
     "changing logic in step": {"IN_STEP": False},
     "searching neighbourhoods": {"NEIGHBOURHOODS": 0},

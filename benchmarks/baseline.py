@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.literal import Leaves, Potential
 from common.problem.model import Network
+from common.tuning import MARGIN
 from coordinator.context import Context
 from coordinator.logic.first import choose_logic
 from coordinator.network.instance import Instance
@@ -21,7 +22,6 @@ from coordinator.runtime.budget import Budget
 from coordinator.runtime.journal import Journal
 from coordinator.runtime.pool import Pool
 from coordinator.synthesis import blank, prepare
-from coordinator.tuning import MARGIN
 
 
 def prepared(
@@ -31,7 +31,7 @@ def prepared(
     pool = Pool(backend or SerialBackend(), options.solver, options.worker_timeout, print)
     pool.start()
     start, budget = blank(network, options), Budget(options.seconds)
-    context = Context(Instance.of(network), options, pool, budget, Journal(None, start, network))
+    context = Context(Instance.of(network), options, pool, budget, Journal(None, [start], network))
     context, start = prepare(context, start)
     return context, start.iterate
 

@@ -10,6 +10,7 @@ from benchmarks.processes import worker_pool
 from common.arrays import Table
 from common.problem.build import build
 from common.stl.tree import Logic
+from common.tuning import MARGIN
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import solve
@@ -17,9 +18,9 @@ from coordinator.logic.first import choose_logic
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.strategy import feasibility
-from coordinator.strategy.attempt import Attempt, Conclusion
-from coordinator.tuning import MARGIN
+from coordinator.search.loop import search
+from coordinator.search.moves.logic import OtherLogic
+from coordinator.search.satisfying import Satisfying
 
 
 def _run(seed: int, disturbance: float) -> tuple[Context, Iterate]:
@@ -36,10 +37,9 @@ def _lp_allows(seed: int, disturbance: float, logic: tuple[Logic, ...]) -> bool:
 
 def _working_logic(seed: int, disturbance: float) -> tuple[Logic, ...] | None:
     context, start = _run(seed, disturbance)
-    state = feasibility.by_joint_program(context, Attempt(choose_logic(context, start)))
-    if isinstance(state, Attempt) and state.shortfall:
-        state = feasibility.by_other_logic(context, state)
-    return state.iterate.logic if isinstance(state, Conclusion) else None
+    aim = Satisfying()
+    best = search(aim, aim.negotiate(context, choose_logic(context, start)), [OtherLogic()])
+    return best.iterate.logic if best.certificate else None
 
 
 def largest_disturbance(seed: int) -> float:

@@ -186,11 +186,18 @@ def _required(plant: Table, features: frozenset[str], lower: Array, upper: Array
     return Mixed(document, features, bands)
 
 
-def problem_and_edit(seed: int, always: tuple[str, ...] = ()) -> tuple[Mixed, Mixed]:
-    """A problem, and the same after a change to one subsystem or to the tariff."""
+def problem_and_edit(
+    seed: int, always: tuple[str, ...] = (), *, given_laws: bool = False
+) -> tuple[Mixed, Mixed]:
+    """A problem, and the same after a change to one subsystem or to the tariff.
+
+    With `given_laws`, every subsystem is given the law that the problem is built round.
+    """
     random = np.random.default_rng(seed)
     features = frozenset(name for name in FEATURES if random.random() < 0.45).union(always)
     plant = _plant(random, features)
+    for own in plant["subsystem"] if given_laws else ():
+        own["law"] = True
     edited = copy.deepcopy(plant)
     own = edited["subsystem"][random.integers(len(edited["subsystem"]))]
     edits = ["nothing", "disturbance_set", "initial_set"]

@@ -17,9 +17,9 @@ from benchmarks import metered
 from benchmarks.networks import hub, shared_total
 from benchmarks.page import table
 from benchmarks.processes import ROOT
+from common import tuning
 from common.arrays import Table
 from common.problem.examples import mesh
-from coordinator import tuning
 from coordinator.network.partition import shard_count
 
 SERIAL = "--backend", "serial"

@@ -17,13 +17,13 @@ from common.arrays import Table
 from common.optimization import solvers
 from common.problem.build import build
 from common.problem.file import to_toml
+from common.tuning import MARGIN
 from coordinator.contracts.centralized import CentralizedProgram
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import certify
 from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.tuning import MARGIN
 
 
 def whole_run(folder: Path, document: Table, *options: object, cap: float = 600) -> Table:

@@ -55,6 +55,8 @@ class Channel(ABC):
     entry = Entry.STATES
     is_fixed = True
     """Whether each of its radii is 1. Otherwise they depend on the tubes."""
+    grows_with_plans = False
+    """Whether its size reads the magnitudes of the contracts' centres."""
 
     @abstractmethod
     def generators(self, model: Model, sources: Sequence[Source]) -> Array | None:
@@ -110,7 +112,7 @@ class Border(Channel):
 class ModelError(Channel):
     """The next state is off by `error @ (abs(centre) + size)` of the sources' signals."""
 
-    is_fixed = False
+    is_fixed, grows_with_plans = False, True
 
     def generators(self, model: Model, sources: Sequence[Source]) -> Array | None:
         if model.inflow_error is None:
@@ -156,6 +158,11 @@ def fixed_generators(model: Model, entry: Entry) -> Array:
 def fixed_radius(model: Model, entry: Entry) -> Array:
     """The series of the half-widths of the box around them."""
     return np.asarray(np.abs(fixed_generators(model, entry)).sum(axis=-1))
+
+
+def depends_on_plans(model: Model) -> bool:
+    """Whether a plan that goes further from its origin widens this subsystem's tube."""
+    return any(c.grows_with_plans and c.generators(model, ()) is not None for c in CHANNELS)
 
 
 def _scales(model: Model, sources: Sequence[Source]) -> Array:

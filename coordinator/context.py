@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from common import memory
+from common import memory, tuning
 from common.optimization.program import Allowance
-from coordinator import tuning
+from coordinator.network.certificate import Certificate
 from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
 from coordinator.options import Options
 from coordinator.runtime.budget import MEMORY, Budget, StoppedError
 from coordinator.runtime.journal import Journal
@@ -22,15 +23,29 @@ class Context:
 
     instance: Instance
     options: Options
-    agents: Pool
+    pool: Pool
     budget: Budget
     journal: Journal
-    may_lengthen: bool = False
-    """For ever, whether the caller will try a longer transient if this one is given up."""
+    may_lengthen: bool = True
+    """For ever, whether the timeline is still of our choosing."""
+
+    @property
+    def agents(self) -> Pool:
+        """The workers, holding this instance's shards."""
+        self.pool.deal(self.instance.shards, self.instance.partition.shard_of)
+        return self.pool
+
+    def reach(self, iterate: Iterate, stage: str | None = None) -> None:
+        """Record an iterate to carry on from, and the stage that it opens if it opens one."""
+        self.journal.reach(self.instance, iterate, stage)
+
+    def keep(self, iterate: Iterate, certificate: Certificate) -> None:
+        """Record the best certificate so far."""
+        self.journal.keep(self.instance, iterate, certificate)
 
     def call(self, function: Callable[..., _T], *arguments: Any) -> _T:
-        """Run a solver: on a worker under the distributed method, and otherwise here."""
-        if self.options.method == "distributed":
+        """Run a solver: on a worker if the method asks for that, and otherwise here."""
+        if self.options.method in ("distributed", "subgradient"):
             return self.agents.call(function, *arguments)
         return function(*arguments)
 

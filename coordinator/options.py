@@ -7,7 +7,7 @@ from common.errors import InputError, brief
 from common.problem import values
 
 FEEDBACKS = ("auto", "linear", "general")
-METHODS = ("auto", "distributed", "centralized")
+METHODS = ("auto", "distributed", "centralized", "subgradient")
 BACKENDS = ("auto", "ray", "processes", "serial")
 LOGICS = ("local", "network")
 COUPLINGS = ("auto", "boxed", "exact")
@@ -65,12 +65,19 @@ class Options:
             raise InputError(
                 "view: it follows linear laws; expected no general feedback and no memory"
             )
+        if self.method == "subgradient" and self.logic == "network":
+            raise InputError("logic: the subgradient method solves no program over the network")
         if self.address is not None and self.backend not in ("auto", "ray"):
             raise InputError(f"address: it names a Ray cluster, but the back end is {self.backend}")
 
     @property
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit
+
+    @property
+    def has_joint_programs(self) -> bool:
+        """Whether anything may be solved but the agents' own programs."""
+        return self.method != "subgradient"
 
     @property
     def may_widen(self) -> bool:

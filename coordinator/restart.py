@@ -16,31 +16,32 @@ import numpy as np
 
 from common.arrays import Table
 from common.certificate.check import Verdict
+from common.certificate.entries import has_view
 from common.certificate.guarantee import least_values, span_score
 from common.certificate.stored import StoredTubes
 from common.errors import InputError, SolverError
 from common.problem.build import with_timeline
 from common.problem.excerpt import excerpt
-from common.problem.model import Network
+from common.problem.model import Model, Network
 from common.protocol.messages import LocalCertificate
 from common.results.changes import Changes
 from common.results.earlier import Earlier
 from common.results.record import Answer
 from coordinator import synthesis
+from coordinator.answer import certified, statistics
 from coordinator.context import Context
-from coordinator.negligible import solved_problem
+from coordinator.diagnosis.instants import warnings_of
 from coordinator.network.certificate import Certificate, certificate_of
 from coordinator.network.graph import Graph
 from coordinator.network.instance import Instance
 from coordinator.network.region import Region
 from coordinator.options import Options
+from coordinator.reductions.negligible import solved_problem
 from coordinator.runtime.budget import Budget, StoppedError
 from coordinator.runtime.journal import Journal, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
-from coordinator.strategy.answer import certified, statistics
-from coordinator.strategy.approximations import options_for
-from coordinator.strategy.instants import warnings_of
-from coordinator.strategy.repair import Known, repair
+from coordinator.search.repair import Known, repair
+from coordinator.search.stages import best_certificate, first_certificate
 
 _KEPT_MARGIN = 0.9
 """The share of the others' robustness to spare that new tubes try to have."""
@@ -103,7 +104,7 @@ def _kept(
     budget = Budget(seconds, watcher.interrupted)
     with contextlib.suppress(InputError):  # the earlier loop does not suit this problem
         network = with_timeline(network, earlier.timeline if network.timeline.is_endless else None)
-    journal = Journal(Unsaved(watcher), synthesis.blank(network, options), network)
+    journal = Journal(Unsaved(watcher), [synthesis.blank(network, options)], network)
     with np.errstate(all="ignore"), contextlib.suppress(StoppedError, SolverError):
         found = budget.supervise(
             lambda: _Restart(network, earlier, options, pool, budget, journal).settle()
@@ -134,9 +135,8 @@ class _Restart:
         )
         journal.begin("earlier result")
         journal.report("checking the earlier result")
-        self.stored = StoredTubes(
-            network, [earlier.entries.get(m.name, b"") for m in network.models]
-        )
+        entries = [_repromised(m, earlier.entries.get(m.name, b"")) for m in network.models]
+        self.stored = StoredTubes(network, entries)
         with journal.timing("certificate"):
             self.sound = _faultless(self.stored, range(len(network.models)))
         self.broken = {
@@ -171,6 +171,13 @@ class _Restart:
         self.journal.note("the change reaches the whole network; starting cold")
         return None
 
+    def _in_view_of(self, members: set[int]) -> set[int]:
+        """The members, and all that their sources' earlier views have. Empty if those have none."""
+        network, seen = self.network, set[int]()
+        for j in {j for k in members for j in network.models[k].sources} - self.broken:
+            seen.update(network.index[name] for name in self.sound[j].view)
+        return seen and seen | members
+
     def _known(self, k: int, *, member: bool) -> Known | None:
         model, verdict, predicates = self.network.models[k], self.sound.get(k), None
         try:
@@ -187,16 +194,24 @@ class _Restart:
     def _renewed(self, members: set[int], graph: Graph) -> dict[int, bytes] | None:
         """New entries for some of the members."""
         part, places = self.network, list(range(len(self.network.models)))
-        if not any(len(part.models[k].shares) for k in members):
-            part, places = excerpt(part, members)
+        viewed = self._in_view_of(members)
+        if not any(len(part.models[k].shares) for k in viewed or members):
+            part, places = excerpt(part, viewed or members)
         if not all(model.has_box_templates for model in part.models):
             return None
         if any(self.network.models[k].guarded for k in members):
             return None  # freedom is shared out over the whole network
         found = {i: self._known(k, member=k in members) for i, k in enumerate(places)}
         known, options = {i: own for i, own in found.items() if own}, self.options
-        options = options_for(self.network, options)
-        if options.feedback == "auto" and known and not any(m.sensor for m in part.models):
+        if viewed:
+            if any(
+                i not in known or known[i].tube.gain is None
+                for i, k in enumerate(places)
+                if k not in members
+            ):
+                return None
+            options = replace(options, view="all")
+        elif options.feedback == "auto" and known and not any(m.sensor for m in part.models):
             linear = any(own.tube.gain is not None for own in known.values())
             options = replace(
                 options, feedback="linear" if linear and not options.memory else "general"
@@ -208,8 +223,11 @@ class _Restart:
         region, level = Region(context.instance, inside, "kept", heard), part.min_robustness
         with self.journal.timing("contracts"):
             if len(inside) == len(places) and not heard:  # it is a network of its own
-                own = synthesis.solved(context, start)
-                parts = own.certificate.parts if own.certificate else []
+                own = first_certificate(context, start)
+                best = (
+                    best_certificate(own) if own.status == "satisfied" else own
+                ).standing.certificate
+                parts = best.parts if best else []
                 return {k: part.entry for k, part in zip(places, parts, strict=False)} or None
             others = (v.score.robustness for k, v in self.sound.items() if k not in self.broken)
             spare = _KEPT_MARGIN * (min(others, default=level) - level)
@@ -257,6 +275,23 @@ class _Restart:
                 )
             whole = certificate_of(self.network, parts)
         return whole if whole and whole.guarantee.satisfied else None
+
+
+def _repromised(model: Model, entry: bytes) -> bytes:
+    """An entry with a view, whose contract is now on other signals: it promises its own boxes."""
+    seen = [model.signals[k] for k in model.seen]
+    with contextlib.suppress(ValueError, LookupError, TypeError):  # it is then solved anew
+        if (
+            has_view(entry)
+            and (table := msgspec.json.decode(entry))["contracts"]["signals"] != seen
+        ):
+            center, size = (
+                np.array(table[key])[:-1, model.seen].tolist() for key in ("center", "radius")
+            )
+            return msgspec.json.encode(
+                table | {"contracts": {"signals": seen, "center": center, "size": size}}
+            )
+    return entry
 
 
 def _growing(graph: Graph, broken: set[int]) -> Iterator[set[int]]:

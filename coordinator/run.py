@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--method",
-        choices=["auto", "distributed", "centralized"],
+        choices=["auto", "distributed", "centralized", "subgradient"],
         help="auto (default): subgradient rounds, then Newton rounds or one program, by cost",
     )
     add(
@@ -155,8 +155,8 @@ def _solve(
     from common.results.earlier import read_earlier
     from common.results.record import Heading
     from coordinator.launch import Launch
-    from coordinator.negligible import solved_problem
     from coordinator.reading.cutting import Cut, cut_document, cut_file
+    from coordinator.reductions.negligible import solved_problem
     from coordinator.runtime.keeper import keeping
 
     path, deadline = arguments.problem, started + options.seconds

@@ -19,7 +19,7 @@ def synthesize(
     problem: Problem,
     *,
     objective: Literal["satisfy", "robustness", "cost", "nominal"] | None = None,
-    method: Literal["auto", "distributed", "centralized"] = "auto",
+    method: Literal["auto", "distributed", "centralized", "subgradient"] = "auto",
     feedback: Literal["auto", "linear", "general"] = "auto",
     view: int | Literal["auto", "all"] = "auto",
     logic: Literal["local", "network"] = "local",
@@ -64,8 +64,8 @@ def synthesize(
     """
     check_packages()
     from coordinator.launch import launch
-    from coordinator.negligible import solved_problem
     from coordinator.options import Options
+    from coordinator.reductions.negligible import solved_problem
     from coordinator.runtime.display import Terminal
 
     network = with_objective(network_of(problem), objective)

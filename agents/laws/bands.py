@@ -1,6 +1,7 @@
 """The room that a subsystem's limits and formula leave for its tube."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 from common.arrays import Array, Mask
 from common.certificate.guard_data import LEAST_AHEAD
 from common.problem.model import Formula
+from common.stl.tree import Logic
 from common.tubes.impulses import by_age
 from common.tubes.inequalities import Leaves, inequalities_of
 from common.tubes.law import Law
@@ -29,9 +31,10 @@ def _likely_leaves(formula: Formula | None) -> Leaves:
     return leaves_of(formula, tree.select(range(tree.vertices))) if tree else ()
 
 
-def _sides(problem: LocalProblem, spare: float) -> Array:
+def _sides(problem: LocalProblem, spare: float, logic: Logic | None = None) -> Array:
     """By step and form, how far above its origin and how far below it may be."""
-    model, leaves = problem.model, _likely_leaves(problem.plant.formula)
+    model, formula = problem.model, problem.plant.formula
+    leaves = _likely_leaves(formula) if logic is None else leaves_of(formula, logic)
     listed = inequalities_of(model, False, leaves, ())
     reach = model.limits.bound[listed.step[: listed.limits], listed.item[: listed.limits]]
     if model.formula:
@@ -43,16 +46,24 @@ def _sides(problem: LocalProblem, spare: float) -> Array:
     reach, real = reach / (np.abs(listed.matrix[listed.row]) @ problem.scale), form >= 0
     sides = np.full((2, model.horizon + 1, len(forms_of(problem))), np.inf)
     np.minimum.at(sides, ((sign[real] > 0) * 1, listed.step[real], form[real]), reach[real])
+    for step, own in np.argwhere(sides.sum(axis=0) < 0) if logic is None else ():
+        # Guessed branches contradict each other there. The narrowest band among them stands in.
+        here = (listed.step == step) & (form == own)
+        pairs = itertools.product(reach[here & (sign < 0)], reach[here & (sign > 0)])
+        bands = [pair for pair in pairs if sum(pair) >= 0]
+        sides[:, step, own] = min(bands, key=sum, default=sides[:, step, own])
     return sides
 
 
-def bands(problem: LocalProblem, spare: float = 0.0) -> tuple[Array, Mask]:
-    """By step and form, half the width of the band that the limits and a likely logic leave.
+def bands(
+    problem: LocalProblem, spare: float = 0.0, logic: Logic | None = None
+) -> tuple[Array, Mask]:
+    """By step and form, half the width of the band that the limits and a logic leave.
 
-    `spare` is the robustness to keep beyond `min_robustness`. Also returns, by step, the inputs
-    that have no room at all.
+    With no logic, it guesses one. `spare` is the robustness to keep beyond `min_robustness`. Also
+    returns, by step, the inputs that have no room at all.
     """
-    model, room = problem.model, _sides(problem, spare).sum(axis=0) / 2
+    model, room = problem.model, _sides(problem, spare, logic).sum(axis=0) / 2
     room[0, : model.n] = np.inf  # no gain changes the start
     pinned = np.zeros(room.shape, bool)
     pinned[:, model.n : len(problem.scale)] = np.abs(room[:, model.n : len(problem.scale)]) < 1e-9

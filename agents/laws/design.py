@@ -18,6 +18,7 @@ from agents.laws.regulators import regulator
 from agents.laws.view_design import lowered_gains
 from agents.laws.widths import LinearLaws, laws_of
 from common.arrays import Array
+from common.stl.tree import Logic
 from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption
 from common.tubes.local import Envelope, LocalProblem
@@ -45,7 +46,8 @@ _INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
 
 
 def _rooms(group: Group, spare: float) -> list[Array]:
-    return [bands(problem, spare)[0] for problem in group.problems]
+    logic: Sequence[Logic | None] = group.logic or [None] * len(group.problems)
+    return [bands(own, spare, leaves)[0] for own, leaves in zip(group.problems, logic, strict=True)]
 
 
 def _laws(group: Group, gains: Sequence[Law], envelopes: Sequence[Envelope] = ()) -> LinearLaws:

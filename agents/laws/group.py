@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from common.problem.model import Model
+from common.stl.tree import Logic
 from common.tubes.local import LocalProblem, TubeApproximation
 
 
@@ -23,9 +24,17 @@ class Group:
     seconds: float = math.inf
     """How long the work on it may take."""
     views: Sequence[tuple[int, ...]] = ()
-    """By member, the places in its view."""
+    """By member, the places in its view, which may be none."""
     totals: Sequence[Sequence[tuple[int, int]]] = ()
     """If all share one view: the owners of each spanning predicate, with their shares."""
+
+    logic: Sequence[Logic] = ()
+    """By member, if it is chosen."""
+
+    @property
+    def view(self) -> tuple[int, ...]:
+        """The one that all who have a view share."""
+        return max(self.views, key=len)
 
     def __len__(self) -> int:
         return len(self.views or self.problems)

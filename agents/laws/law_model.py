@@ -146,4 +146,7 @@ def descend(loss: Loss, start: Array, units: Array, iterations: int) -> Array | 
         "maxcor": 30,
     }
     found = minimize(logarithm, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    if not found.success and found.fun > first - 1e-4:  # a tap of zero is a kink: start beside it
+        beside = 0.01 * np.cos(np.arange(len(start)))
+        found = minimize(logarithm, beside, jac=True, method="L-BFGS-B", options=options)
     return start + units * found.x if found.fun < first - 1e-4 else None

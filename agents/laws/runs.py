@@ -4,24 +4,38 @@ import numpy as np
 
 from common.arrays import Array, at
 from common.certificate.closed_loop import closed_loop
+from common.certificate.margins import ARITHMETIC
 from common.problem.model import Model
 from common.results.findings import Finding, broken_limits
 from common.tubes.inequalities import inequalities_of
 from common.tubes.local import LocalProblem
 
 
+def in_own_units(problem: LocalProblem, plan: Array) -> Array:
+    """A plan from scaled units. What is zero but for rounding is zero, as a bound of zero needs."""
+    signals: Array = plan * problem.scale + problem.origin
+    signals[np.abs(signals) <= ARITHMETIC / 100 * problem.scale] = 0
+    return signals
+
+
 def followed(plant: Model, law: tuple[Array, Array | None], plan: Array, offset: Array) -> Array:
-    """The signals by step when the law holds the plant to a plan. `offset` enters at each step."""
+    """The signals by step when the law holds the plant to a plan. `offset` enters at each step.
+
+    A plan that misses the dynamics only by rounding is left as it is, since it may touch a bound.
+    """
     closed = closed_loop(plant.dynamics, plant.sensor.C if plant.sensor else None, *law)
     centers, n, state = plan.copy(), plant.n, plant.start.center
-    deviation = np.zeros(closed.transition.shape[1])
+    deviation, rounding = np.zeros(closed.transition.shape[1]), np.zeros(n)
     for step, center in enumerate(centers[:-1]):
+        if (np.abs(state - center[:n]) <= rounding).all():
+            state = center[:n].copy()
         deviation[:n] = state - center[:n]
         center[n:] += at(closed.signals, step)[n:] @ deviation
         center[:n] = state
         if plant.sensor:
             deviation = at(closed.transition, step) @ deviation
         state = at(plant.dynamics, step) @ center + at(offset, step)
+        rounding = ARITHMETIC / 16 * np.abs(at(plant.dynamics, step)) @ np.abs(center)
     centers[-1, :n], centers[-1, n:] = state, 0
     return centers
 

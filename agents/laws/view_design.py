@@ -73,7 +73,7 @@ class ViewDesign:
             k: _unstructured(group.problems[k], own) if k in cohorts else own
             for k, own in laws.items()
         }
-        self.view = view = ViewAssumption(group, group.views[0], serves, laws, with_seen=False)
+        self.view = view = ViewAssumption(group, group.view, serves, laws, with_seen=False)
         sources, h = view.problem.model.sources, view.horizon
         theirs = np.hstack([np.zeros((h, 0)), *(sizes[j] for j in sources)])
         radii = view.radii(np.abs(view.origins) + 0 * theirs, theirs)[h // 2 :].mean(axis=0)
@@ -190,7 +190,7 @@ def first_gains(
     limits_only: bool,
 ) -> dict[int, Law]:
     """For the bands of the limits, and of the formulas too unless `limits_only`."""
-    problems, view = group.problems, group.views[0]
+    problems, view = group.problems, group.view
     seen = (bands(problem)[0].min(axis=0)[problem.model.seen] for problem in problems)
     steps = np.ones((problems[0].model.horizon, 1))
     sizes = [steps * 0.7 * np.nan_to_num(room, posinf=0.0) for room in seen]
@@ -216,7 +216,7 @@ def lowered_gains(
     group: Group, laws: LinearLaws, terms: Sequence[list[Term]], iterations: int
 ) -> list[Law]:
     """Laws with a lower sum of the terms, for members that share one view."""
-    members, gains = group.views[0], list(laws.gains)
+    members, gains = group.view, list(laws.gains)
     design = ViewDesign(group, members, {k: k for k in members}, dict(enumerate(gains)), laws.sizes)
     before, rooms = design.model.parameters, {k: _room(group.problems[k], 0.0) for k in members}
     design.lower({k: terms[k] for k in members}, rooms, iterations)

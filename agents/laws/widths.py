@@ -8,7 +8,7 @@ earlier ones. On a loop it exists unless the couplings amplify.
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from common.certificate.tubes import Reduction
 from common.problem.model import Model
 from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption
-from common.tubes.local import ContractShape, Envelope
+from common.tubes.local import ContractShape, Envelope, Spread
 from common.tubes.response import LARGEST, Response
 
 _PADDING = 1e-6
@@ -56,16 +56,12 @@ class LinearLaws:
     rebates: Mapping[tuple[int, int], Array] = field(default_factory=dict)
     """In the problem's own units; see `ViewAssumption.rebates`."""
 
-    def widths_under(self, spread: Literal["all", "own", "none"]) -> Sequence[Array]:
-        return self.widths if spread == "all" else self.own_widths
+    def widths_under(self, spread: Spread) -> Sequence[Array]:
+        return {"all": self.widths, "least": self.least_widths}.get(spread, self.own_widths)
 
     def magnitudes(self, model: Model) -> Array:
         """Of the centres of a subsystem's sources, as far as the widths allow for them."""
         return np.hstack([self.envelopes[j].magnitudes for j in model.sources])
-
-    def relaxed(self) -> "LinearLaws":
-        """With the least widths. A program over these bounds what any feedback can do."""
-        return replace(self, widths=self.least_widths)
 
 
 _BY_SUBSYSTEM = "gains", "sizes", "widths", "own_widths", "least_widths", "radii", "envelopes"
@@ -206,12 +202,13 @@ class Sweeps:
         magnitudes = [envelope.magnitudes for envelope in self.envelopes]
         for k, view in enumerate(group.views):
             served.setdefault(view, []).append(k)
+        alone = served.pop((), []) if served else range(len(group))
         for view, some in served.items():
             assumption = ViewAssumption(group, view, some, self.gains)
             sources = assumption.problem.model.sources
             gap = np.concatenate([self.envelopes[k].gap for k in view])
             yield _ViewPart(assumption, some, sources, self._theirs(sources, magnitudes), gap)
-        for k in () if served else range(len(group)):
+        for k in alone:
             own = LinearAssumption(
                 group.problems[k], replace(group.tubes, spread="all"), [self.gains[k]]
             )
@@ -274,7 +271,7 @@ class Sweeps:
             pairs = zip(least, group.problems, strict=False)
             sizes[: len(least)] = [own[:-1, problem.model.seen] for own, problem in pairs]
         endless = [p for p in self._parts if not p.response.closes or (loop and p in self._pending)]
-        first = parts[0]
+        first = self._parts[0]
         return LinearLaws(
             self.gains[: len(parts)],
             self.sizes[: len(parts)],

@@ -46,7 +46,7 @@ def _traits(problem: LocalProblem) -> tuple[bytes, Array]:
     )
     sensed = [scaled_sensor(problem), noise] if model.sensor else []
     shapes = [part.shape for part in (dynamics, room, *sensed)]
-    exact = repr(shapes).encode() + pinned.tobytes() + model.seen.tobytes()
+    exact = repr((shapes, model.guarded)).encode() + pinned.tobytes() + model.seen.tobytes()
     exact += without_design(problem).gain.tobytes() if model.law else b""
     hardness = coupled.sum() + disturbed.sum()
     parts = [moves.mean(axis=0), moves.std(axis=0), coupled, disturbed, start, *sensed]

@@ -18,8 +18,9 @@ from common.problem.model import Formula
 from common.protocol.messages import Candidate, LocalCertificate, Offer, Subgradient, View
 from common.protocol.steps import Cuts, cuts_of
 from common.stl.tree import Logic
+from common.tubes.inequalities import inequalities_of
 from common.tubes.local import LocalChoice
-from common.tubes.program import narrowest_band
+from common.tubes.program import narrowest_band, predicate_scales
 
 
 class Members(NamedTuple):
@@ -54,16 +55,24 @@ class DescribeMembers(ShardRequest[None, Members]):
         return Members(list(kinds), np.array(kind_of), resting)
 
 
-class NarrowestBand(ShardRequest[Sequence[Logic], float]):
-    """No robustness under the members' logics exceeds it."""
+class RoomInBands(ShardRequest[Sequence[tuple[Logic, Array | None]], tuple[float, float]]):
+    """From each member's logic and any widths: bounds on the robustness, without and with those."""
 
-    def answer(self, shard: Shard, own: Sequence[Logic]) -> float:
-        pairs = zip(shard.problems, own, strict=True)
-        distinct = {(p.plant.formula, logic) for p, logic in pairs}
-        return min((narrowest_band(*given) for given in distinct), default=math.inf)
+    def answer(
+        self, shard: Shard, own: Sequence[tuple[Logic, Array | None]]
+    ) -> tuple[float, float]:
+        band, whole, left = functools.cache(narrowest_band), math.inf, math.inf
+        for problem, (logic, widths) in zip(shard.problems, own, strict=True):
+            whole = min(whole, alone := band(problem.plant.formula, logic))
+            if widths is not None and alone < math.inf:
+                listed = inequalities_of(problem.model, False, (), ())
+                forms = listed.form[len(problem.model.limits.matrix) : listed.first_share]
+                taken = widths[:, forms] * predicate_scales(problem) * (forms >= 0)
+                left = min(left, narrowest_band(problem.plant.formula, logic, taken))
+        return whole, min(whole, left)
 
 
-class Standing(NamedTuple):
+class Position(NamedTuple):
     """Where the negotiation stands, for one shard."""
 
     parameters: Array
@@ -89,11 +98,11 @@ class ForMembers(ABC, Generic[Reply]):
     each: Request[Any, Any]
 
     @abstractmethod
-    def ask(self, shard: Shard, own: Standing) -> dict[int, Any]:
+    def ask(self, shard: Shard, own: Position) -> dict[int, Any]:
         """What each member that must answer is given."""
 
     @abstractmethod
-    def gather(self, shard: Shard, own: Standing, found: dict[int, Any]) -> Reply: ...
+    def gather(self, shard: Shard, own: Position, found: dict[int, Any]) -> Reply: ...
 
 
 class Offers(NamedTuple):
@@ -110,7 +119,7 @@ class MakeOffers(ForMembers[Offers]):
     each: MakeOffer
     anchored: bool
 
-    def ask(self, shard: Shard, own: Standing) -> dict[int, OfferTerms]:
+    def ask(self, shard: Shard, own: Position) -> dict[int, OfferTerms]:
         shard.evaluated = None
         return {
             k: OfferTerms(
@@ -119,7 +128,7 @@ class MakeOffers(ForMembers[Offers]):
             for k, view in own.told(shard).items()
         }
 
-    def gather(self, shard: Shard, own: Standing, found: dict[int, Offer]) -> Offers:
+    def gather(self, shard: Shard, own: Position, found: dict[int, Offer]) -> Offers:
         return Offers(
             np.concatenate([offer.parameters for offer in found.values()]),
             np.array([offer.level for offer in found.values()]),
@@ -135,7 +144,7 @@ class EvaluateAll(ForMembers[tuple[Cuts, list[Subgradient]]]):
 
     each: Evaluate
 
-    def ask(self, shard: Shard, own: Standing) -> dict[int, View]:
+    def ask(self, shard: Shard, own: Position) -> dict[int, View]:
         """Only those whose contracts, or whose sources' contracts, have moved."""
         if shard.evaluated is None or shard.evaluated[0] != (self.each, own.choices):
             shard.evaluated, shard.short = None, {}
@@ -146,7 +155,7 @@ class EvaluateAll(ForMembers[tuple[Cuts, list[Subgradient]]]):
         return own.told(shard, (k for k, s in sources if k in movers or not movers.isdisjoint(s)))
 
     def gather(
-        self, shard: Shard, own: Standing, found: dict[int, Subgradient]
+        self, shard: Shard, own: Position, found: dict[int, Subgradient]
     ) -> tuple[Cuts, list[Subgradient]]:
         found = shard.short | found
         shard.short = {k: found[k] for k in sorted(found) if found[k].gradient is not None}
@@ -162,10 +171,10 @@ class CertifyAll(ForMembers[list[LocalCertificate]]):
     bulky = True
     each: Certify
 
-    def ask(self, shard: Shard, own: Standing) -> dict[int, tuple[View, Array | None]]:
+    def ask(self, shard: Shard, own: Position) -> dict[int, tuple[View, Array | None]]:
         return {k: (view, own.extra[k]) for k, view in own.told(shard).items()}
 
     def gather(
-        self, shard: Shard, own: Standing, found: dict[int, LocalCertificate]
+        self, shard: Shard, own: Position, found: dict[int, LocalCertificate]
     ) -> list[LocalCertificate]:
         return list(found.values())

@@ -10,10 +10,11 @@ import numpy as np
 
 from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, Mask, apply, at, each, over
+from common.certificate.channels import Contract, start_generators
 from common.certificate.invariance import closure_fault
 from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
 from common.certificate.rounding import TubeError, carry
-from common.certificate.tubes import Contract, Dynamics, Tube, stacked
+from common.certificate.tubes import Dynamics, Tube, stacked
 from common.problem.model import Model
 
 
@@ -122,7 +123,7 @@ def _first_failures(holding: Mask) -> list[tuple[int, ...]]:
 
 
 def _miscount(dynamics: Dynamics, tube: Tube) -> str | None:
-    wanted, fresh = dynamics.model.start.generators.shape[-1], dynamics.fresh.shape[-1]
+    wanted, fresh = start_generators(dynamics.model).shape[-1], dynamics.fresh.shape[-1]
     sliding = dynamics.model.timeline.is_endless
     for step, section in enumerate(tube.sections):
         if step:

@@ -7,8 +7,9 @@ import numpy as np
 
 from common import limits
 from common.arrays import Array, Table, each
+from common.certificate.channels import Contract
 from common.certificate.floors import FREE
-from common.certificate.tubes import Contract, Floors, Reduction, Tube
+from common.certificate.tubes import Floors, Reduction, Tube
 from common.errors import InputError
 from common.problem import values
 from common.problem.model import Model

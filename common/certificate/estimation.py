@@ -3,6 +3,7 @@
 import numpy as np
 
 from common.arrays import Array, at
+from common.certificate.channels import output_generators, start_generators
 from common.certificate.closed_loop import augmented, closed_loop, lifted
 from common.certificate.tubes import Dynamics, Tube
 from common.problem.model import Model
@@ -21,11 +22,12 @@ def reading_of(model: Model, tube: Tube) -> Array:
 def estimator_of(dynamics: Dynamics, tube: Tube) -> Array:
     """The way back, by least squares, with each generator taken as an independent noise."""
     model, reading = dynamics.model, reading_of(dynamics.model, tube)
-    if (sensor := model.sensor) is None or tube.gain is None:
+    noise = output_generators(model)
+    if (sensor := model.sensor) is None or noise is None or tube.gain is None:
         return reading.T
     transition = closed_loop(model.dynamics, sensor.C, tube.gain, tube.observer).transition
-    size, noise = transition.shape[1], sensor.noise_generators
-    start = lifted(model.start.generators, noise[0], size)
+    size = transition.shape[1]
+    start = lifted(start_generators(model), noise[0], size)
     total = covariance = start @ start.T
     for t in model.timeline.moves(_STEPS):
         fresh = lifted(at(dynamics.directions, t) * dynamics.radii[t], at(noise, t), size)

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from common.arrays import Array, at
+from common.certificate.channels import output_generators
 from common.certificate.guard_data import GuardData
 from common.certificate.resuming import likely_memory
 from common.certificate.rounding import TubeError
@@ -88,7 +89,9 @@ def _measured(model: Model, t: int, section: tuple[Array, ...], memory: int) -> 
     (xbar, ubar, gain, radius, magnitude), sensor, n = section, model.sensor, model.n
     assert sensor is not None
     sizes, center, zeros = np.abs(sensor.C), at(sensor.noise_center, t), np.zeros(memory)
-    noise = np.abs(at(sensor.noise_generators, t)).sum(axis=1) + sensor.rounding
+    generators = output_generators(model)
+    assert generators is not None
+    noise = np.abs(at(generators, t)).sum(axis=1) + sensor.rounding
     return (
         np.append(sensor.C @ xbar + center, zeros),
         ubar,

@@ -14,6 +14,7 @@ import numpy as np
 
 from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array
+from common.certificate.channels import own_radius, start_generators
 from common.problem.model import Formula, Model
 from common.stl.robustness import holds, robustnesses
 
@@ -135,8 +136,8 @@ def signal_spans(model: Model) -> Array:
     distances = np.abs(faces[:, :-1] @ center + faces[:, -1])[:, None]
     lengths = np.divide(distances, sizes, out=np.zeros(sizes.shape), where=sizes > 0)
     states = np.zeros((3, len(center)))
-    states[0, :n] = model.start.radius
-    states[1, :n] = np.abs(model.noise_generators).sum(axis=-1).max(axis=0)
+    states[0, :n] = np.abs(start_generators(model)).sum(axis=-1)
+    states[1, :n] = own_radius(model).max(axis=0)
     gains = np.abs(model.dynamics).max(axis=0) * (1 - np.eye(n, len(center)))
     states[2, :n] = gains @ _medians(np.vstack([lengths, states]))
     spans = _medians(np.vstack([lengths, states]))

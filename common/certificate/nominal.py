@@ -1,7 +1,7 @@
 """The cost that the controllers pay from the centre of the start, under central disturbances."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -63,21 +63,28 @@ def central_run(
     network: Network, tubes: Callable[[int], Tube], verdicts: Sequence[Verdict]
 ) -> list[Array]:
     """Each subsystem's signals by step, in the true coupled system under its controllers."""
+    general = {
+        k: law_data(model, tubes(k), verdicts[k].leeway).built(Law)
+        for k, model in enumerate(network.models)
+        if model.inputs and verdicts[k].plan is None
+    }
+    return run_under(network, [verdict.plan for verdict in verdicts], general)
+
+
+def run_under(
+    network: Network, plans: Sequence[LinearPlan | None], general: Mapping[int, Law]
+) -> list[Array]:
+    """The same, where each subsystem has a linear law and a plan, a general tube's law, or no input."""
     models, h = network.models, network.horizon
     first = np.cumsum([0, *(len(model.signals) for model in models)])
     groups: dict[object, list[int]] = {}
-    for k, (model, verdict) in enumerate(zip(models, verdicts, strict=True)):
-        arrays = model.dynamics, model.inflow, model.noise_center, *(verdict.plan or ())
+    for k, (model, plan) in enumerate(zip(models, plans, strict=True)):
+        arrays = model.dynamics, model.inflow, model.noise_center, *(plan or ())
         groups.setdefault(tuple([np.shape(() if a is None else a) for a in arrays]), []).append(k)
     alike = [
-        _Alike(network, some, first, [plan for k in some if (plan := verdicts[k].plan)])
+        _Alike(network, some, first, [plan for k in some if (plan := plans[k])])
         for some in groups.values()
     ]
-    general = {
-        k: law_data(model, tubes(k), verdicts[k].leeway).built(Law)
-        for k, model in enumerate(models)
-        if model.inputs and verdicts[k].plan is None
-    }
     run, dropped = np.zeros((h + 1, first[-1])), DroppedCouplings(network)
     signals = np.split(run, first[1:-1], axis=1)
     for model, own in zip(models, signals, strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 
 from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, Indices, apply, side_by_side
+from common.certificate.channels import output_generators, start_generators
 from common.certificate.closed_loop import closed_loop, lifted
 from common.certificate.following import MOST_STEPS, NoBoundError, follower
 from common.certificate.margins import ARITHMETIC, Margins
@@ -42,7 +43,7 @@ class Reach:
         forms = np.array(list(distinct.values()))[n:] @ closed.signals
         missed, rounding = self._missed()
         self._steps = model.timeline.to_horizon()
-        noise = self._by_step(sensor.noise_generators) if sensor else None
+        noise = None if (read := output_generators(model)) is None else self._by_step(read)
         directions, radii = dynamics.directions, dynamics.radii
         if (
             model.timeline.is_endless
@@ -50,7 +51,7 @@ class Reach:
             directions = side_by_side([directions, np.eye(n)[None]])
             radii = np.hstack([radii, np.zeros((h, n))])
             radii[-1, -n:], missed[-1] = missed[-1], 0
-        start = lifted(model.start.generators, None if noise is None else noise[0], size)
+        start = lifted(start_generators(model), None if noise is None else noise[0], size)
         directions = lifted(directions, None if noise is None else noise[-h:], size)
         radii = np.hstack([radii, np.ones((h, directions.shape[2] - radii.shape[1]))])
         self.closed, self.generators = closed, (start, directions, radii)

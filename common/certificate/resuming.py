@@ -3,6 +3,7 @@
 import numpy as np
 
 from common.arrays import Array, at
+from common.certificate.channels import output_generators
 from common.certificate.closed_loop import closed_loop, lifted
 from common.certificate.estimation import reading_of
 from common.certificate.tubes import Tube, stacked
@@ -22,9 +23,9 @@ def _covariance(model: Model, tube: Tube) -> Array:
         return np.asarray(known @ known.T)
     radius = np.abs(generators).sum(axis=2) if tube.radius is None else tube.radius[:, :n]
     pushes = np.diag(_STIRRED * radius.max(axis=0))[:, : n - model.remembered]
-    C, noise = (model.sensor.C, model.sensor.noise_generators[-1]) if model.sensor else (None, None)
+    C, noise = model.sensor.C if model.sensor else None, output_generators(model)
     transition = closed_loop(model.dynamics, C, tube.gain, tube.observer).transition
-    fresh = lifted(pushes, noise, transition.shape[1])
+    fresh = lifted(pushes, None if noise is None else noise[-1], transition.shape[1])
     total = covariance = entering = fresh @ fresh.T
     for t in model.timeline.moves(_STEPS):
         covariance = at(transition, t) @ covariance @ at(transition, t).T + entering

@@ -14,10 +14,11 @@ import numpy as np
 
 from common import limits
 from common.arrays import Array
+from common.certificate.channels import Contract
 from common.certificate.check import Verdict, check
 from common.certificate.entries import from_entry, has_view
 from common.certificate.guarantee import check_one, check_some
-from common.certificate.tubes import Contract, Dynamics, Reduction, Tube
+from common.certificate.tubes import Dynamics, Reduction, Tube
 from common.errors import InputError
 from common.problem.model import Network
 from common.problem.stacking import model_likeness, piled, stacked_models

@@ -16,27 +16,11 @@ import numpy as np
 from common import limits
 from common.arithmetic import gamma
 from common.arrays import Array, apply, at, nonzeros, side_by_side
+from common.certificate.channels import CHANNELS, Contract, start_generators
 from common.problem.model import Model
 
 _DUST = 4e-15
 """An entry under this share of the terms that it sums is taken for a zero that was rounded."""
-
-
-@dataclass(frozen=True, eq=False)
-class Contract:
-    """The promise that at each step the seen signals lie in `Z(center, template diag(size))`."""
-
-    center: Array
-    size: Array
-    template: Array | None
-    """None for a box."""
-    overflow: Array | None = None
-    """How far rounding can carry each signal beyond the promise, at each step."""
-
-    @property
-    def radius(self) -> Array:
-        """Half the widths of the box around it."""
-        return self.size if self.template is None else apply(np.abs(self.template), self.size)
 
 
 @dataclass(frozen=True)
@@ -114,34 +98,6 @@ class Tube:
         return lowest if self.radius is None else lowest - self.radius @ np.abs(rows.T)
 
 
-class Inflow:
-    """The generators that enter a subsystem at each step, and which of them stay as they are.
-
-    `units` has the disturbance's generators, then those of each source's contract at size 1. Those
-    that are not `kept` are boxed, on the axes that they touch. Boxing one along an axis is exact.
-    """
-
-    def __init__(self, model: Model, shapes: list[int | Array], boxed: bool) -> None:
-        """`shapes` has each source's template or, for a box, its number of seen signals."""
-        parts = [model.noise_generators, model.inflow]
-        if not all(isinstance(shape, int) for shape in shapes):
-            parts, start = parts[:1], 0
-            for shape in shapes:
-                width = shape if isinstance(shape, int) else shape.shape[1]
-                gain = model.inflow[..., start : start + width]
-                parts.append(gain if isinstance(shape, int) else gain @ shape)
-                start += width
-        self.units = side_by_side(parts)
-        self.own = model.noise_generators.shape[-1]
-        self.kept = nonzeros((self.units != 0).sum(axis=-2, keepdims=True) > 1)[0]
-        if boxed:
-            self.kept[self.own :] = False
-        self.touched = (nonzeros(self.units) & ~self.kept).any(axis=1)
-        if model.inflow_error is not None:
-            self.touched |= nonzeros(model.inflow_error).any(axis=1)
-        self.touched |= model.timeline.is_endless  # the plan may miss the start of its loop
-
-
 class Dynamics:
     """One subsystem's dynamics on tubes, given its neighbours' contracts."""
 
@@ -156,39 +112,42 @@ class Dynamics:
         self.offset_scale = np.abs(model.noise_center) + apply(
             np.abs(model.inflow), np.abs(promised)
         )
-        shapes = [c.center.shape[-1] if c.template is None else c.template for c in sources]
-        inflow = Inflow(model, shapes, reduction.boxed)
-        sizes = np.concatenate([np.ones((*steps, inflow.own)), *(c.size for c in sources)], axis=-1)
-        generators = inflow.units * sizes[..., None, :]
-        radius = np.abs(generators.compress(~inflow.kept, axis=-1)).sum(axis=-1)
-        doubt = 0 * radius
-        if model.inflow_error is not None:
-            reach = np.abs(promised - model.inflow_origin)
-            reach += np.concatenate([c.radius for c in sources], axis=-1)
-            doubt = apply(model.inflow_error, reach)
-        axes = np.eye(model.n).compress(inflow.touched, axis=-1)
-        self._axes, self._kept = axes, inflow.units.compress(inflow.kept, axis=-1)
-        boxed = (radius + doubt).compress(inflow.touched, axis=-1)
-        self.radii = np.concatenate([sizes.compress(inflow.kept, axis=-1), boxed], axis=-1)
+        self._take_channels(sources, steps)
+
+    def _take_channels(self, sources: list[Contract], steps: tuple[int, ...]) -> None:
+        """A generator that moves several states stays as it is. The others make up one box."""
+        model = self.model
+        listed = [own for channel in CHANNELS if (own := channel.generators(model, sources))]
+        units = side_by_side([own.directions for own in listed])
+        counts = [own.directions.shape[-1] for own in listed]
+        sizes = [
+            np.ones((*steps, count)) if own.radii is None else own.radii
+            for own, count in zip(listed, counts, strict=True)
+        ]
+        radii = np.concatenate(sizes, axis=-1)
+        kept = nonzeros((units != 0).sum(axis=-2, keepdims=True) > 1)[0]
+        kept &= np.repeat(
+            [not (own.may_be_boxed and self.reduction.boxed) for own in listed], counts
+        )
+        radius = np.abs((units * radii[..., None, :]).compress(~kept, axis=-1)).sum(axis=-1)
+        touched = (nonzeros(units) & ~kept).any(axis=1)
+        for box in filter(None, (channel.box(model, sources) for channel in CHANNELS)):
+            radius, touched = radius + box.radius, touched | box.states
+        self._axes, self._kept = np.eye(model.n)[:, touched], units.compress(kept, axis=-1)
+        self.radii = np.concatenate([radii[..., kept], radius[..., touched]], axis=-1)
         """By step, the size of each generator that enters."""
-        self.sources = sizes.shape[-1]
+        self.sources = radii.shape[-1]
         """How many generators enter at each step, before any is boxed."""
 
-        def through_couplings(parts: list[Array]) -> Array:
-            error = 0.0 if model.inflow_error is None else model.inflow_error
-            signals = np.concatenate([promised[..., :0], *parts], axis=-1)
-            return apply(np.abs(model.inflow) + error, signals)
-
-        coupled = through_couplings([c.radius for c in sources]) + doubt
-        summed = (np.count_nonzero(model.noise_generators, axis=-1) > 1) | (coupled > 0)
-        self.entering = summed * np.abs(model.noise_generators).sum(axis=-1) + coupled
+        computed, beyond = np.zeros((2, *radius.shape))
+        for rounding in filter(None, (channel.rounding(model, sources) for channel in CHANNELS)):
+            computed, beyond = computed + rounding.terms, beyond + rounding.beyond
+        fixed = side_by_side([own.directions for own in listed if own.radii is None])
+        is_summed = (np.count_nonzero(fixed, axis=-1) > 1) | (computed > 0)
+        self.entering = is_summed * np.abs(fixed).sum(axis=-1) + computed
         """The magnitude of the terms that are multiplied or added to give the fresh generators."""
-        self.overflow = 2 * gamma(0) * coupled
+        self.overflow = 2 * gamma(0) * computed + beyond
         """What may enter beyond the contracts: their last digit always, and their overflows."""
-        if any(c.overflow is not None for c in sources):
-            self.overflow += through_couplings(
-                [0 * c.center if c.overflow is None else c.overflow for c in sources]
-            )
 
     @property
     def directions(self) -> Array:
@@ -203,8 +162,8 @@ class Dynamics:
 
     def first(self) -> Array:
         """The state rows at step 0."""
-        start = self.model.start
-        return np.concatenate([start.center[..., None], start.generators], axis=-1)
+        center = self.model.start.center[..., None]
+        return np.concatenate([center, start_generators(self.model)], axis=-1)
 
     def advance(self, step: int, section: Array) -> Array:
         """The state rows after `section`."""

@@ -90,7 +90,7 @@ def minimize(
     system: NewtonSystem, goal: Goal, is_late: Callable[[Progress], bool]
 ) -> Optimum | None:
     """The system is left at the optimum. None if the method does not converge."""
-    lengths, short_steps, late = (0.0, 0.0), 0, False
+    lengths, short_steps, late, last_gap = (0.0, 0.0), 0, False, np.inf
     for _ in range(_MOST_ITERATIONS):
         now = system.linearize(lengths)
         if not np.isfinite([now.value, now.complementarity, now.infeasibility]).all():
@@ -101,7 +101,8 @@ def minimize(
         if will_do and now.infeasibility <= goal.infeasibility:
             return Optimum(now, is_early=not is_optimal)
         is_near = max(now.gap / allowed, now.infeasibility / goal.infeasibility) <= goal.leeway
-        if is_near and short_steps >= _STALLED:
+        is_spent, last_gap = now.complementarity <= allowed < last_gap <= now.gap, now.gap
+        if is_near and (is_spent or short_steps >= _STALLED):
             return Optimum(now, is_early=False)
         if short_steps > _HOPELESS:
             return None
@@ -109,7 +110,7 @@ def minimize(
         if is_near and not system.is_accurate:  # this step would do harm
             return Optimum(now, is_early=False)
         lengths = _along(system, direction, _TO_BOUNDARY)
-        short_steps = short_steps + 1 if will_do or min(lengths) < _SHORT_STEP else 0
+        short_steps = short_steps + 1 if will_do or is_spent or min(lengths) < _SHORT_STEP else 0
     return None
 
 

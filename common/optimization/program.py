@@ -140,6 +140,16 @@ class Solution(NamedTuple):
         return Solution, (self.value, self.x, duals, None, self.gap)
 
 
+class Searched(NamedTuple):
+    """What a mixed-integer search came to."""
+
+    best: Solution | None
+    bound: float
+    """No point has a lower value. It is infinite if there is no point."""
+    is_complete: bool
+    """Whether it showed the best to be within its gap of that, and was not cut short."""
+
+
 def extend(program: Program, added: Program) -> Program:
     """`program` with more columns and rows. `added`'s matrix spans the old columns and its own."""
     width, squares = len(program.cost) + len(added.cost), program.squares

@@ -6,6 +6,7 @@ from pathlib import Path
 from common.arrays import Table
 from common.errors import InputError
 from common.files import PathLike
+from common.problem.excerpt import uncoupled_part
 from common.problem.file import read_document
 from common.problem.law_labels import has_labels, wired
 from common.problem.laws_in_time import in_discrete_time
@@ -93,6 +94,9 @@ def with_timeline(
     legacy = network.legacy if legacy is None else legacy
     if (timeline, legacy) == (network.timeline, network.legacy):
         return network
+    if network.whole:
+        whole, members = network.whole
+        return uncoupled_part(with_timeline(whole, timeline, legacy), members)
     again = read(replace(outline(network.document), legacy=legacy), SolvedGeometry(), timeline)
     return replace(
         again,

@@ -1,9 +1,11 @@
 """A small network cut from a large one, so that work on a region costs nothing for the rest."""
 
-from collections.abc import Collection
+import functools
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from common.problem.model import Network
+from common.problem.model import Network, Span
+from common.stl.syntax import Atom, Node
 
 
 def excerpt(network: Network, members: Collection[int]) -> tuple[Network, list[int]]:
@@ -33,3 +35,52 @@ def excerpt(network: Network, members: Collection[int]) -> tuple[Network, list[i
     return replace(
         network, document={}, source=None, models=tuple(cut), spans=(), dropped=()
     ), places
+
+
+def ties(network: Network) -> Iterator[Sequence[int]]:
+    """The subsystems that each coupling or formula ties together."""
+    yield from ((k, j) for k, model in enumerate(network.models) for j in model.sources)
+    yield from ((own.target, own.source) for own in network.dropped)
+    yield from (sorted(span.root.owners) for span in network.spans)
+
+
+def uncoupled_part(network: Network, members: Sequence[int]) -> Network:
+    """Some subsystems, in ascending order, which no coupling and no formula ties to any other."""
+    if len(members) == len(network.models):
+        return network
+    place = {k: position for position, k in enumerate(members)}
+    spans = [_renumbered(span, place) for span in network.spans if _is_among(span, place)]
+    dropped = [
+        replace(own, target=place[own.target], source=place[own.source])
+        for own in network.dropped
+        if own.target in place
+    ]
+    models = excerpt(network, place)[0].models
+    return replace(
+        network, models=models, spans=tuple(spans), dropped=tuple(dropped), whole=(network, members)
+    )
+
+
+def _is_among(span: Span, members: Collection[int]) -> bool:
+    """A formula that reads no signal goes with the first subsystem."""
+    return min(span.root.owners, default=0) in members
+
+
+def _renumbered(span: Span, place: Mapping[int, int]) -> Span:
+    @functools.cache
+    def moved(node: Node) -> Node:
+        owners = frozenset(place[k] for k in node.owners)
+        if not isinstance(node, Atom):
+            return replace(node, owners=owners, children=tuple(map(moved, node.children)))
+        terms = {(place[k], signal): weight for (k, signal), weight in node.terms.items()}
+        inputs = frozenset((place[k], signal) for k, signal in node.inputs)
+        return replace(node, owners=owners, terms=terms, inputs=inputs)
+
+    return replace(
+        span,
+        root=moved(span.root),
+        on_traces=moved(span.on_traces),
+        written=moved(span.written),
+        atoms=tuple(own for own in map(moved, span.atoms) if isinstance(own, Atom)),
+        shares=tuple(tuple((place[k], row) for k, row in owners) for owners in span.shares),
+    )

@@ -17,6 +17,7 @@ from scipy import sparse
 from common.arrays import Array, Indices, at, runs_of
 from common.errors import InputError
 from common.problem.build import build, with_timeline
+from common.problem.excerpt import uncoupled_part
 from common.problem.exponential import exponential
 from common.problem.forever import period_of, written_out
 from common.problem.model import Model, Network
@@ -47,9 +48,11 @@ class Stated:
     def __init__(self, plant: Network) -> None:
         document, h = plant.source or plant.document, plant.horizon
         self.plant, self.network = plant, plant
+        members = plant.whole[1] if plant.whole else range(len(plant.models))
+        place = {k: position for position, k in enumerate(members)}
         if plant.between_steps:
             sampled = build(document | {"between_steps": False, "negligible": 0})
-            self.network = with_timeline(sampled, plant.timeline)
+            self.network = uncoupled_part(with_timeline(sampled, plant.timeline), members)
         self.series = list(series_tables(document))
         self._method = str(document.get("discretize", "none")).lower()
         self._sets: list[Array] = []
@@ -62,15 +65,19 @@ class Stated:
             series, self._dt = read_series(given), given.dt or 0.0
             if plant.timeline.is_endless:
                 series, given = repeating(series, period_of(document)), written_out(given, h)
-            for part in given.parts:
+            for part in (given.parts[k] for k in members):
                 own = part.entries.get("disturbance_set")
                 self._sets.append(regions.noise(own, part.place, len(part.states))[1])
                 columns = read_columns(part, series, h).items()
                 strays = {name: E * series[name].over(h, "")[1][:, None] for name, E in columns}
                 self._strays.append({name: _least(own) for name, own in strays.items()})
             for k, j, gain, _ in with_own(given, h) if self._method == "zoh" else ():
-                on_states = gain[..., : len(given.parts[j].states)]
-                self._gains[k][j] = self._gains[k].get(j, 0.0) + on_states
+                if k in place and j in place:
+                    gains, on_states = (
+                        self._gains[place[k]],
+                        gain[..., : len(given.parts[j].states)],
+                    )
+                    gains[place[j]] = gains.get(place[j], 0.0) + on_states
         enclosures = *self.network.enclosures, *regions.enclosures.values()
         self.share = min([1.0, *(_share_inside(*own) for own in enclosures)])
         """Every set is shrunk to this share of itself, about its centre."""

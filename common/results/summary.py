@@ -87,11 +87,8 @@ def _coverage(status: str, stats: Table, diagnosis: list[Table]) -> list[str]:
     if stopped := stats.get("stopped"):
         during = f", in {stats['trying']}" if "trying" in stats else ""
         lines.append(f"  stopped     by the {stopped}{during}")
-    if "gap" in stats and (stopped or stats.get("close")):
-        lines.append(
-            f"  within      {stats['gap']:.3g} of the best for this logic, with {scope}; other "
-            "branches of the formula, or other laws, may do far better"
-        )
+    if "gap_over_logics" in stats or "gap" in stats:
+        lines.append(f"  optimum     {_distance(stats, scope)}")
     if stats.get("view"):
         lines.append(f"  view        {_view(status, stats, diagnosis)}")
     if "freedom" in stats:
@@ -120,6 +117,16 @@ def _coverage(status: str, stats: Table, diagnosis: list[Table]) -> list[str]:
         what = "keep the hard limits" if status == "infeasible" else "meet the best logic found"
         lines.append(f"  proved      no tubes {what} with {scope}")
     return lines
+
+
+def _distance(stats: Table, scope: str) -> str:
+    """How far the answer can be from the best over all logics."""
+    if stats.get("gap_over_logics") is not None:
+        return f"within {stats['gap_over_logics']:.3g} of the best over all logics, with {scope}"
+    unknown = "how far this is from the best over all logics is not known"
+    if "gap" in stats:
+        return f"within {stats['gap']:.3g} of the best for this logic, with {scope}; {unknown}"
+    return unknown
 
 
 def _view(status: str, stats: Table, diagnosis: list[Table]) -> str:

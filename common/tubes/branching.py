@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Array, Indices, at
+from common.channels import Entry, fixed_generators
 from common.optimization.program import Columns, Program, extend
 from common.problem.model import Formula
 from common.stl.tree import Logic, Tree
@@ -32,6 +33,8 @@ class Switch:
     """Bounds on each row's value, leaving the level out."""
     forms: Indices
     """Equal for leaves whose rows differ only in their bounds."""
+    opposites: Indices | None = None
+    """For each leaf, the form whose rows are the negative of its own."""
 
 
 def with_room_for_strict(program: Program, rows: Indices, formula: Formula, tree: Tree) -> None:
@@ -50,7 +53,7 @@ def reach(problem: LocalProblem, center: Array, radius: Array) -> tuple[Array, A
     n, dynamics = model.n, model.dynamics * scale / scale[: model.n, None]
     lower, upper = (np.clip(bound / scale, -FARTHEST, FARTHEST) for bound in model.limits.box())
     middle = model.start.center / scale[:n]
-    generators = model.start.generators / scale[:n, None]
+    generators = fixed_generators(model, Entry.START)[0] / scale[:n, None]
     box = middle, np.abs(generators).sum(axis=1)
     for t in range(model.horizon + 1):
         spread = np.abs(generators).sum(axis=1)
@@ -86,11 +89,46 @@ def own_switch(tubes: LocalProgram, unit: float | None, lower: Array, upper: Arr
     rows = (formula.matrix * tubes.problem.scale / scales[:, None])[tree.atom]
     weights = level_weights(scales, unit)[tree.atom]
     ends = extremes(rows, lower[tree.step], upper[tree.step])
-    same = np.unique(formula.matrix + 0.0, axis=0, return_inverse=True)[1].ravel()
-    forms = tree.step * len(same) + same[tree.atom]
+    both = np.vstack([formula.matrix, -formula.matrix]) + 0.0
+    same = np.unique(both, axis=0, return_inverse=True)[1].reshape(2, -1)
+    forms, opposites = tree.step * len(both) + same[:, tree.atom]
     return Switch(
-        tree, tubes.pattern.leaf_rows, tubes.pattern.level, weights, ends[0], ends[1], forms
+        tree,
+        tubes.pattern.leaf_rows,
+        tubes.pattern.level,
+        weights,
+        ends[0],
+        ends[1],
+        forms,
+        opposites,
     )
+
+
+def _decided(program: Program, switch: Switch) -> dict[int, tuple[int, int]]:
+    """The leaves that an on/off choice decides, each with that gate and the branch that it equals.
+
+    Under `u <= 0 or u >= 1`, the leaf `u > 0` holds just when the second branch does.
+    """
+    tree, least = switch.tree, program.lower[switch.level]
+    if switch.opposites is None or least == -np.inf:
+        return {}
+    bounds, forms = program.row_lower[switch.rows] + switch.weights * least, switch.forms.tolist()
+    sides: dict[int, tuple[int, int, int]] = {}
+    for gate in tree.needs({})[1]:
+        pair = tree.children(gate)
+        if (
+            len(pair) == 2
+            and max(pair) < len(forms)
+            and switch.opposites[pair[0]] == forms[pair[1]]
+        ):
+            sides |= {forms[own]: (gate, own, other) for own, other in (pair, pair[::-1])}
+    decided = {}
+    for leaf, form in enumerate(forms):
+        if form in sides:
+            gate, own, other = sides[form]
+            if bounds[leaf] <= bounds[own] and bounds[leaf] + bounds[other] > _STRICT / 2:
+                decided[leaf] = gate, own
+    return decided
 
 
 class Branching:
@@ -106,7 +144,9 @@ class Branching:
     ) -> None:
         """The first formula may not choose a logic that is `barred`."""
         self.switches, added = switches, Indicators(len(program.cost))
-        self._indicators = [added.encode(switch.tree) for switch in switches]
+        self._indicators = [
+            added.encode(switch.tree, _decided(program, switch)) for switch in switches
+        ]
         for logic in barred:
             needed = {self._indicators[0][leaf] for leaf in logic} - {ALWAYS}
             added.add_row([c for own in needed for c in own.columns], [], 0, len(needed) - 1)
@@ -153,5 +193,5 @@ class Branching:
             forced = [
                 sum(values[c] for c in own.columns) if own.columns else 1 for own in indicators
             ]
-            logics.append(switch.tree.select(forced))
+            logics.append(switch.tree.select(switch.tree.evaluate(np.array(forced))))
         return logics

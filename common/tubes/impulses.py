@@ -1,28 +1,50 @@
 """The impulse response of a linear system that does not vary, and how long it lasts."""
 
+import functools
+
 import numpy as np
 
-from common.arrays import Array
+from common.arrays import Array, Indices
 from common.timeline import Timeline
 
 _FOR_ROUNDING = 1.001
+_UNDERFLOWING = 1e-100
+"""A smaller entry is taken for zero. Products that underflow take many times as long."""
 
 
 def by_age(transition: Array, generators: Array, ages: int) -> Array:
     """`[G, Phi G, Phi^2 G, ...]`, for a transition Phi and generators G."""
-    return _doubled(generators.T, transition.T, ages)[0].T
+    images = _doubled(generators.T, transition.T, ages, ages)[0]
+    return images.reshape(-1, len(transition)).T
 
 
-def _doubled(rows: Array, matrix: Array, ages: int) -> tuple[Array, list[Array]]:
-    """`rows @ matrix^age` for each age in turn, and the powers 1, 2, 4, ... that gave them."""
-    images, done, powers = np.empty((ages * len(rows), len(matrix))), len(rows), list[Array]()
-    images[:done] = rows
-    while done < len(images):
+@functools.lru_cache(maxsize=256)
+def _octaves(ages: int, most: int) -> tuple[Indices, list[Indices | slice]]:
+    """The ages that are taken; and for each octave, the earlier ones from which its own follow."""
+    taken, earlier = np.zeros(1, np.intp), list[Indices | slice]()
+    while (first := 2 ** len(earlier)) < ages:
+        places = np.flatnonzero((taken % max(first // most, 1) == 0) & (first + taken < ages))
+        earlier.append(slice(len(places)) if first <= most else places)
+        taken = np.append(taken, first + taken[places])
+    return taken, earlier
+
+
+def _doubled(rows: Array, matrix: Array, ages: int, most: int) -> tuple[Array, list[Array]]:
+    """`rows @ matrix^age` for each age that is taken, and the powers 1, 2, 4, ... that gave them."""
+    taken, octaves = _octaves(ages, most)
+    images, done, powers = np.empty((len(taken), *rows.shape)), 1, list[Array]()
+    images[0] = rows
+    for places in octaves:
         powers.append(powers[-1] @ powers[-1] if powers else matrix)
-        count = min(done, len(images) - done)
-        np.matmul(images[:count], powers[-1], out=images[done : done + count])
-        done += count
+        powers[-1] = powers[-1] * (np.abs(powers[-1]) > _UNDERFLOWING)
+        earlier = images[places]
+        np.matmul(_rows(earlier), powers[-1], out=_rows(images[done : done + len(earlier)]))
+        done += len(earlier)
     return images, powers
+
+
+def _rows(images: Array) -> Array:
+    return images.reshape(len(images) * images.shape[1], images.shape[2])
 
 
 class Impulses:
@@ -31,39 +53,45 @@ class Impulses:
     It carries the forms backward or the generators forward, whichever are fewer.
     """
 
-    def __init__(self, forms: Array, transition: Array, generators: Array, ages: int) -> None:
-        self._is_forward, self.ages = generators.shape[1] <= len(forms), ages
+    def __init__(
+        self, forms: Array, transition: Array, generators: Array, ages: int, most: int = 0
+    ) -> None:
+        """With `most`, a power of two, it takes only so many ages, evenly, between each and its double."""
+        self._is_forward, self._span = generators.shape[1] <= len(forms), ages
         moving, self._matrix, self._still = (
             (generators.T, transition.T, forms.T)
             if self._is_forward
             else (forms, transition, generators)
         )
-        self._count, self._stride = len(moving), np.zeros(0)
-        self._images, self.powers = _doubled(moving, self._matrix, ages)
+        self.ages, self._octaves = _octaves(ages, most or ages)
+        self._images, self.powers = _doubled(moving, self._matrix, ages, most or ages)
+        self._stride = np.zeros(0)
 
     def values(self) -> Array:
         """By age, form and generator."""
-        values = (self._images @ self._still).reshape(self.ages, self._count, self._still.shape[1])
+        values = _rows(self._images) @ self._still
+        values = values.reshape(*self._images.shape[:2], self._still.shape[1])
         return values.swapaxes(1, 2) if self._is_forward else values
 
     def advance(self) -> None:
         """Go on to the next block of ages."""
         if not self._stride.size:
-            self._stride = np.linalg.matrix_power(self._matrix, self.ages)
-        self._images = self._images @ self._stride
+            self._stride = np.linalg.matrix_power(self._matrix, self._span)
+        self._images = (_rows(self._images) @ self._stride).reshape(self._images.shape)
 
     def pull_back(self, slope: Array) -> tuple[Array, Array, Array]:
         """A gradient in the `values`, as those in the forms, the transition and the generators."""
         slope = slope.swapaxes(1, 2) if self._is_forward else slope
-        slope = slope.reshape(len(self._images), self._still.shape[1])
-        in_images, in_power = slope @ self._still.T, np.zeros(self._matrix.shape)
-        for doublings, power in reversed(list(enumerate(self.powers))):
-            done = self._count << doublings
-            later = in_images[done : 2 * done]
-            in_power = in_power @ power.T + power.T @ in_power
-            in_power += self._images[: len(later)].T @ later
-            in_images[: len(later)] += later @ power.T
-        in_moving, in_still = in_images[: self._count], self._images.T @ slope
+        slope, images, end = _rows(slope), self._images, len(self._images)
+        in_images = (slope @ self._still.T).reshape(images.shape)
+        in_power = np.zeros(self._matrix.shape)
+        for places, power in zip(self._octaves[::-1], self.powers[::-1], strict=True):
+            earlier = images[places]
+            later = _rows(in_images[end - len(earlier) : end])
+            in_power = in_power @ power.T + power.T @ in_power + _rows(earlier).T @ later
+            in_images[places] += (later @ power.T).reshape(earlier.shape)
+            end -= len(earlier)
+        in_moving, in_still = in_images[0], _rows(images).T @ slope
         if self._is_forward:
             return in_still.T, in_power.T, in_moving.T
         return in_moving, in_power, in_still

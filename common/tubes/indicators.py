@@ -7,6 +7,9 @@ by every branch from t on. Nothing forces the converse, which a formula without 
 need.
 """
 
+import itertools
+import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from common.stl.tree import Tree
@@ -21,6 +24,8 @@ class Indicator(NamedTuple):
 
 
 ALWAYS = Indicator(-1, frozenset())
+_MOST_CLAUSES = 64
+"""Of one disjunction. Past that, binaries of its own make the smaller program."""
 
 
 class Indicators:
@@ -55,20 +60,58 @@ class Indicators:
             self.add_row([column], sorted(columns), 0, 1)
         return Indicator(column, frozenset([column]))
 
-    def encode(self, tree: Tree) -> list[Indicator]:
-        """Each vertex's indicator."""
-        leaves = len(tree.atom)
+    def _branches(self, own: Indicator, count: int) -> list[Indicator]:
+        """Those of a disjunction, one of which is taken if it must hold."""
+        columns = [self._column(integer=True) for _ in range(count)]
+        self.add_row(columns, sorted(own.columns), own == ALWAYS, own == ALWAYS)
+        return [Indicator(columns[0], frozenset([column])) for column in columns]
+
+    def encode(self, tree: Tree, decided: Mapping[int, tuple[int, int]]) -> list[Indicator]:
+        """Each leaf's indicator.
+
+        A `decided` leaf holds just when some gate, which must hold, takes some branch. What is over
+        such leaves alone, as a least run time is, becomes clauses in that gate's binaries.
+        """
+        leaves, taken = len(tree.atom), dict[tuple[int, int], Indicator]()
+        for gate in (deciding := dict.fromkeys(gate for gate, _ in decided.values())):
+            children = tree.children(gate)
+            taken |= zip(
+                ((gate, own) for own in children),
+                self._branches(ALWAYS, len(children)),
+                strict=True,
+            )
+        found = {leaf: taken[choice] for leaf, choice in decided.items()}
+        clauses = _clauses(tree, found)
         forcing: list[list[Indicator]] = [[] for _ in range(tree.vertices - 1)] + [[ALWAYS]]
-        found = [ALWAYS] * tree.vertices
         for vertex in reversed(range(tree.vertices)):  # parents come after their children
-            found[vertex] = own = self._any(forcing[vertex])
-            every, children = tree.gates[vertex - leaves] if vertex >= leaves else (True, ())
-            if every:
-                for child in children:
-                    forcing[child].append(own)
+            if vertex in deciding or not forcing[vertex]:
                 continue
-            branches = [self._column(integer=True) for _ in children]
-            self.add_row(branches, sorted(own.columns), own == ALWAYS, own == ALWAYS)
-            for child, branch in zip(children, branches, strict=True):
-                forcing[child].append(Indicator(branches[0], frozenset([branch])))
-        return found
+            own = self._any(forcing[vertex])
+            found.setdefault(vertex, own)
+            if vertex in clauses:
+                for clause in clauses[vertex]:
+                    self.add_row(
+                        sorted(clause - own.columns),
+                        sorted(own.columns - clause),
+                        own == ALWAYS,
+                        math.inf,
+                    )
+            elif vertex >= leaves:
+                every, children = tree.gates[vertex - leaves]
+                branches = [own] * len(children) if every else self._branches(own, len(children))
+                for child, branch in zip(children, branches, strict=True):
+                    forcing[child].append(branch)
+        return [found[leaf] for leaf in range(leaves)]
+
+
+def _clauses(tree: Tree, decided: Mapping[int, Indicator]) -> dict[int, list[frozenset[int]]]:
+    """For each vertex over decided leaves alone: it holds if each set has a binary that is 1."""
+    found = {leaf: [own.columns] for leaf, own in decided.items()}
+    for gate, (every, children) in enumerate(tree.gates, len(tree.atom)):
+        if children and all(child in found for child in children):
+            below = [found[child] for child in children]
+            if every:
+                found[gate] = list(dict.fromkeys(itertools.chain(*below)))
+            elif math.prod(map(len, below)) <= _MOST_CLAUSES:
+                found[gate] = [frozenset().union(*some) for some in itertools.product(*below)]
+    return found

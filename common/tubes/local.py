@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from common.arrays import Array
-from common.certificate.tubes import Contract, Reduction
+from common.certificate.channels import Contract
+from common.certificate.tubes import Reduction
 from common.problem.model import Cost, Model
 from common.stl.tree import Logic
 from common.tubes.law import Law
@@ -94,6 +95,10 @@ class LocalChoice(NamedTuple):
         return replace(usual, concentric=False) if self.is_anchored else usual
 
 
+Spread = Literal["all", "own", "least", "none"]
+"""What widens tubes: everything; only a subsystem's own disturbance and start; under linear laws,
+only what no feedback can prevent; or nothing."""
+
 WHOLE_VIEW = 10**9
 """The view that has the whole network in it."""
 
@@ -103,8 +108,7 @@ class TubeApproximation:
     """Which tubes a program is about."""
 
     reduction: Reduction = field(default_factory=Reduction)
-    spread: Literal["all", "own", "none"] = "all"
-    """What widens them: everything, only a subsystem's own disturbance and start, or nothing."""
+    spread: Spread = "all"
     concentric: bool = False
     """Whether each contract is centred on its tube, so that the centres are a true trajectory."""
     linear: bool = False

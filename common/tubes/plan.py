@@ -67,6 +67,7 @@ def _with_steps_apart(program: Program, signals: Indices) -> Program:
         return program
     step, squares = np.zeros(len(program.cost) + 1), program.squares.tocsr()
     step[signals] = np.arange(len(signals))[:, None]
+    squares = squares[np.diff(squares.indptr) > 0]
     steps, starts = step[squares.indices], squares.indptr[:-1]
     spans = np.maximum.reduceat(steps, starts) > np.minimum.reduceat(steps, starts)
     if not (count := int(spans.sum())):

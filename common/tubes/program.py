@@ -8,6 +8,7 @@ import numpy as np
 
 from common.arrays import Array, Mask, apply, flat, nonzeros, over
 from common.certificate.tubes import least, stacked
+from common.channels import Entry, fixed_generators
 from common.optimization.program import Columns, Program
 from common.problem.model import Formula
 from common.stl.tree import Logic
@@ -43,13 +44,17 @@ def leaves_of(formula: Formula | None, logic: Logic) -> Leaves:
     return tuple((int(tree.step[leaf]), int(tree.atom[leaf])) for leaf in logic)
 
 
-def narrowest_band(formula: Formula | None, logic: Logic) -> float:
-    """Half the least width between opposite predicates at one step. No robustness exceeds it."""
+def narrowest_band(formula: Formula | None, logic: Logic, taken: Array | None = None) -> float:
+    """Half the least width between opposite predicates at one step. No robustness exceeds it.
+
+    By step and predicate, a tube may have `taken` some of it.
+    """
     sides: dict[tuple[int, frozenset[object]], float] = {}
     narrowest = math.inf
     for step, index in leaves_of(formula, logic):
         assert formula is not None
         atom, constant = formula.atoms[index], float(formula.constants(step, index))
+        constant -= 0.0 if taken is None else taken[step, index]
         opposite = step, frozenset((signal, -weight) for signal, weight in atom.terms.items())
         narrowest = min(narrowest, (constant + sides.get(opposite, math.inf)) / 2)
         key = step, frozenset(atom.terms.items())
@@ -113,8 +118,8 @@ class LocalProgram:
         self._listed = inequalities = inequalities_of(
             model, template is None and not sizeless, leaves, choice.shares
         )
-        initial = model.start.generators[
-            ..., : 0 if linear or approximation.spread == "none" else None
+        initial = fixed_generators(model, Entry.START)[
+            ..., 0, :, : 0 if linear or approximation.spread == "none" else None
         ]
         directions = np.zeros((*scale.shape[:-1], 1, n, 0)) if linear else assumption.directions
         forms, (law, offset) = forms_of(problem), law_equations(problem)

@@ -29,6 +29,8 @@ _BEFORE_A_TAIL, _LONGEST, _TAIL_WORK = 2**15, 2**30, 1e10
 and the products that this bound may take."""
 _GONE, _FADED = 1e-11, 1e-14
 """The share of itself at which a response has died out: for ever, and over a horizon."""
+_AGES_AN_OCTAVE = 16
+"""An estimate on a loop takes so many between each age and its double, since old ones vary little."""
 _BLOCK, _MOST_KEPT, _MOST_ENTRIES = 2**18, 2e6, 3e7
 """The magnitudes that are found in one pass; that are kept if they can be found again; in all."""
 
@@ -99,7 +101,7 @@ class Response:
 
     def per_radius(self) -> Array:
         """Of an estimate: by step, form and generator, what a lasting radius of 1 adds."""
-        sizes = self._kernels[0][..., :-1]
+        sizes = self._every_age(self._kernels[0][..., :-1])
         return self._timeline.greatest_over_laps(self._held(sizes.cumsum(axis=0) - sizes))
 
     def gradient(self, radii: Array, prices: Array) -> Array:
@@ -112,8 +114,9 @@ class Response:
         by_age[-1] += placed[ages:].sum(axis=0)
         later = by_age[::-1].cumsum(axis=0)[::-1] - by_age
         slope = np.sign(self._values)
-        slope[..., :first] *= (by_age * self._counted[:, None])[..., None]
-        slope[..., first:] *= (later * self._counted[:, None])[..., None]
+        for columns, paid in ((np.s_[:first], by_age), (np.s_[first:], later)):
+            paid = np.add.reduceat(paid * self._counted[:, None], self._impulses.ages)
+            slope[..., columns] *= paid[..., None]
         slope[..., first : first + radii.shape[1]] *= radii[0]
         in_seen, in_transition, in_generators = self._impulses.pull_back(slope)
         B, in_direct = plant.B[0], np.sign(self._direct[0]) * prices.sum(axis=0)[:, None]
@@ -133,7 +136,7 @@ class Response:
             at_once = at_once[timeline.steps(self._steps).clip(max=timeline.horizon - 1)]
         radii = np.concatenate([radii, np.ones((len(radii), 1))], axis=1)
         if self._is_steady and len(self._kernels) == 1 and (radii == radii[0]).all():
-            added = self._kernels[0] @ radii[0]
+            added = self._every_age(self._kernels[0] @ radii[0])
             return np.asarray(self._start + at_once + self._held(added.cumsum(axis=0) - added))
         once = np.array(np.broadcast_to(radii, (timeline.horizon, radii.shape[1])))
         once[timeline.lap] = 0
@@ -141,6 +144,12 @@ class Response:
         if timeline.is_endless:
             widths += timeline.summed_over_laps(self._caused(radii - once, -1))
         return widths
+
+    def _every_age(self, taken: Array) -> Array:
+        """An estimate takes only some of the old ages. Each stands in for those up to the next."""
+        if self._counted is None:
+            return taken
+        return np.asarray((taken[self._standing_in].T * self._counted).T)
 
     def _held(self, by_age: Array) -> Array:
         """Over all the steps that are followed, with the oldest age standing for later ones."""
@@ -213,11 +222,15 @@ class Response:
     def _estimate(self, counted: Array) -> None:
         first, count = self._plant.start.shape[1], self._plant.G.shape[2]
         generators = np.hstack([self._plant.start, self._fresh[0]])
-        self._impulses = Impulses(self._seen[0], self.transition[0], generators, len(counted))
+        most = _AGES_AN_OCTAVE if self._timeline.is_endless else 0
+        self._impulses = Impulses(self._seen[0], self.transition[0], generators, len(counted), most)
+        self._standing_in = (
+            np.searchsorted(self._impulses.ages, np.arange(len(counted)), "right") - 1
+        )
         self._values, self._steps = self._impulses.values(), self._timeline.whole_laps(len(counted))
-        sizes = np.abs(self._values) * counted[:, None, None]
+        sizes = np.abs(self._values)
         noise = sizes[..., first + count :].sum(axis=2, keepdims=True)
-        self._start = self._held(sizes[..., :first].sum(axis=2))
+        self._start = self._held(self._every_age(sizes[..., :first].sum(axis=2)))
         self._kernels = [np.concatenate([sizes[..., first : first + count], noise], axis=2)]
 
     def _follow_ages(self, tail_laps: int) -> None:

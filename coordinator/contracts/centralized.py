@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from common import tuning
 from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Columns, Program, Solution, extend, stack
 from common.tubes.program import LocalProgram
-from coordinator import tuning
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
 
@@ -63,7 +63,7 @@ class CentralizedProgram:
     def _suits_simplex(self) -> bool:
         """Interior points are many times slower on a local stall, and on general tubes' loops."""
         region, is_shortfall = self.joint.region, self.joint.objective.kind == "shortfall"
-        if is_shortfall and not region.is_whole and len(region) <= tuning.MENDED[-1]:
+        if is_shortfall and not region.is_whole and len(region) <= tuning.SETTLED_REGION[-1]:
             return True
         shapes = (tubes.pattern.shape for tubes in self.tubes.values())
         return any(

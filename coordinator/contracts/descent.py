@@ -10,14 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.requests import Evaluate
-from agents.shards.requests import EvaluateAll, Standing
+from agents.requests import Evaluate, PricesOf
+from agents.shards.requests import EvaluateAll, Position
+from common import tuning
 from common.arrays import Array
 from common.lazy import OnDemand
 from common.protocol.messages import Subgradient
 from common.protocol.steps import Cuts
-from coordinator import tuning
 from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.network import spans
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
@@ -29,35 +30,53 @@ def descend(
     spare: float = 0.0,
     most: float = np.inf,
     region: Region | None = None,
-    many: float = np.inf,
 ) -> tuple[Iterate, list[int]]:
     """Step until every potential is zero, or the steps stall. Also returns those left short.
 
-    `spare` is the robustness to keep beyond `min_robustness`, and `most` limits the rounds. They
-    end at once if `many` are short in the first. If a region is given, only its members take part.
+    `spare` is the robustness to keep beyond `min_robustness`, and `most` limits the rounds.
+    If a region is given, only its members take part.
     """
     instance, journal = context.instance, context.journal
     journal.begin("subgradient rounds")
     rounds = _Rounds(context, region or Region.whole(instance), start, spare)
     parameters, lowest = rounds.project(start.parameters), list[float]()
     nearest: tuple[Array, list[int]] | None = None
+    patience = tuning.STALL_ROUNDS if context.options.has_joint_programs else tuning.PATIENT_ROUNDS
     while True:
         short, potential, step, reach = rounds.cuts(parameters)
         journal.report("contracts", potential, len(short))
         if nearest is None or len(short) <= len(nearest[1]):
             nearest = parameters, short.tolist()  # a stall spreads, so keep where it was narrowest
         lowest.append(min([potential, *lowest[-1:]]))
-        earlier = lowest[-1 - tuning.STALL_ROUNDS] if len(lowest) > tuning.STALL_ROUNDS else np.inf
-        if not 0 < len(short) <= many or lowest[-1] > earlier / 2 or len(lowest) >= most:
+        earlier = lowest[-1 - patience] if len(lowest) > patience else np.inf
+        if not len(short) or lowest[-1] > earlier / 2 or len(lowest) >= most:
             break
         # The steps add up to a cut of their own. Where they overlap, stopping at it is stable.
         shortening = min(1.0, reach / max(float((step**2).sum()), 1e-300))
         moved = rounds.project(parameters + step * (tuning.RELAXATION * shortening))
         if np.array_equal(moved, parameters) or not np.abs(moved).max() < 1e9:
             break
-        parameters, many = moved, np.inf
-        journal.reach(replace(start, parameters=parameters))
+        parameters = moved
+        context.reach(replace(start, parameters=parameters))
     return replace(start, parameters=nearest[0]), nearest[1]
+
+
+def stalled_solution(context: Context, iterate: Iterate) -> JointSolution:
+    """Where the rounds stalled, as a point of the least shortfall's program, with its prices."""
+    whole, tubes = Region.whole(context.instance), iterate.approximation
+    found = context.agents.ask(PricesOf(tubes, tuning.MARGIN), whole.views(iterate))
+    levels = {k: -value for k, (value, _) in found.items()}
+    return JointSolution(
+        objective=JointObjective.for_contracts(tubes, whole.requirements),
+        region=whole,
+        start=iterate,
+        logic=dict(enumerate(iterate.logic)),
+        parameters=iterate.parameters,
+        levels=levels,
+        blocks={k: block for k, (_, block) in found.items()},
+        value=-sum(levels.values()),
+        gap=np.inf,
+    )
 
 
 class _Rounds:
@@ -66,6 +85,10 @@ class _Rounds:
     def __init__(self, context: Context, region: Region, start: Iterate, spare: float) -> None:
         self.context, self.instance = context, context.instance
         self._free = None if region.is_whole else region.free
+        if start.approximation.view:  # the widths there were found for these very sizes
+            self._free = region.free.copy()
+            for k in self.instance.views.admitted:
+                self._free[self.instance.layout.sizes[k]] = False
         self._rows = spans.active_rows(self.instance, start, spare)
         if self._free is not None:
             self._rows = [row.within(self._free, start.parameters) for row in self._rows]
@@ -84,11 +107,11 @@ class _Rounds:
             moved = parameters != self._before
             asked = [shard for shard in asked if moved[held[shard]].any()]
 
-        def standing(shard: int) -> Standing:
+        def position(shard: int) -> Position:
             movable = None if free is None else free[held[shard]]
-            return Standing(parameters[held[shard]], self._choices[shard], movable)
+            return Position(parameters[held[shard]], self._choices[shard], movable)
 
-        self._known |= self.context.agents.ask(self._request, OnDemand(asked, standing))
+        self._known |= self.context.agents.ask(self._request, OnDemand(asked, position))
         self._before, step, short = parameters, np.zeros(len(parameters)), dict[int, Subgradient]()
         for shard, (own, potentials) in self._known.items():
             if potentials:

@@ -1,4 +1,4 @@
-"""What a joint program is likely to cost, from the problem's sizes alone.
+"""The one place where a network's size decides: which solver, and how much work is afforded.
 
 The figures are rough fits to timings on one core. No clock is read, so that the same problem takes
 the same route on any machine.
@@ -10,22 +10,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.laws.views import asked_forms
+from common import tuning
 from common.certificate.tubes import Reduction
+from common.channels import Entry, fixed_generators
 from common.tubes.assumption import Assumption
 from common.tubes.linear import NEGLIGIBLE
-from common.tubes.local import LocalProblem, TubeApproximation
-from coordinator import tuning
+from common.tubes.local import WHOLE_VIEW, LocalProblem, TubeApproximation
+from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
-from coordinator.options import Options
 
 _NEWTON_ROUNDS = 30
 _SAMPLE = 200
 """So many members stand for a larger region."""
-_FEW, _LARGE_BLOCK = 8, 800
-"""In so few subsystems, with so many variables in one, a round costs much of a joint program."""
+_FEW = 8
+"""In so few subsystems, a round of large programs costs much of a joint program."""
+_CLOSING, _SQUARES = 5, 20
+"""How many times longer general tubes take if they must close on a loop; and then, with squares."""
 
 
 def fresh_generators(problem: LocalProblem, boxed: bool) -> int:
@@ -47,7 +51,7 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
         if model.timeline.is_endless
         else min(h / 2, 1.5 * tubes.reduction.memory or h)
     )
-    generators = 1 + model.start.generators.shape[1] + int(age * fresh)
+    generators = 1 + fixed_generators(model, Entry.START).shape[-1] + int(age * fresh)
     return h * len(model.signals) * generators, 2 * ports
 
 
@@ -55,6 +59,10 @@ class _Estimates(NamedTuple):
     sparse: float
     newton: float
     plan: float
+
+
+def _is_large(region: Region) -> bool:
+    return len(region) > tuning.SMALL_NETWORK
 
 
 def _band(instance: Instance, sample: Sequence[LocalProblem]) -> tuple[float, float]:
@@ -70,7 +78,7 @@ def _plan_seconds(region: Region, sample: Sequence[LocalProblem]) -> float:
     entries = float(
         np.mean([len(p.scale) + np.count_nonzero(p.model.inflow[0]) / p.model.n for p in sample])
     )
-    if len(region) > tuning.SMALL_NETWORK:
+    if _is_large(region):
         return 0.3 + rows * (3e-5 + 2e-6 * entries)
     return 0.1 + rows * (2e-5 + 3e-9 * band**2 + 3e-7 * entries**2)
 
@@ -88,7 +96,7 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
     total = times * sum(variables for variables, _ in sizes)
     newton = times * sum(2e-3 + variables * (2e-5 + 1e-7 * ports) for variables, ports in sizes)
     fill = 0.0
-    if len(region) > tuning.SMALL_NETWORK:  # each cycle of couplings ties all steps
+    if _is_large(region):  # each cycle of couplings ties all steps
         targets, sources = region.instance.graph.edges
         ends = np.sort([targets, sources], axis=0)[
             :, np.isin(targets, region.members) & (targets != sources)
@@ -103,10 +111,90 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
     )
 
 
-def seconds(region: Region, tubes: TubeApproximation) -> tuple[float, float]:
-    """For one centralized program, and for the workers."""
+def seconds_for(context: Context, region: Region, tubes: TubeApproximation) -> float:
+    """Of a joint program by the run's method."""
     sparse, newton, plan = _estimates(region, tubes)
-    return sparse, plan if plan < math.inf else newton
+    distributed = plan if plan < math.inf else newton
+    chosen = {"centralized": sparse, "distributed": distributed}
+    is_closing = region.instance.plant.timeline.is_endless and not tubes.linear
+    return chosen.get(context.options.method, min(sparse, distributed)) * (
+        _CLOSING if is_closing else 1
+    )
+
+
+def slowdown_by_squares(instance: Instance) -> float:
+    """How many times longer general tubes take to close on a loop under a quadratic cost."""
+    has_squares = any(model.cost and model.cost.weight.any() for model in instance.network.featured)
+    is_paid = instance.network.objective == "cost" and instance.plant.timeline.is_endless
+    return _SQUARES if has_squares and is_paid else 1.0
+
+
+def affords(context: Context, design: Iterate, seconds: float) -> bool:
+    """Whether a joint program over the whole network, for a gain that is not needed, fits in these."""
+    instance, laws, tubes = context.instance, design.laws, design.approximation
+    if instance.count >= tuning.HUGE_NETWORK or (laws and instance.partition.is_grouped):
+        return False
+    if laws and laws.general:
+        reduction = next(iter(laws.general.values()))
+        return (
+            seconds_for(context, Region(instance, laws.general), TubeApproximation(reduction))
+            <= seconds
+        )
+    return seconds_for(context, Region.whole(instance), tubes) <= seconds
+
+
+def further_programs(context: Context, design: Iterate) -> int:
+    """How many joint programs one move may solve for a gain that is not needed."""
+    each = seconds_for(context, Region.whole(context.instance), design.approximation)
+    return max(int(2 * tuning.AFFORDABLE_SECONDS / each), tuning.FEWEST_TRIES)
+
+
+def designs_each(instance: Instance) -> bool:
+    """Whether each subsystem gets a design of its own. Otherwise like ones share one."""
+    return not instance.partition.is_grouped
+
+
+def whole_view_is_cheap(instance: Instance) -> bool:
+    """Whether laws can be designed on the whole network's closed loop."""
+    if instance.count**2 > tuning.WHOLE_VIEW_WORK / 100:
+        return False
+    models = instance.network.models
+    forms = sum(len(asked_forms(problem)) for problem in instance.problems)
+    channels = sum(fixed_generators(m, entry).shape[2] for m in models for entry in Entry)
+    ages = 512 if instance.network.timeline.is_endless else instance.network.horizon
+    return ages * sum(m.n for m in models) ** 2 * min(forms, channels) <= tuning.WHOLE_VIEW_WORK
+
+
+def can_redesign(context: Context, design: Iterate) -> bool:
+    """Whether laws can be bettered by prices. On views, that takes the whole closed loop."""
+    view = design.approximation.view
+    return not view or (view == WHOLE_VIEW and whole_view_is_cheap(context.instance))
+
+
+def is_dense(instance: Instance) -> bool:
+    """Whether the couplings are so many that one program over the plan would take minutes."""
+    couplings = len(instance.graph.edges[0])
+    return 4 * couplings > instance.count**2 and couplings * instance.network.horizon > tuning.DENSE
+
+
+def optimizes_by_rounds(context: Context, design: Iterate) -> bool:
+    """Whether the agents' own programs are used where a joint one would take long."""
+    if context.options.method in ("subgradient", "centralized") or design.laws:
+        return not context.options.has_joint_programs
+    whole = Region.whole(context.instance)
+    is_long = _is_large(whole) and not affords(context, design, tuning.LONG_SECONDS)
+    return is_long or len(whole) > tuning.LARGE_NETWORK
+
+
+def settles_stalls(context: Context, design: Iterate, stalled: int) -> bool:
+    """Whether a small program round each stalled subsystem is cheaper than one over them all."""
+    is_allowed = context.options.has_joint_programs and not design.laws
+    return is_allowed and stalled * tuning.SETTLED_REGION[0] <= context.instance.count / 4
+
+
+def needs_the_plans_solver(region: Region) -> bool:
+    """Whether a plan is so large that no other solver would end."""
+    return len(region) > tuning.LARGE_NETWORK
 
 
 def bytes_needed(region: Region, tubes: TubeApproximation) -> float:
@@ -120,7 +208,7 @@ def route(region: Region, start: Iterate, objective: JointObjective, method: str
     if method == "centralized" or not objective.margin:  # tubes with no room need a vertex
         return "program"
     sparse, newton, plan = _estimates(region, objective.approximation)
-    whole, is_large = sparse, len(region) > tuning.SMALL_NETWORK
+    whole, is_large = sparse, _is_large(region)
     is_worth_it = method != "auto" or 2 * plan < whole or bool(objective.approximation.view)
     # The plan's solver counts a shortfall at every step, which blurs who is short by how much.
     suits = is_large or (objective.kind != "shortfall" and is_worth_it)
@@ -131,20 +219,21 @@ def route(region: Region, start: Iterate, objective: JointObjective, method: str
     )
 
 
-def subgradient_rounds(options: Options, whole: Region, tubes: TubeApproximation) -> float:
-    """How many to allow. One joint program can be cheaper than a few rounds of large programs."""
-    if options.method == "centralized" or tubes.view:  # the plans in a view must agree exactly
-        return 0
-    if len(whole) > tuning.SMALL_NETWORK:
-        return 0 if tubes.linear else math.inf
-    if options.method == "distributed" or not (tubes.linear or len(whole) <= _FEW):
-        return tuning.BRIEF_ROUNDS if tubes.linear else math.inf
-    central, rounds = seconds(whole, tubes)
-    if not tubes.linear:
-        if central > rounds:
-            return math.inf
-        largest = max(_size(whole.instance.problems[k], tubes)[0] for k in whole.members)
-        return tuning.BRIEF_ROUNDS if largest > _LARGE_BLOCK else math.inf
-    network = whole.instance.network
-    entries = network.horizon * sum(len(model.signals) for model in network.models)
-    return tuning.BRIEF_ROUNDS if entries <= tuning.BRIEF_ENTRIES else 0
+def subgradient_rounds(context: Context, design: Iterate) -> float:
+    """How many to allow before the joint program. That depends on a subsystem's own program."""
+    instance, method, laws = context.instance, context.options.method, design.laws
+    if method == "centralized" or (instance.plant.timeline.is_endless and laws and laws.general):
+        return 0  # on a loop, a general tube has a potential only under contracts that close
+    if method == "subgradient":
+        return math.inf
+    largest = max(
+        _size(instance.problems[k], design.approximation)[0]
+        for k in range(min(instance.count, _SAMPLE))
+    )
+    if not design.approximation.linear:
+        whole = Region.whole(instance)
+        is_dear = method == "auto" and largest > tuning.BRIEF_BLOCK and len(whole) <= _FEW
+        sparse, newton, _ = _estimates(whole, design.approximation) if is_dear else (1, 0, 0)
+        return tuning.BRIEF_ROUNDS if sparse <= newton else math.inf
+    is_wanted = instance.network.objective == "satisfy" and largest <= tuning.BRIEF_BLOCK
+    return tuning.BRIEF_ROUNDS if is_wanted or method == "distributed" or is_dense(instance) else 0

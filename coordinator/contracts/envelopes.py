@@ -6,7 +6,7 @@ found with the widths fixed; an *envelope* is drawn a little outside it; and it 
 within that envelope, with the widths that follow from it. Only that second solution is returned.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -34,6 +34,23 @@ def around(problem: LocalProblem, plan: Array) -> Envelope:
     return Envelope(seen + room + 1e-5, (gap * (1 + _ROOM) + _CLOSED) * (gap.max() > _CLOSED))
 
 
+def allowing_for(context: Context, iterate: Iterate, plans: Mapping[int, Array]) -> Iterate:
+    """With the widths and the contracts that follow from these plans, which are in scaled units."""
+    assert iterate.laws is not None
+    problems, before = context.instance.problems, iterate.laws
+    found = [
+        _next(before.envelopes[k], around(problems[k], own * problems[k].scale))
+        for k, own in plans.items()
+    ]
+    laws = under_gains(context, iterate.approximation, before.gains, found)
+    return iterate.with_laws(replace(laws, general=before.general), context.instance.layout)
+
+
+def _next(before: Envelope, found: Envelope) -> Envelope:
+    """A guarded subsystem's contract stays where it is."""
+    return before._replace(gap=found.gap) if before.freedom else found
+
+
 def solve(
     context: Context,
     once: Callable[[Iterate, JointObjective], JointSolution],
@@ -46,17 +63,14 @@ def solve(
         free, used = once(start, goal), start.laws
         instance = free.region.instance
         assert used is not None
-        problems = instance.problems
-        envelopes = [around(problems[k], block.centers) for k, block in free.blocks.items()]
-        envelopes = [
-            old._replace(gap=new.gap) if (old := used.envelopes[k]).freedom else new
-            for k, new in zip(free.blocks, envelopes, strict=True)
-        ]
+        envelopes = list(used.envelopes)
+        for k, own in free.blocks.items():
+            envelopes[k] = _next(envelopes[k], around(instance.problems[k], own.centers))
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
         if not gaps and not any(model.multiplies_errors for model in instance.network.models):
-            return replace(free, gap=np.inf)
+            return free
         laws = under_gains(context, start.approximation, used.gains, envelopes)
         start = start.with_laws(replace(laws, general=used.general), instance.layout)
         found.append(held := once(start, replace(goal, held=True)))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from common.arrays import Array, Indices
+from common.channels import depends_on_plans
 from common.stl.tree import Logic
 from common.tubes.linear import assumption_of
 from common.tubes.local import BlockSolution, BlockTerms, GivenByLaws, TubeApproximation
@@ -123,7 +124,7 @@ class JointProgram(JointBlocks):
     def _link_assumption(self, k: int) -> None:
         """`assumed = base + gains @ (the sources' parameters)`."""
         laws, model = self.start.laws, self.region.instance.network.models[k]
-        doubts = laws.magnitudes(model) if laws and model.inflow_error is not None else None
+        doubts = laws.magnitudes(model) if laws and depends_on_plans(model) else None
         base, rows, columns, gains = self.assumptions[k].affine(doubts)
         theirs = self.region.instance.layout.assumed[k][columns]
         places = self.region.locate(theirs)

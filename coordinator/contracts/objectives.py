@@ -1,17 +1,17 @@
 """What a joint program optimizes, and what comes of it."""
 
 import functools
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array
 from common.problem.model import Cost
 from common.stl.tree import Logic
 from common.tubes.local import BlockSolution, LocalObjective, TubeApproximation
-from coordinator import tuning
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
@@ -59,6 +59,11 @@ class JointObjective:
         """The least total shortfall of these requirements, each of equal weight."""
         rewards = dict.fromkeys(requirements, 1.0)
         return cls("shortfall", "contracts", approximation, tuning.MARGIN, rewards)
+
+    def under(self, design: Iterate) -> "JointObjective":
+        """The same with a design's tubes. A cost is paid on the contracts' centres."""
+        tubes = replace(design.approximation, concentric=self.kind == "cost")
+        return self if tubes == self.approximation else replace(self, approximation=tubes)
 
     @property
     def tie_weight(self) -> float:
@@ -126,6 +131,8 @@ class JointSolution:
     """How far the value may be above the optimum; infinite when that is not known."""
     early: bool = False
     """Whether the time limit ended the solve before the optimum."""
+    bound_over_logics: float = -np.inf
+    """A lower bound on the value under any logic, with these laws and this kind of tube."""
 
     @functools.cached_property
     def iterate(self) -> Iterate:
@@ -149,6 +156,10 @@ class JointSolution:
                 return -np.inf  # the true limit allows more
         return self.value - self.gap - sum(block.tightening for block in self.blocks.values())
 
+    def paid_for(self, widths: Sequence[Array]) -> float:
+        """What these widths, by subsystem, would add to the objective at its prices."""
+        return sum(float((own.width_prices * widths[k]).sum()) for k, own in self.blocks.items())
+
     @property
     def level_bound(self) -> float:
         """For the least level: an upper bound on it."""
@@ -159,10 +170,7 @@ class JointSolution:
         """`bound`, less what the duals would pay for the least widths in place of linear laws'."""
         laws = self.start.laws
         assert laws is not None
-        excess = {k: laws.widths[k] - laws.least_widths[k] for k in self.blocks}
-        return self.bound - sum(
-            float((b.width_prices * excess[k]).sum()) for k, b in self.blocks.items()
-        )
+        return self.bound - self.paid_for(laws.widths) + self.paid_for(laws.least_widths)
 
     @property
     def tolerance(self) -> float:

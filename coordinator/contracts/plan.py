@@ -18,7 +18,6 @@ from common.optimization.plan.hub import FEASIBLE, Hub, Outcome, Totals
 from common.stl.tree import Logic
 from common.tubes.plan import Planned, PlanTerms, Share
 from common.tubes.program import STEEPEST, level_weights
-from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.contracts.joint import JointBlocks
@@ -201,7 +200,7 @@ def best_plan(
     `logic` replaces the start's for some requirements.
     """
     plan = _Plan(context, start, objective, logic)
-    for _ in range(_RESTARTS if context.instance.count > tuning.SMALL_NETWORK else 0):
+    for _ in range(_RESTARTS if context.instance.partition.is_grouped else 0):
         try:
             if (found := plan.on_shards()) or not effort.one_factor_fits(context.instance):
                 return found

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.certify_views import Proposal, certify_views
-from agents.requests import Certify
+from agents.certify_views import Proposal, certify_views, network_run
+from agents.requests import Certify, PlanOf
 from agents.shards.requests import CertifyAll
+from common import tuning
 from common.arrays import Array
 from common.errors import SolverError
 from common.problem.excerpt import excerpt
@@ -21,7 +22,6 @@ from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
 from common.stl.tree import Logic
 from common.tubes.local import WHOLE_VIEW
-from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts import effort, envelopes
 from coordinator.contracts.objectives import JointObjective, JointSolution
@@ -52,7 +52,8 @@ def solve(
 ) -> JointSolution:
     """The optimum over a region. `logic` replaces the start's for some requirements."""
     once = functools.partial(_solve, context, region, logic)
-    if objective.approximation.linear and not context.instance.network.is_ideal:
+    is_true = objective.approximation.linear and objective.approximation.spread != "least"
+    if is_true and not context.instance.network.is_ideal:
         return envelopes.solve(context, once, start, objective)
     return once(start, objective)
 
@@ -71,7 +72,7 @@ def _solve(
         journal.begin("plan", objective.purpose)
         if solution := plan.best_plan(context, start, objective, logic or {}):
             return solution
-        if len(region) > tuning.LARGE_NETWORK:  # nothing else would end
+        if effort.needs_the_plans_solver(region):  # nothing else would end
             raise SolverError("the interior-point method did not converge on the plan")
         route = effort.route(region, replace(start, laws=None), objective, context.options.method)
     context.foresee(effort.bytes_needed(region, objective.approximation))
@@ -123,7 +124,7 @@ def certify(
         if iterate.approximation.view:
             return certificate_of(instance.plant, _in_views(context, iterate, points))
         found = context.agents.ask(
-            CertifyAll(request), Region.whole(instance).standings(iterate, points)
+            CertifyAll(request), Region.whole(instance).positions_by_shard(iterate, points)
         )
         parts = list(itertools.chain.from_iterable(found.values()))
         order = np.argsort(np.concatenate(instance.partition.members)).tolist()
@@ -135,7 +136,28 @@ def proposals(
 ) -> list[Proposal]:
     laws = iterate.laws
     assert laws is not None
-    return [Proposal(instance.problems[k], laws.gains[k], plans[k], laws.sizes[k]) for k in some]
+    return [
+        Proposal(
+            instance.problems[k], laws.gains[k], plans[k], laws.sizes[k], laws.envelopes[k].center
+        )
+        for k in some
+    ]
+
+
+def plans_of(context: Context, iterate: Iterate, spare: float) -> dict[int, Array]:
+    """Under linear laws, the plans of the agents' potentials."""
+    request = PlanOf(iterate.approximation, tuning.MARGIN, spare)
+    return context.agents.ask(request, Region.whole(context.instance).views(iterate))
+
+
+def true_run(context: Context, iterate: Iterate, plans: Mapping[int, Array]) -> dict[int, Array]:
+    """The undisturbed run when the laws hold each subsystem to its plan, or else to its origin."""
+    instance, steps = context.instance, context.instance.plant.horizon + 1
+    problems = dict(enumerate(instance.problems))
+    plans = {k: plans.get(k, np.zeros((steps, len(own.scale)))) for k, own in problems.items()}
+    given = bare(instance.plant), proposals(instance, iterate, plans, problems)
+    runs = context.agents.call(network_run, *given)
+    return {k: (runs[k] - own.origin) / own.scale for k, own in problems.items()}
 
 
 def bare(network: Network) -> Network:
@@ -146,6 +168,7 @@ def bare(network: Network) -> Network:
         source=None,
         models=tuple(network.models),
         text=None,
+        whole=None,
     )
 
 
@@ -155,10 +178,10 @@ def _in_views(
     """A worker is given some subsystems, with all that they see."""
     instance, depth, jobs, placed = context.instance, iterate.approximation.view, [], []
     everyone = list(range(instance.count))
-    is_one = depth == WHOLE_VIEW or instance.count <= tuning.SMALL_NETWORK
+    is_one = depth == WHOLE_VIEW or not instance.partition.is_grouped
     for members in [everyone] if is_one else [own.tolist() for own in instance.partition.members]:
         views = {k: instance.views.of(k, depth) for k in members}
-        inside = set().union(*set(views.values()))
+        inside = set(members).union(*set(views.values()))
         network, places = bare(instance.plant), everyone
         if len(inside) < instance.count:
             network, places = excerpt(network, inside)

@@ -12,7 +12,6 @@ from agents.shards.laws import FinishWidening, Surroundings, Sweep, Widen
 from common.arrays import Array, Indices
 from common.tubes.law import Law
 from common.tubes.local import WHOLE_VIEW, Envelope, TubeApproximation
-from coordinator import tuning
 from coordinator.context import Context
 from coordinator.network.instance import Instance
 
@@ -31,6 +30,7 @@ def group_of(context: Context, tubes: TubeApproximation, leader: Indices | None 
         return group
     views = [instance.views.of(k, tubes.view) for k in range(instance.count)]
     totals = [owners for span in instance.network.spans for owners in span.shares if owners]
+    totals = [owners for owners in totals if all(instance.views.admits(k) for k, _ in owners)]
     return replace(group, views=views, totals=totals if tubes.view == WHOLE_VIEW else ())
 
 
@@ -38,7 +38,7 @@ def surroundings(
     instance: Instance, members: Sequence[int], views: Sequence[Sequence[int]]
 ) -> tuple[list[int], Surroundings]:
     """The other subsystems in some views and on their borders, and all of that by places."""
-    inside = {k for view in views for k in view}
+    inside = {k for view in views for k in view}.union(members)
     others = sorted(inside.union(*(instance.graph.sources[k] for k in inside)).difference(members))
     place = {k: at for at, k in enumerate([*members, *others])}
     sources = [[place[j] for j in instance.graph.sources[k]] if k in inside else [] for k in place]
@@ -53,7 +53,7 @@ def under_gains(
     envelopes: Sequence[Envelope] = (),
 ) -> LinearLaws:
     """For plans within these envelopes. One worker does it all for a small network."""
-    if context.instance.count <= tuning.SMALL_NETWORK or tubes.view == WHOLE_VIEW:
+    if not context.instance.partition.is_grouped or tubes.view == WHOLE_VIEW:
         return context.agents.call(laws_of, group_of(context, tubes), gains, envelopes)
     return by_shards(context, tubes, gains, envelopes)[0]
 

@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
+from common import tuning
 from common.stl.tree import Logic
-from common.tubes.local import TubeApproximation
-from coordinator import tuning
+from common.tubes.local import WHOLE_VIEW, TubeApproximation
 from coordinator.context import Context
 from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective
-from coordinator.contracts.solving import solve
+from coordinator.contracts.solving import solve, true_run
 from coordinator.logic.offers import first_logic, first_offers, offers_around
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
@@ -18,10 +18,10 @@ from coordinator.network.region import Region
 UNDISTURBED = TubeApproximation(spread="none")
 
 
-def choose_logic(context: Context, blank: Iterate, *, any_will_do: bool = False) -> Iterate:
+def choose_logic(context: Context, blank: Iterate) -> Iterate:
     """Each subsystem alone, then each group that a formula with choices ties together."""
     instance, graph = context.instance, context.instance.graph
-    if any_will_do:
+    if instance.network.is_determined and blank.approximation.view == WHOLE_VIEW:  # the run decides
         return _any_logic(instance, blank, instance.requirements)
     if instance.network.timeline.is_endless and (laws := blank.laws) and laws.general:
         # A general tube closes only under contracts that close too, which offers need not.
@@ -33,24 +33,35 @@ def choose_logic(context: Context, blank: Iterate, *, any_will_do: bool = False)
         return _by_groups(context, iterate, [list(range(instance.count))], math.inf)
     context.journal.begin("local logic")
     spans = instance.requirements[instance.count :]
-    rounds = effort.subgradient_rounds(context.options, Region.whole(instance), blank.approximation)
+    rounds = effort.subgradient_rounds(context, blank)
     if not rounds and not any(map(instance.branches, instance.requirements)):
         return _any_logic(instance, blank, instance.requirements)  # nothing needs offers
-    if (
-        not rounds
-        and instance.count > tuning.SMALL_NETWORK
-        and blank.laws
-        and not any(map(instance.branches, spans))
-    ):
+    if not rounds and blank.laws and not any(map(instance.branches, spans)):
         chosen = first_logic(context, _any_logic(instance, blank, spans))[0]
         return replace(blank, logic=chosen.logic)  # the plan's solver needs no offers
+    if blank.approximation.view and not any(map(instance.branches, instance.requirements)):
+        return _toward_rest(context, _any_logic(instance, blank, instance.requirements))
     iterate, short = first_offers(context, _any_logic(instance, blank, spans))
     seeds = (graph.owners[r][0] for r in spans if instance.branches(r))
     if groups := graph.groups(seeds, coupled=False):
         context.journal.begin("group logic")
         iterate = _by_groups(context, iterate, groups, tuning.SEARCH_WORK)
     many = short > max(tuning.FEW_SHORT, instance.count / 10)
-    return _joint_plan(context, iterate) if many and not iterate.laws and rounds else iterate
+    return (
+        _joint_plan(context, iterate)
+        if many and not iterate.laws and rounds and context.options.has_joint_programs
+        else iterate
+    )
+
+
+def _toward_rest(context: Context, iterate: Iterate) -> Iterate:
+    """In a view the plans must agree exactly, so the first centres are those of a true run."""
+    instance, run = context.instance, true_run(context, iterate, {})
+    centers = [
+        (instance.layout.centers[k], own[:-1, instance.problems[k].model.seen])
+        for k, own in run.items()
+    ]
+    return iterate.updated({}, centers)
 
 
 def _any_logic(instance: Instance, iterate: Iterate, requirements: range) -> Iterate:

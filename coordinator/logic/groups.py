@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from agents.requests import BestShares
+from common import tuning
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
 from common.tubes.local import LocalObjective
-from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
 from coordinator.logic.joint import choose_jointly
@@ -52,7 +52,9 @@ def plan_group(
             order = [found, *(k for k in order if k != found)]  # it goes first next time
     if not local and len(region) > tuning.WIDE_GROUP and np.isfinite(work):
         return _by_best_shares(context, region, start, choosing)
-    solution = choose_jointly(context, region, start, objective, context.allowance(work), _GAP)
+    solution = choose_jointly(
+        context, region, start, objective, context.allowance(work), _GAP
+    ).solution
     return (dict(solution.logic), (region.positions, solution.parameters)) if solution else None
 
 
@@ -85,7 +87,7 @@ def _in_turn(
             allowance = context.allowance(tuning.SEARCH_WORK)
             found = choose_jointly(
                 context, region, iterate, objective, allowance, _LOOSE_GAP, floor, active
-            )
+            ).solution
             level = min(found.levels.values(), default=objective.ceiling) if found else -np.inf
             if found is None or level < floor - found.tolerance or found.breaching():
                 return k

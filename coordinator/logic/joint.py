@@ -1,7 +1,8 @@
 """The logic of a whole region at once: one mixed-integer program over its joined programs."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,14 @@ _Bounds = dict[int, tuple[Array, Array]]
 _PASSES = 12
 
 
+class Chosen(NamedTuple):
+    """See `common.optimization.program.Searched`."""
+
+    solution: JointSolution | None
+    bound: float
+    is_complete: bool
+
+
 def choose_jointly(
     context: Context,
     region: Region,
@@ -39,16 +48,19 @@ def choose_jointly(
     gap: float,
     floor: float = -np.inf,
     among: Sequence[int] | None = None,
-) -> JointSolution | None:
+    kept: Container[int] = (),
+) -> Chosen:
     """The best logic for the requirements that the region encloses, and the plan behind it.
 
     With a `floor`, the search is for an improvement, and most branches are discarded unseen. With
     `among`, it is for those requirements, against the outsiders' shares, and the rest are ignored.
+    Those that are `kept` have the logic of the start.
     """
     free = filter(region.encloses, region.requirements) if among is None else among
+    free = [r for r in free if r not in kept]
     every = {r: tree.leaves for r in free if (tree := region.instance.tree(r)) and tree.leaves}
     if not every and among is None:
-        return None
+        return Chosen(None, -np.inf, is_complete=True)
     ignored = {} if among is None else dict.fromkeys(region.requirements, ())
     whole = CentralizedProgram(JointProgram(region, start, objective, ignored | every))
     if floor > -np.inf:
@@ -59,8 +71,9 @@ def choose_jointly(
         if (formula := region.instance.formulas[r]) and not region.instance.network.min_robustness:
             with_room_for_strict(whole.program, switch.rows, formula, switch.tree)
     branching = Branching(whole.program, switches)
-    if (found := context.call(solvers.search, branching.program, allowance, gap)) is None:
-        return None
+    found, bound, is_complete = context.call(solvers.search, branching.program, allowance, gap)
+    if found is None:
+        return Chosen(None, bound, is_complete)
     x, no_duals = found.x[: len(whole.program.cost)], np.zeros(len(whole.program.row_lower))
     logic = dict(zip(every, branching.logic(found.x), strict=True))
     solution = whole.solution(x, no_duals)
@@ -68,7 +81,7 @@ def choose_jointly(
         places = region.locate(region.instance.layout.shares[k].ravel())
         tightest = tubes.tightest(x[whole.corner[k][1] :][: tubes.pattern.width], objective.margin)
         solution.parameters[places] = tightest[tubes.pattern.shares.ravel()]
-    return replace(solution, logic={**solution.logic, **logic})
+    return Chosen(replace(solution, logic={**solution.logic, **logic}), bound, is_complete)
 
 
 def _demand(whole: CentralizedProgram, requirements: list[int], floor: float) -> None:

@@ -13,10 +13,10 @@ import numpy as np
 from agents.potential import OfferTerms
 from agents.requests import ChooseLogic, MakeOffer
 from agents.shards.requests import DescribeMembers, MakeOffers
+from common import tuning
 from common.arrays import Array, Indices
 from common.protocol.messages import Candidate, PackedBasis
 from common.tubes.local import LocalObjective
-from coordinator import tuning
 from coordinator.context import Context
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
@@ -124,7 +124,9 @@ def offer_again(
     An offer that is `anchored` keeps its contract's centres, on which the neighbours have planned.
     """
     instance, levels = context.instance, np.full(context.instance.count, np.inf)
-    found = context.agents.ask(MakeOffers(request, anchored), region.standings(iterate, bases))
+    found = context.agents.ask(
+        MakeOffers(request, anchored), region.positions_by_shard(iterate, bases)
+    )
     parameters = iterate.parameters.copy()
     for shard, offers in found.items():
         members = np.array(region.in_shard(shard))

@@ -9,46 +9,35 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from agents.requests import ChooseLogic, ExchangeBranches
+from common import tuning
 from common.optimization.program import Allowance
-from common.optimization.solvers.meter import METER
 from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
-from coordinator import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.solving import solve
 from coordinator.logic.offers import tighten
 from coordinator.network.region import Region
 
-_GAP = 1e-4
 _Proposal = dict[int, Logic]
 """A new logic for some requirements."""
 
 
-def better_logics(
-    context: Context, solution: JointSolution, *, decisive: bool = False
-) -> Iterator[JointSolution]:
-    """Ever better solutions for the same objective. `decisive` is when the status depends on it."""
-    tried, proposer = {tuple(solution.logic.values())}, _Proposer(context, decisive)
-    stats = context.journal.stats
+def best_logic(context: Context, solution: JointSolution) -> JointSolution:
+    """The best that is proposed for a program whose solution is never certified."""
+    tried, proposer = {tuple(solution.logic.values())}, Proposer(context, decisive=False)
     while not solution.early:
         for proposal in proposer.proposals(solution):
             logic = {r: proposal.get(r, leaves) for r, leaves in solution.logic.items()}
-            if tuple(logic.values()) in tried:
-                continue
-            tried.add(tuple(logic.values()))
-            stats["logics"] = stats.get("logics", 1) + 1
-            rival = solve(context, solution.region, solution.iterate, solution.objective, logic)
-            if rival.value < solution.value - 2e-5 * abs(solution.value) - 1e-8:
-                yield (solution := rival)
-                break
+            if tuple(logic.values()) not in tried:
+                tried.add(tuple(logic.values()))
+                rival = solve(context, solution.region, solution.iterate, solution.objective, logic)
+                if rival.value < solution.value - tuning.TIE * abs(solution.value) - 1e-8:
+                    solution = rival
+                    break
         else:
-            return
-
-
-def best_logic(context: Context, solution: JointSolution) -> JointSolution:
-    """The last of `better_logics`."""
-    return [solution, *better_logics(context, solution)][-1]
+            break
+    return solution
 
 
 def _limiting(solution: JointSolution) -> list[int]:
@@ -62,13 +51,17 @@ def _limiting(solution: JointSolution) -> list[int]:
     return [r for r in ordered if levels[r] < levels[ordered[0]] + 1e-4]
 
 
-class _Proposer:
+class Proposer:
     """Logics to try, the cheapest to find first."""
 
-    def __init__(self, context: Context, decisive: bool) -> None:
+    def __init__(self, context: Context, *, decisive: bool) -> None:
+        """It is `decisive` when the status depends on it."""
         self.context, self.instance, self.decisive = context, context.instance, decisive
         self.found: dict[object, Logic] = {}
         """A subsystem that is told the same again would find the same."""
+        self.bound = -math.inf
+        """On the value under any logic, once one search has covered the whole network."""
+        self._is_exhausted = self._has_searched_all = False
         self.joint_work = tuning.DECISIVE_WORK if decisive else tuning.POLISH_WORK
         self.own_work = tuning.DECISIVE_WORK if decisive else tuning.SEARCH_WORK
 
@@ -80,7 +73,7 @@ class _Proposer:
 
     def proposals(self, solution: JointSolution) -> Iterator[_Proposal]:
         instance, limiting = self.instance, _limiting(solution)
-        if not limiting or not any(map(instance.branches, solution.levels)):
+        if self._is_exhausted or not limiting or not any(map(instance.branches, solution.levels)):
             return
         self.context.journal.report("other logic")
         self.solution, objective = solution, solution.objective
@@ -92,17 +85,96 @@ class _Proposer:
         own = [r for r in limiting if r in solution.region and instance.branches(r)]
         if objective.kind == "cost" and (large := [k for k in own if self._is_large(k)]):
             yield self._search(large, exchanging=True)
-        yield self._each_alone(own)
+        if (batches := self._batches()) and not self._has_searched_all:
+            yield from self._whole(batches)
+            if self._is_exhausted or len(batches) > 1:
+                return
+        if self.instance.count > 1 or self.bound == -math.inf:
+            yield self._each_alone(own)
         if own and tuning.IN_STEP and (self.decisive or objective.kind == "least level"):
             yield from self._in_step(own[0])
-        yield from self._jointly(limiting)
+        if self.context.options.has_joint_programs and not self._has_searched_all:
+            yield from self._jointly(limiting)
+
+    def _batches(self) -> list[set[int]]:
+        """The requirements that choose together in a search over the whole network, if one fits.
+
+        Under linear laws, logic and plan together are a plain MILP in the centres. A cost ties all
+        choices together, so where they are too many for one search, they take turns in it.
+        """
+        region, goal, laws = self.solution.region, self.solution.objective, self.solution.start.laws
+        if not (region.is_whole and self.context.options.has_joint_programs):
+            return []
+        is_linear = goal.approximation.linear and not (laws and laws.general)
+        if len(region) == 1 or not is_linear:
+            return (
+                [set(region.requirements)]
+                if len(region) == 1 or _fits(region, linear=False)
+                else []
+            )
+        if not _fits(region, linear=True, most=math.inf):
+            return []
+        batches, count = [set[int]()], 0
+        for r in region.requirements:
+            if count and count + self.instance.branches(r) > tuning.WHOLE_BRANCHES:
+                batches, count = [*batches, set()], 0
+            batches[-1].add(r)
+            count += self.instance.branches(r)
+        return batches if len(batches) == 1 or goal.kind == "cost" else []
+
+    def _whole(self, batches: list[set[int]]) -> Iterator[_Proposal]:
+        from coordinator.logic.joint import choose_jointly
+
+        context, solution, self._has_searched_all = self.context, self.solution, len(batches) == 1
+        allowance = self._allowance(self.own_work / len(batches))
+        if not self.decisive:
+            allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
+        goal, floor, logic = (
+            replace(solution.objective, margin=self._margin()),
+            self._floor(),
+            _Proposal(),
+        )
+        context.journal.begin("other logic")
+        for batch in batches:
+            context.budget.check()
+            given = (
+                solution.region,
+                solution.iterate.updated(logic),
+                goal,
+                allowance,
+                tuning.LOGIC_GAP,
+            )
+            with context.journal.timing("logic"):
+                found = choose_jointly(context, *given, floor, kept=set().union(*batches) - batch)
+            if found.solution and (len(batches) == 1 or found.solution.value < solution.value):
+                logic = dict(found.solution.logic)
+        # With no logic that is free of shortfall, one may still have less.
+        if len(batches) == 1 and (
+            logic or floor or not found.is_complete or not solution.failing()
+        ):
+            least = solution.value - tuning.LOGIC_GAP * abs(solution.value) * bool(floor)
+            self.bound = -math.inf if goal.margin else min(found.bound, least)
+            self._is_exhausted = found.is_complete
+        if logic:
+            yield logic
+
+    def _floor(self) -> float:
+        """Only a gain is of interest, and a tie is slow to rule out."""
+        tied, levels = self.solution.objective.tied, self.solution.levels
+        if (floor := min((levels[r] for r in tied if r in levels), default=None)) is None:
+            return 0.0
+        return floor + max(tuning.LOGIC_GAP * abs(floor), tuning.MARGIN)
 
     def _is_large(self, k: int) -> bool:
         return self.instance.branches(k) > tuning.MANY_BRANCHES
 
     def _margin(self) -> float:
-        """A logic with no room at all may be the best, unless a strict predicate needs room."""
-        return self.solution.objective.margin * self.instance.has_strict_predicates
+        """A logic with no room at all may be the best, unless a strict predicate needs room.
+
+        At a threshold of zero the search itself gives it that room.
+        """
+        needs_room = self.instance.has_strict_predicates and self.instance.network.min_robustness
+        return self.solution.objective.margin if needs_room else 0.0
 
     def _search(
         self, subsystems: list[int], barred: tuple[Logic, ...] = (), *, exchanging: bool = False
@@ -116,10 +188,12 @@ class _Proposer:
                 replace(local, margin=self._margin(), reward=max(local.reward, 1), ceiling=ceiling),
             )
         allowance = self._allowance(self.own_work)
+        if not self.decisive:
+            allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
         context.journal.begin("other logic")
         with context.journal.timing("logic"):
             kind = ExchangeBranches if exchanging else ChooseLogic
-            request = kind(objective.approximation, allowance, _GAP, barred)
+            request = kind(objective.approximation, allowance, tuning.LOGIC_GAP, barred)
             keys = {
                 k: (k, kind, barred, view.neighbour_contracts.tobytes())
                 for k, (view, _) in own.items()
@@ -164,8 +238,7 @@ class _Proposer:
 
         context, solution = self.context, self.solution
         objective = replace(solution.objective, margin=self._margin())
-        floor = min((solution.levels[r] for r in objective.tied if r in solution.levels), default=0)
-        floor += 1e-4 * abs(floor)  # only a gain is of interest, and a tie is slow to rule out
+        floor = self._floor()
         regions = list(
             _neighbourhoods(
                 solution.region, limiting, objective.approximation.linear, self.decisive
@@ -179,14 +252,20 @@ class _Proposer:
             for tubes in dict.fromkeys([objective.approximation] * carries_tubes + [undisturbed]):
                 context.budget.check()
                 context.journal.begin("other logic")
-                searched, cut_short = replace(objective, approximation=tubes), METER.cut_short
+                searched = replace(objective, approximation=tubes)
                 with context.journal.timing("logic"):
                     found = choose_jointly(
-                        context, region, solution.iterate, searched, allowance, _GAP, floor
+                        context,
+                        region,
+                        solution.iterate,
+                        searched,
+                        allowance,
+                        tuning.LOGIC_GAP,
+                        floor,
                     )
-                if found:
-                    yield dict(found.logic)
-                if METER.cut_short == cut_short:  # otherwise the undisturbed plan may give a hint
+                if found.solution:
+                    yield dict(found.solution.logic)
+                if found.is_complete:  # otherwise the undisturbed plan may give a hint
                     break
 
 
@@ -221,8 +300,8 @@ def _neighbourhoods(
             yield Region(instance, members), True
 
 
-def _fits(region: Region, linear: bool) -> bool:
+def _fits(region: Region, linear: bool, most: float = tuning.NEIGHBOURHOOD_BRANCHES) -> bool:
     entries = sum(region.instance.network.models[k].tube_entries for k in region.members)
     branches = sum(map(region.instance.branches, region.requirements))
     entries //= region.instance.network.horizon // 2 + 1 if linear else 1
-    return entries <= tuning.NEIGHBOURHOOD_ENTRIES and branches <= tuning.NEIGHBOURHOOD_BRANCHES
+    return entries <= tuning.NEIGHBOURHOOD_ENTRIES and branches <= most

@@ -52,6 +52,11 @@ class Graph:
     def is_coupled(self) -> bool:
         return bool(len(self.edges[0]))
 
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether a coupling joins two subsystems. A model error couples one to itself."""
+        return bool((self.edges[0] != self.edges[1]).any())
+
     def rings(self, seeds: Iterable[int], *, coupled: bool = True) -> Iterator[list[int]]:
         """The seeds, then those one step away, and so on. Without `coupled`, by spans alone."""
         ring = list(dict.fromkeys(seeds))

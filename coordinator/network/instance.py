@@ -48,6 +48,9 @@ class Instance:
     """What the workers are given to hold."""
     narrowed: dict[int, Mask]
     """By step and row, the very loose limits that programs bring nearer."""
+    least_scales: list[Array] | None = None
+    may_narrow: bool = True
+    """These two are what it was asked for, and hold on any other timeline too."""
 
     @classmethod
     def of(
@@ -68,7 +71,22 @@ class Instance:
         narrowed, graph = {k: rows for k, rows in nearer if rows is not None}, Graph.of(network)
         partition = Partition(graph, shard_count(graph.count, workers))
         problems = local_problems(network, plant, origins, scales, {})
-        return cls(plant, network, problems, graph, *_dealt(problems, graph, partition), narrowed)
+        return cls(
+            plant,
+            network,
+            problems,
+            graph,
+            *_dealt(problems, graph, partition),
+            narrowed,
+            least_scales,
+            narrow,
+        )
+
+    def of_same_kind(self, plant: Network) -> "Instance":
+        """That of another form of the problem, in as many shards."""
+        return Instance.of(
+            plant, len(self.partition), narrow=self.may_narrow, least_scales=self.least_scales
+        )
 
     def with_templates(self, uncoupled: dict[int, list[Array]]) -> "Instance":
         """With the templates that these uncoupled tubes give."""
@@ -110,7 +128,7 @@ class Instance:
     def requirements(self) -> range:
         return range(self.count + len(self.network.spans))
 
-    @property
+    @functools.cached_property
     def typical_cost(self) -> float:
         """The size of the network's cost when every signal is as large as its scale."""
         models = zip(self.network.models, self.scales, strict=True)

@@ -3,11 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from agents.laws.widths import LinearLaws
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
 from common.tubes.layout import ParameterLayout
 from common.tubes.local import TubeApproximation
+from coordinator.network.instance import Instance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,13 @@ class Iterate:
 
     def __post_init__(self) -> None:
         self.parameters.flags.writeable = False
+
+    @classmethod
+    def blank(cls, instance: Instance, approximation: TubeApproximation) -> "Iterate":
+        """With no logic, no contracts and no laws."""
+        return cls(
+            ((),) * len(instance.requirements), np.zeros(instance.layout.size), approximation
+        )
 
     def with_laws(self, laws: LinearLaws, layout: ParameterLayout) -> "Iterate":
         """Under other linear laws, with the least contracts that they keep."""

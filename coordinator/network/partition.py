@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents.shards.shard import Roster
+from common import tuning
 from common.arrays import Array, Indices, grouped, ranges
 from common.tubes.local import LocalProblem
-from coordinator import tuning
 from coordinator.network.graph import Graph
 
 
@@ -99,6 +99,11 @@ class Partition:
 
     def __len__(self) -> int:
         return len(self.members)
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether the network is so large that a shard has several subsystems."""
+        return len(self) < len(self.shard_of) or len(self) > tuning.SMALL_NETWORK
 
     def with_outsiders(self, outsiders: list[Indices]) -> "Partition":
         other = copy.copy(self)

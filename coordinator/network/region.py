@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from agents.laws.widths import LinearLaws
-from agents.shards.requests import Standing
+from agents.shards.requests import Position
 from common.arrays import Indices, Mask
 from common.lazy import OnDemand
 from common.protocol.messages import View
@@ -128,7 +128,9 @@ class Region:
                 logic[k],
                 shares.get(k, ()),
                 *((laws.gains[k], laws.general.get(k)) if laws else (None, None)),
-                laws.widths[k].tobytes() if laws and laws.is_viewed else b"",
+                laws.widths[k].tobytes()
+                if laws and laws.is_viewed and self.instance.views.admits(k)
+                else b"",
                 bool(laws and laws.envelopes[k].freedom),
             )
             for k in self.members
@@ -156,9 +158,9 @@ class Region:
         """Its members in one shard."""
         return [k for k in self.instance.partition.members[shard].tolist() if k in self._inside]
 
-    def standings(
+    def positions_by_shard(
         self, iterate: Iterate, extra: Mapping[int, Any] | None = None
-    ) -> Mapping[int, Standing]:
+    ) -> Mapping[int, Position]:
         """`views` by shard. Each is made as it is sent, so that all are never held at once."""
         choices, held = (
             self.by_shard(self.choices(iterate.logic, iterate.laws)),
@@ -166,5 +168,5 @@ class Region:
         )
         extras = {} if extra is None else self.by_shard(extra)
         return OnDemand(
-            self.shards, lambda s: Standing(iterate.parameters[held[s]], choices[s], extras.get(s))
+            self.shards, lambda s: Position(iterate.parameters[held[s]], choices[s], extras.get(s))
         )

@@ -9,6 +9,7 @@ import numpy as np
 from agents.laws.widths import LinearLaws
 from common.arrays import Array, Indices, Mask
 from common.stl.tree import Logic
+from common.tubes.program import predicate_scales
 from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 
@@ -62,7 +63,7 @@ def shared_rows(
         atom, step = int(tree.atom[leaf]), int(tree.step[leaf])
         first, stride, weights, scale = terms(atom)
         bound = (instance.network.min_robustness + spare - span.constants(step, atom)) / scale
-        if laws and laws.rebates and span.shares[atom]:
+        if laws and span.shares[atom] and span.shares[atom][0] in laws.rebates:
             bound -= laws.rebates[span.shares[atom][0]][step] / scale
         yield SharedRow(
             first + step * stride, weights, float(bound), scale, span.shares[atom], step
@@ -86,6 +87,18 @@ def leaf_levels(instance: Instance, requirement: int, parameters: Array) -> Arra
         total = scales @ shares if owners else 0.0
         levels[atom] = (total + span.by_step[..., atom] - instance.network.min_robustness) / scale
     return levels[tree.atom, tree.step]
+
+
+def leaf_scales(instance: Instance, requirement: int, leaves: Logic) -> tuple[Array, Array]:
+    """The scale of each predicate that a requirement's logic needs, and its value at the origin."""
+    formula = instance.formulas[requirement]
+    assert formula is not None
+    atoms = formula.tree.atom[list(leaves)]
+    if instance.span(requirement):
+        scales = np.array([row.scale for row in shared_rows(instance, requirement, leaves)])
+    else:
+        scales = predicate_scales(instance.problems[requirement])[atoms]
+    return scales, formula.constant[atoms] - instance.network.min_robustness
 
 
 def active_rows(instance: Instance, iterate: Iterate, spare: float) -> list[SharedRow]:

@@ -1,10 +1,11 @@
 """Who is in whose view."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from common import tuning
 from common.lazy import Lazy
 from common.tubes.local import WHOLE_VIEW, LocalProblem
 
@@ -24,12 +25,30 @@ def _felt(problem: LocalProblem) -> list[int]:
 
 
 class Views:
-    """A view of depth d has those within d couplings upstream."""
+    """A view of depth d has those within d couplings upstream, and may have a few more.
+
+    It stops at a guarded subsystem, which may do anything within its contract, and has no view.
+    """
 
     def __init__(self, problems: Sequence[LocalProblem]) -> None:
         self._problems = problems
-        self._sources = Lazy(len(problems), lambda k: _felt(problems[k]))
+        self._sources = Lazy(
+            len(problems),
+            lambda k: list(filter(self.admits, _felt(problems[k]))) if self.admits(k) else [],
+        )
+        self._shared: dict[int, dict[int, tuple[int, ...]]] = {}
         self._everyone = tuple(range(len(problems)))
+
+    def admits(self, k: int) -> bool:
+        return not self._problems[k].model.guarded
+
+    @functools.cached_property
+    def admitted(self) -> tuple[int, ...]:
+        return tuple(filter(self.admits, self._everyone))
+
+    @property
+    def admits_all(self) -> bool:
+        return len(self.admitted) == len(self._everyone)
 
     @functools.cached_property
     def _listeners(self) -> list[list[int]]:
@@ -53,10 +72,30 @@ class Views:
             reached.update(ring)
 
     def of(self, k: int, depth: int) -> tuple[int, ...]:
+        if not self.admits(k):
+            return ()
         if depth == WHOLE_VIEW:
-            return self._everyone
+            return self.admitted
+        if depth not in self._shared:
+            self._shared[depth] = self._share_out(depth)
+        return self._shared[depth][k]
+
+    def upstream(self, k: int, depth: int) -> set[int]:
         rings = zip(range(depth + 1), self._rings(k), strict=False)
-        return tuple(sorted(j for _, ring in rings for j in ring))
+        return {j for _, ring in rings for j in ring}
+
+    def _share_out(self, depth: int) -> dict[int, tuple[int, ...]]:
+        """Neighbours share the union of their views, since one closed loop then serves them all."""
+        views: dict[int, tuple[int, ...]] = {}
+        for seed in (k for k in self.admitted if k not in views):
+            union, sharing = self.upstream(seed, depth), [seed]
+            most = tuning.SHARED_VIEW * len(union)
+            rings = zip(range(depth + 1), self._rings(seed), strict=False)
+            for k in [j for _, ring in rings for j in ring if j not in views][1:]:
+                if len(wider := union | self.upstream(k, depth)) <= most:
+                    union, sharing = wider, [*sharing, k]
+            views |= dict.fromkeys(sharing, tuple(sorted(union)))
+        return views
 
     def _sample(self) -> list[int]:
         return sorted({*self._everyone[:: 1 + len(self._everyone) // 50], self._everyone[-1]})
@@ -65,15 +104,16 @@ class Views:
         """About how deep a view must be to reach all that is upstream."""
         return max(1, *(sum(1 for _ in self._rings(k)) - 1 for k in self._sample()))
 
-    def states(self, some: Sequence[int]) -> int:
+    def states(self, some: Iterable[int]) -> int:
         return sum(self._problems[k].model.n for k in some)
 
     def depths(self, *, exact: bool = False) -> Iterator[int]:
         """Those that can be afforded, doubling. For an `exact` answer, the whole comes first."""
-        whole = self.states(self._everyone)
+        if not (whole := self.states(self.admitted)):
+            return
         depth, before = 2, 0
         while whole > (_LARGEST_WHOLE if exact else _SMALL_WHOLE):
-            size = max(self.states(self.of(k, depth)) for k in self._sample())
+            size = max(self.states(self.upstream(k, depth)) for k in self._sample())
             if size == before or size > min(_LARGEST_VIEW, whole / 2):
                 break
             yield depth

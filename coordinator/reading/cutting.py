@@ -12,16 +12,14 @@ import msgspec
 import rtoml
 
 from agents.shards.pieces import LISTS, Piece, UnsuitedError, check_plain
-from common import limits
+from common import limits, tuning
 from common.arrays import Table
 from common.files import PathLike, note_input
 from common.problem import values
 from common.problem.file import from_json
 from common.problem.outline import head_of
 from common.problem.series_files import with_files_read
-from coordinator import tuning
 from coordinator.options import Options
-from coordinator.strategy.approximations import SHORT_HORIZON
 
 _PIECE_BYTES, _PIECE_TABLES = 2**18, 1500
 _HEADER = re.compile(rb"\n\[\[(?:subsystem|coupling)\]\]")
@@ -44,7 +42,7 @@ def suits(options: Options) -> bool:
 
 
 def wants_linear_laws(horizon: int, options: Options) -> bool:
-    return options.feedback == "auto" and not options.memory and horizon > SHORT_HORIZON
+    return options.feedback == "auto" and not options.memory and horizon > tuning.SHORT_HORIZON
 
 
 def cut_file(path: PathLike, chosen: Table, options: Options) -> Cut | None:

@@ -3,9 +3,13 @@
 The first line is a whole state. Its versions are those of a result. Each further line holds only
 what has changed, with a digest that covers the digest before it. A last line that was cut off is
 passed over.
+
+A network of uncoupled parts has their members under `parts`, and each one's keys after its number
+and a slash.
 """
 
 import hashlib
+import itertools
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,12 +25,12 @@ from common.certificate.verify import read_loop, read_tubes
 from common.errors import InputError, brief
 from common.problem import values
 from common.problem.build import with_timeline
+from common.problem.excerpt import ties, uncoupled_part
 from common.problem.file import canonical
 from common.problem.model import Network
 from common.protocol.messages import LocalCertificate
 from common.results.record import FORMATS
 from common.stl.tree import Logic
-from common.timeline import Timeline
 from common.tubes.law import Law
 from common.tubes.local import TubeApproximation
 from coordinator.network.certificate import Certificate
@@ -34,13 +38,16 @@ from coordinator.network.iterate import Iterate
 from coordinator.runtime.saved_laws import law_table, read_law
 
 _KIND = "tubepact checkpoint"
-_STAGES = ("logic", "contracts", "optimize", "done")
+STAGES = ("logic", "contracts", "optimize", "done")
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """Enough to carry on from. A checkpoint holds exactly this."""
+    """Enough to carry on with one part of a network. A checkpoint holds exactly this for each."""
 
+    members: Sequence[int]
+    network: Network
+    """Those subsystems, on the timeline that the rest is for."""
     iterate: Iterate
     stage: str = "logic"
     """The one that comes next: `logic`, `contracts`, `optimize` or `done`."""
@@ -68,16 +75,16 @@ def digest_of(pieces: Iterable[bytes]) -> str:
 class Writer:
     """Turns one state after another into a checkpoint, or into a line to add to it."""
 
-    def __init__(self, problem: str, version: int, timeline: Timeline) -> None:
+    def __init__(self, problem: str, version: int) -> None:
         """`problem` is the fingerprint."""
-        self.problem, self.version, self.timeline = problem, version, timeline
+        self.problem, self.version = problem, version
         self._last: dict[str, Any] = {}
         self._digest, self._room = "", 0
         self._logics: dict[Logic, int] = {}
 
-    def record(self, state: Snapshot) -> bytes:
+    def record(self, states: Sequence[Snapshot]) -> bytes:
         """A line to add starts with a line end. Once lines outgrow the first, all starts anew."""
-        last, now = self._last, self._fields(state)
+        last, now = self._last, {"problem": self.problem} | self._of_parts(states)
         self._last = now
         if self._room > 0 and last.keys() == now.keys():
             changes = {key: _change(last[key], value) for key, value in now.items()}
@@ -91,17 +98,26 @@ class Writer:
         head = {"kind": _KIND, "format": self.version, "sha256": self._digest}
         return _encoded(head | {"state": msgspec.Raw(body)})
 
+    def _of_parts(self, states: Sequence[Snapshot]) -> dict[str, Any]:
+        if len(states) == 1:
+            return self._fields(states[0])
+        fields = (
+            (f"{number}/{key}", value)
+            for number, state in enumerate(states)
+            for key, value in self._fields(state).items()
+        )
+        return {"parts": [list(state.members) for state in states], **dict(fields)}
+
     def _fields(self, state: Snapshot) -> dict[str, Any]:
-        tubes, logics = state.iterate.approximation, self._logics
+        tubes, logics, timeline = state.iterate.approximation, self._logics, state.network.timeline
         for logic in dict.fromkeys(state.iterate.logic):
             logics.setdefault(logic, len(logics))
         return (
             ({"feedback": "linear"} if tubes.linear else {})
             | (_laws(state.iterate.laws.gains) if state.iterate.laws else {})
             | ({"view": tubes.view} if tubes.view else {})
-            | ({"loop": self.timeline._asdict()} if self.timeline.is_endless else {})
+            | ({"loop": timeline._asdict()} if timeline.is_endless else {})
             | {
-                "problem": self.problem,
                 "stage": state.stage,
                 "potentials": state.potentials,
                 "couplings": "boxed" if tubes.reduction.boxed else "exact",
@@ -204,13 +220,33 @@ def check_problem(body: Table, *fingerprints: str) -> None:
         raise InputError("it belongs to another problem, or to another objective")
 
 
-def network_for(body: Table, network: Network) -> Network:
-    """The form of the problem that a state is for."""
-    return with_timeline(network, read_loop(body.get("loop")), body.get("legacy"))
+def decode(body: Table, network: Network) -> list[Snapshot]:
+    """The state of each part. A certificate in it is checked again, never trusted."""
+    network = with_timeline(network, None, body.get("legacy"))
+    if "parts" not in body:
+        return [_state(body, range(len(network.models)), network)]
+    states = []
+    for number, members in enumerate(_parts(body["parts"], network)):
+        prefix = f"{number}/"
+        own = {key.removeprefix(prefix): body[key] for key in body if key.startswith(prefix)}
+        states.append(_state(own, members, uncoupled_part(network, members)))
+    return states
 
 
-def decode(body: Table, network: Network) -> Snapshot:
-    """The state. A certificate in it is checked again, never trusted."""
+def _parts(given: Any, network: Network) -> list[list[int]]:
+    parts = [
+        sorted(values.whole(k, "parts", 0) for k in values.listed(members, "parts", "numbers"))
+        for members in values.listed(given, "parts", "lists")
+    ]
+    part_of = {k: number for number, members in enumerate(parts) for k in members}
+    is_cover = all(parts) and sorted(itertools.chain(*parts)) == list(range(len(network.models)))
+    if not is_cover or any(len({part_of[k] for k in tie}) > 1 for tie in ties(network)):
+        raise InputError("its parts do not fit the problem")
+    return parts
+
+
+def _state(body: Table, members: Sequence[int], network: Network) -> Snapshot:
+    network = with_timeline(network, read_loop(body.get("loop")))
     formulas = [model.formula for model in network.models] + list(network.spans)
     logics = [
         tuple(values.whole(leaf, "logics", 0) for leaf in values.listed(logic, "logics", "leaves"))
@@ -234,11 +270,13 @@ def decode(body: Table, network: Network) -> Snapshot:
             view=values.whole(body.get("view", 0), "view", 0),
         ),
     )
-    stage = values.choice(body.get("stage"), "stage", _STAGES)
+    stage = values.choice(body.get("stage"), "stage", STAGES)
     potentials = values.array(body.get("potentials"), "potentials", (None,)).tolist()
     entries = body.get("certificate")
     best = None if entries is None else _checked(entries, network)
-    return Snapshot(iterate, stage, tuple(potentials), best, _gains(body, network))
+    return Snapshot(
+        members, network, iterate, stage, tuple(potentials), best, _gains(body, network)
+    )
 
 
 def _checked(entries: Any, network: Network) -> Certificate:

@@ -63,17 +63,15 @@ class Keeper:
         """Refuse a checkpoint that does not fit this problem."""
         if (body := self.saved(network)) is not None:
             with self._resuming():
-                state = checkpoint.decode(body, checkpoint.network_for(body, network))
-            self.announce(state)
+                states = checkpoint.decode(body, network)
+            rounds = len(states[0].potentials)
+            stage = min((state.stage for state in states), key=checkpoint.STAGES.index)
+            self.note(f"resuming from {self.path}, at stage '{stage}' after {rounds} rounds")
         elif self.records:
             self.note(
                 f"resuming from {self.path} at the start: it is of this problem at the steps, "
                 "and the guarantee must also hold between them"
             )
-
-    def announce(self, state: checkpoint.Snapshot) -> None:
-        rounds = len(state.potentials)
-        self.note(f"resuming from {self.path}, at stage '{state.stage}' after {rounds} rounds")
 
     def save(self, checkpoint: bytes) -> None:
         assert self.path is not None

@@ -53,7 +53,7 @@ def migrated(body: Table, network: Network) -> Table | None:
     if saved is network.document:
         return body
     try:
-        checkpoint.decode(body, checkpoint.network_for(body, network))
+        checkpoint.decode(body, network)
     except InputError:  # its tubes are for the boxes; its logic, laws and contracts still serve
         return body | {"certificate": None, "stage": "contracts"}
     return body

@@ -13,7 +13,7 @@ from agents.requests import Own, Request
 from agents.requests import Reply as Answer
 from agents.runtime.host import AnyRequest, Batch, Reply, Resident
 from agents.shards.pieces import Parse
-from agents.shards.requests import ForMembers, Standing
+from agents.shards.requests import ForMembers, Position
 from agents.shards.shard import Errand, ShardRequest
 from common.arrays import Indices
 from common.errors import SetupError
@@ -95,7 +95,7 @@ class Pool:
 
     @overload
     def ask(
-        self, request: ForMembers[Answer], arguments: Mapping[int, Standing], allowance: float = 0.0
+        self, request: ForMembers[Answer], arguments: Mapping[int, Position], allowance: float = 0.0
     ) -> dict[int, Answer]: ...
 
     def ask(self, request: Any, arguments: Mapping[int, Any], allowance: float = 0.0) -> Any:

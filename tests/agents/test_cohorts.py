@@ -8,9 +8,10 @@ from agents.batching import cohort
 from agents.batching.stacking import likeness, stack
 from benchmarks.baseline import prepared
 from benchmarks.networks import random_network, thickened
+from common.certificate.channels import Contract
 from common.certificate.check import check
 from common.certificate.guarantee import check_tubes
-from common.certificate.tubes import Contract, Dynamics, Tube
+from common.certificate.tubes import Dynamics, Tube
 from common.certificate.verify import read_tubes
 from common.problem import examples
 from common.problem.build import build
@@ -74,6 +75,7 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_an_answer_does_not_depend_on_the_cohort(monkeypatch, name):
     given, options = PROBLEMS[name]
+    monkeypatch.setattr("common.tuning.MOST_PARTS", 0)  # the copies are solved together
     sizes = []
     monkeypatch.setattr(
         cohort, "stack", lambda problems: sizes.append(len(problems)) or stack(problems)

@@ -9,11 +9,12 @@ import msgspec
 import numpy as np
 
 from common.arrays import at
+from common.certificate.channels import Contract
 from common.certificate.check_law import boxed_and_checked, padded_radius
 from common.certificate.check_view import ViewReach
 from common.certificate.entries import to_entries
 from common.certificate.guarantee import dynamics_of
-from common.certificate.tubes import Contract, Reduction, Tube
+from common.certificate.tubes import Reduction, Tube
 from common.certificate.verify import stored_network, verify
 
 LOW = -100.0

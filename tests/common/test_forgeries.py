@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from common.certificate.channels import Contract
 from common.certificate.entries import from_entry
 from common.certificate.guarantee import check_one
-from common.certificate.tubes import Contract, Reduction, Tube
+from common.certificate.tubes import Reduction, Tube
 from common.certificate.verify import stored_network, verify
 from tests.common.forging import assert_only
 from tests.helpers import box, scalar, solve

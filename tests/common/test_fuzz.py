@@ -163,7 +163,7 @@ def test_checkpoints(data):
     with contextlib.suppress(tubepact.InputError):
         assert checkpoint.unwrap(spliced(content, data)) == (version, body)
     with contextlib.suppress(tubepact.InputError):
-        assert checkpoint.decode(mutated(body, data), network).stage
+        assert checkpoint.decode(mutated(body, data), network)[0].stage
 
 
 @FILES

@@ -12,10 +12,11 @@ import tubepact
 from benchmarks import exact
 from benchmarks.awkward_problems import awkward
 from common.arithmetic import accurate_dot
+from common.certificate.channels import Contract
 from common.certificate.entries import to_entries
 from common.certificate.guarantee import check_tubes
 from common.certificate.rounding import carry
-from common.certificate.tubes import Contract, Dynamics
+from common.certificate.tubes import Dynamics
 from common.certificate.verify import read_tubes, stored_network, verify
 from tests.helpers import CASES, assert_sound, box, scalar, solve
 

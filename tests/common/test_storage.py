@@ -11,12 +11,13 @@ import pytest
 import tubepact
 from common.certificate import parallel
 from common.errors import InputError
+from common.problem.build import build
 from common.results import indexed, record
 from common.results.single import read_single
 from common.tubes.local import TubeApproximation
 from coordinator.network.iterate import Iterate
 from coordinator.runtime import checkpoint
-from tests.helpers import ROOT, solve, solved
+from tests.helpers import ROOT, scalar, solve, solved
 
 
 def samples():
@@ -100,13 +101,17 @@ def test_helpers_find_what_one_process_does(tmp_path, monkeypatch):
 
 
 def test_a_checkpoint_grows_by_its_changes_and_survives_a_cut():
-    writer, parameters = checkpoint.Writer("problem", 1, None), np.linspace(0, 1, 5000)
-    state = checkpoint.Snapshot(Iterate(((1, 2),) * 300, parameters, TubeApproximation()))
-    records, states = [writer.record(state)], [state]
+    writer, parameters = checkpoint.Writer("problem", 1), np.linspace(0, 1, 5000)
+    state = checkpoint.Snapshot(
+        [0],
+        build(scalar("x <= 1", horizon=1)),
+        Iterate(((1, 2),) * 300, parameters, TubeApproximation()),
+    )
+    records, states = [writer.record([state])], [state]
     for step in range(1, 4):
         iterate = state.iterate.updated({step: (3,)}, [(np.array([step, 70]), np.ones(2) * step)])
         states.append(state := replace(state, iterate=iterate, stage="contracts"))
-        records.append(writer.record(state))
+        records.append(writer.record([state]))
     assert max(map(len, records[1:])) < len(records[0]) / 100
 
     def read(content):
@@ -123,5 +128,5 @@ def test_a_checkpoint_grows_by_its_changes_and_survives_a_cut():
         state = replace(
             state, iterate=replace(state.iterate, parameters=state.iterate.parameters / 3)
         )
-        records.append(writer.record(state))
+        records.append(writer.record([state]))
     assert any(record.startswith(b"{") for record in records[-3:])

@@ -10,12 +10,12 @@ from scipy.optimize import linprog, minimize
 from agents.batching.stacking import likeness
 from benchmarks.baseline import after_step_one
 from benchmarks.networks import pairs, random_network
+from common import tuning
 from common.optimization.block import Block
 from common.optimization.program import Columns, Program
 from common.problem import examples
 from common.problem.build import build
 from common.problem.model import Model
-from coordinator import tuning
 from coordinator.contracts import centralized, descent, joint, newton, prices
 from coordinator.contracts.objectives import JointObjective
 from coordinator.network.region import Region

@@ -69,7 +69,7 @@ def test_no_controller(method):
 )
 @pytest.mark.parametrize("method", METHODS)
 def test_other_solvers(method, solver):
-    result = solve("time_varying", method=method, solver=solver, objective="robustness")
+    result = solve("time_varying", method=method, solver=solver, objective="robustness", view=0)
     assert result.robustness == pytest.approx(GREATEST["time_varying"], rel=1e-3)
     assert_sound("time_varying", result, runs=2)
 
@@ -107,7 +107,7 @@ def test_templates(name, templates, method):
 def test_subgradient_rounds_alone_certify_the_ring_and_the_mesh(name, monkeypatch):
     given = examples.mesh(40) if name == "mesh" else name
     assert solve(given).stats["route"] == ["local logic", "subgradient rounds"]
-    monkeypatch.setattr("coordinator.tuning.WIDENING", 1.0)  # so that the steps have work to do
+    monkeypatch.setattr("common.tuning.WIDENING", 1.0)  # so that the steps have work to do
     result = solve(given)
     assert result.stats["route"] == ["local logic", "subgradient rounds"]
     assert result.stats["potentials"][0] > result.stats["potentials"][-1] == 0

@@ -8,8 +8,8 @@ from benchmarks import mixed
 from benchmarks.corners import at_corners
 from common.errors import SolverError
 from common.problem.build import build
-from coordinator import negligible
-from coordinator.strategy import refutation
+from coordinator.diagnosis import refutation
+from coordinator.reductions import negligible
 from tests.helpers import CASES, box, document, scalar, solve
 
 
@@ -54,7 +54,7 @@ def test_what_we_cannot_certify_is_not_called_impossible():
 
 @pytest.mark.slow
 def test_many_targets_are_visited_cheaply(monkeypatch):
-    monkeypatch.setattr("coordinator.logic.other._Proposer._each_alone", lambda *_: {})
+    monkeypatch.setattr("coordinator.logic.other.Proposer._each_alone", lambda *_: {})
     result = solve("slow/multitarget")  # by exchanges alone, with no mixed-integer search
     assert (result.status, result.cost <= 1.13) == ("satisfied", True)
 

@@ -92,7 +92,7 @@ def test_a_search_that_was_cut_short_says_so_and_gives_no_bound(monkeypatch):
     whole = solve(given, objective="robustness")
     assert whole.robustness <= 2 <= whole.stats["bound"] + 1e-12
     assert "logic_cut_short" not in whole.stats
-    monkeypatch.setattr(highs, "search", lambda *given: (search(*given)[0], False))
+    monkeypatch.setattr(highs, "search", lambda *given: search(*given)._replace(is_complete=False))
     cut = solve(given, objective="robustness")
     assert (cut.stats["logic_cut_short"], "bound" in cut.stats) == (True, False)
     assert "cut short" in str(cut)

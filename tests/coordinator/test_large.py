@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.networks import shared_total
+from common import tuning
 from common.problem.examples import mesh
-from coordinator import tuning
 from tests.helpers import assert_sound, solve
 
 

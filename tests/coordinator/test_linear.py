@@ -18,11 +18,11 @@ from common.problem import examples
 from common.problem.build import build
 from common.tubes.linear import LinearAssumption
 from coordinator.contracts import solving
+from coordinator.laws.gains import with_first_laws
 from coordinator.logic.first import choose_logic
 from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.strategy import feasibility
-from coordinator.strategy.gains import with_first_laws
+from coordinator.search import rounds
 from tests.helpers import assert_sound, box, document, scalar, solve
 
 
@@ -177,9 +177,9 @@ def test_linear_laws_refuse_what_they_cannot_do():
 
 
 def test_a_converged_negotiation_whose_tubes_fail_goes_on(monkeypatch, capsys):
-    monkeypatch.setattr(feasibility, "certify", lambda *_: None)
+    monkeypatch.setattr(rounds, "certify", lambda *_: None)
     result = solve("ring20", progress=True)
-    assert (result.status, feasibility.certify is not solving.certify) == ("satisfied", True)
+    assert (result.status, rounds.certify is not solving.certify) == ("satisfied", True)
     assert "did not pass; going on" in capsys.readouterr().err
 
 
@@ -227,7 +227,7 @@ def test_only_the_subsystem_that_needs_them_gets_general_tubes(method):
     given["subsystem"] += [easy | {"name": name} for name in "bcd"]
     given["coupling"] = [{"to": a, "from": b, "A": [[0.01]]} for a, b in ("ab", "ba", "cb", "dc")]
     result = solve(given, method=method)
-    assert (result.status, result.stats["route"][-1]) == ("satisfied", "general tubes where short")
+    assert (result.status, "richer tubes" in result.stats["route"]) == ("satisfied", True)
     assert [result.controller(name).gain is None for name in "abcd"] == [True, False, False, False]
     assert_sound(given, result)
 
@@ -236,15 +236,15 @@ def test_only_the_subsystem_that_needs_them_gets_general_tubes(method):
 def test_an_interior_solution_with_a_short_memory_passes_at_once(monkeypatch, capsys, method):
     """Its boxes around old generators are larger than the tube's."""
     monkeypatch.setattr("common.optimization.solvers._LARGE", 0)
-    monkeypatch.setattr(feasibility, "certify", lambda *_: None)
+    monkeypatch.setattr(rounds, "certify", lambda *_: None)
     given = scalar("G[1,20] abs(x) <= 1", A=[[1.5]], disturbance_set=box(0.1), input_set=box(5.0))
     assert solve(given, method=method, memory=2, progress=True).status == "satisfied"
     assert "solving again" not in capsys.readouterr().err
 
 
 def test_dear_newton_rounds_stop_once_the_margin_is_enough(monkeypatch):
-    monkeypatch.setattr("coordinator.strategy.margin._QUICK", 0.0)
-    monkeypatch.setattr(feasibility, "descend", lambda context, start, *_: (start, [0]))
+    monkeypatch.setattr("common.tuning.QUICK_SECONDS", 0.0)
+    monkeypatch.setattr(rounds, "descend", lambda context, start, *_: (start, [0]))
     monkeypatch.setattr("coordinator.contracts.effort.route", lambda *_: "newton")
     given = scalar("G[30,40] abs(x - 5) <= 1", disturbance_set=box(0.01))
     early = solve(given, method="distributed")

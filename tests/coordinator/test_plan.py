@@ -31,7 +31,7 @@ def test_rooms_under_a_cap_come_within_their_gap_of_one_program():
 
 @pytest.mark.slow
 def test_the_last_steps_spare_products_and_lose_nothing(monkeypatch):
-    monkeypatch.setattr("coordinator.tuning.BETTER_GAINS", 0)  # so that each solves one plan
+    monkeypatch.setattr("common.tuning.BETTER_GAINS", 0)  # so that each solves one plan
     given = large_networks.rooms(52, 4, steps=36)
     projected = solve(given, method="distributed", feedback="linear")
     monkeypatch.setattr("common.optimization.plan.hub._PROJECTIONS", 0)

@@ -19,10 +19,10 @@ from benchmarks.corners import at_corners
 from common.certificate.verify import verify
 from common.problem.build import build
 from common.tubes.linear import LinearAssumption
+from coordinator.laws.gains import with_first_laws
 from coordinator.logic.first import choose_logic
 from coordinator.network.region import Region
 from coordinator.options import Options
-from coordinator.strategy.gains import with_first_laws
 from tests.helpers import box, document, scalar, solve
 
 REACHED = real.KNOWN | {"platoon_radar": 1.12, "building_daily": 1.45}
@@ -31,8 +31,8 @@ QUIET = {"disturbance_set": box(0.05)}
 
 
 @functools.cache
-def best(name):
-    return solve(f"real/{name}", objective="robustness")
+def best(name, view="auto"):
+    return solve(f"real/{name}", objective="robustness", view=view)
 
 
 def with_laws(given):
@@ -102,7 +102,7 @@ def _edit(result, path, change):
     ],
 )
 def test_verify_rejects_an_edit(name, path, change, cause):
-    assert cause in _edit(best(name), path, lambda value: value + change)[0]
+    assert cause in _edit(best(name, view=0), path, lambda value: value + change)[0]
 
 
 def test_verify_rejects_a_claim_that_was_never_proved():

@@ -11,13 +11,13 @@ import pytest
 import tubepact
 from benchmarks.networks import hub
 from benchmarks.processes import Command
+from common import tuning
 from common.certificate.check import check as true_check
 from common.certificate.margins import Score
 from common.optimization import bunching, solvers
 from common.optimization.program import Columns, Program
 from common.problem.examples import mesh
 from common.problem.file import to_toml
-from coordinator import tuning
 from coordinator.runtime.backends.processes import ProcessWorker
 from coordinator.runtime.pool import Pool
 from tests.helpers import assert_sound, solve, verified

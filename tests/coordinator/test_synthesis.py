@@ -191,7 +191,7 @@ def test_couplings_become_exact_when_boxes_are_too_coarse():
     given["subsystem"].append(plain)
     given["coupling"] = [{"to": "b", "from": "a", "A": [[1.0], [1.0]]}]
     assert solve(given, couplings="boxed").status == "violated"
-    result = solve(given)
+    result = solve(given, view=0)
     assert (result.status, "richer tubes" in result.stats["route"]) == ("satisfied", True)
     assert_sound(given, result)
 

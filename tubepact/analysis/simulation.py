@@ -114,7 +114,8 @@ def simulate(
             done = []
             if breaking is not None:
                 draw = sets.center.copy()
-                draw[: len(breaking), : breaking.shape[1]] = breaking[: len(draw)]
+                given = breaking[: len(draw)]
+                np.copyto(draw[: len(given), : given.shape[1]], given, where=~np.isnan(given))
                 done.append(loop.run(draw, len(breaking) - 1))
             done += _search(loop, count - len(done), random)
         else:
@@ -133,7 +134,10 @@ def simulate(
 
 
 def breaking_draw(result: Result) -> Array | None:
-    """The start and the disturbances of the run that a diagnosis holds, if it holds one."""
+    """The start and the disturbances of the run that a diagnosis holds, if it holds one.
+
+    They are NaN for subsystems that are not coupled to those that the run is about.
+    """
     if (run := next((entry["run"] for entry in result.diagnosis if "run" in entry), None)) is None:
         return None
     parts, place = [], "diagnosis, run"
@@ -141,6 +145,9 @@ def breaking_draw(result: Result) -> Array | None:
     steps = values.whole(run.get("steps"), f"{place}, steps", 1)
     tables = values.table(run.get("subsystems"), place, result._network.index)
     for model in result._network.models:
+        if model.name not in tables:
+            parts.append(np.full((steps + 1, model.n), np.nan))
+            continue
         own = values.table(tables.get(model.name), place, ("start", "disturbance"))
         parts.append(
             np.vstack(

@@ -100,7 +100,8 @@ class PartSolver:
             part.floor, part.penalty, part.G @ self.z - part.weight * level, barrier
         )
         self._inverse = BlockInverse(part.G, part.curvature, part.free)
-        self._factor = BandedFactor(part.own, self._inverse.at(1 + 0 * part.floor, 1.0))
+        uneven = np.geomspace(1, 2, len(part.floor))  # or else entries of the inverse could cancel
+        self._factor = BandedFactor(part.own, self._inverse.at(uneven, 1.0))
         self._pull = np.zeros(count)
         """What the dynamics' multipliers put on each column."""
         self._dz, self._dpull = np.zeros((2, count))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from common.errors import SetupError, SolverError, suggest
-from common.optimization.program import Allowance, Program, Solution
+from common.optimization.program import Allowance, Program, Searched, Solution
 from common.optimization.solvers import highs
 from common.optimization.solvers.meter import METER
 from common.optional import importing
@@ -106,19 +106,16 @@ def attempt(
     return cvxpy.solve(program, solver)
 
 
-def search(program: Program, allowance: Allowance, gap: float) -> Solution | None:
-    """The best point of a mixed-integer program within an allowance and a relative gap, if any.
-
-    A search that ends before it has shown that, or that there is no point, is counted as cut short.
-    """
+def search(program: Program, allowance: Allowance, gap: float) -> Searched:
+    """Search a mixed-integer program, within an allowance and to a relative gap."""
     if len(program.columns.value) > allowance.nonzeros:
-        found, complete = None, False
+        found = Searched(None, -math.inf, is_complete=False)
     elif program.squares is None:
-        found, complete = highs.search(program, allowance, gap)
+        found = highs.search(program, allowance, gap)
     else:
         with importing("pyscipopt", "choosing the logic under a quadratic cost", SolverError):
             from common.optimization.solvers import scip
 
-        found, complete = scip.search(program, allowance, gap)
-    METER.cut_short += not complete
+        found = scip.search(program, allowance, gap)
+    METER.cut_short += not found.is_complete
     return found

@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 
 from common.errors import SolverError
-from common.optimization.program import Allowance, Program, Solution, floats
+from common.optimization.program import Allowance, Program, Searched, Solution, floats
 from common.optimization.solvers.meter import METER
 
 ONE_THREAD = "TUBEPACT_WORKER"
@@ -34,6 +34,7 @@ _SMALL_SEARCH = {  # with few binaries, the heuristics cost more than the search
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
     "mip_pscost_minreliable": 0,
 }
 _STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
@@ -91,8 +92,8 @@ def solve_interior(program: Program, seconds: float) -> Solution:
     return _run(_new(_TOLERANCES | settings | {"ipm_optimality_tolerance": 1e-9}), program)
 
 
-def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution | None, bool]:
-    """The best point of a mixed-integer linear program that was found, and whether that ends it."""
+def search(program: Program, allowance: Allowance, gap: float) -> Searched:
+    """Search a mixed-integer linear program."""
     small = program.integer is None or program.integer.sum() <= _FEW_BINARIES
     highs = _new(
         _SEARCH
@@ -105,8 +106,10 @@ def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution
         highs.run()
     complete = highs.getModelStatus().name in ("kOptimal", "kInfeasible", "kUnboundedOrInfeasible")
     if highs.getInfo().primal_solution_status != 2:
-        return None, complete
-    return Solution(highs.getObjectiveValue(), floats(highs.getSolution().col_value)), complete
+        return Searched(None, math.inf if complete else highs.getInfo().mip_dual_bound, complete)
+    best = Solution(highs.getObjectiveValue(), floats(highs.getSolution().col_value))
+    has_choices = program.integer is not None and program.integer.any()
+    return Searched(best, highs.getInfo().mip_dual_bound if has_choices else best.value, complete)
 
 
 def pack(basis: Any) -> tuple[bytes, bytes] | None:

@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 import pyscipopt
 
-from common.optimization.program import Allowance, Program, Solution
+from common.optimization.program import Allowance, Program, Searched, Solution
 from common.optimization.solvers.meter import METER
 from common.optimization.solvers.silence import silenced
 
 
-def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution | None, bool]:
-    """The best point that was found, and whether that ends the search.
-
-    Each square gets a bound of its own, which cuts tightly.
-    """
+def search(program: Program, allowance: Allowance, gap: float) -> Searched:
+    """Each square gets a bound of its own, which cuts tightly."""
     assert program.squares is not None
     model: Any = pyscipopt.Model()
     model.hideOutput()
@@ -50,13 +47,13 @@ def search(program: Program, allowance: Allowance, gap: float) -> tuple[Solution
         try:
             model.optimizeNogil()
         except Exception:  # noqa: BLE001 - SCIP's numerical failures are plain Exceptions
-            return None, False
+            return Searched(None, -np.inf, is_complete=False)
     complete = model.getStatus() in ("optimal", "gaplimit", "infeasible")
     if not model.getNSols():
-        return None, complete
+        return Searched(None, np.inf if complete else -np.inf, complete)
     best = model.getBestSol()
     point = np.array([best[variable] for variable in x])
-    return Solution(program.value(point), point), complete
+    return Searched(Solution(program.value(point), point), model.getDualbound(), complete)
 
 
 def _finite(bound: float) -> float | None:

@@ -1,0 +1,208 @@
+"""Every threshold that steers the search, with its reason.
+
+None of them bears on soundness, which rests on the checker alone. Sizes that only pick a linear
+solver are in `coordinator.contracts.effort`. `python -m benchmarks --only ablation` shows what some
+of these gain.
+"""
+
+# Tolerances, in scaled units
+
+MARGIN = 1e-6
+"""How much every inequality is tightened, so that a solver's error fits in it."""
+NEAR = 1e-4
+"""A shortfall under this may be the margins' doing, so its tubes are still checked."""
+HEAVIEST_PENALTY = 1e7
+"""On a slack. Past this the solvers lose the rest of the objective in their rounding."""
+
+# The loop. Each gain is a share of the objective, to be set against the promise of 1%.
+
+WORTH_ANOTHER_TURN = 2e-3
+"""A move that gains this much gives all the other moves another turn."""
+TIE = 2e-5
+"""Values this near differ by the solvers' errors alone."""
+FAR_BEHIND = 1.0
+"""A fresh start that the best beats by this much is dropped, unless the status is at stake."""
+CLOSE_ENOUGH = 5e-3
+"""A move is not tried where the prices show that it could gain no more than this."""
+WORTH_RICHER_TUBES = 5e-3
+"""General tubes give larger controllers than linear laws do, so they must gain this much."""
+WORTH_LONGER = 0.01
+"""A longer transient gives a larger controller, so closing the loop must cost this much."""
+
+# Effort. Seconds are estimated from a program's size and never read off a clock.
+
+QUICK_SECONDS = 1.5
+"""A joint program within this may be solved several times, for a margin that nobody asked for."""
+AFFORDABLE_SECONDS = 4.0
+"""The most that a joint program may take if it can only improve an answer."""
+FEWEST_TRIES = 2
+"""A move gets so many joint programs however long they take, since the first gain the most."""
+GENERAL_SECONDS = 10.0
+"""The most that general tubes may take if they can turn a violation into a certificate."""
+LONG_SECONDS = 10.0
+"""Where an optimum of general tubes takes longer, the agents' own programs look for it first."""
+LARGE_GAP = 0.02
+"""What those programs find will do if it is within this share of their bound."""
+WHOLE_VIEW_WORK = 3e8
+"""The multiplications in one evaluation of the whole closed loop, up to which laws are designed on
+it. A design takes some hundred evaluations."""
+DENSE = 200_000
+"""Couplings times steps. Past this, a plan in which all hear all takes minutes."""
+MOST_PARTS = 12
+"""So many uncoupled parts are solved one by one. More are solved together with those of their
+kind, since the workers are then idle for most of each small run."""
+
+# Margins that nobody asked for, as shares of the narrowest band's half-width
+
+ASKED = 0.3
+"""What the subgradient rounds try to keep. Much more would make them stall."""
+ASKED_OF_WHAT_IS_LEFT = 0.99
+"""They never ask for more than this share of what the laws' widths leave of that band."""
+FAIR_MARGIN = 0.25
+"""A design that has this much is not worked on further."""
+KEPT_MARGIN = 0.9
+"""The share of the greatest margin that is kept. The rest is spent on smooth inputs."""
+ROOMIEST = 3.0
+"""In levels, the most that is sought of a formula with no band, so that the plan stays near."""
+
+# Linear laws
+
+BETTER_GAINS = 12
+"""The most redesigns in one turn. The running mean of the prices has settled by then."""
+GAIN_FAILURES = 3
+"""The most in a row that gain nothing. Each is more cautious than the one before."""
+GAINS_FOR_A_MARGIN = 6
+"""The most for a margin that nobody asked for, or for a guard's freedom."""
+BORDER_MATTERS = 0.02
+"""Where widths overfill a band and contracts make this share of them, the run starts with views."""
+SETTLED_RUN = 1e-5
+"""A given law's transient is long enough once the gap in its loop adds this share to the widths."""
+
+# Views
+
+SHARED_VIEW = 1.5
+"""How many times larger a view may grow so that neighbours share it. The work on a view goes as the
+cube of its size, and on a chain it is least for each subsystem at about this."""
+
+# Kinds of tube
+
+SHORT_HORIZON = 12
+"""Up to this many steps, general tubes with full memory cost no more than linear laws do."""
+SHORT_MEMORY, LONG_MEMORY = 3, 16
+"""In steps: what finds a first certificate soonest, and what loses little of an optimum."""
+LONGEST_FULL_MEMORY = 200
+"""In steps. A program with full memory grows as the square of the horizon."""
+LOOP_MEMORY = 10
+"""Of general tubes on a loop, where the memory must fill within the transient."""
+FEW_GENERATORS = 3000
+"""Up to this many, exact couplings cost a linear law's tube little more than boxed ones."""
+
+# For ever
+
+LONGER = 4
+"""By what a transient or a loop is multiplied. Smaller steps would each solve the problem anew."""
+LONGEST_TRANSIENT = 800
+"""In steps. A controller stores its plan for each of them."""
+MANY_DIVISORS = 12
+"""A loop of so many periods can also repeat after 2, 3, 4 or 6 of them."""
+
+# Subgradient rounds
+
+RELAXATION = 1.7
+"""Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
+STALL_ROUNDS = 8
+"""The rounds in which the potential must halve, where a joint program can take over."""
+PATIENT_ROUNDS = 150
+"""The same where nothing can take over."""
+BRIEF_ROUNDS, BRIEF_BLOCK = 2, 800
+"""The rounds that are tried before a joint program that costs little more than a few of them, and
+the most variables in a subsystem's program for which they are."""
+WIDENING = 1.3
+"""Offers are tight on their tubes. Where there is room, ones this much wider often agree at once."""
+FIRST_WIDENING = 3.0
+"""The same for offers that were made against a guess at the neighbours."""
+MANY_SHORT = 0.25
+"""If a larger share is short after such a guess, all make a second offer."""
+PLAY = (0.03, 1e-3, 0.0)
+"""Under views, the shares of its widths by which a plan may stray from its contract's centre. More
+play agrees sooner, but the true run may then miss the formula."""
+SETTLED_REGION = (8, 100)
+"""The first and the greatest size of the region in which a joint program settles a stall."""
+BISECTIONS = 8
+"""On the robustness that the rounds ask for. They leave under 1% of the band."""
+SUSPECTS, BOUNDING = 3, (12, 30, 70, 150)
+"""Around how many of the weakest a bound on the robustness is taken, and from regions of what sizes
+in turn."""
+PRICE_ROUNDS, SETTLED, NEXT_MOVE = 20, 0.01, 0.3
+"""The most price rounds; the plans' move, in scaled units, at which they are first certified; and
+the share of that move which their contracts leave room for."""
+
+# First logic and first offers
+
+OFFER_SWEEPS = 2
+"""How often each subsystem makes an offer. The second is the first that has heard its neighbours."""
+OFFER_ROOM = 0.03
+"""The level past which an offer gains nothing, so that it stays near its neighbours' plans."""
+GAP, LOOSE_GAP = 0.05, 1.0
+"""Of a first search. With no neighbour to leave room for, half of the greatest room will do."""
+SMALL_TUBE = 1500
+"""Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
+MANY_BRANCHES = 300
+"""A formula with more is searched by diving first, where branch and bound finds no first point."""
+FEW_SHORT = 4
+"""With more offers short than this and a tenth of all, offers go in circles; a joint plan does not."""
+WIDE_GROUP = 100
+"""Past so many members, a formula that ties most of a group is too much for one search."""
+ORDERS = 4
+"""How many orders are tried for a group whose members plan in turn."""
+GUESSES = 2
+"""How often each kind's representative offers, each time as a guess at all of its kind."""
+
+# Other logic. Work is counted in nodes times rows, so that it is the same on any machine.
+
+LOGIC_GAP = 2e-3
+"""The gap at which a mixed-integer search stops. Closing it further takes most of the time."""
+WHOLE_BRANCHES = 1000
+"""Up to this many branches, logic and plan under linear laws are solved as one MILP."""
+SEARCH_WORK = 5e6
+"""For a search whose best point so far will do."""
+DECISIVE_WORK = 3e7
+"""For a search on which the status depends."""
+POLISH_WORK, POLISH_NONZEROS = 1.5e6, 30_000
+"""For all searches of neighbourhoods in one pass, when they can change a figure but not the status;
+and the largest program among those."""
+SECONDS_A_UNIT_OF_WORK = 2e-5
+"""The clock ends a search at this rate. A unit takes a few times less, so it seldom does."""
+TIGHTENING_SWEEPS = 2
+"""How often the contracts are shrunk onto their tubes before a search, to make room for it."""
+IN_STEP = True
+"""Whether all like subsystems try a logic together. Neighbours that move alike disturb least."""
+RUNNERS_UP = 3
+"""How many next-best logics they try in step, when the status depends on it."""
+NEIGHBOURHOODS, NEIGHBOURHOOD_BRANCHES, NEIGHBOURHOOD_ENTRIES = 8, 100, 8000
+"""How many neighbourhoods are searched jointly; and the most branches and tube entries in one, with
+which a search takes about a second."""
+
+# Giving up
+
+GIVEN_UP = 1e-3
+"""The reward that a hopeless requirement keeps, so that it is no worse than it must be."""
+TESTED_ALONE = 4
+"""Up to this many requirements that fall short are each tried with all the others giving way."""
+
+# Guards
+
+FREEDOM_CUTS, FREEDOM_REFINEMENTS = 7, 2
+"""How often a guard's offer is halved before it is left with under 1% of its bands, and how often
+the last step is then bisected."""
+
+# Shards
+
+HUGE_NETWORK = 3000
+"""From this many subsystems on, workers read the problem, and like programs share their bases."""
+SHARDS, SHARD = 16, 800
+"""The shards of a network of middling size, and the most members in a shard of a huge one."""
+SMALL_NETWORK = 50
+"""Up to this many subsystems, one factorization of the whole plan is the quickest."""
+LARGE_NETWORK = 400
+"""Past this many, no program over all the tubes would end in reasonable time."""

@@ -1,0 +1,1 @@
+"""Having the agents design their linear laws."""

@@ -1,0 +1,77 @@
+"""Having laws designed on views: on the whole network if that is cheap, or else on patches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from agents.laws.group import Group
+from agents.laws.view_design import LARGE_VIEW, first_gains
+from common.tubes.law import Law
+from common.tubes.law_units import without_design
+from common.tubes.local import WHOLE_VIEW, TubeApproximation
+from coordinator.context import Context
+from coordinator.contracts import effort
+from coordinator.contracts.widths import group_of, surroundings
+from coordinator.laws import cohorts
+from coordinator.network.instance import Instance
+
+_PATCH_STATES, _PATCH_MEMBERS = 48, 6
+"""A patch grows until it has both so many states and so many members."""
+
+
+def _patch(instance: Instance, seed: int) -> list[int]:
+    """The nearest first. Sources come before listeners, since they make a subsystem's widths."""
+    members, depth = [seed], 0
+    while depth < instance.count and (
+        len(members) < _PATCH_MEMBERS or instance.views.states(members) < _PATCH_STATES
+    ):
+        depth += 1
+        near = [
+            *sorted(instance.views.upstream(seed, depth)),
+            *instance.views.downstream(seed, depth),
+        ]
+        if not (new := [k for k in dict.fromkeys(near) if k not in members]):
+            break
+        members += new[: max(2, _PATCH_STATES // instance.problems[seed].model.n // 2)]
+    return members
+
+
+def gains_on_views(
+    context: Context, tubes: TubeApproximation, limits_only: bool, alone: Sequence[Law]
+) -> list[Law]:
+    """Each subsystem's. One that no view admits keeps the law that was designed for it `alone`."""
+    instance = context.instance
+    gains = list(alone or map(without_design, instance.problems))
+    if not instance.network.is_determined and instance.views.admitted:
+        design = _on_the_whole if effort.whole_view_is_cheap(instance) else _on_patches
+        for k, law in design(context, tubes, limits_only).items():
+            gains[k] = law
+    return gains
+
+
+def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool) -> dict[int, Law]:
+    members = context.instance.views.admitted
+    group = replace(group_of(context, replace(tubes, view=WHOLE_VIEW)), totals=())
+    shared = {k: k for k in members}
+    if context.instance.views.states(members) > LARGE_VIEW:  # a few numbers settle far sooner
+        leader = cohorts.leaders(context, always=True, by_kind=True).tolist()
+        shared = {k: leader[k] for k in members}
+    return context.agents.call(first_gains, group, members, shared, {}, limits_only)
+
+
+def _on_patches(context: Context, tubes: TubeApproximation, limits_only: bool) -> dict[int, Law]:
+    """A cohort's law is designed in a patch round its leader."""
+    instance, gains = context.instance, dict[int, Law]()
+    leader = cohorts.leaders(context, always=True).tolist()
+    for seed in sorted({leader[k] for k in instance.views.admitted}):
+        if seed in gains or not instance.problems[seed].model.inputs:
+            continue
+        members = _patch(instance, seed)
+        _, (others, sources, views) = surroundings(instance, members, [members])
+        problems = [*(instance.problems[k] for k in members), *others]
+        group = Group(problems, sources, tubes, context.budget.remaining, [views[0]] * len(members))
+        inner = range((len(members) + 1) // 2)
+        kept = {at: gains[leader[k]] for at, k in enumerate(members) if leader[k] in gains}
+        free = {at: leader[k] for at, k in enumerate(members) if at not in kept}
+        found = context.agents.call(first_gains, group, inner, free, kept, limits_only)
+        gains |= {free[at]: found[at] for at in inner if at in free}
+    return {k: gains[leader[k]] for k in instance.views.admitted if leader[k] in gains}

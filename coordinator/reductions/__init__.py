@@ -1,0 +1,1 @@
+"""Easier problems that stand in for the given one, and the way back from their answers."""

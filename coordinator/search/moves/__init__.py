@@ -1,0 +1,21 @@
+"""What the search may change. To add a move, write a `Move` and list it here."""
+
+from coordinator.search.loop import Move
+from coordinator.search.moves.laws import BetterLaws
+from coordinator.search.moves.logic import HopefulLogic, OtherLogic
+from coordinator.search.moves.timeline import LongerTransient, OtherLoop
+from coordinator.search.moves.tubes import RicherTubes
+from coordinator.search.moves.views import WiderViews
+
+
+def every_move() -> list[Move]:
+    """The cheapest first. Each remembers what it has tried."""
+    return [
+        BetterLaws(),
+        OtherLogic(),
+        LongerTransient(),
+        HopefulLogic(),
+        WiderViews(),
+        RicherTubes(),
+        OtherLoop(),
+    ]

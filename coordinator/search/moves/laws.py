@@ -1,0 +1,83 @@
+"""Where a subsystem's own channels hold the plan back: design its law again, for those prices."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from agents.laws.widths import LinearLaws
+from common import tuning
+from common.errors import SolverError
+from common.tubes.law_units import without_design
+from coordinator.contracts import effort
+from coordinator.contracts.widths import under_gains
+from coordinator.laws.gains import PricedDesign, with_first_laws
+from coordinator.search.loop import Aim, Move
+from coordinator.search.standing import Rank, Standing
+
+
+class BetterLaws(Move):
+    """Each design is for a running mean of the duals, those of designs that lost included."""
+
+    def __init__(self, most: int = tuning.BETTER_GAINS) -> None:
+        self._most = most
+
+    def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
+        laws = present.iterate.laws
+        if laws is None or laws.general or not any(len(law.parameters) for law in laws.gains):
+            return
+        best = present
+        for plain in _plain_laws(present, laws):
+            if (found := _under(aim, best, plain)).beats(best):
+                best = found
+        if best.solution and effort.can_redesign(best.context, best.iterate):
+            best = self._for_prices(aim, best)
+        if best is not present:
+            yield best
+
+    def _for_prices(self, aim: Aim, best: Standing) -> Standing:
+        context, latest, failures = best.context, best.solution, 0
+        design, most = PricedDesign(context), self._most
+        if not aim.is_decisive:
+            most = min(most, effort.further_programs(context, best.iterate))
+        for _ in range(most):
+            if (
+                (known := best.solution) is None
+                or latest is None
+                or known.early
+                or aim.is_met(best)
+            ):
+                break
+            if failures >= tuning.GAIN_FAILURES or known.no_feedback_gains_much():
+                break
+            if (laws := design.for_prices(known, latest, failures)) is None:
+                break
+            found = _under(aim, best, laws)
+            failures = 0 if found.beats(best, by=tuning.WORTH_ANOTHER_TURN) else failures + 1
+            if found.beats(best) and not found.beats(best, by=tuning.WORTH_ANOTHER_TURN / 10):
+                return found  # the designs have settled
+            if found.rank > best.rank:  # the old prices are those of another program
+                design = PricedDesign(context)
+            best = found if found.beats(best) else best
+            latest = found.solution if found.rank == best.rank else best.solution
+        return best
+
+
+def _plain_laws(present: Standing, laws: LinearLaws) -> Iterator[LinearLaws]:
+    """Laws that no descent from the present ones need find: for the limits alone, and none."""
+    context, known = present.context, present.solution
+    if present.rank <= Rank.BREACHING:
+        found = with_first_laws(context, present.iterate, limits_only=True).laws
+        yield found or laws
+    if effort.designs_each(context.instance):
+        none = list(map(without_design, context.instance.problems))
+        found = under_gains(context, present.iterate.approximation, none, laws.envelopes)
+        is_promising = known is None or known.paid_for(found.widths) < known.paid_for(laws.widths)
+        if is_promising or not context.instance.network.is_ideal:
+            yield found
+
+
+def _under(aim: Aim, best: Standing, laws: LinearLaws) -> Standing:
+    design = best.iterate.with_laws(laws, best.context.instance.layout)
+    try:
+        return aim.negotiate(best.context, design, best)
+    except SolverError:  # a more cautious design may still gain
+        return replace(best, rank=Rank.UNBOUNDED)

@@ -1,0 +1,64 @@
+"""Where the contracts on a subsystem's border hold the plan back: widen its view."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+from common import tuning
+from common.errors import SolverError
+from common.tubes.local import TubeApproximation
+from coordinator.contracts import approximations, effort
+from coordinator.contracts.solving import solve_again
+from coordinator.laws.gains import with_first_laws
+from coordinator.network.iterate import Iterate
+from coordinator.search.loop import Aim, Move
+from coordinator.search.standing import Rank, Standing
+from coordinator.search.start import may_take_views, on_wider_views
+
+
+class WiderViews(Move):
+    """Each is tried once, with laws that are designed on it. If all fail, so is having none."""
+
+    starts_afresh = True
+
+    def __init__(self) -> None:
+        self._seen: set[int] = set()
+
+    def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
+        self._seen.add(present.iterate.approximation.view)
+        if may_take_views(present.context) and (design := self._next(aim, present)):
+            self._seen.add(design.approximation.view)
+            yield aim.negotiate(present.context, design)
+
+    def _next(self, aim: Aim, present: Standing) -> Iterate | None:
+        context, design, widest = present.context, present.iterate, max(self._seen)
+        is_left = any(depth > widest for depth in context.instance.views.depths())
+        is_affordable = aim.is_decisive or effort.whole_view_is_cheap(context.instance)
+        if is_left and is_affordable and _border_matters(present):
+            start = replace(design, approximation=replace(design.approximation, view=widest))
+            return next(on_wider_views(context, start), None)
+        if aim.is_decisive and 0 not in self._seen and not context.instance.network.is_determined:
+            tubes = approximations.linear(context.instance.network, context.options)
+            return with_first_laws(context, replace(design, approximation=tubes))
+        return None
+
+
+def _border_matters(present: Standing) -> bool:
+    """By the prices on the widths; and a view cannot help what fails with no disturbance too."""
+    context, known, laws = present.context, present.solution, present.iterate.laws
+    if known is None or not context.instance.graph.has_neighbours:
+        return known is None
+    if not known.region.is_whole:  # only a corner of the network falls short
+        return False
+    if not context.options.has_joint_programs:
+        return True
+    bare = replace(known.objective, approximation=TubeApproximation(spread="none"))
+    if laws and not laws.general and present.rank is Rank.FEASIBLE:
+        paid = known.paid_for(laws.widths) - known.paid_for(laws.own_widths)
+        return paid > tuning.CLOSE_ENOUGH * abs(known.value)
+    with contextlib.suppress(SolverError):
+        undisturbed = solve_again(context, known, bare)
+        if present.rank is not Rank.FEASIBLE:
+            return not undisturbed.failing()
+        return known.value - undisturbed.value > tuning.CLOSE_ENOUGH * abs(known.value)
+    return True

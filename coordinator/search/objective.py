@@ -1,0 +1,186 @@
+"""From a first certificate to the best, by each of the objectives that a problem may have."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from common import tuning
+from common.problem.model import Cost
+from common.tubes.local import TubeApproximation
+from coordinator.contracts import approximations, effort
+from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.solving import (
+    Certified,
+    certify,
+    certify_with_retries,
+    fine_margin,
+    solve_again,
+)
+from coordinator.logic.other import best_logic
+from coordinator.runtime.budget import StoppedError
+from coordinator.search import cost_by_prices, robustness_by_rounds
+from coordinator.search.goals import has_prices, own_goal, spare_in_bands
+from coordinator.search.loop import Move, search
+from coordinator.search.moves.laws import BetterLaws
+from coordinator.search.optimizing import Optimizing
+from coordinator.search.standing import Rank, Standing
+
+
+def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
+    context, kind = first.context, first.context.instance.network.objective
+    if kind == "satisfy":
+        return _with_margin(first) if context.options.has_joint_programs else first
+    context.reach(first.iterate, "optimize")
+    context.journal.begin("optimizing")
+    context.journal.stats["improved"] = False
+    design = replace(
+        first.iterate,
+        approximation=approximations.for_optimizing(context, first.iterate.approximation),
+    )
+    known = (
+        first.solution
+        if first.solution and first.solution.objective.purpose in ("cost", "robustness")
+        else None
+    )
+    if (goal := known.objective if known else own_goal(context, design)) is None:
+        return first
+    aim = Optimizing(goal, first)
+    if kind == "nominal":
+        return _following_the_plan(aim, replace(first, iterate=design)) or first
+    if effort.optimizes_by_rounds(context, design) and _by_rounds(aim):
+        return aim.kept
+    if known:  # the first certificate was already the best plan for its design
+        context.journal.stats["improved"] = None
+    start = _reweighed(aim, first if known else aim.negotiate(context, design))
+    search(aim, aim.keep(start) or start, moves)
+    return aim.kept
+
+
+def _reweighed(aim: Optimizing, start: Standing) -> Standing:
+    """Solve again while a quadratic cost weighs so little that the solver's errors hide it.
+
+    The least cost may be zero, so the weight has a ceiling.
+    """
+    count, ceiling = len(aim.goal.costs), 1e6 * aim.goal.weight
+    while count and not has_prices(aim.goal.costs) and start.solution and aim.goal.weight < ceiling:
+        if (seen := abs(start.solution.value)) >= 1e-2 * count:
+            break
+        aim.keep(start)
+        aim.goal = replace(
+            aim.goal, weight=min(aim.goal.weight * count / max(seen, 1e-6 * count), ceiling)
+        )
+        start = aim.negotiate(start.context, start.iterate)
+    return start
+
+
+def _by_rounds(aim: Optimizing) -> bool:
+    """With no joint program over the whole. Returns whether that is to be the answer."""
+    first, goal, context = aim.kept, aim.goal, aim.kept.context
+    assert first.certificate is not None
+    stats, found = context.journal.stats, Certified(first.iterate, first.certificate)
+    stats["scope"] = approximations.describe(goal.approximation, context.instance)
+    stats["bound_is_final"] = approximations.is_richest(context, goal.approximation)
+    if goal.kind != "cost":
+        found = robustness_by_rounds.improve(context, found, goal)
+    elif cost_by_prices.applies(context, first.iterate):
+        found = cost_by_prices.improve(context, found, goal)
+    if found.certificate is not first.certificate:
+        aim.kept, stats["improved"] = (
+            Standing(context, found.iterate, Rank.FEASIBLE, None, found.certificate),
+            True,
+        )
+    merit = aim.merit(found.certificate)
+    if "bound" in stats and not any(map(context.instance.branches, context.instance.requirements)):
+        stats["bound_over_logics"] = stats["bound"]
+    bound = stats.get("bound", math.nan) * (-1 if goal.kind == "cost" else 1)
+    if bound - merit <= tuning.LARGE_GAP * max(abs(merit), abs(bound)):
+        stats["close"] = True
+    elif context.options.has_joint_programs:
+        context.journal.note("that is not close to a bound; optimizing over the whole network")
+        return False
+    return True
+
+
+def _with_margin(first: Standing) -> Standing:
+    """Most of the greatest robustness for this logic, and the smoothest inputs that keep it.
+
+    Each takes a joint program, and is left out where that is dear. General tubes that have enough
+    robustness already stay as they are. A network that needed views keeps all of its margin.
+    """
+    context, design, level = (
+        first.context,
+        first.iterate,
+        first.context.instance.network.min_robustness,
+    )
+    assert first.certificate is not None
+    if not effort.affords(context, design, tuning.AFFORDABLE_SECONDS):
+        return first
+    spared, band = (
+        first.certificate.guarantee.robustness - level,
+        spare_in_bands(context, design)[0],
+    )
+    if not design.laws and spared >= tuning.FAIR_MARGIN * band:
+        return first
+    known = (
+        first.solution if first.solution and first.solution.objective.purpose == "margin" else None
+    )
+    if (goal := known.objective if known else own_goal(context, design)) is None:
+        return first
+    context.journal.begin("margin")
+    aim, is_quick = Optimizing(goal, first), effort.affords(context, design, tuning.QUICK_SECONDS)
+    best = first if known else aim.negotiate(context, design)
+    assert best.solution is not None
+    if (
+        design.laws and is_quick and not context.instance.network.has_guards
+    ):  # guards need the inputs
+        most = min(
+            band * goal.level_reward / (goal.unit or 1), -best.solution.bound_on_any_feedback
+        )
+        aim.enough = -most * tuning.KEPT_MARGIN
+        best = search(aim, best, [BetterLaws(tuning.GAINS_FOR_A_MARGIN)])
+    assert best.solution is not None
+    kept = tuning.KEPT_MARGIN * (goal.unit or 1) * min(best.solution.levels.values())
+    if is_quick and kept > 0 and not design.approximation.view:
+        smooth = JointObjective(
+            "cost", "smoothing", design.approximation, tuning.MARGIN, penalty=1e5
+        )
+        plan = solve_again(context, best.solution, replace(smooth, spare=kept, smoothing=1.0))
+        found = certify(context, plan.iterate, plan.points)
+        if found and found.guarantee.satisfied and found.guarantee.robustness >= level + kept / 2:
+            context.keep(plan.iterate, found)
+            return Standing(context, plan.iterate, Rank.FEASIBLE, plan, found)
+    aim.keep(best)
+    return aim.kept
+
+
+def _following_the_plan(aim: Optimizing, first: Standing) -> Standing | None:
+    """The paper's objective: keep the tubes' centres near the best undisturbed plan."""
+    context, design = first.context, first.iterate
+    if not context.options.has_joint_programs:
+        return None
+    undisturbed = aim.negotiate(
+        context, replace(design, approximation=TubeApproximation(spread="none"))
+    )
+    assert undisturbed.solution is not None
+    plan, costs = best_logic(context, undisturbed.solution), {}
+    for k, block in plan.blocks.items():
+        steps, width = block.centers.shape
+        costs[k] = Cost(np.tile(np.eye(width), (steps, 1, 1)), block.centers, 0 * block.centers)
+    weight = len(costs) / sum(float(scale @ scale) for scale in context.instance.scales)
+    aim.goal = JointObjective(
+        "cost", "nominal", design.approximation, fine_margin(context), costs=costs, weight=weight
+    )
+    for logic in dict.fromkeys([plan.iterate.logic, design.logic]):  # the plan's may not be robust
+        solution = aim.negotiate(context, replace(design, logic=logic)).solution
+        assert solution is not None
+        if found := certify_with_retries(context, solution):
+            distance = sum(costs[k].of(block.centers) for k, block in solution.blocks.items())
+            context.journal.stats |= {"plan_distance": distance, "improved": True}
+            context.keep(*found)
+        if solution.early or plan.early:
+            raise StoppedError("time limit")
+        if found:
+            return Standing(context, found.iterate, Rank.FEASIBLE, solution, found.certificate)
+    return None

@@ -1,0 +1,105 @@
+"""The aim of bettering a design that has a certificate, by one joint objective."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from common import tuning
+from coordinator.context import Context
+from coordinator.contracts.approximations import describe, is_richest
+from coordinator.contracts.objectives import JointObjective, JointSolution
+from coordinator.contracts.solving import certify_with_retries, is_satisfied, raise_penalty, solve
+from coordinator.network.certificate import Certificate
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.runtime.budget import StoppedError
+from coordinator.search.goals import has_prices
+from coordinator.search.standing import Rank, Standing
+
+
+@dataclass(eq=False)
+class Optimizing:
+    """`kept` is the standing with the best certificate, which the journal has too."""
+
+    goal: JointObjective
+    kept: Standing
+    is_good: Callable[[Certificate], bool] = is_satisfied
+    enough: float = -math.inf
+    """A value of the goal that will do."""
+    region: Region | None = None
+    """The part of the network that may move, where that is not all of it."""
+    is_decisive = False
+
+    def is_met(self, best: Standing) -> bool:
+        return best.solution is not None and best.solution.value <= self.enough
+
+    def is_worth_following(self, fresh: Standing, best: Standing) -> bool:
+        return not best.beats(fresh, by=tuning.FAR_BEHIND)
+
+    def negotiate(
+        self, context: Context, design: Iterate, rival: Standing | None = None
+    ) -> Standing:
+        laws = design.laws
+        if laws and laws.unbounded and len(laws.general) < context.instance.count:
+            return Standing(context, design, Rank.UNBOUNDED)
+        region = Region.whole(context.instance)
+        if self.region and self.region.instance is context.instance and not laws:
+            region = self.region
+        solution = solve(context, region, design, self.goal.under(design))
+        if not (rival and rival.solution and solution.value >= rival.solution.value):
+            solution = raise_penalty(context, solution)
+        return self.judged(context, solution)
+
+    def judged(self, context: Context, solution: JointSolution) -> Standing:
+        rank = Rank.FEASIBLE if solution.violation() <= tuning.NEAR else Rank.SHORT
+        return Standing.of(context, rank, solution)
+
+    def keep(self, standing: Standing) -> Standing | None:
+        context, solution = standing.context, standing.solution
+        if solution is None or standing.rank is not Rank.FEASIBLE:
+            return None
+        if standing.certificate is None:
+            if (found := certify_with_retries(context, solution, self.is_good)) is None:
+                return None
+            standing = replace(standing, iterate=found.iterate, certificate=found.certificate)
+        record_bound(context, solution)
+        assert standing.certificate is not None and self.kept.certificate is not None
+        if self.merit(standing.certificate) > self.merit(self.kept.certificate):
+            self.kept = standing
+            if "improved" in context.journal.stats:
+                context.journal.stats["improved"] = True
+            context.keep(standing.iterate, standing.certificate)
+        if solution.early:
+            raise StoppedError("time limit")
+        return standing
+
+    def merit(self, certificate: Certificate) -> float:
+        guarantee = certificate.guarantee
+        return -(guarantee.cost or 0.0) if self.goal.kind == "cost" else guarantee.robustness
+
+
+def record_bound(context: Context, solution: JointSolution) -> None:
+    """In the objective's own units: the best for this logic, and the best over all logics."""
+    goal, instance = solution.objective, context.instance
+    if goal.purpose not in ("cost", "robustness"):
+        return
+
+    def in_own_units(bound: float) -> float | None:
+        if goal.kind == "cost":
+            best = max(bound, -math.inf if has_prices(goal.costs) else 0.0) / goal.weight
+        elif (level := -bound / goal.level_reward) <= 0.99 * goal.ceiling:
+            best = instance.network.min_robustness + (goal.unit or 1) * level
+        else:
+            return None
+        return best if math.isfinite(best + solution.gap) else None
+
+    if goal.kind != "cost" and 0.99 * goal.ceiling < solution.level_bound < math.inf:
+        context.journal.note("nothing bounds the robustness; give the inputs limits")
+    chooses = any(map(instance.branches, solution.levels))
+    over_logics = min(solution.bound_over_logics if chooses else math.inf, solution.bound)
+    context.journal.stats |= {
+        "bound": in_own_units(solution.bound),
+        "bound_over_logics": in_own_units(over_logics),
+        "bound_is_final": is_richest(context, goal.approximation),
+        "scope": describe(goal.approximation, instance),
+    }

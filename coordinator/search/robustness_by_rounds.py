@@ -1,0 +1,91 @@
+"""The greatest robustness of a large network, which its weakest places decide.
+
+A region whose members may assume what they like of the outside is a relaxation of the whole, so its
+greatest robustness bounds the network's. Subgradient rounds then ask everyone for nearly that much.
+Where they fail, the next bound is taken. With no joint program to give a bound, they bisect.
+"""
+
+import math
+from dataclasses import replace
+
+from agents.requests import MakeOffer
+from common import tuning
+from common.arrays import Array
+from coordinator.context import Context
+from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.solving import Certified, solve
+from coordinator.logic.offers import offer_again
+from coordinator.network.iterate import Iterate
+from coordinator.network.region import Region
+from coordinator.search.goals import spare_in_bands
+from coordinator.search.rounds import certified_with
+
+
+def _bound(
+    context: Context, start: Iterate, objective: JointObjective, seed: int, size: int
+) -> float:
+    """On the network's robustness, from the region of so many around a subsystem."""
+    region = Region(context.instance, context.instance.graph.nearest([seed], size), "open")
+    tied = frozenset(r for r in region.requirements if r in objective.tied and region.encloses(r))
+    if not tied:
+        return math.inf
+    level = solve(context, region, start, replace(objective, tied=tied)).level_bound
+    if level > 0.99 * objective.ceiling:
+        return math.inf
+    return context.instance.network.min_robustness + (objective.unit or 1) * level
+
+
+def improve(context: Context, first: Certified, objective: JointObjective) -> Certified:
+    """The best certificate that is found so. The bound goes to the journal."""
+    if not context.options.has_joint_programs:
+        return _by_bisection(context, first)
+    journal, whole, best = context.journal, Region.whole(context.instance), first
+    floor, unit = context.instance.network.min_robustness, objective.unit or 1
+    iterate = replace(first.iterate, approximation=objective.approximation)
+    journal.begin("bounds from regions", "robustness")
+
+    def offers(start: Iterate, room: float) -> tuple[Iterate, Array]:
+        request = MakeOffer(start.approximation, tuning.MARGIN, room, unit=unit)
+        return offer_again(context, whole, start, request)
+
+    iterate, levels = offers(iterate, objective.ceiling)
+    weakest, bound = (
+        sorted(objective.tied.intersection(whole.members), key=levels.__getitem__),
+        math.inf,
+    )
+    for size in tuning.BOUNDING:
+        journal.report("robustness")
+        bounds = (_bound(context, iterate, objective, k, size) for k in weakest[: tuning.SUSPECTS])
+        if math.isinf(bound := min([bound, *bounds])):
+            break
+        journal.stats["bound"] = bound
+        target = bound - 0.9 * tuning.LARGE_GAP * abs(bound)
+        if target <= best.certificate.guarantee.robustness:
+            break
+        iterate, _ = offers(iterate, (bound - floor) / unit)
+        found = certified_with(context, iterate, target - floor)
+        if isinstance(found, Certified):
+            if found.certificate.guarantee.robustness > best.certificate.guarantee.robustness:
+                context.keep(*(best := found))
+            break
+        iterate, weakest = found.iterate, found.short or weakest
+    return best
+
+
+def _by_bisection(context: Context, best: Certified) -> Certified:
+    """Where the formulas have no band, what is asked is doubled until the rounds stall."""
+    floor, most = context.instance.network.min_robustness, spare_in_bands(context, best.iterate)[1]
+    for _ in range(tuning.BISECTIONS):
+        reached = best.certificate.guarantee.robustness - floor
+        if not reached < (1 - tuning.LARGE_GAP) * most:
+            break
+        asked = (reached + most) / 2 if most < math.inf else 4 * reached + tuning.NEAR
+        found = certified_with(context, best.iterate, asked)
+        if (
+            isinstance(found, Certified)
+            and found.certificate.guarantee.robustness > floor + reached
+        ):
+            context.keep(*(best := found))
+        else:
+            most = asked
+    return best

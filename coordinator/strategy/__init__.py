@@ -1,1 +1,0 @@
-"""What is tried when: the remedies, optimizing, and the diagnosis."""

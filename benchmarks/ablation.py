@@ -8,7 +8,6 @@ import warnings
 from unittest import mock
 
 import tubepact
-from agents.laws import design
 from benchmarks import large_networks, plants
 from benchmarks.networks import random_network
 from benchmarks.page import table
@@ -72,7 +71,7 @@ def _trial(settings: Table, quick: bool) -> dict[str, tuple[str, float, float]]:
         problem = tubepact.Problem.from_dict(given)
         with contextlib.ExitStack() as stack:
             for constant, value in settings.items():
-                home = next(module for module in (tuning, design, hub) if hasattr(module, constant))
+                home = next(module for module in (tuning, hub) if hasattr(module, constant))
                 stack.enter_context(mock.patch.object(home, constant, value))
             start = time.process_time()
             result = tubepact.synthesize(problem, backend="serial", time_limit=_CAP, **options)

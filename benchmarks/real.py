@@ -7,12 +7,12 @@ from unittest import mock
 import numpy as np
 
 import tubepact
-from agents.laws import design
 from benchmarks import exact_real
 from benchmarks.corners import at_corners
 from benchmarks.mixed_problems import box
 from benchmarks.page import table
 from benchmarks.processes import ROOT, worker_pool
+from common import tuning
 from common.arrays import Table
 from common.problem.examples import mesh
 
@@ -138,8 +138,8 @@ def heuristics(quick: bool) -> str:
     rows = []
     for name, constant, label, problem, objective in trials[: 1 if quick else None]:
         rows.append([name, label])
-        for value in (getattr(design, constant), 0):
-            with mock.patch.object(design, constant, value):
+        for value in (getattr(tuning, constant), 0):
+            with mock.patch.object(tuning, constant, value):
                 run = tubepact.synthesize(
                     problem, objective=objective, backend="serial", time_limit=60
                 )

@@ -7,6 +7,7 @@ by every branch from t on. Nothing forces the converse, which a formula without 
 need.
 """
 
+import collections
 import itertools
 import math
 from collections.abc import Mapping
@@ -58,7 +59,7 @@ class Indicators:
         column = self._column(integer=False)
         for columns in families.values():
             self.add_row([column], sorted(columns), 0, 1)
-        return Indicator(column, frozenset([column]))
+        return _alone(column)
 
     def _branches(self, own: Indicator, count: int) -> list[Indicator]:
         """Those of a disjunction, one of which is taken if it must hold."""
@@ -69,46 +70,53 @@ class Indicators:
     def encode(self, tree: Tree, decided: Mapping[int, tuple[int, int]]) -> list[Indicator]:
         """Each leaf's indicator.
 
-        A `decided` leaf holds just when some gate, which must hold, takes some branch. What is over
-        such leaves alone, as a least run time is, becomes clauses in that gate's binaries.
+        A `decided` leaf holds just when some gate, which must hold, takes some branch. A branch of
+        many overlapping windows has one binary for them all. What is over such vertices alone, as
+        a least run time or a patrol is, becomes clauses in their binaries.
         """
         leaves, taken = len(tree.atom), dict[tuple[int, int], Indicator]()
         for gate in (deciding := dict.fromkeys(gate for gate, _ in decided.values())):
-            children = tree.children(gate)
-            taken |= zip(
-                ((gate, own) for own in children),
-                self._branches(ALWAYS, len(children)),
-                strict=True,
-            )
+            choices = [(gate, child) for child in tree.children(gate)]
+            taken |= zip(choices, self._branches(ALWAYS, len(choices)), strict=True)
         found = {leaf: taken[choice] for leaf, choice in decided.items()}
+        shared = _shared(tree) - found.keys() - deciding.keys()
+        found |= {vertex: _alone(self._column(integer=True)) for vertex in sorted(shared)}
         clauses = _clauses(tree, found)
         forcing: list[list[Indicator]] = [[] for _ in range(tree.vertices - 1)] + [[ALWAYS]]
         for vertex in reversed(range(tree.vertices)):  # parents come after their children
-            if vertex in deciding or not forcing[vertex]:
-                continue
-            own = self._any(forcing[vertex])
-            found.setdefault(vertex, own)
-            if vertex in clauses:
-                for clause in clauses[vertex]:
-                    self.add_row(
-                        sorted(clause - own.columns),
-                        sorted(own.columns - clause),
-                        own == ALWAYS,
-                        math.inf,
-                    )
-            elif vertex >= leaves:
+            if forcing[vertex] and vertex not in deciding:
+                own = self._any(forcing[vertex])
+                for clause in clauses.get(vertex, ()):
+                    plus, minus = sorted(clause - own.columns), sorted(own.columns - clause)
+                    self.add_row(plus, minus, own == ALWAYS, math.inf)
+                if vertex not in clauses:
+                    found[vertex] = own
+            if vertex >= leaves and vertex in found:
                 every, children = tree.gates[vertex - leaves]
+                own = found[vertex]
                 branches = [own] * len(children) if every else self._branches(own, len(children))
                 for child, branch in zip(children, branches, strict=True):
                     forcing[child].append(branch)
         return [found[leaf] for leaf in range(leaves)]
 
 
-def _clauses(tree: Tree, decided: Mapping[int, Indicator]) -> dict[int, list[frozenset[int]]]:
-    """For each vertex over decided leaves alone: it holds if each set has a binary that is 1."""
-    found = {leaf: [own.columns] for leaf, own in decided.items()}
+def _alone(column: int) -> Indicator:
+    return Indicator(column, frozenset([column]))
+
+
+def _shared(tree: Tree) -> set[int]:
+    """The branches of those disjunctions that have most of them in common with several others."""
+    choices = [children for every, children in tree.gates if not every]
+    uses = collections.Counter(itertools.chain(*choices))
+    overlapping = (own for own in choices if 2 * sum(uses[child] > 2 for child in own) > len(own))
+    return set(itertools.chain(*overlapping))
+
+
+def _clauses(tree: Tree, binaries: Mapping[int, Indicator]) -> dict[int, list[frozenset[int]]]:
+    """For each vertex over those with binaries alone: it holds if each set has a binary that is 1."""
+    found = {vertex: [own.columns] for vertex, own in binaries.items()}
     for gate, (every, children) in enumerate(tree.gates, len(tree.atom)):
-        if children and all(child in found for child in children):
+        if children and gate not in found and all(child in found for child in children):
             below = [found[child] for child in children]
             if every:
                 found[gate] = list(dict.fromkeys(itertools.chain(*below)))

@@ -21,9 +21,6 @@ from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.network.spans import leaf_levels
 
-_GAP, _LOOSE_GAP = 0.05, 0.5
-_ROOM = 0.05
-"""The level past which a member's plan gains nothing."""
 Plan = tuple[dict[int, Logic], tuple[Indices, Array]]
 """A group's logic, and its members' parameters with their positions."""
 
@@ -39,7 +36,7 @@ def plan_group(
     if large and local and len(region) > 2 and np.isfinite(work):
         order, tied = list(region.members), frozenset(region.requirements)
         widest = JointObjective("least level", "logic", objective.approximation, objective.margin)
-        widest = replace(widest, tied=tied, ceiling=_ROOM)
+        widest = replace(widest, tied=tied, ceiling=tuning.TURN_ROOM)
         for _ in range(tuning.ORDERS):
             found = _in_turn(context, order, start, widest, 0.0)
             if found == order[0]:  # it fails even alone, so each does what it can
@@ -53,7 +50,7 @@ def plan_group(
     if not local and len(region) > tuning.WIDE_GROUP and np.isfinite(work):
         return _by_best_shares(context, region, start, choosing)
     solution = choose_jointly(
-        context, region, start, objective, context.allowance(work), _GAP
+        context, region, start, objective, context.allowance(work), tuning.GAP
     ).solution
     return (dict(solution.logic), (region.positions, solution.parameters)) if solution else None
 
@@ -86,7 +83,7 @@ def _in_turn(
             context.budget.check()
             allowance = context.allowance(tuning.SEARCH_WORK)
             found = choose_jointly(
-                context, region, iterate, objective, allowance, _LOOSE_GAP, floor, active
+                context, region, iterate, objective, allowance, tuning.TURN_GAP, floor, active
             ).solution
             level = min(found.levels.values(), default=objective.ceiling) if found else -np.inf
             if found is None or level < floor - found.tolerance or found.breaching():

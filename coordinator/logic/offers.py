@@ -18,7 +18,7 @@ from common.arrays import Array, Indices
 from common.protocol.messages import Candidate, PackedBasis
 from common.tubes.local import LocalObjective
 from coordinator.context import Context
-from coordinator.network.instance import Instance
+from coordinator.contracts import effort
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
@@ -34,8 +34,8 @@ def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, Pa
         np.bincount(kind_of),
         np.bincount(instance.graph.edges[0], minlength=instance.count),
     )
-    places = np.cumsum(counts) - counts + counts // 2 * is_guessed(instance)
-    representatives = np.lexsort((degrees * is_guessed(instance), kind_of))[places]
+    places = np.cumsum(counts) - counts + counts // 2 * effort.is_guessed(instance)
+    representatives = np.lexsort((degrees * effort.is_guessed(instance), kind_of))[places]
     chosen, iterate = Region(instance, representatives.tolist()), replace(blank, parameters=resting)
     allowance = context.allowance(tuning.SEARCH_WORK)
     gap = tuning.GAP if instance.graph.is_coupled else tuning.LOOSE_GAP
@@ -49,11 +49,11 @@ def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, Pa
 
     offer = MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis=True)
     leaders = representatives[kind_of]
-    for _ in range(tuning.GUESSES if is_guessed(instance) else 1):
+    for _ in range(tuning.GUESSES if effort.is_guessed(instance) else 1):
         terms = {k: OfferTerms(v, candidates[k], False) for k, v in chosen.views(iterate).items()}
         offers = context.agents.ask(offer, terms)
         candidates = {k: own.candidate for k, own in offers.items()}
-        if is_guessed(instance):  # each kind is taken to offer what its representative does
+        if effort.is_guessed(instance):  # each kind is taken to offer what its representative does
             parameters = iterate.updated(
                 {}, [(layout.own[k], o.parameters) for k, o in offers.items()]
             ).parameters.copy()
@@ -63,12 +63,6 @@ def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, Pa
     followed = [candidates[k] for k in leaders.tolist()]
     logic = (*(own.leaves for own in followed), *blank.logic[instance.count :])
     return replace(iterate, logic=logic), {k: own.basis for k, own in enumerate(followed)}
-
-
-def is_guessed(instance: Instance) -> bool:
-    """Whether a guess at the neighbours' contracts replaces the first of the two sweeps."""
-    counts = instance.layout.lengths
-    return instance.count >= tuning.HUGE_NETWORK and bool((counts[:, 0] == counts[:, 1]).all())
 
 
 def _kinds(context: Context) -> tuple[Indices, Array]:
@@ -90,7 +84,7 @@ def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
         MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM),
         Region.whole(instance),
     )
-    sweeps = tuning.OFFER_SWEEPS - is_guessed(instance) if instance.graph.is_coupled else 1
+    sweeps = tuning.OFFER_SWEEPS - effort.is_guessed(instance) if instance.graph.is_coupled else 1
     for sweep in range(max(sweeps, 1)):
         iterate, levels = offer_again(context, whole, iterate, request, bases, anchored=sweep > 0)
         context.journal.report("logic", short=(short := int((levels < 0).sum())))

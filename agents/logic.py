@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from agents.agent import Agent
+from common import tuning
 from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Allowance, Program
@@ -17,10 +18,6 @@ from common.tubes.diving import Dive
 from common.tubes.linear import assumption_of
 from common.tubes.local import LocalObjective, TubeApproximation
 from common.tubes.program import LocalProgram
-
-_DIVE_SOLVES = 300
-"""The most for a first logic; and those after which an exchange reports what it has gained."""
-_MOST_EXCHANGED = 20
 
 
 class Search:
@@ -100,7 +97,7 @@ class Search:
 
     def by_diving(self) -> Logic | None:
         """The roomiest logic that a short dive finds, if that meets the formula."""
-        dive, best = self._dive(_DIVE_SOLVES), None
+        dive, best = self._dive(tuning.DIVE_SOLVES), None
         dive.cutoff = 2 * self.objective.margin  # the value is the level, negated
         for value, (best,) in dive.solutions():  # noqa: B007 - the last is returned
             dive.cutoff = value - 0.25 * abs(value) - 1e-3
@@ -116,13 +113,13 @@ class Search:
         widest = max(len(tree.children(gate)) for gate in open_)
         wide = [gate for gate in open_ if 2 * len(tree.children(gate)) > widest]
         value, unchanged = self._value(best), 0
-        for gate in itertools.cycle(wide if len(wide) <= _MOST_EXCHANGED else ()):
+        for gate in itertools.cycle(wide if len(wide) <= tuning.MOST_EXCHANGED else ()):
             held = tree.evaluate(np.isin(tree.leaves, best).astype(float))
             kept = {g: max(tree.children(g), key=held.__getitem__) for g in wide if g != gate}
             dive.cutoff, unchanged = value - 1e-3 * abs(value), unchanged + 1
             for value, (best,) in dive.solutions([kept]):  # noqa: B007 - the last is kept
                 dive.cutoff, unchanged = value - 1e-3 * abs(value), 1
-            gained = best != self.view.choice.leaves and self._solves > _DIVE_SOLVES
+            gained = best != self.view.choice.leaves and self._solves > tuning.DIVE_SOLVES
             if gained or unchanged >= len(wide) or dive.was_cut:
                 break
         return best

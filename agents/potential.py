@@ -13,6 +13,7 @@ import numpy as np
 
 from agents.agent import Agent
 from agents.batching.cohort import rows_of, solved, stacked_programs
+from common import tuning
 from common.arrays import Array
 from common.optimization.program import Solution
 from common.optimization.solvers import highs
@@ -20,8 +21,6 @@ from common.protocol.messages import Candidate, Offer, Subgradient, View
 from common.tubes.local import LocalObjective, TubeApproximation
 from common.tubes.program import LocalProgram
 
-_SIZE_PRICE = 0.01
-"""What an offer pays for each unit of its contract's size, against 1 for each unit of level."""
 _ZERO = Subgradient(0.0, None)
 
 
@@ -131,7 +130,7 @@ def offer(
         pattern, programs, margin = tubes.pattern, tubes.with_objective(objective), objective.margin
         theirs = np.array([terms[k].view.neighbour_contracts for k in members])
         programs.pin(pattern.assumed, tubes.assumption.ports(theirs))
-        programs.cost[:, pattern.sizes] = _SIZE_PRICE
+        programs.cost[:, pattern.sizes] = tuning.OFFERED_SIZE_PRICE
         centers = slice(pattern.centers.size)
         for row, k in enumerate(members):
             if terms[k].anchored:

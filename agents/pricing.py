@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.agent import Agent
+from common import tuning
 from common.arrays import Array
 from common.errors import SolverError
 from common.optimization import solvers
@@ -16,9 +17,6 @@ from common.optimization.program import Program
 from common.protocol.messages import View
 from common.tubes.local import LocalObjective, TubeApproximation
 from common.tubes.program import LocalProgram
-
-_SIZE_PRICE = 1e-3
-"""It keeps a contract tight on a tube that is no wider than it must be."""
 
 
 class Priced(NamedTuple):
@@ -51,7 +49,7 @@ def plan(agent: Agent, tubes: TubeApproximation, own: Priced) -> Plan:
     """The least of its cost and `price @ c`, against its neighbours' contracts."""
     local, program = _program(agent, tubes, own)
     pattern = local.pattern
-    program.cost[pattern.sizes] = _SIZE_PRICE
+    program.cost[pattern.sizes] = tuning.PRICED_SIZE_PRICE
     found = solvers.solve(program, agent.solver)
     duals = found.column_duals
     prices, _ = local.assumption.pull_back(duals[pattern.assumed], own.view.neighbour_contracts)

@@ -1,8 +1,8 @@
 """Every threshold that steers the search, with its reason.
 
-None of them bears on soundness, which rests on the checker alone. Sizes that only pick a linear
-solver are in `coordinator.contracts.effort`. `python -m benchmarks --only ablation` shows what some
-of these gain.
+None of them bears on soundness, which rests on the checker alone. A solver's own tolerances stay
+beside it, and the estimates of a program's time are in `coordinator.contracts.effort`.
+`python -m benchmarks --only ablation` shows what some of these gain.
 """
 
 # Tolerances, in scaled units
@@ -65,8 +65,47 @@ KEPT_MARGIN = 0.9
 ROOMIEST = 3.0
 """In levels, the most that is sought of a formula with no band, so that the plan stays near."""
 
-# Linear laws
+# First laws. A band's *fullness* is the share of it that a tube fills.
 
+INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
+"""Of the regulators that a design starts from, in the order of how often each is the best."""
+TAPS = 12
+"""About how many past innovations a law with a sensor may use. Each is a state of its
+controller."""
+ROOMY = 0.4
+"""Tubes that are nowhere fuller leave a plan room enough to start from."""
+HOPELESS = 1.2
+"""A band that the best gains fill beyond this is not chased, since that would ruin the others."""
+OVERWHELMED = 3.0
+"""Where contracts fill a band beyond this, no redesign is likely to do, and views take over."""
+REDESIGNS = 6
+"""The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
+DESCENT_ITERATIONS = 25
+"""Of one subsystem's redesign. Its neighbours move meanwhile, so more would be wasted."""
+SHARP = 16
+"""The power by which a sum over the bands stands for the fullest, and is still smooth."""
+JOINT_DESIGN = 12
+"""Up to this many subsystems that general tubes cannot serve, all laws are designed together."""
+PRICE_HOPS = 3
+"""Through how many couplings a width's price is passed back. Little of it is left after that."""
+MOST_SWEEPS, AMPLIFIED, AMPLIFIED_IN_VIEWS = 100, 1e5, 30.0
+"""On a loop, the sweeps and the growth of a contract after which that growth counts as endless.
+Views are given up sooner, since a wider one then does far better."""
+
+# Cohorts: like subsystems of a large network share one design
+
+ALIKE, SLIGHT = 0.35, 0.5
+"""The share by which a member's numbers may differ from its leader's; and the share of their mean
+size in the network under which they count as equally small."""
+CROWDED = 0.8
+"""A member that is fuller than this, and than any leader, gets a design of its own."""
+SPLITS, SPLIT_OFF = 3, 12
+"""How often cohorts are split, and how many members leave them each time."""
+
+# Better laws
+
+WALL = 20.0
+"""The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
 BETTER_GAINS = 12
 """The most redesigns in one turn. The running mean of the prices has settled by then."""
 GAIN_FAILURES = 3
@@ -80,6 +119,22 @@ SETTLED_RUN = 1e-5
 
 # Views
 
+FELT = 1e-4
+"""In scaled units, the least coupling that a view is widened along. Weaker ones stay contracts."""
+SMALL_WHOLE, LARGEST_VIEW, LARGEST_WHOLE = 150, 250, 1500
+"""In states, since a check's work goes as their cube: a network whose first view is all of it, the
+most in a view of a part of a network, and the most in a view of all of it."""
+PATCH_STATES, PATCH_MEMBERS = 48, 6
+"""Where the whole is too large to design on, a patch round each leader grows to both of these."""
+TRIAL, STAGES = (4, 25), ((8, 40), (32, 60), (96, 60))
+"""For each start, and then for the best: the power that stands for the fullest band, and the most
+iterations. A sharp power from the outset would stall at its kinks."""
+LARGE_VIEW, FULL_ENOUGH = 250, 0.9
+"""A view with more states than the first is designed only until its bands are no fuller than the
+second, since each iteration is dear."""
+OBSERVED_STATES = 40
+"""In a view with more states, no law is started from an observer, whose memory would double
+them."""
 SHARED_VIEW = 1.5
 """How many times larger a view may grow so that neighbours share it. The work on a view goes as the
 cube of its size, and on a chain it is least for each subsystem at about this."""
@@ -96,6 +151,12 @@ LOOP_MEMORY = 10
 """Of general tubes on a loop, where the memory must fill within the transient."""
 FEW_GENERATORS = 3000
 """Up to this many, exact couplings cost a linear law's tube little more than boxed ones."""
+
+# Envelopes, where a plan itself widens the tubes
+
+ENVELOPE_PASSES, ENVELOPE_ROOM = 3, 0.02
+"""How often an envelope is drawn round the plan, and by what share it lies outside it. The passes
+end once the widths surprise the objective by less than that share."""
 
 # For ever
 
@@ -117,8 +178,11 @@ PATIENT_ROUNDS = 150
 BRIEF_ROUNDS, BRIEF_BLOCK = 2, 800
 """The rounds that are tried before a joint program that costs little more than a few of them, and
 the most variables in a subsystem's program for which they are."""
+FEW_SUBSYSTEMS = 8
+"""In so few, a round of large programs costs much of a joint program."""
 WIDENING = 1.3
-"""Offers are tight on their tubes. Where there is room, ones this much wider often agree at once."""
+"""Offers are tight on their tubes. Where there is room, ones this much wider often agree at
+once."""
 FIRST_WIDENING = 3.0
 """The same for offers that were made against a guess at the neighbours."""
 MANY_SHORT = 0.25
@@ -137,10 +201,22 @@ PRICE_ROUNDS, SETTLED, NEXT_MOVE = 20, 0.01, 0.3
 """The most price rounds; the plans' move, in scaled units, at which they are first certified; and
 the share of that move which their contracts leave room for."""
 
+PRICED_SIZE_PRICE = 1e-3
+"""In a price round, it keeps a contract tight on a tube that is no wider than it must be."""
+
+# Joint programs
+
+SHARDED_GAP, EXACT_GAP = 2e-3, 1e-7
+"""The gap at which a plan's solver stops: with conjugate gradients between shards, which slow down
+as the gap closes, and with one factorization."""
+
 # First logic and first offers
 
+OFFERED_SIZE_PRICE = 0.01
+"""What an offer pays for each unit of its contract's size, against 1 for each unit of level."""
 OFFER_SWEEPS = 2
-"""How often each subsystem makes an offer. The second is the first that has heard its neighbours."""
+"""How often each subsystem makes an offer. The second is the first that has heard its
+neighbours."""
 OFFER_ROOM = 0.03
 """The level past which an offer gains nothing, so that it stays near its neighbours' plans."""
 GAP, LOOSE_GAP = 0.05, 1.0
@@ -149,12 +225,18 @@ SMALL_TUBE = 1500
 """Up to this many entries, a first search carries the tube, and so leaves room for feedback."""
 MANY_BRANCHES = 300
 """A formula with more is searched by diving first, where branch and bound finds no first point."""
+DIVE_SOLVES, MOST_EXCHANGED = 300, 20
+"""The programs in one dive; and the most wide choices that are made again one by one, each by a
+dive of its own."""
 FEW_SHORT = 4
-"""With more offers short than this and a tenth of all, offers go in circles; a joint plan does not."""
+"""With more offers short than this and a tenth of all, offers go in circles; a joint plan
+does not."""
 WIDE_GROUP = 100
 """Past so many members, a formula that ties most of a group is too much for one search."""
 ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
+TURN_GAP, TURN_ROOM = 0.5, 0.05
+"""A member's gap in its turn, and the level past which it gains nothing, so that it leaves room."""
 GUESSES = 2
 """How often each kind's representative offers, each time as a guess at all of its kind."""
 
@@ -190,8 +272,26 @@ GIVEN_UP = 1e-3
 TESTED_ALONE = 4
 """Up to this many requirements that fall short are each tried with all the others giving way."""
 
+PROOF_WORK, PROOF_NONZEROS, PROOF_PUSHES = 4e6, 60_000, 4
+"""For all proofs of one diagnosis, the programs times their nonzeros; the largest neighbourhood in
+one; and the disturbances that are tried. A diagnosis then takes a few seconds at most."""
+
+# Earlier results and negligible couplings
+
+REPAIRED_MARGIN = 0.9
+"""The share of the others' robustness to spare that new tubes try to have."""
+WORTH_REDEPLOYING = 1e-5
+"""The share of the cost that new controllers must save. Less is a solver's error."""
+NEGLIGIBLE_OF_DISTURBANCE, NEGLIGIBLE_OF_SIGNAL = 0.2, 1e-3
+"""What dropped couplings may add to a state in a step without raising the least cost by much: a
+share of its other disturbances, or of its own size."""
+
 # Guards
 
+WITHOUT_BAND = 2.0
+"""In scaled units, the least that a guard offers for a signal that has no band."""
+RESERVE = 0.05
+"""The share of a band that its plan leaves free, for its backups to end in."""
 FREEDOM_CUTS, FREEDOM_REFINEMENTS = 7, 2
 """How often a guard's offer is halved before it is left with under 1% of its bands, and how often
 the last step is then bisected."""

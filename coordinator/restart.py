@@ -14,6 +14,7 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
+from common import tuning
 from common.arrays import Table
 from common.certificate.check import Verdict
 from common.certificate.entries import has_view
@@ -42,11 +43,6 @@ from coordinator.runtime.journal import Journal, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
 from coordinator.search.repair import Known, repair
 from coordinator.search.stages import best_certificate, first_certificate
-
-_KEPT_MARGIN = 0.9
-"""The share of the others' robustness to spare that new tubes try to have."""
-_GAIN = 1e-5
-"""The share of the cost that new controllers must save."""
 
 
 def run(
@@ -83,9 +79,9 @@ def run(
 
 def _cheaper(kept: Answer, fresh: Answer) -> Answer:
     """The controllers that are deployed stay, unless new ones save something."""
-    if fresh.status == "satisfied" and (fresh.cost or 0) < (old := kept.cost or 0) - _GAIN * abs(
-        old
-    ):
+    if fresh.status == "satisfied" and (fresh.cost or 0) < (
+        old := kept.cost or 0
+    ) - tuning.WORTH_REDEPLOYING * abs(old):
         return fresh
     if fresh.status != "satisfied" or "stopped" in fresh.stats:
         kept.stats["optimized"] = False
@@ -230,7 +226,7 @@ class _Restart:
                 parts = best.parts if best else []
                 return {k: part.entry for k, part in zip(places, parts, strict=False)} or None
             others = (v.score.robustness for k, v in self.sound.items() if k not in self.broken)
-            spare = _KEPT_MARGIN * (min(others, default=level) - level)
+            spare = tuning.REPAIRED_MARGIN * (min(others, default=level) - level)
             repaired = repair(
                 context, start.iterate, region, known, spare if math.isfinite(spare) else 0.0
             )

@@ -91,7 +91,8 @@ def blank(network: Network, options: Options) -> Snapshot:
 
 
 class _Run:
-    """Every part gets a certificate before any is optimized, so that a stopped run has one for all."""
+    """Every part gets a certificate before any is optimized, so that a stopped run has one
+    for all."""
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array, Mask
 from common.certificate.guard_data import LEAST_AHEAD
 from common.problem.model import Formula
@@ -18,11 +19,6 @@ from common.tubes.linear import forms_of
 from common.tubes.local import Freedom, LocalProblem
 from common.tubes.program import leaves_of, predicate_scales
 from common.tubes.scaled import scaled_dynamics
-
-_WITHOUT_BAND = 2.0
-"""The least offer for a signal that has no band, in scaled units."""
-_RESERVE = 0.05
-"""The share of a band that is kept in reserve."""
 
 
 @functools.lru_cache(maxsize=1024)
@@ -83,10 +79,10 @@ def _reach_of_inputs(problem: LocalProblem, room: Array) -> Array:
     """For signals with no band: how far the inputs can take each within a backup, within reason."""
     n, widest = problem.model.n, np.where(np.isfinite(room), room, 0).max(axis=0)
     A, B = np.split(scaled_dynamics(problem)[0], [n], axis=1)
-    inputs = np.maximum(widest[n : len(problem.scale)], _WITHOUT_BAND)
+    inputs = np.maximum(widest[n : len(problem.scale)], tuning.WITHOUT_BAND)
     reached = np.abs(by_age(A, B * inputs, LEAST_AHEAD)).sum(axis=1)
-    most = max(2 * widest.max(), _WITHOUT_BAND)
-    return np.append(np.clip(np.nan_to_num(reached, nan=most), _WITHOUT_BAND, most), inputs)
+    most = max(2 * widest.max(), tuning.WITHOUT_BAND)
+    return np.append(np.clip(np.nan_to_num(reached, nan=most), tuning.WITHOUT_BAND, most), inputs)
 
 
 def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) -> Freedom:
@@ -105,7 +101,7 @@ def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) 
     ]
     ahead = min(LEAST_AHEAD, model.timeline.distinct - model.timeline.period)
     is_late = (np.arange(len(room)) >= ahead) & ~pinned.any()
-    reserve = share * _RESERVE * np.minimum(room, 1.0) * is_late[:, None]
+    reserve = share * tuning.RESERVE * np.minimum(room, 1.0) * is_late[:, None]
     return Freedom(plan + (ways[0] - ways[1]) / 2, (ways[0] + ways[1]) / 2, reserve)
 
 

@@ -17,32 +17,12 @@ from agents.laws.law_model import Term, total
 from agents.laws.regulators import regulator
 from agents.laws.view_design import lowered_gains
 from agents.laws.widths import LinearLaws, laws_of
+from common import tuning
 from common.arrays import Array
 from common.stl.tree import Logic
 from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption
 from common.tubes.local import Envelope, LocalProblem
-
-_ROOMY = 0.4
-"""Tubes that fill no band beyond this share are good enough to start from."""
-_HOPELESS = 1.2
-"""A band that the best gains fill beyond this share is not chased."""
-
-_OVERWHELMED = 3.0
-"""Contracts that fill a band beyond this share are left to views."""
-REDESIGNS = 6
-"""The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
-
-JOINT_DESIGN = 12
-"""Up to this many subsystems that general tubes cannot serve, all laws are designed together."""
-
-PRICE_HOPS = 3
-"""Through how many couplings a width's price is passed back."""
-_SHARP = 16
-"""The power by which a sum over the bands stands for the fullest."""
-_WALL = 20.0
-"""The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
-_INPUT_WEIGHTS = (1.0, 1e-2, 1e2, 1e-4)
 
 
 def _rooms(group: Group, spare: float) -> list[Array]:
@@ -59,7 +39,7 @@ def _fullness(laws: LinearLaws, rooms: Sequence[Array]) -> Array:
 
 
 def _score(laws: LinearLaws, rooms: Sequence[Array]) -> float:
-    return float(np.linalg.norm(_fullness(laws, rooms), _SHARP))
+    return float(np.linalg.norm(_fullness(laws, rooms), tuning.SHARP))
 
 
 def _redesigned(
@@ -77,7 +57,7 @@ def _redesigned(
     ]
     # An ideal problem has general tubes to fall back on, so a joint design does not pay there.
     ideal, gains = all(problem.model.is_ideal for problem in group.problems), None
-    if len(group) <= JOINT_DESIGN and not ideal and not laws.unbounded:
+    if len(group) <= tuning.JOINT_DESIGN and not ideal and not laws.unbounded:
         gains = JointDesign(designs, group.sources).minimized(terms, iterations)
     gains = gains or _one_by_one(group, laws, designs, terms)
     chosen = [new or old for new, old in zip(gains, laws.gains, strict=True)]
@@ -89,7 +69,7 @@ def _one_by_one(
 ) -> list[Law | None]:
     seen, borne = [problem.model.seen for problem in group.problems], list(terms)
     responses = [design.model.respond(design.model.parameters) for design in designs]
-    for _ in range(PRICE_HOPS if any(map(len, group.sources)) else 0):
+    for _ in range(tuning.PRICE_HOPS if any(map(len, group.sources)) else 0):
         prices = [np.zeros(widths.shape[1]) for widths in laws.widths]
         for sources, design, response, own in zip(
             group.sources, designs, responses, borne, strict=True
@@ -119,7 +99,7 @@ def _priced(prices: Array, widths: Array, power: int) -> Term:
 def _regulators(group: Group, rooms: Sequence[Array]) -> LinearLaws:
     """Of regulators with a few weights on the inputs, those whose tubes fill the bands least."""
     found: list[LinearLaws] = []
-    for input_weight in _INPUT_WEIGHTS:
+    for input_weight in tuning.INPUT_WEIGHTS:
         gains = []
         for problem, room in zip(group.problems, rooms, strict=True):
             tightest = room.min(axis=0)
@@ -128,7 +108,7 @@ def _regulators(group: Group, rooms: Sequence[Array]) -> LinearLaws:
             weights[problem.model.n : len(problem.scale)] *= input_weight
             gains.append(regulator(problem, weights))
         found.append(_laws(group, gains))
-        if _fullness(found[-1], rooms).max() <= _ROOMY and not found[-1].unbounded:
+        if _fullness(found[-1], rooms).max() <= tuning.ROOMY and not found[-1].unbounded:
             break
     return min(found, key=lambda laws: (bool(laws.unbounded), _score(laws, rooms)))
 
@@ -139,15 +119,15 @@ def _designed(group: Group, spare: float, may_give_up: bool = False) -> LinearLa
     laws = _regulators(group, rooms)
     if may_give_up and is_overwhelmed(group.problems, laws):
         return laws
-    for _ in range(REDESIGNS):  # where the couplings amplify, all widths must shrink
+    for _ in range(tuning.REDESIGNS):  # where the couplings amplify, all widths must shrink
         if laws.unbounded:
             terms = [[Term(1.0, w.max(axis=0) + 1e-12, 2)] for w in laws.widths]
             laws = _redesigned(group, laws, terms, 100)
     best = laws
-    for _ in range(REDESIGNS):
-        if (fullest := _fullness(laws, rooms).max()) <= _ROOMY or laws.unbounded:
+    for _ in range(tuning.REDESIGNS):
+        if (fullest := _fullness(laws, rooms).max()) <= tuning.ROOMY or laws.unbounded:
             break
-        terms = [[Term(1.0, room * fullest, _SHARP)] for room in rooms]
+        terms = [[Term(1.0, room * fullest, tuning.SHARP)] for room in rooms]
         laws, before = _redesigned(group, laws, terms, 100), _score(best, rooms)
         best = laws if _score(laws, rooms) < before and not laws.unbounded else best
         if _score(best, rooms) > (0.8 if _fullness(best, rooms).max() < 0.9 else 0.99) * before:
@@ -158,7 +138,7 @@ def _designed(group: Group, spare: float, may_give_up: bool = False) -> LinearLa
 def is_overwhelmed(problems: Sequence[LocalProblem], laws: LinearLaws) -> bool:
     """Whether the contracts widen some tube so much that no redesign is likely to do."""
     whole, own = (fullness_of(problems, widths) for widths in (laws.widths, laws.own_widths))
-    return bool((whole > np.maximum(2 * own, _OVERWHELMED)).any())
+    return bool((whole > np.maximum(2 * own, tuning.OVERWHELMED)).any())
 
 
 def first_laws(group: Group, limits_only: bool, may_give_up: bool = False) -> LinearLaws:
@@ -167,7 +147,11 @@ def first_laws(group: Group, limits_only: bool, may_give_up: bool = False) -> Li
     It `may_give_up` where views are there to take over.
     """
     laws = _designed(group, -np.inf if limits_only else 0.0, may_give_up)
-    if limits_only or laws.unbounded or _fullness(laws, _rooms(group, 0.0)).max() <= _HOPELESS:
+    if (
+        limits_only
+        or laws.unbounded
+        or _fullness(laws, _rooms(group, 0.0)).max() <= tuning.HOPELESS
+    ):
         return laws
     if may_give_up and is_overwhelmed(group.problems, laws):
         return laws
@@ -191,7 +175,7 @@ def laws_for_prices(
         [
             _priced(price, widths, 2 + 2 * caution),
             Term(0.5 / len(room) / len(group), np.maximum(room, widths), 4),
-            Term(_WALL / len(room) / len(group), np.maximum(room, widths), 4 * _SHARP),
+            Term(tuning.WALL / len(room) / len(group), np.maximum(room, widths), 4 * tuning.SHARP),
         ]
         for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
     ]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.laws.law_model import MOST_DESIGNED_AGES, LawModel, Term, descend, total
+from common import tuning
 from common.arrays import Array
 from common.tubes.law import Law
 from common.tubes.law_units import memory_sizes
@@ -12,7 +13,6 @@ from common.tubes.linear import LinearAssumption
 from common.tubes.response import Response
 from common.tubes.scaled import scaled_dynamics, scaled_sensor
 
-_ITERATIONS = 25
 _FEWEST_AGES, _OLDEST = 48, 100.0
 """On a loop: the ages that are followed at least, and what the oldest counts for. It stands for all
 that are left out."""
@@ -80,7 +80,7 @@ class GainDesign:
     def minimized(self, terms: Sequence[Term]) -> Law | None:
         """A law with a lower sum of the terms, if one is found."""
         iterations, start = (
-            _ITERATIONS * (2 if self.problem.model.sensor else 1),
+            tuning.DESCENT_ITERATIONS * (2 if self.problem.model.sensor else 1),
             self.model.parameters,
         )
         found = descend(

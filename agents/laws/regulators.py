@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array, at
 from common.channels import Entry
 from common.tubes.assumption import Assumption
@@ -13,8 +14,6 @@ from common.tubes.scaled import scaled_dynamics, scaled_generators, scaled_senso
 
 _SETTLING = 2000
 """The most steps of a Riccati recursion toward its steady state."""
-_TAPS = 12
-"""About how many past innovations a law with a sensor may use."""
 
 
 def _has_settled(gains: list[Array], n: int) -> bool:
@@ -76,5 +75,5 @@ def regulator(problem: LocalProblem, weights: Array) -> Law:
     if problem.model.sensor is None:
         return Law(K)
     M, A = _filter_gain(problem, C), scaled_dynamics(problem).mean(axis=0)[:, : K.shape[2]]
-    past = np.zeros((*K.shape[:2], _TAPS // len(C) * len(C)))
+    past = np.zeros((*K.shape[:2], tuning.TAPS // len(C) * len(C)))
     return ObserverLaw(np.concatenate([K, K @ M, past], axis=2), A @ M)

@@ -14,18 +14,13 @@ from agents.laws.law_model import MOST_DESIGNED_AGES, LawModel, Term, descend, t
 from agents.laws.regulators import regulator
 from agents.laws.views import ViewAssumption, asked_forms
 from agents.laws.widths import LinearLaws
+from common import tuning
 from common.arrays import Array
 from common.tubes.law import Law, ObserverLaw, OutputFeedback
 from common.tubes.law_units import without_design
 from common.tubes.local import LocalProblem
 from common.tubes.scaled import scaled_dynamics, scaled_sensor
 
-_TRIAL, _STAGES = (4, 25), ((8, 40), (32, 60), (96, 60))
-"""The power by which a sum over the bands stands for the fullest, and the most iterations."""
-LARGE_VIEW, _ENOUGH = 250, 0.9
-"""A view with more states than the first is designed only until its bands are so full."""
-_OBSERVED_STATES = 40
-"""In a view with more states than this, no law is started from an observer."""
 _FEWEST_AGES, _OLDEST = 64, 5.0
 """On a loop: the ages that are followed at least, and what the oldest counts for."""
 
@@ -178,7 +173,7 @@ def _starts(
     yield {k: _regulator(own, rooms[k], observes=False) for k, own in free.items()}
     yield {k: without_design(own) for k, own in free.items()}
     measured = any(own.model.sensor and not own.model.law for own in free.values())
-    if measured and states <= _OBSERVED_STATES:
+    if measured and states <= tuning.OBSERVED_STATES:
         yield {k: _regulator(own, rooms[k], observes=True) for k, own in free.items()}
 
 
@@ -200,14 +195,14 @@ def first_gains(
         best = ViewDesign(group, serves, cohorts, {**kept, **start}, sizes)
         if not len(best.view.forms) or not len(best.model.parameters):
             break
-        fullness = best.fill(rooms, *_TRIAL)
-        if states > LARGE_VIEW and best.is_stable and fullness < _ENOUGH:
+        fullness = best.fill(rooms, *tuning.TRIAL)
+        if states > tuning.LARGE_VIEW and best.is_stable and fullness < tuning.FULL_ENOUGH:
             break
         tried[best] = not best.is_stable, fullness
     else:
         best = min(tried, key=tried.__getitem__)
-        for stage in _STAGES:
-            if best.fill(rooms, *stage) < _ENOUGH and states > LARGE_VIEW:
+        for stage in tuning.STAGES:
+            if best.fill(rooms, *stage) < tuning.FULL_ENOUGH and states > tuning.LARGE_VIEW:
                 break
     return {k: without_pinned(problems[k], law) for k, law in best.laws().items()}
 

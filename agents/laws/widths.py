@@ -14,6 +14,7 @@ import numpy as np
 
 from agents.laws.group import Group
 from agents.laws.views import ViewAssumption
+from common import tuning
 from common.arrays import Array, Mask, apply
 from common.certificate.tubes import Reduction
 from common.problem.model import Model
@@ -26,11 +27,6 @@ _PADDING = 1e-6
 """In scaled units, what each size is given for a solver's error in the centres."""
 AHEAD = 3e-4
 """The share that a size takes beyond its need, so that the sweeps end sooner."""
-
-_MOST_SWEEPS, _AMPLIFIED = 100, 1e5
-"""On a loop, the sweeps and the growth of a size after which the growth counts as endless."""
-_AMPLIFIED_IN_VIEWS = 30.0
-"""Views are given up sooner, since a wider one then does far better."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +86,7 @@ def plain_envelope(contract: ContractShape, horizon: int, states: int = 0) -> En
 def most_sweeps(model: Model, count: int) -> int:
     """In a network of so many subsystems."""
     return (
-        _MOST_SWEEPS + count * (count < _MOST_SWEEPS)
+        tuning.MOST_SWEEPS + count * (count < tuning.MOST_SWEEPS)
         if model.timeline.is_endless
         else model.horizon + 2
     )
@@ -187,7 +183,7 @@ class Sweeps:
         self._alone = {k: own for part in self._parts for k, own in part.widths().items()}
         self._widths = dict(self._alone)
         self.sizes = [self._padded(k) for k in range(len(group))]
-        amplified = _AMPLIFIED_IN_VIEWS if group.views else _AMPLIFIED
+        amplified = tuning.AMPLIFIED_IN_VIEWS if group.views else tuning.AMPLIFIED
         self._hopeless = amplified * max(1.0, *(size.max(initial=0) for size in self.sizes))
         self.sizes += [0 * outside.magnitudes for outside in envelopes[len(group) :]]
         self._listeners: list[list[_Part]] = [[] for _ in self.sizes]

@@ -74,7 +74,8 @@ def central_run(
 def run_under(
     network: Network, plans: Sequence[LinearPlan | None], general: Mapping[int, Law]
 ) -> list[Array]:
-    """The same, where each subsystem has a linear law and a plan, a general tube's law, or no input."""
+    """The same, where each subsystem has a linear law and a plan, a general tube's law, or
+    no input."""
     models, h = network.models, network.horizon
     first = np.cumsum([0, *(len(model.signals) for model in models)])
     groups: dict[object, list[int]] = {}

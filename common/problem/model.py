@@ -307,7 +307,8 @@ class Network:
     legacy: bool = False
     """Whether it is read as in an earlier result; see `common.problem.legacy`."""
     whole: "tuple[Network, Sequence[int]] | None" = None
-    """If it is an uncoupled part of a network: that one, whose documents it has, and its members."""
+    """If it is an uncoupled part of a network: that one, whose documents it has, and its
+    members."""
 
     text: Callable[[], Iterable[bytes]] | None = None
     """The problem's JSON, if workers have read it. The document then has only its head, and a

@@ -30,7 +30,8 @@ def _octaves(ages: int, most: int) -> tuple[Indices, list[Indices | slice]]:
 
 
 def _doubled(rows: Array, matrix: Array, ages: int, most: int) -> tuple[Array, list[Array]]:
-    """`rows @ matrix^age` for each age that is taken, and the powers 1, 2, 4, ... that gave them."""
+    """`rows @ matrix^age` for each age that is taken, and the powers 1, 2, 4, ... that gave
+    them."""
     taken, octaves = _octaves(ages, most)
     images, done, powers = np.empty((len(taken), *rows.shape)), 1, list[Array]()
     images[0] = rows
@@ -56,7 +57,8 @@ class Impulses:
     def __init__(
         self, forms: Array, transition: Array, generators: Array, ages: int, most: int = 0
     ) -> None:
-        """With `most`, a power of two, it takes only so many ages, evenly, between each and its double."""
+        """With `most`, a power of two, it takes only so many ages, evenly, between each and
+        its double."""
         self._is_forward, self._span = generators.shape[1] <= len(forms), ages
         moving, self._matrix, self._still = (
             (generators.T, transition.T, forms.T)

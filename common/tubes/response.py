@@ -30,7 +30,8 @@ and the products that this bound may take."""
 _GONE, _FADED = 1e-11, 1e-14
 """The share of itself at which a response has died out: for ever, and over a horizon."""
 _AGES_AN_OCTAVE = 16
-"""An estimate on a loop takes so many between each age and its double, since old ones vary little."""
+"""An estimate on a loop takes so many between each age and its double, since old ones vary
+little."""
 _BLOCK, _MOST_KEPT, _MOST_ENTRIES = 2**18, 2e6, 3e7
 """The magnitudes that are found in one pass; that are kept if they can be found again; in all."""
 

@@ -159,9 +159,9 @@ def is_richest(context: Context, tubes: TubeApproximation) -> bool:
 def general(context: Context) -> list[TubeApproximation]:
     """The general tubes that may take over from linear laws, the cheapest first.
 
-    A short memory would only lose what those have. But on a cycle, most of the gain is from feedback
-    that rests while an input is on its limit, which the shortest memory finds many times sooner.
-    There the memory must fill before the loop starts.
+    A short memory would only lose what those have. But on a cycle, most of the gain is from
+    feedback that rests while an input is on its limit, which the shortest memory finds many times
+    sooner. There the memory must fill before the loop starts.
     """
     options, timeline = context.options, context.instance.plant.timeline
     if not timeline.is_endless:

@@ -26,8 +26,6 @@ from coordinator.network.region import Region
 _NEWTON_ROUNDS = 30
 _SAMPLE = 200
 """So many members stand for a larger region."""
-_FEW = 8
-"""In so few subsystems, a round of large programs costs much of a joint program."""
 _CLOSING, _SQUARES = 5, 20
 """How many times longer general tubes take if they must close on a loop; and then, with squares."""
 
@@ -130,7 +128,8 @@ def slowdown_by_squares(instance: Instance) -> float:
 
 
 def affords(context: Context, design: Iterate, seconds: float) -> bool:
-    """Whether a joint program over the whole network, for a gain that is not needed, fits in these."""
+    """Whether a joint program over the whole network, for a gain that is not needed, fits
+    in these."""
     instance, laws, tubes = context.instance, design.laws, design.approximation
     if instance.count >= tuning.HUGE_NETWORK or (laws and instance.partition.is_grouped):
         return False
@@ -232,8 +231,18 @@ def subgradient_rounds(context: Context, design: Iterate) -> float:
     )
     if not design.approximation.linear:
         whole = Region.whole(instance)
-        is_dear = method == "auto" and largest > tuning.BRIEF_BLOCK and len(whole) <= _FEW
+        is_dear = (
+            method == "auto"
+            and largest > tuning.BRIEF_BLOCK
+            and len(whole) <= tuning.FEW_SUBSYSTEMS
+        )
         sparse, newton, _ = _estimates(whole, design.approximation) if is_dear else (1, 0, 0)
         return tuning.BRIEF_ROUNDS if sparse <= newton else math.inf
     is_wanted = instance.network.objective == "satisfy" and largest <= tuning.BRIEF_BLOCK
     return tuning.BRIEF_ROUNDS if is_wanted or method == "distributed" or is_dense(instance) else 0
+
+
+def is_guessed(instance: Instance) -> bool:
+    """Whether a guess at the neighbours' contracts replaces the first of the two sweeps."""
+    counts = instance.layout.lengths
+    return instance.count >= tuning.HUGE_NETWORK and bool((counts[:, 0] == counts[:, 1]).all())

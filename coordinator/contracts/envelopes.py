@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array
 from common.tubes.local import Envelope, LocalProblem
 from coordinator.context import Context
@@ -18,8 +19,6 @@ from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.widths import under_gains
 from coordinator.network.iterate import Iterate
 
-_PASSES = 3
-_ROOM = 0.02
 _CLOSED = 1e-8
 """In scaled units, a gap that the margins absorb."""
 
@@ -29,9 +28,14 @@ def around(problem: LocalProblem, plan: Array) -> Envelope:
     model, centers = problem.model, plan / problem.scale
     seen = np.abs(centers[:-1, model.seen] + problem.contract.offset)
     beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
-    room = _ROOM * (seen + np.ptp(seen, axis=0) / 4) + np.abs(beside[2:] - beside[:-2]) / 10
+    room = (
+        tuning.ENVELOPE_ROOM * (seen + np.ptp(seen, axis=0) / 4)
+        + np.abs(beside[2:] - beside[:-2]) / 10
+    )
     gap = np.abs(centers[-1] - centers[model.timeline.start])[: model.n]
-    return Envelope(seen + room + 1e-5, (gap * (1 + _ROOM) + _CLOSED) * (gap.max() > _CLOSED))
+    return Envelope(
+        seen + room + 1e-5, (gap * (1 + tuning.ENVELOPE_ROOM) + _CLOSED) * (gap.max() > _CLOSED)
+    )
 
 
 def allowing_for(context: Context, iterate: Iterate, plans: Mapping[int, Array]) -> Iterate:
@@ -59,7 +63,7 @@ def solve(
 ) -> JointSolution:
     """A solution whose widths allow for its plan. It bounds nothing: others may do better."""
     found: list[JointSolution] = []
-    for _ in range(_PASSES):
+    for _ in range(tuning.ENVELOPE_PASSES):
         free, used = once(start, goal), start.laws
         instance = free.region.instance
         assert used is not None
@@ -78,6 +82,6 @@ def solve(
             (block.width_prices * np.abs(laws.widths[k] - used.widths[k])).sum()
             for k, block in held.blocks.items()
         )
-        if held.early or surprise <= _ROOM * abs(held.value) + 1e-6:
+        if held.early or surprise <= tuning.ENVELOPE_ROOM * abs(held.value) + 1e-6:
             break
     return replace(min(found, key=lambda solution: solution.value), objective=goal, gap=np.inf)

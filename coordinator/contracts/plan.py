@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from agents.shards.plan import ClosePlan, OpenPlan, StepPlan, whole_plan
+from common import tuning
 from common.arrays import Array
 from common.optimization.interior import Goal, Progress, minimize
 from common.optimization.plan.hub import FEASIBLE, Hub, Outcome, Totals
@@ -31,9 +32,6 @@ _T = TypeVar("_T")
 _RESTARTS = 5
 _tokens = itertools.count()
 
-_NEAR, _EXACT = 2e-3, 1e-7
-"""The gap at which to stop, as a share of the objective: with conjugate gradients between shards,
-which slow down as the gap closes, and with one factorization."""
 
 _LEEWAY = 5.0
 _BARRIER = 0.1
@@ -147,7 +145,7 @@ class _Plan(JointBlocks):
         group = group_of(self.context, replace(self.tubes, view=0))
         self.context.journal.report(self.objective.purpose)
         found = self.context.agents.call(
-            whole_plan, group, self._terms, self.totals, self._goal(_EXACT)
+            whole_plan, group, self._terms, self.totals, self._goal(tuning.EXACT_GAP)
         )
         return found and self._solution(*found)
 
@@ -169,7 +167,7 @@ class _Plan(JointBlocks):
             return self.objective.any_point_helps and context.budget.remaining < reserve
 
         hub = Hub(shards, self.totals._replace(floor=self.totals.floor + sum(taken)))
-        if (optimum := minimize(hub, self._goal(_NEAR), is_late)) is None:
+        if (optimum := minimize(hub, self._goal(tuning.SHARDED_GAP), is_late)) is None:
             return None
         outcome = hub.outcome(optimum)
         context.journal.stats["products"] = context.journal.stats.get("products", 0) + hub.products

@@ -9,6 +9,7 @@ branches leaves an infeasible linear program, no run exists.
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 
+from common import tuning
 from common.arrays import Array
 from common.errors import SolverError
 from common.optimization.program import Program, Solution
@@ -18,15 +19,10 @@ from common.units.centering import centered
 from coordinator.context import Context
 from coordinator.diagnosis.runs import Runs
 
-_WORK = 4e6
-"""For all proofs of one diagnosis: the programs that are solved, times their nonzeros."""
 _SET_UP = 1000
 """What a solver's call costs, in nonzeros."""
-_LARGEST_NEIGHBOURHOOD = 60_000
-"""In nonzeros. Only a formula's own subsystems may exceed it."""
 _MISSED = 1e-6
 """In scaled units, a shortfall that no solver's error explains."""
-_PUSHES = 4
 
 
 class Refuter:
@@ -34,7 +30,12 @@ class Refuter:
 
     def __init__(self, context: Context, stated: Stated, held: Collection[int]) -> None:
         """The `held` requirements are met together, so a proof may assume them."""
-        self.instance, self.held, self._context, self._work = context.instance, held, context, _WORK
+        self.instance, self.held, self._context, self._work = (
+            context.instance,
+            held,
+            context,
+            tuning.PROOF_WORK,
+        )
         self._stated, self._scales = stated, self._as_stated(stated, self.instance.scales)
         self.network = centered(stated.network, self._as_stated(stated, self.instance.origins))
 
@@ -52,7 +53,7 @@ class Refuter:
             runs = self._runs(members, asked)
             if disturbed and runs.can_be_dodged(_MISSED):
                 return True
-            pushes = runs.pushes(asked, owners)[:_PUSHES] if disturbed else []
+            pushes = runs.pushes(asked, owners)[: tuning.PROOF_PUSHES] if disturbed else []
             if any(self._has_run(runs, push, disturbed) is False for push in [None, *pushes]):
                 return True
         return False
@@ -84,7 +85,7 @@ class Refuter:
         for distance, ring in enumerate(self.instance.graph.rings(owners)):
             models = [self.network.models[k] for k in ring]
             size += sum(m.horizon * (m.dynamics[0].size + m.inflow[0].size) for m in models)
-            if distance and size > _LARGEST_NEIGHBOURHOOD:
+            if distance and size > tuning.PROOF_NONZEROS:
                 break
             members += ring
             if not distance & (distance - 1):  # it is 0, or a power of two

@@ -5,16 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.shards.laws import DescribeTraits
+from common import tuning
 from common.arrays import Array, Indices
 from common.tubes.law import Law
 from coordinator.context import Context
 from coordinator.contracts import effort
-
-_ALIKE = 0.35
-"""By how much a feature may differ from the leader's, as a share of the larger of the two."""
-
-_SLIGHT = 0.5
-"""A feature under this share of its mean size in the network counts as that large."""
 
 
 def leaders(
@@ -42,12 +37,12 @@ def leaders(
     leader = np.empty(instance.count, np.intp)
     for alike in kinds.values():
         members, features = np.array(list(alike)), np.array(list(alike.values()))
-        floor = _SLIGHT * np.abs(features).mean(axis=0)
+        floor = tuning.SLIGHT * np.abs(features).mean(axis=0)
         order = np.lexsort((members, -features[:, -1], ~np.isin(members, apart)))
         members, features = members[order], features[order]
         while len(members):
             sizes = np.maximum(np.maximum(np.abs(features), np.abs(features[0])), floor)
-            near = (np.abs(features - features[0]) <= _ALIKE * sizes).all(axis=1) | by_kind
+            near = (np.abs(features - features[0]) <= tuning.ALIKE * sizes).all(axis=1) | by_kind
             near &= ~np.isin(members, apart)
             near[0] = True
             leader[members[near]] = members[0]

@@ -24,12 +24,6 @@ from coordinator.laws import cohorts
 from coordinator.laws.view_gains import gains_on_views
 from coordinator.network.iterate import Iterate
 
-_CROWDED = 0.8
-"""A member that fills a band beyond this share, and more than any leader, gets its own design."""
-
-_SPLITS, _SPLIT_OFF = 3, 12
-"""How often cohorts are split, and how many members leave them each time."""
-
 
 def _shared(
     context: Context,
@@ -54,7 +48,7 @@ def _first_laws(context: Context, tubes: TubeApproximation, limits_only: bool) -
         return under_gains(context, tubes, gains_on_views(context, tubes, limits_only, alone))
     may_give_up = not limits_only and context.options.may_widen
     apart, found = list[int](), list[tuple[tuple[bool, float], LinearLaws]]()
-    for _ in range(_SPLITS):
+    for _ in range(tuning.SPLITS):
         leader = cohorts.leaders(context, apart=apart)
         group = group_of(context, tubes, leader)
         laws = context.agents.call(design.first_laws, group, limits_only, may_give_up)
@@ -65,10 +59,10 @@ def _first_laws(context: Context, tubes: TubeApproximation, limits_only: bool) -
         laws, fullness = _shared(context, tubes, leader, laws, ())
         found.append(((bool(laws.unbounded), fullness.max()), laws))
         fullness[list(laws.unbounded)] += np.inf
-        crowded = [k for k in np.argsort(-fullness).tolist() if leader[k] != k][:_SPLIT_OFF]
+        crowded = [k for k in np.argsort(-fullness).tolist() if leader[k] != k][: tuning.SPLIT_OFF]
         if may_give_up and design.is_overwhelmed(context.instance.problems, laws):
             break
-        if limits_only or fullness[crowded[0]] <= max(_CROWDED, 1.05 * meant):
+        if limits_only or fullness[crowded[0]] <= max(tuning.CROWDED, 1.05 * meant):
             break
         apart += crowded
     return min(found, key=lambda pair: pair[0])[1]

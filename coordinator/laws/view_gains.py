@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from agents.laws.group import Group
-from agents.laws.view_design import LARGE_VIEW, first_gains
+from agents.laws.view_design import first_gains
+from common import tuning
 from common.tubes.law import Law
 from common.tubes.law_units import without_design
 from common.tubes.local import WHOLE_VIEW, TubeApproximation
@@ -14,15 +15,12 @@ from coordinator.contracts.widths import group_of, surroundings
 from coordinator.laws import cohorts
 from coordinator.network.instance import Instance
 
-_PATCH_STATES, _PATCH_MEMBERS = 48, 6
-"""A patch grows until it has both so many states and so many members."""
-
 
 def _patch(instance: Instance, seed: int) -> list[int]:
     """The nearest first. Sources come before listeners, since they make a subsystem's widths."""
     members, depth = [seed], 0
     while depth < instance.count and (
-        len(members) < _PATCH_MEMBERS or instance.views.states(members) < _PATCH_STATES
+        len(members) < tuning.PATCH_MEMBERS or instance.views.states(members) < tuning.PATCH_STATES
     ):
         depth += 1
         near = [
@@ -31,7 +29,7 @@ def _patch(instance: Instance, seed: int) -> list[int]:
         ]
         if not (new := [k for k in dict.fromkeys(near) if k not in members]):
             break
-        members += new[: max(2, _PATCH_STATES // instance.problems[seed].model.n // 2)]
+        members += new[: max(2, tuning.PATCH_STATES // instance.problems[seed].model.n // 2)]
     return members
 
 
@@ -52,7 +50,9 @@ def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool)
     members = context.instance.views.admitted
     group = replace(group_of(context, replace(tubes, view=WHOLE_VIEW)), totals=())
     shared = {k: k for k in members}
-    if context.instance.views.states(members) > LARGE_VIEW:  # a few numbers settle far sooner
+    if (
+        context.instance.views.states(members) > tuning.LARGE_VIEW
+    ):  # a few numbers settle far sooner
         leader = cohorts.leaders(context, always=True, by_kind=True).tolist()
         shared = {k: leader[k] for k in members}
     return context.agents.call(first_gains, group, members, shared, {}, limits_only)

@@ -9,19 +9,13 @@ from common import tuning
 from common.lazy import Lazy
 from common.tubes.local import WHOLE_VIEW, LocalProblem
 
-_FELT = 1e-4
-"""In scaled units, the least coupling that a view is widened along. Weaker ones stay contracts."""
-_SMALL_WHOLE, _LARGEST_VIEW, _LARGEST_WHOLE = 150, 250, 1500
-"""In states: a network that starts with everything in view, and the most in a view of a part of
-a network, and of all of it."""
-
 
 def _felt(problem: LocalProblem) -> list[int]:
     model = problem.model
     scales = np.concatenate([[], *(source.scale for source in problem.sources)])
     gains = (np.abs(model.inflow).max(axis=0) * scales / problem.scale[: model.n, None]).max(axis=0)
     owners = np.repeat(np.array(model.sources, int), [source.seen for source in problem.sources])
-    return list(dict.fromkeys(owners[gains > _FELT].tolist()))
+    return list(dict.fromkeys(owners[gains > tuning.FELT].tolist()))
 
 
 class Views:
@@ -112,11 +106,11 @@ class Views:
         if not (whole := self.states(self.admitted)):
             return
         depth, before = 2, 0
-        while whole > (_LARGEST_WHOLE if exact else _SMALL_WHOLE):
+        while whole > (tuning.LARGEST_WHOLE if exact else tuning.SMALL_WHOLE):
             size = max(self.states(self.upstream(k, depth)) for k in self._sample())
-            if size == before or size > min(_LARGEST_VIEW, whole / 2):
+            if size == before or size > min(tuning.LARGEST_VIEW, whole / 2):
                 break
             yield depth
             depth, before = 2 * depth, size
-        if whole <= _LARGEST_WHOLE:
+        if whole <= tuning.LARGEST_WHOLE:
             yield WHOLE_VIEW

@@ -8,7 +8,8 @@ from coordinator.search.conclusion import Conclusion
 
 
 def with_true_limits(conclusion: Conclusion, workers: int) -> Instance | None:
-    """The instance on which to go on, if the search failed within limits that were brought nearer."""
+    """The instance on which to go on, if the search failed within limits that were brought
+    nearer."""
     instance = conclusion.standing.context.instance
     if conclusion.status == "satisfied" or not instance.narrowed:
         return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array
 from common.certificate.margins import signal_spans
 from common.channels import Entry, fixed_radius
@@ -10,10 +11,6 @@ from common.problem.build import with_every_coupling, with_timeline
 from common.problem.model import Network
 from common.results.record import Answer
 from coordinator.runtime.budget import SOLVER_FAILURE
-
-_OF_DISTURBANCE, _OF_SIGNAL = 0.2, 1e-3
-"""What the dropped couplings may add to a state in a step without raising the least cost by much:
-a share of its other disturbances, or of its own size."""
 
 
 def solved_problem(network: Network, answer: Answer) -> Network:
@@ -55,8 +52,13 @@ def may_have_mattered(network: Network, answer: Answer) -> bool:
         return False
     for model, radius in zip(network.models, _added(network), strict=True):
         whole = fixed_radius(model, Entry.STATES).max(axis=0)[: len(radius)]
-        large = radius > _OF_DISTURBANCE * (whole - radius)
-        if large.any() and (radius > _OF_SIGNAL * signal_spans(model)[: len(radius)])[large].any():
+        large = radius > tuning.NEGLIGIBLE_OF_DISTURBANCE * (whole - radius)
+        if (
+            large.any()
+            and (radius > tuning.NEGLIGIBLE_OF_SIGNAL * signal_spans(model)[: len(radius)])[
+                large
+            ].any()
+        ):
             return True
     return False
 

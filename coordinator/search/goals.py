@@ -22,7 +22,8 @@ from coordinator.network.spans import leaf_scales
 
 
 def own_goal(context: Context, design: Iterate) -> JointObjective | None:
-    """None if there is nothing to optimize. For `nominal`, it is that of the plan to be followed."""
+    """None if there is nothing to optimize. For `nominal`, it is that of the plan to be
+    followed."""
     kind = context.instance.network.objective
     if kind == "satisfy":
         return roomiest(context, design)

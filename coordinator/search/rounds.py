@@ -69,7 +69,7 @@ def _first_contracts(context: Context, offered: Iterate, spare: float) -> Iterat
 
     if not spare or offered.laws or context.journal.is_resumed:
         return offered
-    if offers.is_guessed(instance):
+    if effort.is_guessed(instance):
         start = widened(tuning.FIRST_WIDENING)
         if len(descend(context, start, spare, most=1)[1]) <= tuning.MANY_SHORT * instance.count:
             return start
@@ -104,7 +104,8 @@ def _in_views(context: Context, start: Iterate, spare: float, most: float) -> Ce
 
 
 def agree(context: Context, start: Iterate, spare: float, most: float = math.inf) -> Agreement:
-    """Subgradient rounds. If they leave few short, a small joint program settles each one's stall."""
+    """Subgradient rounds. If they leave few short, a small joint program settles each one's
+    stall."""
     iterate, short = descend(context, start, spare, most)
     short, points = _worst_first(context, short), dict[int, Array]()
     if not effort.settles_stalls(context, iterate, len(short)):

@@ -16,7 +16,8 @@ from coordinator.search.violation import give_up
 
 
 def first_certificate(context: Context, start: Snapshot) -> Conclusion:
-    """From wherever a checkpoint left it: a satisfying certificate, the least violation, or a proof."""
+    """From wherever a checkpoint left it: a satisfying certificate, the least violation, or
+    a proof."""
     design, aim, moves = start.iterate, Satisfying(), every_move()
     has_views = context.options.may_widen or bool(design.approximation.view)
     is_endless = context.instance.plant.timeline.is_endless

@@ -85,7 +85,8 @@ def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
 
 
 def on_timeline(context: Context, design: Iterate, timeline: Timeline) -> tuple[Context, Iterate]:
-    """The design on another timeline: with its laws where they fit, and with a logic chosen anew."""
+    """The design on another timeline: with its laws where they fit, and with a logic chosen
+    anew."""
     before, laws, gains = context.instance, design.laws, list[Law]()
     context = replace(context, instance=before.of_same_kind(with_timeline(before.plant, timeline)))
     context.journal.note(

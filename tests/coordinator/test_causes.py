@@ -8,7 +8,6 @@ from benchmarks import mixed
 from benchmarks.corners import at_corners
 from common.errors import SolverError
 from common.problem.build import build
-from coordinator.diagnosis import refutation
 from coordinator.reductions import negligible
 from tests.helpers import CASES, box, document, scalar, solve
 
@@ -145,7 +144,7 @@ def test_the_cause(given, cause):
 
 
 def test_a_proof_that_was_cut_is_none(monkeypatch):
-    monkeypatch.setattr(refutation, "_WORK", 1500)
+    monkeypatch.setattr("common.tuning.PROOF_WORK", 1500)
     assert solve(scalar("F[0,2] x >= 3")).diagnosis[0]["cause"] == "unknown"
 
 

@@ -1,4 +1,5 @@
-"""Where closing the loop holds an endless plan back: a longer transient, or a loop of other length."""
+"""Where closing the loop holds an endless plan back: a longer transient, or a loop of other
+length."""
 
 from collections.abc import Iterator
 from dataclasses import replace

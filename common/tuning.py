@@ -56,6 +56,8 @@ kind, since the workers are then idle for most of each small run."""
 
 ASKED = 0.3
 """What the subgradient rounds try to keep. Much more would make them stall."""
+YIELDING = (1.0, 0.4, 0.0)
+"""The shares of that which they ask for in turn, each from where the one before stalled."""
 ASKED_OF_WHAT_IS_LEFT = 0.99
 """They never ask for more than this share of what the laws' widths leave of that band."""
 FAIR_MARGIN = 0.25
@@ -173,6 +175,8 @@ RELAXATION = 1.7
 """Stepping past a cut lands inside the feasible contracts, and not just ever nearer to them."""
 STALL_ROUNDS = 8
 """The rounds in which the potential must halve, where a joint program can take over."""
+CHEAP_ROUNDS = 4
+"""How many times longer they may take when few are short, since only those are solved again."""
 PATIENT_ROUNDS = 150
 """The same where nothing can take over."""
 BRIEF_ROUNDS, BRIEF_BLOCK = 2, 800
@@ -185,8 +189,8 @@ WIDENING = 1.3
 once."""
 FIRST_WIDENING = 3.0
 """The same for offers that were made against a guess at the neighbours."""
-MANY_SHORT = 0.25
-"""If a larger share is short after such a guess, all make a second offer."""
+MANY_SHORT = 0.05
+"""If a larger share is short after such a guess, a second offer by all is quicker than rounds."""
 PLAY = (0.03, 1e-3, 0.0)
 """Under views, the shares of its widths by which a plan may stray from its contract's centre. More
 play agrees sooner, but the true run may then miss the formula."""

@@ -113,7 +113,8 @@ def _shared(tree: Tree) -> set[int]:
 
 
 def _clauses(tree: Tree, binaries: Mapping[int, Indicator]) -> dict[int, list[frozenset[int]]]:
-    """For each vertex over those with binaries alone: it holds if each set has a binary that is 1."""
+    """For each vertex over those with binaries alone: it holds if each set has a binary
+    that is 1."""
     found = {vertex: [own.columns] for vertex, own in binaries.items()}
     for gate, (every, children) in enumerate(tree.gates, len(tree.atom)):
         if children and gate not in found and all(child in found for child in children):

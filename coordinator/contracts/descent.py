@@ -41,13 +41,13 @@ def descend(
     rounds = _Rounds(context, region or Region.whole(instance), start, spare)
     parameters, lowest = rounds.project(start.parameters), list[float]()
     nearest: tuple[Array, list[int]] | None = None
-    patience = tuning.STALL_ROUNDS if context.options.has_joint_programs else tuning.PATIENT_ROUNDS
     while True:
         short, potential, step, reach = rounds.cuts(parameters)
         journal.report("contracts", potential, len(short))
         if nearest is None or len(short) <= len(nearest[1]):
             nearest = parameters, short.tolist()  # a stall spreads, so keep where it was narrowest
         lowest.append(min([potential, *lowest[-1:]]))
+        patience = _patience(context, len(nearest[1]))
         earlier = lowest[-1 - patience] if len(lowest) > patience else np.inf
         if not len(short) or lowest[-1] > earlier / 2 or len(lowest) >= most:
             break
@@ -59,6 +59,14 @@ def descend(
         parameters = moved
         context.reach(replace(start, parameters=parameters))
     return replace(start, parameters=nearest[0]), nearest[1]
+
+
+def _patience(context: Context, short: int) -> int:
+    """The rounds in which the potential must halve. One in which few are short costs little."""
+    if not context.options.has_joint_programs:
+        return tuning.PATIENT_ROUNDS
+    cheapness = tuning.MANY_SHORT * context.instance.count / max(short, 1)
+    return int(tuning.STALL_ROUNDS * np.clip(cheapness, 1, tuning.CHEAP_ROUNDS))
 
 
 def stalled_solution(context: Context, iterate: Iterate) -> JointSolution:

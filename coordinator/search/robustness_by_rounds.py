@@ -18,7 +18,7 @@ from coordinator.logic.offers import offer_again
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.search.goals import spare_in_bands
-from coordinator.search.rounds import certified_with
+from coordinator.search.rounds import certified_with, widened
 
 
 def _bound(
@@ -63,7 +63,7 @@ def improve(context: Context, first: Certified, objective: JointObjective) -> Ce
         if target <= best.certificate.guarantee.robustness:
             break
         iterate, _ = offers(iterate, (bound - floor) / unit)
-        found = certified_with(context, iterate, target - floor)
+        found = certified_with(context, widened(context, iterate, target - floor), target - floor)
         if isinstance(found, Certified):
             if found.certificate.guarantee.robustness > best.certificate.guarantee.robustness:
                 context.keep(*(best := found))

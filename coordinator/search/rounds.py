@@ -29,17 +29,17 @@ class Agreement(NamedTuple):
 
 
 def by_rounds(context: Context, offered: Iterate) -> Certified | Agreement:
-    """A certificate, or else where the rounds stalled. They first ask for robustness to spare."""
+    """A certificate, or else where the rounds stalled. They ask for ever less to spare."""
     band, left = spare_in_bands(context, offered)
     asked = min(tuning.ASKED * band, tuning.ASKED_OF_WHAT_IS_LEFT * left)
-    spares = [asked, 0.0] if 0 < asked < math.inf else [0.0]
+    spares = [share * asked for share in tuning.YIELDING] if 0 < asked < math.inf else [0.0]
     most = effort.subgradient_rounds(context, offered)
     if offered.laws and most < math.inf:  # a joint program does better than no margin
         spares = spares[:1]
-    for spare in spares:
-        found = certified_with(context, offered, spare, most)
-        if isinstance(found, Certified):
-            break
+    found = certified_with(context, widened(context, offered, spares[0]), spares[0], most)
+    for spare in spares[1:]:
+        if not isinstance(found, Certified):
+            found = certified_with(context, found.iterate, spare, most)
     return found
 
 
@@ -49,7 +49,7 @@ def certified_with(
     """With this much robustness to spare, in at most so many rounds."""
     if offered.approximation.view:
         return _in_views(context, offered, spare, most)
-    found = agree(context, _first_contracts(context, offered, spare), spare, most)
+    found = agree(context, offered, spare, most)
     if found.short:
         return found
     certificate = certify(context, found.iterate, found.points, spare)
@@ -59,23 +59,23 @@ def certified_with(
     return found
 
 
-def _first_contracts(context: Context, offered: Iterate, spare: float) -> Iterate:
+def widened(context: Context, offered: Iterate, spare: float) -> Iterate:
     """Offers are tight on their tubes. Where there is room to spare, wider ones agree sooner."""
     instance = context.instance
 
-    def widened(factor: float) -> Iterate:
+    def by(factor: float) -> Iterate:
         factors = np.where(instance.layout.is_size, factor, 1)
         return replace(offered, parameters=offered.parameters * factors)
 
     if not spare or offered.laws or context.journal.is_resumed:
         return offered
     if effort.is_guessed(instance):
-        start = widened(tuning.FIRST_WIDENING)
+        start = by(tuning.FIRST_WIDENING)
         if len(descend(context, start, spare, most=1)[1]) <= tuning.MANY_SHORT * instance.count:
             return start
         request = MakeOffer(offered.approximation, tuning.MARGIN, tuning.OFFER_ROOM)
         offered = offers.offer_again(context, Region.whole(instance), offered, request)[0]
-    return widened(tuning.WIDENING)
+    return by(tuning.WIDENING)
 
 
 def _in_views(context: Context, start: Iterate, spare: float, most: float) -> Certified | Agreement:

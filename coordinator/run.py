@@ -63,7 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=["auto", "distributed", "centralized", "subgradient"],
-        help="auto (default): subgradient rounds, then Newton rounds or one program, by cost",
+        help="auto (default): subgradient rounds, then a joint program wherever it is quicker; "
+        "subgradient: the rounds alone, as in the paper",
     )
     add(
         "--feedback",

@@ -42,7 +42,8 @@ def synthesize(
     Args:
         objective: overrides the problem's.
         method: negotiate the contracts, or solve for them in one program. `auto` negotiates by
-            subgradients, and then takes whichever is likely to be cheaper.
+            subgradients, and then takes whichever is likely to be cheaper. `subgradient` solves
+            nothing but the agents' own programs.
         feedback: linear laws, or the paper's general tubes. Past a horizon of 12, `auto` tries
             linear laws first.
         view: through how many couplings each subsystem follows the exact closed loop of those

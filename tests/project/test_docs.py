@@ -78,12 +78,21 @@ def test_examples_run(installed, tmp_path, page):
     assert ran or script
 
 
+def _prose(page):
+    return BLOCK.sub("", page.read_text("utf-8"))
+
+
+def _anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", _prose(page))
+    return {re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings}
+
+
 def test_links_lead_somewhere():
     for page in [*ROOT.glob("*.md"), ROOT / "deploy/README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(
-            r"]\(([\w./-]+)(?:#[\w-]+)?\)", BLOCK.sub("", page.read_text("utf-8"))
-        ):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for file, anchor in re.findall(r"]\(([\w./-]*)(?:#([\w-]+))?\)", _prose(page)):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in _anchors(target), f"{page.name}: {file}#{anchor}"
 
 
 def test_the_changelog_begins_with_this_version():

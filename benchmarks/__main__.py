@@ -38,7 +38,6 @@ def _parts(
         release,
         scale,
         search_laws,
-        soak,
         speed,
         strong,
     )
@@ -51,7 +50,6 @@ def _parts(
     cases = ["case9"] if quick else ["case39", "case118", "case1354pegase"]
     return {
         "plants": lambda: {"plants": reach.cases(folder, quick)},
-        "seeded": lambda: {"seeded": reach.seeded(count(200))},
         "real": lambda: {"real": real.cases(quick)},
         "mixes": lambda: {"mixes": real.seeded(count(70)), "gains": real.heuristics(quick)},
         "engine": lambda: {"engine": engine.measure(folder, quick), "machine": machine()},
@@ -74,8 +72,7 @@ def _parts(
         "hard": lambda: {"hard": _listed([hard.measure(count(200))])},
         "awkward": lambda: {"awkward": _listed([awkward.measure(count(1000))])},
         "ablation": lambda: {"ablation": ablation.measure(quick)},
-        "release": lambda: {"release": release.measure(folder, quick)},
-        "soak": lambda: {"soak": _listed([soak.measure(folder, count(50), 200 if quick else 600)])},
+        "release": lambda: {"release": release.measure(folder, quick, count(3))},
     }
 
 

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import plants, release
+from benchmarks import plants, serial
 from benchmarks.page import machine, table
-from benchmarks.processes import ROOT
 from common.arrays import Table
 from tubepact.examples import catalog
 
@@ -45,8 +44,7 @@ def measure(folder: Path, quick: bool) -> str:
     rows = []
     for name, problem in problems.items():
         at, between = (
-            release.run(ROOT, folder, problem | {"between_steps": own}, cap=300)
-            for own in (False, True)
+            serial.run(folder, problem | {"between_steps": own}, cap=300) for own in (False, True)
         )
         statuses = dict.fromkeys([at["status"], between["status"]])
         rows.append(

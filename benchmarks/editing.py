@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import tubepact
-from benchmarks import release
+from benchmarks import serial
 from benchmarks.page import table
 from benchmarks.processes import ROOT
 from common.arrays import Table
@@ -38,11 +38,11 @@ def plugged(given: Table, seed: int) -> Table:
 def plugging(folder: Path, quick: bool) -> str:
     """Whole commands in one process, at three places in turn."""
     given, old, rows = mesh(60 if quick else 10_000), folder / "old.json", []
-    release.run(ROOT, folder, given)
+    serial.run(folder, given)
     shutil.move(next(folder.glob("result-*.json")), old)
     for seed in range(1 if quick else 3):
         warm, cold = (
-            release.run(ROOT, folder, plugged(given, seed), *more) for more in (("--from", old), ())
+            serial.run(folder, plugged(given, seed), *more) for more in (("--from", old), ())
         )
         assert warm["status"] == cold["status"] == "satisfied"
         solving = [

@@ -1,4 +1,4 @@
-"""Large networks of real plants on two workers, beside the last release."""
+"""Large networks of real plants on two workers."""
 
 import json
 import time
@@ -10,24 +10,24 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from benchmarks import large_networks, metered, release
+from benchmarks import large_networks, metered
 from benchmarks.page import table
 from benchmarks.processes import ROOT
 from common.arrays import Table
 from tubepact.parts import plain
 
 _SEED = 11
-_SECONDS, _RELEASE_SECONDS = 1200, 60
+_SECONDS = 1200
 _WORKERS = "--workers", 2
-_HEADER = "network", "answer", "wall", "CPU", "the coordinator's", "GiB", "the release, CPU"
+_HEADER = "network", "answer", "wall", "CPU", "the coordinator's", "GiB"
 _NETWORKS = (
-    ("rooms under a cap", large_networks.rooms, (1000, 10_000), ()),
-    ("homes", large_networks.homes, (5000,), (5000,)),
-    ("a stiff mesh", large_networks.stiff_mesh, (10_000,), (10_000,)),
-    ("that mesh for ever", large_networks.rough_mesh, (300, 3000), (300,)),
-    ("a chain of masses", large_networks.masses, (200, 2000), ()),
+    ("rooms under a cap", large_networks.rooms, (1000, 10_000)),
+    ("homes", large_networks.homes, (5000,)),
+    ("a stiff mesh", large_networks.stiff_mesh, (1000, 10_000)),
+    ("that mesh for ever", large_networks.rough_mesh, (300, 3000)),
+    ("a chain of masses", large_networks.masses, (200, 2000)),
 )
-"""Each kind's name, its generator, its sizes, and the sizes at which the release is run too."""
+"""Each kind's name, its generator and its sizes."""
 
 
 def _case(name: str) -> Table:
@@ -39,21 +39,21 @@ def _sizes(make: object, sizes: tuple[int, ...], quick: bool) -> tuple[int, ...]
     return (12,) * (make is large_networks.homes) if quick else sizes
 
 
-def _problems(quick: bool) -> Iterator[tuple[str, Table, tuple[str, ...], bool]]:
-    """Each with its options, and whether the release is run too. It would not fit in the others."""
-    for name, make, sizes, compared in _NETWORKS:
+def _problems(quick: bool) -> Iterator[tuple[str, Table, tuple[str, ...]]]:
+    """Each with its options."""
+    for name, make, sizes in _NETWORKS:
         for size in _sizes(make, sizes, quick):
-            yield f"{name}, {size:,}", make(size, _SEED), (), size in compared
+            yield f"{name}, {size:,}", make(size, _SEED), ()
     for steps in (12,) if quick else (876, 8760):
         room = large_networks.rooms(1, _SEED, cap=False, steps=steps)
-        yield f"one room, {steps:,} steps", room, (), False
+        yield f"one room, {steps:,} steps", room, ()
     if not quick:
         office = _case("online/office")
         del office["defaults"]["guarded"]
-        yield "the office, with no guards", office, (), True
-        yield "long_patrol", _case("slow/long_patrol"), (), False
+        yield "the office, with no guards", office, ()
+        yield "long_patrol", _case("slow/long_patrol"), ()
         for method in ("auto", "distributed"):
-            yield f"building8, {method}", _case("slow/building8"), ("--method", method), False
+            yield f"building8, {method}", _case("slow/building8"), ("--method", method)
 
 
 def deadbeat_homes(homes: Table) -> tuple[float, float]:
@@ -85,7 +85,7 @@ def deadbeat_homes(homes: Table) -> tuple[float, float]:
     return float(found.fun), time.perf_counter() - began
 
 
-def _outcome(found: Table) -> str:
+def outcome(found: Table) -> str:
     stopped = found["stats"].get("stopped")
     return _answer(found) + (f" ({stopped})" if stopped else "")
 
@@ -104,22 +104,6 @@ def _times(found: Table) -> list[object]:
     return [found["wall"], found["cpu"], f"{found['coordinator'] / found['cpu']:.0%}"]
 
 
-def _released(problem: Table, folder: Path, earlier: Path) -> str:
-    """The last release's answer and CPU time. It has no `sum()`, so a total is spelled out."""
-    path, out = folder / "earlier.json", folder / "earlier-result.json"
-    if "sum(g)" in problem.get("spec", ""):
-        total = " + ".join(f"{own['name']}.g" for own in problem["subsystem"])
-        problem = problem | {"spec": problem["spec"].replace("sum(g)", total)}
-    path.write_text(json.dumps(plain(problem)))
-    out.unlink(missing_ok=True)
-    options = "--backend", "processes", *_WORKERS, "--time-limit", _RELEASE_SECONDS
-    try:
-        found = metered.run(path, out, *options, root=earlier, patience=3 * _RELEASE_SECONDS)
-    except (RuntimeError, OSError):
-        return "no answer"
-    return f"{_outcome(found)} in {found['cpu']:.0f}"
-
-
 def _solved(problem: Table, folder: Path, backend: str, *options: str) -> Table:
     """One whole command on two workers, metered."""
     path, out = folder / "large.json", folder / "large-result.json"
@@ -131,33 +115,32 @@ def _solved(problem: Table, folder: Path, backend: str, *options: str) -> Table:
 
 
 def _rows(
-    name: str, problem: Table, options: tuple[str, ...], folder: Path, earlier: Path | None
+    name: str, problem: Table, options: tuple[str, ...], folder: Path
 ) -> Iterator[list[object]]:
     ours = _solved(problem, folder, "processes", *options)
-    theirs = _released(problem, folder, earlier) if earlier else "not run"
-    yield [name, _outcome(ours), *_times(ours), ours["gib"], theirs]
+    yield [name, outcome(ours), *_times(ours), ours["gib"]]
     if "homes" in name:
         cost, seconds = deadbeat_homes(problem)
-        yield ["the same by one HiGHS LP", f"cost {cost:,.1f}", seconds, seconds, *["-"] * 3]
+        yield ["the same by one HiGHS LP", f"cost {cost:,.1f}", seconds, seconds, "-", "-"]
 
 
 def measure(folder: Path, quick: bool) -> str:
-    earlier, rows = release.checkout(folder), list[list[object]]()
-    for name, problem, options, compared in _problems(quick):
-        for row in _rows(name, problem, options, folder, earlier if compared else None):
+    rows = list[list[object]]()
+    for name, problem, options in _problems(quick):
+        for row in _rows(name, problem, options, folder):
             print(*row, flush=True)
             rows.append(row)
     return table(_HEADER, rows)
 
 
 def backends(folder: Path, quick: bool) -> str:
-    """The largest network of each kind, on two processes and then on two Ray actors."""
+    """The smaller network of each kind, on two processes and then on two Ray actors."""
     rows = list[list[object]]()
-    for name, make, sizes, _ in _NETWORKS:
-        for size in _sizes(make, (max(sizes),), quick):
+    for name, make, sizes in _NETWORKS:
+        for size in _sizes(make, (min(sizes),), quick):
             problem = make(size, _SEED)
             for backend in ("processes",) if quick else ("processes", "ray"):
                 found = _solved(problem, folder, backend)
-                rows.append([f"{name}, {size:,}", backend, _outcome(found), *_times(found)])
+                rows.append([f"{name}, {size:,}", backend, outcome(found), *_times(found)])
                 print(*rows[-1], flush=True)
     return table(("network", "back end", *_HEADER[1:5]), rows)

@@ -1,13 +1,10 @@
-"""Ordinary plants, on one core, beside the last release."""
+"""Ordinary plants, on one core."""
 
-import statistics
-import time
 from pathlib import Path
 
-import tubepact
-from benchmarks import plants, release
+from benchmarks import plants, serial
 from benchmarks.page import table
-from benchmarks.processes import ROOT, worker_pool
+from benchmarks.processes import ROOT
 from common.arrays import Table
 
 CAP = 60
@@ -30,7 +27,7 @@ def _shown(run: Table, objective: str) -> str:
 
 
 def cases(folder: Path, quick: bool) -> str:
-    """Each plant's first certificate and optimum; the release's, and the centralized method's."""
+    """Each plant's first certificate and optimum; and the centralized method's."""
     given: dict[str, tuple[Table | Path, str, float | None]] = {
         name: (ROOT / "tests/cases/slow" / f"{name}.toml", *known) for name, known in KNOWN.items()
     }
@@ -40,55 +37,13 @@ def cases(folder: Path, quick: bool) -> str:
         given["20 cars"] = plants.platoon(20), "satisfy", None
         given["30 zones"] = plants.building(30), "cost", None
         given["16 robots"] = plants.robots(16), "satisfy", None
-    earlier, rows = None if quick else release.checkout(folder), []
+    rows = []
     for name, (problem, objective, best) in given.items():
         line = folder, problem, "--objective", objective
-        ours = release.run(ROOT, *line, cap=CAP)
-        central = release.run(ROOT, *line, "--method", "centralized", cap=CAP)
-        theirs = (
-            _shown(release.run(earlier, *line, cap=CAP), objective) if earlier else release.SKIPPED
-        )
+        ours = serial.run(*line, cap=CAP)
+        central = serial.run(*line, "--method", "centralized", cap=CAP)
         first = ours["stats"]["seconds"].get("first_certificate", "none")
         row = name, objective, f"{best:.5g}" if best else "", first, _shown(ours, objective)
-        rows.append([*row, central["wall"], theirs])
+        rows.append([*row, central["wall"]])
     header = "plant", "objective", "best known", "first certificate, s", "default", "centralized, s"
-    return table((*header, "the release"), rows)
-
-
-def trial(seed: int) -> Table:
-    """One seeded plant."""
-    problem, start = tubepact.Problem.from_dict(plants.lqr_plant(seed)), time.perf_counter()
-    result = tubepact.synthesize(problem, backend="serial", time_limit=CAP)
-    seconds, certified = time.perf_counter() - start, result.status == "satisfied"
-    first = result.stats["seconds"].get("first_certificate", seconds)
-    return {
-        "seed": seed,
-        "certified": certified,
-        "first": first,
-        "seconds": seconds,
-        "route": result.stats["route"],
-    }
-
-
-def seeded(count: int) -> str:
-    """The counts and times over the first seeds, each on one core."""
-    rows = []
-    with worker_pool() as pool:
-        for row in pool.map(trial, range(count)):
-            rows.append(row)
-            if not row["certified"]:
-                print(row, flush=True)
-    figures = [
-        f(row[key] for row in rows)
-        for key in ("first", "seconds")
-        for f in (statistics.median, max)
-    ]
-    header = (
-        "plants",
-        "certified",
-        "first certificate: median s",
-        "worst",
-        "whole run: median s",
-        "worst",
-    )
-    return table(header, [[count, sum(row["certified"] for row in rows), *figures]])
+    return table(header, rows)

@@ -3,22 +3,20 @@
 import compileall
 import io
 import json
-import os
-import resource
-import statistics
 import subprocess
 import tarfile
-import time
+import tomllib
 from pathlib import Path
 
-from benchmarks.networks import pairs
+from benchmarks import engine, large_networks, metered, plants
 from benchmarks.page import table
-from benchmarks.processes import ROOT, Command
+from benchmarks.processes import ROOT
 from common.arrays import Table
-from common.problem.examples import mesh
+from tubepact.parts import plain
 
-RELEASE = "d2996df"
-SKIPPED = "not run"
+RELEASE = "08948ca"
+_FIRST_SEED = 101
+"""Nothing was tuned on this or a later one."""
 
 
 def checkout(folder: Path) -> Path | None:
@@ -35,45 +33,63 @@ def checkout(folder: Path) -> Path | None:
     return root
 
 
-def run(
-    root: Path, folder: Path, problem: Table | Path, *options: object, cap: float = 600
-) -> Table:
-    """The command of one version, in one process: the head of its result, with its times."""
-    out = folder / f"result-{os.getpid()}.json"
-    if isinstance(problem, dict):
-        (path := folder / f"problem-{os.getpid()}.json").write_text(json.dumps(problem))
-        problem = path
-    out.unlink(missing_ok=True)
-    before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    line = problem, "--out", out, "--quiet", "--backend", "serial", "--time-limit", cap, *options
-    try:
-        Command(*line, cwd=root).finish(cap * 1.1 + 10)
-    except subprocess.TimeoutExpired:
-        out.unlink(missing_ok=True)
-    wall, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
-    head: Table = {"status": "no answer", "robustness": None, "cost": None, "stats": {}}
-    if out.exists():
-        with out.open() as file:
-            while not (text := next(file)).startswith('"problem"'):
-                head |= json.loads(f"{{{text[:-2]}}}") if text.startswith('"') else {}
-    return head | {"wall": wall, "cpu": sum(after[:2]) - sum(before[:2])}
+def _problems(seed: int, quick: bool) -> dict[str, tuple[Table, tuple[str, ...]]]:
+    """Each with its options. Those with no seed are the same every time."""
+    if quick:
+        return {"homes": (large_networks.homes(6, seed), ())}
+    sized = {
+        "mesh": (large_networks.stiff_mesh, (1000, 10_000)),
+        "masses": (large_networks.masses, (2000,)),
+        "rooms under a cap": (large_networks.rooms, (1000, 10_000)),
+        "homes": (large_networks.homes, (5000,)),
+    }
+    trucks = tomllib.loads((ROOT / "tests/cases/wired/trucks.toml").read_text())
+    return {
+        **{
+            f"{name}, {n:,}": (make(n, seed), ())
+            for name, (make, sizes) in sized.items()
+            for n in sizes
+        },
+        "trucks": (trucks, ("--objective", "robustness")),
+        "16 robots, between steps": (plants.continuous_robots(16), ()),
+    }
 
 
-def measure(folder: Path, quick: bool) -> str:
-    """The CPU time of both versions, in turns, on the mesh and on independent pairs."""
-    versions, rows = [ROOT, *filter(None, [checkout(folder)])], []
-    sizes = (20, 2, 4) if quick else (10_000, 300, 2_400)
-    for name, make, size in zip(
-        ("mesh", "pairs", "pairs"), (mesh, pairs, pairs), sizes, strict=True
-    ):
-        turns = 3 if name == "mesh" and not quick else 1
-        runs = [[run(root, folder, make(size)) for root in versions] for _ in range(turns)]
-        assert all(turn[0]["status"] == "satisfied" for turn in runs)
-        ours, *theirs = (
-            1e3 * statistics.median(one["cpu"] for one in same) / size
-            for same in zip(*runs, strict=True)
-        )
-        rows.append(
-            [name, size, ours, *([theirs[0], ours / theirs[0]] if theirs else [SKIPPED] * 2)]
-        )
-    return table(("network", "areas or pairs", "CPU ms for each", "the release's", "ratio"), rows)
+def compare(
+    name: str, problem: Table, options: tuple[str, ...], folder: Path, earlier: Path | None
+) -> list[object]:
+    """One row: both versions in turn, on two workers."""
+    (path := folder / "compared.json").write_text(json.dumps(plain(problem)))
+    line = path, folder / "compared-result.json", "--backend", "processes", "--workers", 2, *options
+    ours = metered.run(*line)
+    row = [
+        name,
+        engine.outcome(ours),
+        ours["cpu"],
+        f"{ours['coordinator'] / ours['cpu']:.0%}",
+        ours["gib"],
+    ]
+    if earlier is None:
+        return [*row, *["not run"] * 3]
+    theirs = metered.run(*line, root=earlier)
+    return [*row, engine.outcome(theirs), theirs["cpu"], ours["cpu"] / theirs["cpu"]]
+
+
+def measure(folder: Path, quick: bool, seeds: int) -> str:
+    earlier = checkout(folder)
+    rows = [
+        compare(f"{name}, seed {seed}", *given, folder, earlier)
+        for seed in range(_FIRST_SEED, _FIRST_SEED + seeds)
+        for name, given in _problems(seed, quick).items()
+    ]
+    header = (
+        "network",
+        "answer",
+        "CPU",
+        "the coordinator's",
+        "GiB",
+        "the release's answer",
+        "its CPU",
+        "ratio",
+    )
+    return table(header, rows)

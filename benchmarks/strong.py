@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import tubepact
-from benchmarks import plants, release
+from benchmarks import plants, serial
 from benchmarks.corners import at_corners
 from benchmarks.mixed_problems import box
 from benchmarks.page import table
@@ -153,7 +153,7 @@ def seeded(count: int) -> str:
 def cases(folder: Path, quick: bool) -> str:
     rows = []
     for name in ["wired/hidden_swing"] if quick else TEXTBOOK:
-        found = release.run(ROOT, folder, case(name), "--objective", "robustness")
+        found = serial.run(folder, case(name), "--objective", "robustness")
         rows.append([name, f"{TEXTBOOK[name]:.5g}", f"{found['robustness']:.5g}", found["wall"]])
     return table(("case", "a textbook law", "guaranteed", "seconds"), rows)
 
@@ -162,6 +162,6 @@ def growth(folder: Path, quick: bool) -> str:
     robots = plain(plants.continuous_robots(2 if quick else 16))
     problems = {f"{n} trucks": trucks(n, 12.0) for n in ((2,) if quick else (10, 50))}
     problems |= {"robots": robots | {"between_steps": False}, "the same, between steps too": robots}
-    runs = {name: release.run(ROOT, folder, own, cap=300) for name, own in problems.items()}
+    runs = {name: serial.run(folder, own, cap=300) for name, own in problems.items()}
     rows = [[name, own["status"], own["robustness"], own["wall"]] for name, own in runs.items()]
     return table(("network", "status", "robustness", "seconds"), rows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common.arrays import Array, at
+from common.arrays import Array, apply, at
 from common.certificate.closed_loop import closed_loop
 from common.certificate.margins import ARITHMETIC
 from common.problem.model import Model
@@ -25,9 +25,11 @@ def followed(plant: Model, law: tuple[Array, Array | None], plan: Array, offset:
     """
     closed = closed_loop(plant.dynamics, plant.sensor.C if plant.sensor else None, *law)
     centers, n, state = plan.copy(), plant.n, plant.start.center
-    deviation, rounding = np.zeros(closed.transition.shape[1]), np.zeros(n)
+    deviation = np.zeros(closed.transition.shape[1])
+    terms = apply(np.abs(plant.dynamics), np.abs(plan[:-1]))
+    roundings = ARITHMETIC / 16 * np.vstack([np.zeros(n), terms])
     for step, center in enumerate(centers[:-1]):
-        if (np.abs(state - center[:n]) <= rounding).all():
+        if (abs(state - center[:n]) <= roundings[step]).all():
             state = center[:n].copy()
         deviation[:n] = state - center[:n]
         center[n:] += at(closed.signals, step)[n:] @ deviation
@@ -35,7 +37,6 @@ def followed(plant: Model, law: tuple[Array, Array | None], plan: Array, offset:
         if plant.sensor:
             deviation = at(closed.transition, step) @ deviation
         state = at(plant.dynamics, step) @ center + at(offset, step)
-        rounding = ARITHMETIC / 16 * np.abs(at(plant.dynamics, step)) @ np.abs(center)
     centers[-1, :n], centers[-1, n:] = state, 0
     return centers
 

@@ -12,12 +12,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from benchmarks import large_networks
 from benchmarks.processes import Command, titled
 from common.errors import SetupError
 from common.problem import examples
 from coordinator.runtime.backends import address
 from tests.helpers import ROOT, solve, solved, verified
 from tests.loopback_ray import NODES, free_port, loopback_only, owned, refused
+from tubepact.parts import plain
 
 pytestmark = [pytest.mark.xdist_group("ray"), pytest.mark.slow]
 
@@ -46,6 +48,16 @@ def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
             == solved("platoon3").to_dict()["subsystems"]
         )
         assert run.strays() == []
+
+
+@pytest.mark.parametrize("make", [large_networks.rough_mesh, large_networks.masses])
+def test_subgradient_rounds_alone_run_on_ray(tmp_path, make):
+    (path := tmp_path / "p.json").write_text(json.dumps(plain(make(60, 7))))
+    options = "--backend", "ray", "--workers", 2, "--method", "subgradient"
+    with loopback_only() as env:
+        assert Command(path, *options, "--out", tmp_path / "r.json", env=env).finish()[0] == 0
+    stats = verified(tmp_path / "r.json")["stats"]
+    assert (stats["backend"], stats["route"][-1]) == ("ray", "subgradient rounds")
 
 
 def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):

@@ -23,6 +23,8 @@ from common.tubes.law_units import without_design
 from tubepact.parts import plain
 
 TOLERANCE = 0.01
+_ZERO = 1e-4
+"""An objective under this is zero but for the solvers' errors."""
 
 
 class Merit(NamedTuple):
@@ -30,12 +32,16 @@ class Merit(NamedTuple):
 
     is_satisfied: bool
     value: float
+    steps: int = 0
+    """For ever, those over which a cost is paid. Costs over different ones cannot be compared."""
 
     def loses_to(self, rival: "Merit") -> float:
         """By what share of the objective. A violated formula is not compared with another."""
         if not rival.is_satisfied or not self.is_satisfied:
             return np.inf if rival.is_satisfied else 0.0
-        return (rival.value - self.value) / max(abs(rival.value), abs(self.value), 1e-9)
+        if self.steps != rival.steps:
+            return 0.0
+        return (rival.value - self.value) / max(abs(rival.value), abs(self.value), _ZERO)
 
 
 def merit(document: Table, **options: Any) -> Merit:
@@ -48,7 +54,9 @@ def merit(document: Table, **options: Any) -> Merit:
     if result.status != "satisfied":
         return Merit(False, -np.inf)
     assert tubepact.verify(result).failures == ()
-    return Merit(True, -result.cost if has_cost else result.robustness)
+    if not has_cost:
+        return Merit(True, result.robustness)
+    return Merit(True, -result.cost, result.problem.horizon if document.get("forever") else 0)
 
 
 def _problem(seed: int) -> Table:

@@ -24,6 +24,9 @@ FAR_BEHIND = 1.0
 """A fresh start that the best beats by this much is dropped, unless the status is at stake."""
 CLOSE_ENOUGH = 5e-3
 """A move is not tried where the prices show that it could gain no more than this."""
+FAINT_COST, HEAVIEST_WEIGHT = 1e-2, 1e6
+"""A quadratic cost that weighs less for each subsystem is hidden by the solver's errors. Its weight
+is raised, by at most the second, since the least cost may be zero."""
 WORTH_RICHER_TUBES = 5e-3
 """General tubes give larger controllers than linear laws do, so they must gain this much."""
 WORTH_LONGER = 0.01
@@ -48,7 +51,7 @@ WHOLE_VIEW_WORK = 3e8
 it. A design takes some hundred evaluations."""
 DENSE = 200_000
 """Couplings times steps. Past this, a plan in which all hear all takes minutes."""
-MOST_PARTS = 12
+MOST_PARTS = 100
 """So many uncoupled parts are solved one by one. More are solved together with those of their
 kind, since the workers are then idle for most of each small run."""
 
@@ -194,6 +197,8 @@ MANY_SHORT = 0.05
 PLAY = (0.03, 1e-3, 0.0)
 """Under views, the shares of its widths by which a plan may stray from its contract's centre. More
 play agrees sooner, but the true run may then miss the formula."""
+REGION_SHARE = 0.5
+"""A region with more than this share of the network takes about as long as all of it."""
 SETTLED_REGION = (8, 100)
 """The first and the greatest size of the region in which a joint program settles a stall."""
 BISECTIONS = 8
@@ -273,12 +278,17 @@ which a search takes about a second."""
 
 GIVEN_UP = 1e-3
 """The reward that a hopeless requirement keeps, so that it is no worse than it must be."""
+HOPELESS_SHARE = 0.5
+"""Requirements that fall short by this share of the worst shortfall are given up with it."""
 TESTED_ALONE = 4
 """Up to this many requirements that fall short are each tried with all the others giving way."""
 
 PROOF_WORK, PROOF_NONZEROS, PROOF_PUSHES = 4e6, 60_000, 4
 """For all proofs of one diagnosis, the programs times their nonzeros; the largest neighbourhood in
 one; and the disturbances that are tried. A diagnosis then takes a few seconds at most."""
+
+QUICK_PROOF_WORK = 2e5
+"""For a proof that only saves the search from trying other loops."""
 
 # Earlier results and negligible couplings
 

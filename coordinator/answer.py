@@ -169,7 +169,7 @@ def _gaps(objective: str, outcomes: list[_Outcome]) -> Table:
         if objective == "cost"
         else min(own.robustness for own in guarantees)
     )
-    found: Table = {"gap_over_logics": None}
+    found: Table = {"objective": objective, "gap_over_logics": None}
     for key, name in (("bound", "gap"), ("bound_over_logics", "gap_over_logics")):
         bounds = [own.stats.get(key) for own in outcomes]
         if objective == "cost":  # a part with no cost adds none

@@ -18,6 +18,7 @@ from common.problem.build import with_every_coupling, with_timeline
 from common.problem.excerpt import uncoupled_part
 from common.problem.model import Network
 from common.results.record import Answer
+from common.timeline import Timeline
 from coordinator.answer import answer
 from coordinator.context import Context
 from coordinator.contracts import approximations
@@ -32,6 +33,7 @@ from coordinator.runtime.journal import Journal, Page, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
 from coordinator.search.conclusion import Conclusion
 from coordinator.search.stages import best_certificate, first_certificate
+from coordinator.search.start import on_timeline
 
 
 def synthesize(
@@ -130,7 +132,7 @@ class _Run:
 
     def _solve(self) -> None:
         for page in self._journal.pages:
-            self._certify(page, page.snapshot)
+            self._certify(page)
         if any(own.status in ("infeasible", "unfinished") for own in self._concluded.values()):
             return
         self._align(optimizing=False)
@@ -139,24 +141,32 @@ class _Run:
         self._align(optimizing=True)
 
     def _align(self, *, optimizing: bool) -> None:
-        """Parts that close on different loops are solved again on one that suits them all."""
+        """Parts that close on different loops repeat them on one that suits them all."""
         pages = self._journal.pages
         if len(timelines := {page.snapshot.network.timeline for page in pages}) > 1:
             common = parts.common_timeline(list(timelines))
             for page in (page for page in pages if page.snapshot.network.timeline != common):
-                start = blank(with_timeline(page.snapshot.network, common), self._options)
-                page.snapshot, page.stats = start, {}
-                self._certify(page, start, may_lengthen=False)
+                self._repeat(page, common)
                 if optimizing:
                     self._optimize(page)
         self._aligned = [replace(page) for page in pages]
 
-    def _certify(self, page: Page, start: Snapshot, *, may_lengthen: bool = True) -> None:
-        self._journal.page = page
-        self._concluded.pop(page, None)
+    def _repeat(self, page: Page, timeline: Timeline) -> None:
+        self._journal.page, known = page, self._concluded.pop(page).standing
+        context = replace(known.context, may_lengthen=False)
+        context, design = on_timeline(context, known.iterate, timeline, repeated=True)
+        start = Snapshot(page.snapshot.members, context.instance.plant, design, "contracts")
+        page.snapshot, page.stats = (
+            replace(start, gains=design.laws.gains if design.laws else ()),
+            {},
+        )
+        self._concluded[page] = first_certificate(context, page.snapshot)
+
+    def _certify(self, page: Page) -> None:
+        self._journal.page, start = page, page.snapshot
         instance = self._read or Instance.of(start.network, self._workers)
         tools = self._options, self._pool, self._budget, self._journal
-        context = Context(instance, *tools, may_lengthen)
+        context = Context(instance, *tools)
         found = first_certificate(*prepare(context, start))
         if wider := loose_limits.with_true_limits(found, self._workers):
             found = self._again(replace(context, instance=wider))

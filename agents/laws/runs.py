@@ -4,7 +4,7 @@ import numpy as np
 
 from common.arrays import Array, apply, at
 from common.certificate.closed_loop import closed_loop
-from common.certificate.margins import ARITHMETIC
+from common.certificate.margins import ARITHMETIC, FORGIVEN
 from common.problem.model import Model
 from common.results.findings import Finding, broken_limits
 from common.tubes.inequalities import inequalities_of
@@ -22,17 +22,20 @@ def followed(plant: Model, law: tuple[Array, Array | None], plan: Array, offset:
     """The signals by step when the law holds the plant to a plan. `offset` enters at each step.
 
     A plan that misses the dynamics only by rounding is left as it is, since it may touch a bound.
+    For that reason, no correction of that size moves an input that is zero.
     """
     closed = closed_loop(plant.dynamics, plant.sensor.C if plant.sensor else None, *law)
     centers, n, state = plan.copy(), plant.n, plant.start.center
     deviation = np.zeros(closed.transition.shape[1])
     terms = apply(np.abs(plant.dynamics), np.abs(plan[:-1]))
+    least = FORGIVEN * np.abs(plan[:, n:]).max(initial=0)
     roundings = ARITHMETIC / 16 * np.vstack([np.zeros(n), terms])
     for step, center in enumerate(centers[:-1]):
         if (abs(state - center[:n]) <= roundings[step]).all():
             state = center[:n].copy()
         deviation[:n] = state - center[:n]
-        center[n:] += at(closed.signals, step)[n:] @ deviation
+        correction = at(closed.signals, step)[n:] @ deviation
+        center[n:] += correction * ((center[n:] != 0) | (abs(correction) > least))
         center[:n] = state
         if plant.sensor:
             deviation = at(closed.transition, step) @ deviation

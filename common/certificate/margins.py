@@ -109,6 +109,9 @@ def scores(
 
 def predicate_allowance(formula: Formula, margins: Margins, level: float, scale: Array) -> Array:
     """How far under the level each predicate may be at each step."""
+    if formula.offsets is not None:  # a series' value is a sum of its typical one and an offset
+        typical = np.abs(formula.constant) * [atom.course is not None for atom in formula.atoms]
+        margins = margins._replace(magnitude=margins.magnitude + np.nan_to_num(typical, posinf=0.0))
     threshold = np.abs(formula.constant - level)
     most = np.where(threshold > 0, _OF_THRESHOLD * threshold, np.inf)
     return np.minimum(margins.allowance(scale, level), most)

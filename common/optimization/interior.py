@@ -101,7 +101,9 @@ def minimize(
         if will_do and now.infeasibility <= goal.infeasibility:
             return Optimum(now, is_early=not is_optimal)
         is_near = max(now.gap / allowed, now.infeasibility / goal.infeasibility) <= goal.leeway
-        is_spent, last_gap = now.complementarity <= allowed < last_gap <= now.gap, now.gap
+        # Once rounding in the dual residual holds the gap up, further steps only raise it.
+        is_spent = now.complementarity <= allowed < last_gap and now.gap >= last_gap
+        last_gap = now.gap
         if is_near and (is_spent or short_steps >= _STALLED):
             return Optimum(now, is_early=False)
         if short_steps > _HOPELESS:

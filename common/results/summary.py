@@ -53,7 +53,8 @@ def summary(answer: Answer, heading: Heading) -> str:
     elif heading.sampled and answer.entries:
         lines.append(f"  robustness  no figure; the limits are guaranteed {SAMPLED}")
     if cost is not None:
-        lines.append(f"  cost        {cost:.6g}")
+        paid = f", over the transient and one lap: {heading.timeline.horizon} steps"
+        lines.append(f"  cost        {cost:.6g}{paid if heading.timeline.is_endless else ''}")
     if heading.timeline.is_endless and answer.entries:
         lines.append(f"  for ever    {cycle(heading.timeline)}")
     if forgiven:
@@ -121,11 +122,13 @@ def _coverage(status: str, stats: Table, diagnosis: list[Table]) -> list[str]:
 
 def _distance(stats: Table, scope: str) -> str:
     """How far the answer can be from the best over all logics."""
+    what = f"the {stats.get('objective', 'answer')}"
     if stats.get("gap_over_logics") is not None:
-        return f"within {stats['gap_over_logics']:.3g} of the best over all logics, with {scope}"
-    unknown = "how far this is from the best over all logics is not known"
+        gap = stats["gap_over_logics"]
+        return f"{what} is within {gap:.3g} of the best over all logics, with {scope}"
+    unknown = f"how far {what} is from the best over all logics is not known"
     if "gap" in stats:
-        return f"within {stats['gap']:.3g} of the best for this logic, with {scope}; {unknown}"
+        return f"{unknown}; it is within {stats['gap']:.3g} of the best for this one, with {scope}"
     return unknown
 
 

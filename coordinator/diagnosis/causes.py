@@ -109,7 +109,9 @@ def is_refuted(context: Context, nearest: JointSolution) -> bool:
     if not context.options.has_joint_programs or (plant := stated(context.instance.plant)) is None:
         return False
     short, owners = nearest.short(), context.instance.graph.owners
-    refuter = Refuter(context, plant, frozenset(context.instance.requirements))
+    refuter = Refuter(
+        context, plant, frozenset(context.instance.requirements), tuning.QUICK_PROOF_WORK
+    )
     return any(
         refuter.refutes(owners[r], [r], disturbed=kind) for kind in (False, True) for r in short
     )
@@ -166,7 +168,7 @@ def _causes(
     @functools.cache
     def refuter() -> Refuter | None:
         plant = stated(context.instance.plant)
-        return Refuter(context, plant, held) if plant else None
+        return Refuter(context, plant, held, tuning.PROOF_WORK) if plant else None
 
     def refuted(among: list[int], *, disturbed: bool) -> list[int]:
         """Each alone, and then the rest together, since they may conflict with one another."""

@@ -28,13 +28,15 @@ _MISSED = 1e-6
 class Refuter:
     """Looks for proofs until its work is spent. Failing to find one shows nothing."""
 
-    def __init__(self, context: Context, stated: Stated, held: Collection[int]) -> None:
+    def __init__(
+        self, context: Context, stated: Stated, held: Collection[int], work: float
+    ) -> None:
         """The `held` requirements are met together, so a proof may assume them."""
         self.instance, self.held, self._context, self._work = (
             context.instance,
             held,
             context,
-            tuning.PROOF_WORK,
+            work,
         )
         self._stated, self._scales = stated, self._as_stated(stated, self.instance.scales)
         self.network = centered(stated.network, self._as_stated(stated, self.instance.origins))

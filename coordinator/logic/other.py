@@ -14,6 +14,7 @@ from common.optimization.program import Allowance
 from common.stl.tree import Logic
 from common.tubes.local import TubeApproximation
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.solving import solve
 from coordinator.logic.offers import tighten
@@ -48,7 +49,7 @@ def _limiting(solution: JointSolution) -> list[int]:
     if not objective.ceiling:
         return solution.short()
     ordered = sorted(levels, key=lambda r: (round(levels[r], 7), r))
-    return [r for r in ordered if levels[r] < levels[ordered[0]] + 1e-4]
+    return [r for r in ordered if levels[r] < levels[ordered[0]] + tuning.NEAR]
 
 
 class Proposer:
@@ -87,7 +88,7 @@ class Proposer:
             yield self._search(large, exchanging=True)
         if (batches := self._batches()) and not self._has_searched_all:
             yield from self._whole(batches)
-            if self._is_exhausted or len(batches) > 1:
+            if self._is_exhausted:
                 return
         if self.instance.count > 1 or self.bound == -math.inf:
             yield self._each_alone(own)
@@ -106,6 +107,8 @@ class Proposer:
         if not (region.is_whole and self.context.options.has_joint_programs):
             return []
         is_linear = goal.approximation.linear and not (laws and laws.general)
+        problems = self.instance.problems
+        is_linear |= not any(effort.fresh_generators(problems[k], True) for k in region.members)
         if len(region) == 1 or not is_linear:
             return (
                 [set(region.requirements)]
@@ -148,10 +151,10 @@ class Proposer:
                 found = choose_jointly(context, *given, floor, kept=set().union(*batches) - batch)
             if found.solution and (len(batches) == 1 or found.solution.value < solution.value):
                 logic = dict(found.solution.logic)
-        # With no logic that is free of shortfall, one may still have less.
-        if len(batches) == 1 and (
-            logic or floor or not found.is_complete or not solution.failing()
-        ):
+        # The search allowed no shortfall. If every logic has some, one may still have less.
+        all_fall_short = found.is_complete and not logic and not floor and solution.failing()
+        if len(batches) == 1 and not all_fall_short:
+            # It left out what gains less than the gap, and any margin may have excluded more.
             least = solution.value - tuning.LOGIC_GAP * abs(solution.value) * bool(floor)
             self.bound = -math.inf if goal.margin else min(found.bound, least)
             self._is_exhausted = found.is_complete

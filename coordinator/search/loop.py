@@ -52,8 +52,7 @@ def search(aim: Aim, first: Standing, moves: Sequence[Move]) -> Standing:
         before = best if move.starts_afresh else present
         for found in _tried(move, aim, before):
             is_successor = present is best and not move.starts_afresh
-            lead = 0.0 if is_successor else tuning.WORTH_ANOTHER_TURN
-            if not best.beats(found, by=-lead) and (kept := aim.keep(found)):
+            if found.displaces(best, is_successor) and (kept := aim.keep(found)):
                 best = found = kept
             if not move.starts_afresh:
                 present = found

@@ -59,17 +59,17 @@ def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
 
 
 def _reweighed(aim: Optimizing, start: Standing) -> Standing:
-    """Solve again while a quadratic cost weighs so little that the solver's errors hide it.
-
-    The least cost may be zero, so the weight has a ceiling.
-    """
-    count, ceiling = len(aim.goal.costs), 1e6 * aim.goal.weight
+    """Solve again while a quadratic cost weighs so little that the solver's errors hide it."""
+    count, ceiling = len(aim.goal.costs), tuning.HEAVIEST_WEIGHT * aim.goal.weight
     while count and not has_prices(aim.goal.costs) and start.solution and aim.goal.weight < ceiling:
-        if (seen := abs(start.solution.value)) >= 1e-2 * count:
+        if (seen := abs(start.solution.value)) >= tuning.FAINT_COST * count:
             break
         aim.keep(start)
         aim.goal = replace(
-            aim.goal, weight=min(aim.goal.weight * count / max(seen, 1e-6 * count), ceiling)
+            aim.goal,
+            weight=min(
+                aim.goal.weight * count / max(seen, count / tuning.HEAVIEST_WEIGHT), ceiling
+            ),
         )
         start = aim.negotiate(start.context, start.iterate)
     return start
@@ -86,6 +86,8 @@ def _by_rounds(aim: Optimizing) -> bool:
         found = robustness_by_rounds.improve(context, found, goal)
     elif cost_by_prices.applies(context, first.iterate):
         found = cost_by_prices.improve(context, found, goal)
+    elif not context.options.has_joint_programs:
+        stats["advice"] = "--method auto, since rounds alone cannot lower this kind of cost"
     if found.certificate is not first.certificate:
         aim.kept, stats["improved"] = (
             Standing(context, found.iterate, Rank.FEASIBLE, None, found.certificate),

@@ -62,9 +62,13 @@ class Optimizing:
             if (found := certify_with_retries(context, solution, self.is_good)) is None:
                 return None
             standing = replace(standing, iterate=found.iterate, certificate=found.certificate)
-        record_bound(context, solution)
         assert standing.certificate is not None and self.kept.certificate is not None
-        if self.merit(standing.certificate) > self.merit(self.kept.certificate):
+        merit, before = self.merit(standing.certificate), self.merit(self.kept.certificate)
+        if (
+            merit >= before - tuning.TIE * abs(before) - tuning.MARGIN
+        ):  # or it is for a design that lost
+            record_bound(context, solution)
+        if merit > before:
             self.kept = standing
             if "improved" in context.journal.stats:
                 context.journal.stats["improved"] = True

@@ -75,7 +75,7 @@ def _round(context: Context, design: Iterate, stalled: list[int]) -> JointSoluti
     instance, graph, steps = context.instance, context.instance.graph, 1
     goal = JointObjective.for_contracts(design.approximation, instance.requirements)
     members = graph.around(stalled, steps) if stalled and not design.laws else range(instance.count)
-    while 2 * len(members) <= instance.count:
+    while len(members) <= tuning.REGION_SHARE * instance.count:
         solution = solve(context, region := Region(instance, members), design, goal)
         if solution.breaching() and _least_breach(context, region, design):
             return solution

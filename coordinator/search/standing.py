@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+from common import tuning
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointSolution
 from coordinator.network.certificate import Certificate
@@ -42,3 +43,9 @@ class Standing:
         if self.rank != other.rank or self.solution is None or other.solution is None:
             return self.rank > other.rank
         return self.solution.value < other.solution.value - by * abs(other.solution.value) - 1e-8
+
+    def displaces(self, best: "Standing", is_successor: bool) -> bool:
+        """The best's own successor need only be as good. Another kind of design must gain."""
+        if is_successor or self.solution is None or best.solution is None:
+            return not best.beats(self)
+        return self.beats(best, by=tuning.WORTH_ANOTHER_TURN)

@@ -9,12 +9,15 @@ from agents.laws.bands import fullness_of
 from agents.laws.widths import LinearLaws
 from common import tuning
 from common.problem.build import with_timeline
+from common.stl.tree import Logic
 from common.timeline import Timeline
 from common.tubes.law import Law
+from common.tubes.program import leaves_of
 from coordinator.context import Context
 from coordinator.contracts import approximations, effort
 from coordinator.laws.gains import with_first_laws
 from coordinator.logic.first import choose_logic
+from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 
 
@@ -84,9 +87,13 @@ def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
             yield design
 
 
-def on_timeline(context: Context, design: Iterate, timeline: Timeline) -> tuple[Context, Iterate]:
-    """The design on another timeline: with its laws where they fit, and with a logic chosen
-    anew."""
+def on_timeline(
+    context: Context, design: Iterate, timeline: Timeline, *, repeated: bool = False
+) -> tuple[Context, Iterate]:
+    """The design on another timeline, with its laws where they fit.
+
+    Its logic is chosen anew, unless it is to be `repeated` and the new loop allows that.
+    """
     before, laws, gains = context.instance, design.laws, list[Law]()
     context = replace(context, instance=before.of_same_kind(with_timeline(before.plant, timeline)))
     context.journal.note(
@@ -97,7 +104,27 @@ def on_timeline(context: Context, design: Iterate, timeline: Timeline) -> tuple[
         steps = before.plant.timeline.steps(timeline.horizon)
         gains = [law.at_steps(steps) for law in laws.gains]
     blank = Iterate.blank(context.instance, design.approximation)
-    return context, with_logic(context, with_laws(context, blank, gains))
+    moved = with_laws(context, blank, gains)
+    logic = _repeated_logic(before, design, context.instance) if repeated else None
+    return context, with_logic(context, moved) if logic is None else moved.updated(logic)
+
+
+def _repeated_logic(before: Instance, design: Iterate, after: Instance) -> dict[int, Logic] | None:
+    """What holds at each step is what held at the step that it repeats."""
+    logic = {}
+    for r in after.requirements:
+        if tree := after.tree(r):
+            held = set(leaves_of(before.formulas[r], design.logic[r]))
+            steps = map(before.plant.timeline.wrap, tree.step.tolist())
+            merits = tree.evaluate(
+                np.array(
+                    [leaf in held for leaf in zip(steps, tree.atom.tolist(), strict=True)], float
+                )
+            )
+            if not merits[-1]:
+                return None
+            logic[r] = tree.select(merits)
+    return logic
 
 
 def with_logic(context: Context, design: Iterate) -> Iterate:

@@ -9,6 +9,7 @@ from common import tuning
 from common.errors import SolverError
 from coordinator.context import Context
 from coordinator.contracts import approximations
+from coordinator.contracts.descent import descend
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
     Certified,
@@ -33,8 +34,9 @@ def give_up(nearest: Standing, moves: Sequence[Move]) -> Conclusion:
     assert known is not None
     if not context.options.has_joint_programs:
         context.journal.stats["advice"] = (
-            "--method auto, whose joint program settles a stall or proves it"
+            "--method auto, since the rounds stalled: a joint program settles that or proves it"
         )
+        descend(context, nearest.iterate, most=1)  # to hear who is short, and of what
         return Conclusion(
             "unfinished", nearest, causes.unfinished(context.instance, context.journal)
         )
@@ -79,7 +81,7 @@ def _without_the_hopeless(
 
     while short := [r for r in solution.short() if r not in given_up]:
         levels = solution.levels
-        hopeless = [r for r in short if levels[r] < levels[short[0]] / 2]
+        hopeless = [r for r in short if levels[r] < tuning.HOPELESS_SHARE * levels[short[0]]]
         if (
             1 < len(short) <= tuning.TESTED_ALONE
         ):  # which fall short even with every other giving way?

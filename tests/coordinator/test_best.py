@@ -3,7 +3,7 @@
 import pytest
 
 import tubepact
-from benchmarks import search_laws
+from benchmarks import devices, search_laws
 from tests.helpers import assert_sound, document, solve
 
 
@@ -70,6 +70,11 @@ def test_chargers_too_many_for_one_search_take_turns(monkeypatch):
 def test_the_five_laws(seed):
     misses = dict(zip(search_laws.LAWS, search_laws.trial(seed), strict=True))
     assert {law: miss for law, miss in misses.items() if miss > search_laws.TOLERANCE} == {}
+
+
+def test_an_exact_balance_holds_where_its_load_is_zero():
+    assert 0.0 in devices.problem_and_least_cost(51)[0]["series"]["load"]
+    assert search_laws.beside_a_milp(51) <= search_laws.TOLERANCE
 
 
 def test_a_law_that_is_broken_is_found_out(monkeypatch):

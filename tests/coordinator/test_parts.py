@@ -90,3 +90,22 @@ def test_a_stopped_run_has_a_certificate_for_every_part_and_resumes(monkeypatch,
         checkpoint.decode(
             json.loads(json.dumps(body | {"parts": [[0, 1], [2, 3]]})), resumed._network
         )
+
+
+def test_loops_of_coprime_lengths_are_repeated_and_not_sought_again():
+    specs = {
+        name: f"G F[0,{last}] x >= 1 and G F[0,{last}] x <= -1"
+        for name, last in (("a", 4), ("b", 6))
+    }
+    members = [member(name, spec, input_set=box(1.5)) for name, spec in specs.items()]
+    result = solve({"forever": True, "subsystem": members})
+    assert (result.status, tubepact.verify(result).failures) == ("satisfied", ())
+    assert tubepact.simulate(result, "worst", runs=2).robustness >= result.robustness
+
+
+def test_parts_that_are_solved_together_still_get_their_own_best(monkeypatch):
+    monkeypatch.setattr("common.tuning.MOST_PARTS", 0)
+    monkeypatch.setattr("common.tuning.POLISH_NONZEROS", 1500)
+    given = document("best/charger")
+    given["subsystem"] = [given["subsystem"][0] | {"name": name} for name in "abcde"]
+    assert solve(given).cost == pytest.approx(5 * 2.5028, rel=2e-3)

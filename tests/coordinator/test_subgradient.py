@@ -50,7 +50,7 @@ def test_it_raises_the_robustness_by_asking_for_more():
 def test_a_stall_proves_nothing():
     result = solve(scalar("G[2,2] x >= 5"), method="subgradient")
     assert (result.status, result.diagnosis[0]["cause"]) == ("unfinished", "unknown")
-    assert "--method auto" in str(result)
+    assert (result.diagnosis[0]["subsystem"], "--method auto" in str(result)) == ("a", True)
 
 
 @pytest.mark.parametrize("name", LARGE)

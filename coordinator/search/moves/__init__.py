@@ -16,6 +16,6 @@ def every_move() -> list[Move]:
         LongerTransient(),
         HopefulLogic(),
         WiderViews(),
-        RicherTubes(),
         OtherLoop(),
+        RicherTubes(),
     ]

@@ -30,7 +30,7 @@ class BetterLaws(Move):
                 best = found
         if best.solution and effort.can_redesign(best.context, best.iterate):
             best = self._for_prices(aim, best)
-        if best is not present:
+        if best.beats(present, by=tuning.WORTH_ANOTHER_TURN):  # or it would only void the bounds
             yield best
 
     def _for_prices(self, aim: Aim, best: Standing) -> Standing:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from common import tuning
-from common.stl.tree import Logic
 from coordinator.contracts import effort
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import solve
@@ -51,11 +50,11 @@ class HopefulLogic(Move):
     starts_afresh = True
 
     def __init__(self) -> None:
-        self._tried: set[tuple[Logic, ...]] = set()
+        self._is_tried = False
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
         context, design, known = present.context, present.iterate, present.solution
-        if self._tried or design.laws is None or known is None or present.rank is not Rank.SHORT:
+        if self._is_tried or design.laws is None or known is None or present.rank is not Rank.SHORT:
             return
         if not context.options.has_joint_programs or not any(
             map(context.instance.branches, known.short())
@@ -63,7 +62,7 @@ class HopefulLogic(Move):
             return
         if not effort.affords(context, design, tuning.AFFORDABLE_SECONDS):
             return
-        self._tried.add(design.logic)
+        self._is_tried = True
         tied = frozenset(r for r, leaves in enumerate(design.logic) if leaves)
         tubes = replace(design.approximation, spread="least")
         goal = JointObjective("least level", "logic", tubes, tuning.MARGIN, tied=tied, ceiling=1.0)

@@ -2,6 +2,7 @@
 
 It believes nothing of a result's state tubes. It takes the inputs and the contracts, propagates
 every tube exactly, and lets whatever leaves a contract act on the neighbours with no feedback.
+Those that have views are followed together, in their one closed loop.
 """
 
 from fractions import Fraction
@@ -118,10 +119,56 @@ def _trajectory(network: Any, tubes: Any) -> list[list[tuple[Any, Any]]]:
     return steps
 
 
+def _together(network: Any, tubes: Any, members: list[int]) -> list[dict[int, Any]]:
+    """By step, the exact sections of some with linear laws. Their columns mean the same in each."""
+    models, steps = network.models, []
+
+    def widened(states: dict[int, Any], generators: dict[int, Any]) -> dict[int, Any]:
+        blocks = {
+            k: [
+                own if j == k else np.zeros((models[k].n, own.shape[1]))
+                for j, own in generators.items()
+            ]
+            for k in members
+        }
+        return {k: np.hstack([states[k], _exact(np.hstack(blocks[k]))]) for k in members}
+
+    states = {k: _exact(models[k].start.center[:, None]) for k in members}
+    states = widened(states, {k: models[k].start.generators for k in members})
+    for t in range(network.horizon + 1):
+        now = {}
+        for k in members:
+            gain = _exact(at(tubes[k].gain, t % network.horizon)) * (t < network.horizon)
+            plan, inputs = _exact(tubes[k].center[t]), gain @ states[k]
+            inputs[:, 0] += plan[models[k].n :] - gain @ plan[: models[k].n]
+            now[k] = np.vstack([states[k], inputs])
+        steps.append(now)
+        if t < network.horizon:
+            for k, model in ((k, models[k]) for k in members):
+                signals = np.vstack([now[k], *(now[j][models[j].seen] for j in model.sources)])
+                states[k] = (
+                    _exact(np.hstack([at(model.dynamics, t), at(model.inflow, t)])) @ signals
+                )
+                states[k][:, 0] += _exact(at(model.noise_center, t))
+            states = widened(states, {k: at(models[k].noise_generators, t) for k in members})
+    return steps
+
+
 def check(result: Table) -> Exact:
     """The guarantee of a result, given as its plain data."""
     network = stored_network(result)
-    steps = _trajectory(network, read_tubes(network, result["subsystems"]))
+    tubes = read_tubes(network, result["subsystems"])
+    steps, viewed = _trajectory(network, tubes), [k for k, own in enumerate(tubes) if own.view]
+    for now, sections in zip(steps, _together(network, tubes, viewed), strict=True):
+        for k, section in sections.items():
+            now[k] = section, now[k][1][:, :0]
+
+    def least(owners: list[tuple[int, Any]], now: list[Any]) -> Any:
+        if not owners or not all(k in viewed for k, _ in owners):
+            return sum(_least(_exact(row), *now[k]) for k, row in owners)
+        image = sum(_exact(row) @ now[k][0] for k, row in owners)
+        return image[0] - np.abs(image[1:]).sum()
+
     lowest, breach = np.inf, 0.0
     formulas = [
         (m.formula, [[(k, row)] for row in m.formula.matrix])
@@ -134,7 +181,7 @@ def check(result: Table) -> Exact:
     for formula, terms in formulas:
         values = [
             [
-                float(sum((_least(_exact(row), *now[k]) for k, row in owners), Fraction(constant)))
+                float(least(owners, now) + Fraction(constant))
                 if np.isfinite(constant)
                 else constant
                 for now, constant in zip(steps, own, strict=True)

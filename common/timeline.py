@@ -71,7 +71,8 @@ class Timeline(NamedTuple):
         return self.start + max(-((self.start - steps) // self.period), 1) * self.period
 
     def _by_lap(self, values: Array) -> Array:
-        return values[self.start :].reshape(-1, self.period, *values.shape[1:])
+        laps = (len(values) - self.start) // self.period
+        return values[self.start :].reshape(laps, self.period, *values.shape[1:])
 
     def summed_over_laps(self, values: Array, *, backward: bool = False) -> Array:
         """Values over some `whole_laps`, each plus those of the earlier laps, or of the later."""

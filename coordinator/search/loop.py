@@ -52,7 +52,9 @@ def search(aim: Aim, first: Standing, moves: Sequence[Move]) -> Standing:
         before = best if move.starts_afresh else present
         for found in _tried(move, aim, before):
             is_successor = present is best and not move.starts_afresh
-            if found.displaces(best, is_successor) and (kept := aim.keep(found)):
+            if found.displaces(best, on_a_tie=is_successor or aim.is_decisive) and (
+                kept := aim.keep(found)
+            ):
                 best = found = kept
             if not move.starts_afresh:
                 present = found

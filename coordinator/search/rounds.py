@@ -26,6 +26,8 @@ class Agreement(NamedTuple):
     """The subsystems whose potentials are not zero, the worst first."""
     points: dict[int, Array]
     """Of those whose contracts a joint program settled."""
+    may_settle: bool = True
+    """False once such a program has failed. Asking for less would seldom change that."""
 
 
 def by_rounds(context: Context, offered: Iterate) -> Certified | Agreement:
@@ -39,17 +41,21 @@ def by_rounds(context: Context, offered: Iterate) -> Certified | Agreement:
     found = certified_with(context, widened(context, offered, spares[0]), spares[0], most)
     for spare in spares[1:]:
         if not isinstance(found, Certified):
-            found = certified_with(context, found.iterate, spare, most)
+            found = certified_with(context, found.iterate, spare, most, found.may_settle)
     return found
 
 
 def certified_with(
-    context: Context, offered: Iterate, spare: float, most: float = math.inf
+    context: Context,
+    offered: Iterate,
+    spare: float,
+    most: float = math.inf,
+    may_settle: bool = True,
 ) -> Certified | Agreement:
     """With this much robustness to spare, in at most so many rounds."""
     if offered.approximation.view:
         return _in_views(context, offered, spare, most)
-    found = agree(context, offered, spare, most)
+    found = agree(context, offered, spare, most, may_settle)
     if found.short:
         return found
     certificate = certify(context, found.iterate, found.points, spare)
@@ -103,13 +109,15 @@ def _in_views(context: Context, start: Iterate, spare: float, most: float) -> Ce
     return Agreement(start, [], {})
 
 
-def agree(context: Context, start: Iterate, spare: float, most: float = math.inf) -> Agreement:
+def agree(
+    context: Context, start: Iterate, spare: float, most: float = math.inf, may_settle: bool = True
+) -> Agreement:
     """Subgradient rounds. If they leave few short, a small joint program settles each one's
     stall."""
     iterate, short = descend(context, start, spare, most)
     short, points = _worst_first(context, short), dict[int, Array]()
-    if not effort.settles_stalls(context, iterate, len(short)):
-        return Agreement(iterate, short, points)
+    if not (may_settle and effort.settles_stalls(context, iterate, len(short))):
+        return Agreement(iterate, short, points, may_settle)
     goal = JointObjective.for_contracts(iterate.approximation, context.instance.requirements)
     goal = replace(goal, margin=3 * tuning.MARGIN, spare=spare)
     while short:
@@ -117,7 +125,7 @@ def agree(context: Context, start: Iterate, spare: float, most: float = math.inf
             break
         iterate, points = solution.iterate, points | solution.points
         short = [k for k in short if k not in solution.region]
-    return Agreement(iterate, short, points)
+    return Agreement(iterate, short, points, may_settle=not short)
 
 
 def _settled(
@@ -130,7 +138,7 @@ def _settled(
         solution = solve(context, Region(context.instance, members), start, goal)
         if not (failing := sorted(set(solution.failing()))):
             return solution
-        room = min(len(members) // 2, min(most, context.instance.count // 2) - len(members))
+        room = min(len(members) // 2, min(most, context.instance.count // 4) - len(members))
         if not (added := graph.nearest(failing, max(room, 0), members)):
             break
         members.update(added)

@@ -44,8 +44,8 @@ class Standing:
             return self.rank > other.rank
         return self.solution.value < other.solution.value - by * abs(other.solution.value) - 1e-8
 
-    def displaces(self, best: "Standing", is_successor: bool) -> bool:
-        """The best's own successor need only be as good. Another kind of design must gain."""
-        if is_successor or self.solution is None or best.solution is None:
+    def displaces(self, best: "Standing", *, on_a_tie: bool) -> bool:
+        """A richer design must gain to be worth its size. But if it fails as well, it shows why."""
+        if on_a_tie or self.solution is None or best.solution is None:
             return not best.beats(self)
         return self.beats(best, by=tuning.WORTH_ANOTHER_TURN)

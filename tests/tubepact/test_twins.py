@@ -18,7 +18,8 @@ SANITIZED, LAST = ("-O0", "-fsanitize=undefined"), 2**63 - 1
 
 
 def linked():
-    given = scalar("G abs(x) <= 1", disturbance_set=box(0.05)) | FOR_EVER
+    """Its sensor is so noisy that a law with a memory does best."""
+    given = scalar("G abs(x) <= 1", disturbance_set=box(0.05), noise_set=box(0.2)) | FOR_EVER
     source = {"name": "b", "states": ["x"], "A": [[0.5]], "x0": [0], "disturbance_set": box(0.1)}
     given["subsystem"].append(source)
     given["coupling"] = [{"to": "a", "from": "b", "A": [[0.5]]}]

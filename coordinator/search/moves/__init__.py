@@ -1,5 +1,6 @@
 """What the search may change. To add a move, write a `Move` and list it here."""
 
+from common import tuning
 from coordinator.search.loop import Move
 from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.moves.logic import HopefulLogic, OtherLogic
@@ -11,7 +12,7 @@ from coordinator.search.moves.views import WiderViews
 def every_move() -> list[Move]:
     """The cheapest first. Each remembers what it has tried."""
     return [
-        BetterLaws(),
+        BetterLaws(tuning.BETTER_GAINS),
         OtherLogic(),
         LongerTransient(),
         HopefulLogic(),

@@ -17,7 +17,7 @@ from coordinator.search.standing import Rank, Standing
 class BetterLaws(Move):
     """Each design is for a running mean of the duals, those of designs that lost included."""
 
-    def __init__(self, most: int = tuning.BETTER_GAINS) -> None:
+    def __init__(self, most: int) -> None:
         self._most = most
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:

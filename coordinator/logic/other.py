@@ -151,6 +151,8 @@ class Proposer:
                 found = choose_jointly(context, *given, floor, kept=set().union(*batches) - batch)
             if found.solution and (len(batches) == 1 or found.solution.value < solution.value):
                 logic = dict(found.solution.logic)
+        if not found.is_complete and found.bound == -math.inf:  # it was too large to start
+            self._has_searched_all = False
         # The search allowed no shortfall. If every logic has some, one may still have less.
         all_fall_short = found.is_complete and not logic and not floor and solution.failing()
         if len(batches) == 1 and not all_fall_short:

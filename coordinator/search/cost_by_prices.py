@@ -70,7 +70,7 @@ class _Prices:
         parameters = self.iterate.parameters * np.where(layout.is_size, tuning.WIDENING, 1)
         for centers, sizes in zip(layout.centers, layout.sizes, strict=True):
             parameters[sizes] += tuning.NEXT_MOVE * self.change[centers]
-        iterate, short, _ = agree(context, replace(self.iterate, parameters=parameters), 0.0)
+        iterate, short, *_ = agree(context, replace(self.iterate, parameters=parameters), 0.0)
         if short:
             return None
         context.journal.report("cost")

@@ -134,10 +134,10 @@ def measure(folder: Path, quick: bool) -> str:
 
 
 def backends(folder: Path, quick: bool) -> str:
-    """The smaller network of each kind, on two processes and then on two Ray actors."""
+    """The largest network of each kind, on two processes and then on two Ray actors."""
     rows = list[list[object]]()
     for name, make, sizes in _NETWORKS:
-        for size in _sizes(make, (min(sizes),), quick):
+        for size in _sizes(make, (max(sizes),), quick):
             problem = make(size, _SEED)
             for backend in ("processes",) if quick else ("processes", "ray"):
                 found = _solved(problem, folder, backend)

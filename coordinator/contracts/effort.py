@@ -78,7 +78,7 @@ def _plan_seconds(region: Region, sample: Sequence[LocalProblem]) -> float:
     )
     if _is_large(region):
         return 0.3 + rows * (3e-5 + 2e-6 * entries)
-    return 0.1 + rows * (2e-5 + 3e-9 * band**2 + 3e-7 * entries**2)
+    return 0.1 + rows * (2e-5 + 3e-9 * band**2 + 1.5e-8 * entries**2)
 
 
 def one_factor_fits(instance: Instance) -> bool:

@@ -36,7 +36,7 @@ def checkout(folder: Path) -> Path | None:
 def _problems(seed: int, quick: bool) -> dict[str, tuple[Table, tuple[str, ...]]]:
     """Each with its options. Those with no seed are the same every time."""
     if quick:
-        return {"homes": (large_networks.homes(6, seed), ())}
+        return {"mesh": (large_networks.stiff_mesh(6, seed), ())}
     sized = {
         "mesh": (large_networks.stiff_mesh, (1000, 10_000)),
         "masses": (large_networks.masses, (2000,)),

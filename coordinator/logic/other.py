@@ -68,7 +68,9 @@ class Proposer:
 
     def _allowance(self, work: float) -> Allowance:
         """A user who gives a time limit wants it used, where the status is at stake."""
-        if self.decisive and (limit := self.context.options.time_limit):
+        if not self.decisive:
+            return self.context.allowance(work)._replace(nonzeros=tuning.POLISH_NONZEROS)
+        if limit := self.context.options.time_limit:
             return Allowance(math.inf, max(self.context.budget.remaining - limit / 4, 0.1))
         return self.context.allowance(work)
 
@@ -86,7 +88,7 @@ class Proposer:
         own = [r for r in limiting if r in solution.region and instance.branches(r)]
         if objective.kind == "cost" and (large := [k for k in own if self._is_large(k)]):
             yield self._search(large, exchanging=True)
-        if (batches := self._batches()) and not self._has_searched_all:
+        if not self._has_searched_all and (batches := self._batches()):
             yield from self._whole(batches)
             if self._is_exhausted:
                 return
@@ -107,8 +109,8 @@ class Proposer:
         if not (region.is_whole and self.context.options.has_joint_programs):
             return []
         is_linear = goal.approximation.linear and not (laws and laws.general)
-        problems = self.instance.problems
-        is_linear |= not any(effort.fresh_generators(problems[k], True) for k in region.members)
+        entering = (effort.fresh_generators(own, True) for own in self.instance.problems)
+        is_linear = is_linear or not any(entering)
         if len(region) == 1 or not is_linear:
             return (
                 [set(region.requirements)]
@@ -130,8 +132,6 @@ class Proposer:
 
         context, solution, self._has_searched_all = self.context, self.solution, len(batches) == 1
         allowance = self._allowance(self.own_work / len(batches))
-        if not self.decisive:
-            allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
         goal, floor, logic = (
             replace(solution.objective, margin=self._margin()),
             self._floor(),
@@ -193,8 +193,6 @@ class Proposer:
                 replace(local, margin=self._margin(), reward=max(local.reward, 1), ceiling=ceiling),
             )
         allowance = self._allowance(self.own_work)
-        if not self.decisive:
-            allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
         context.journal.begin("other logic")
         with context.journal.timing("logic"):
             kind = ExchangeBranches if exchanging else ChooseLogic
@@ -251,8 +249,6 @@ class Proposer:
         )
         for region, carries_tubes in regions:
             allowance = self._allowance(self.joint_work / len(regions))
-            if not self.decisive:
-                allowance = allowance._replace(nonzeros=tuning.POLISH_NONZEROS)
             undisturbed = TubeApproximation(spread="none")
             for tubes in dict.fromkeys([objective.approximation] * carries_tubes + [undisturbed]):
                 context.budget.check()

@@ -35,6 +35,12 @@ class Iterate:
             ((),) * len(instance.requirements), np.zeros(instance.layout.size), approximation
         )
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether some tube grows without end, and not all have general ones in their place."""
+        laws = self.laws
+        return bool(laws and laws.unbounded and len(laws.general) < len(laws.gains))
+
     def with_laws(self, laws: LinearLaws, layout: ParameterLayout) -> "Iterate":
         """Under other linear laws, with the least contracts that they keep."""
         return replace(self.updated({}, zip(layout.sizes, laws.sizes, strict=True)), laws=laws)

@@ -39,11 +39,10 @@ class Optimizing:
     def negotiate(
         self, context: Context, design: Iterate, rival: Standing | None = None
     ) -> Standing:
-        laws = design.laws
-        if laws and laws.unbounded and len(laws.general) < context.instance.count:
+        if design.is_unbounded:
             return Standing(context, design, Rank.UNBOUNDED)
         region = Region.whole(context.instance)
-        if self.region and self.region.instance is context.instance and not laws:
+        if self.region and self.region.instance is context.instance and not design.laws:
             region = self.region
         solution = solve(context, region, design, self.goal.under(design))
         if not (rival and rival.solution and solution.value >= rival.solution.value):

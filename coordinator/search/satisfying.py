@@ -43,8 +43,8 @@ class Satisfying:
     def negotiate(
         self, context: Context, design: Iterate, rival: Standing | None = None
     ) -> Standing:
-        laws, stalled = design.laws, list[int]()
-        if laws and laws.unbounded and len(laws.general) < context.instance.count:
+        stalled = list[int]()
+        if design.is_unbounded:
             return Standing(context, design, Rank.UNBOUNDED)
         if effort.subgradient_rounds(context, design) and not (
             rival and context.options.has_joint_programs

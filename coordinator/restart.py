@@ -193,7 +193,7 @@ class _Restart:
         viewed = self._in_view_of(members)
         if not any(len(part.models[k].shares) for k in viewed or members):
             part, places = excerpt(part, viewed or members)
-        if not all(model.has_box_templates for model in part.models):
+        if any(model.has_template for model in part.models):
             return None
         if any(self.network.models[k].guarded for k in members):
             return None  # freedom is shared out over the whole network

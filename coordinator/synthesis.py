@@ -206,11 +206,13 @@ def _set_aside(page: Page) -> Iterator[None]:
 def prepare(context: Context, start: Snapshot) -> tuple[Context, Snapshot]:
     """Deal out the subsystems, and fix the templates, and with them the number of parameters."""
     instance, fresh = context.instance, blank(context.instance.plant, context.options).iterate
+    if start.iterate.approximation.linear:
+        instance = instance.with_boxes()
     with context.journal.timing("setup"):
         context.pool.check = context.budget.check
         context.agents.await_workers()
-        featured = enumerate(instance.plant.featured)
-        if wanting := [k for k, model in featured if model.wants_uncoupled_template]:
+        models = enumerate(instance.plant.models_at_hand)
+        if wanting := [k for k, model in models if model.wants_uncoupled_template]:
             tubes = context.agents.ask(UncoupledTube(fresh.approximation), dict.fromkeys(wanting))
             instance = instance.with_templates(tubes)
     if start.stage == "logic" or len(start.iterate.parameters) != instance.layout.size:

@@ -55,12 +55,12 @@ def _redesigned(
         )
         for k, problem in enumerate(group.problems)
     ]
-    # An ideal problem has general tubes to fall back on, so a joint design does not pay there.
-    ideal, gains = all(problem.model.is_ideal for problem in group.problems), None
-    if len(group) <= tuning.JOINT_DESIGN and not ideal and not laws.unbounded:
+    gains = None
+    if group.is_joint and not laws.unbounded:
         gains = JointDesign(designs, group.sources).minimized(terms, iterations)
     gains = gains or _one_by_one(group, laws, designs, terms)
-    chosen = [new or old for new, old in zip(gains, laws.gains, strict=True)]
+    pairs = enumerate(zip(gains, laws.gains, strict=True))
+    chosen = [old if new is None or k in group.kept else new for k, (new, old) in pairs]
     return laws if chosen == list(laws.gains) else _laws(group, chosen, laws.envelopes)
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 
 from common.problem.model import Model
@@ -30,6 +30,10 @@ class Group:
 
     logic: Sequence[Logic] = ()
     """By member, if it is chosen."""
+    is_joint: bool = False
+    """Whether the members' laws are designed all together, or else one by one."""
+    kept: Container[int] = ()
+    """The members whose laws stay as they are."""
 
     @property
     def view(self) -> tuple[int, ...]:

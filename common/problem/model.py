@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -256,8 +256,13 @@ class Model:
         return len(self.states)
 
     @property
-    def has_box_templates(self) -> bool:
-        return all(isinstance(kind, str) and kind == "box" for kind in self.templates)
+    def has_template(self) -> bool:
+        """Whether it has a contract, and asks for another shape than a box."""
+        is_box = all(isinstance(kind, str) and kind == "box" for kind in self.templates)
+        return bool(len(self.seen)) and not is_box
+
+    def with_box_contract(self) -> "Model":
+        return replace(self, templates=("box", "box"))
 
     @property
     def wants_uncoupled_template(self) -> bool:
@@ -317,16 +322,16 @@ class Network:
     """Those that workers found for it: its own, and any that an older checkpoint may have."""
 
     @property
-    def featured(self) -> Sequence[Model]:
-        """The models that may have a cost, a sensor, an error, a rate, a template or a loop.
+    def models_at_hand(self) -> Sequence[Model]:
+        """Its models, or none if the workers hold them.
 
-        Workers read only problems that have none of these.
+        They hold only models with no cost, sensor, error, rate, template or loop.
         """
         return () if self.text else self.models
 
     @property
     def timeline(self) -> Timeline:
-        return self.featured[0].timeline if self.featured else Timeline(self.horizon)
+        return self.models_at_hand[0].timeline if self.models_at_hand else Timeline(self.horizon)
 
     @functools.cached_property
     def index(self) -> dict[str, int]:
@@ -336,16 +341,20 @@ class Network:
     @property
     def is_determined(self) -> bool:
         """Whether nothing is left to design: every subsystem has a given law, or no input."""
-        is_fixed = all(m.law or not m.inputs for m in self.featured)
-        return bool(self.featured) and is_fixed and not self.has_guards
+        is_fixed = all(m.law or not m.inputs for m in self.models_at_hand)
+        return bool(self.models_at_hand) and is_fixed and not self.has_guards
+
+    @functools.cached_property
+    def has_templates(self) -> bool:
+        return any(model.has_template for model in self.models_at_hand)
 
     @functools.cached_property
     def has_guards(self) -> bool:
-        return any(model.guarded for model in self.featured)
+        return any(model.guarded for model in self.models_at_hand)
 
     @functools.cached_property
     def is_ideal(self) -> bool:
-        return all(model.is_ideal for model in self.featured)
+        return all(model.is_ideal for model in self.models_at_hand)
 
     @property
     def between_steps(self) -> bool:

@@ -169,8 +169,8 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 error_origin=origins[k],
                 inflow_origin=np.concatenate([[], *(origins[j] for j in gains[k])]),
             )
-        if held and held.is_inexact and not models[k].has_box_templates:
-            models[k] = replace(models[k], templates=("box", "box"))
+        if held and held.is_inexact and models[k].has_template:
+            models[k] = models[k].with_box_contract()
             notes.append(_BOXED)
         if k in copied:
             models[k] = replace(models[k], dynamics=models[k].dynamics + copied[k])

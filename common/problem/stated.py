@@ -60,7 +60,7 @@ class Stated:
         self._gains = collections.defaultdict[int, dict[int, Array]](dict)
         """Under an exact hold, by target and source, how states enter the states' derivatives."""
         regions = Regions(SolvedGeometry(), h)
-        if plant.featured and (self.series or self._method != "none"):
+        if plant.models_at_hand and (self.series or self._method != "none"):
             given = outline(document)
             series, self._dt = read_series(given), given.dt or 0.0
             if plant.timeline.is_endless:

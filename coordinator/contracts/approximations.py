@@ -24,8 +24,8 @@ def keeps_laws(network: Network, options: Options) -> bool:
 
 def first(network: Network, options: Options) -> TubeApproximation:
     """The tubes that a run starts with."""
-    memory, models = options.memory, network.featured
-    templated = [m for m in models if len(m.seen) and not m.has_box_templates]
+    memory, models = options.memory, network.models_at_hand
+    templated = [model for model in models if model.has_template]
     measured = [model.name for model in models if model.sensor]
     if measured and options.feedback == "general":
         raise InputError(
@@ -38,21 +38,18 @@ def first(network: Network, options: Options) -> TubeApproximation:
             f"subsystem '{guarded[0]}' is guarded: its backup is a linear law; "
             "expected no general feedback"
         )
-    if not network.is_ideal and templated:
+    if unfit := [model.name for model in templated if not model.is_ideal]:
         raise InputError(
-            f"subsystem '{templated[0].name}': a problem with forever, a sensor, a guard or a "
-            "model error needs box contracts; remove its template"
+            f"subsystem '{unfit[0]}': with forever, a sensor, a guard or a model error it needs a "
+            "box contract; remove its template"
         )
-    if options.feedback == "linear" and templated:
+    is_viewed = options.view not in ("auto", 0)
+    if templated and (is_viewed or options.feedback == "linear"):
         raise InputError(
-            f"feedback: linear laws need box contracts, and subsystem '{templated[0].name}' has a "
-            "template; remove it, or use general feedback"
+            f"{'view' if is_viewed else 'feedback'}: linear laws need box contracts, and subsystem "
+            f"'{templated[0].name}' has a template; remove it, or leave this option out"
         )
-    if options.view not in ("auto", 0):
-        if templated:
-            raise InputError(
-                f"view: it needs box contracts, and subsystem '{templated[0].name}' has a template"
-            )
+    if is_viewed:
         return viewed(WHOLE_VIEW if options.view == "all" else int(options.view))
     long = options.feedback == "auto" and network.horizon > tuning.SHORT_HORIZON
     if keeps_laws(network, options) or (long and not (templated or memory)):

@@ -122,7 +122,9 @@ def seconds_for(context: Context, region: Region, tubes: TubeApproximation) -> f
 
 def slowdown_by_squares(instance: Instance) -> float:
     """How many times longer general tubes take to close on a loop under a quadratic cost."""
-    has_squares = any(model.cost and model.cost.weight.any() for model in instance.network.featured)
+    has_squares = any(
+        model.cost and model.cost.weight.any() for model in instance.network.models_at_hand
+    )
     is_paid = instance.network.objective == "cost" and instance.plant.timeline.is_endless
     return _SQUARES if has_squares and is_paid else 1.0
 
@@ -151,6 +153,12 @@ def further_programs(context: Context, design: Iterate) -> int:
 def designs_each(instance: Instance) -> bool:
     """Whether each subsystem gets a design of its own. Otherwise like ones share one."""
     return not instance.partition.is_grouped
+
+
+def designs_together(problems: Sequence[LocalProblem]) -> bool:
+    """Whether one descent moves all their laws. It does not pay where general tubes can serve."""
+    is_ideal = all(problem.model.is_ideal for problem in problems)
+    return len(problems) <= tuning.JOINT_DESIGN and not is_ideal
 
 
 def whole_view_is_cheap(instance: Instance) -> bool:

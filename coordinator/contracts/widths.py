@@ -13,6 +13,7 @@ from common.arrays import Array, Indices
 from common.tubes.law import Law
 from common.tubes.local import WHOLE_VIEW, Envelope, TubeApproximation
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.network.instance import Instance
 
 _tokens = itertools.count()
@@ -25,7 +26,8 @@ def group_of(context: Context, tubes: TubeApproximation, leader: Indices | None 
     leaders, place = np.unique(leader, return_inverse=True)
     problems = [instance.problems[k] for k in leaders.tolist()]
     sources = [place[instance.graph.sources[k]].tolist() for k in leaders.tolist()]
-    group = Group(problems, sources, tubes, context.budget.remaining)
+    is_joint = effort.designs_together(problems)
+    group = Group(problems, sources, tubes, context.budget.remaining, is_joint=is_joint)
     if not tubes.view:
         return group
     views = [instance.views.of(k, tubes.view) for k in range(instance.count)]

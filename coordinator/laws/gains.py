@@ -126,6 +126,9 @@ class PricedDesign:
         ]
         before, group = picked([laws], leaders.tolist()), group_of(context, tubes, leader)
         group = replace(group, logic=[best.iterate.logic[k] for k in leaders.tolist()])
+        if best.objective.purpose == "margin":  # a guard has a better use for its inputs
+            guarded = {k for k, own in enumerate(group.problems) if own.model.guarded}
+            group = replace(group, kept=guarded)
         moved = context.agents.call(design.laws_for_prices, group, before, prices, spare, caution)
         if moved.gains == before.gains:
             return None

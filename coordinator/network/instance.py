@@ -94,6 +94,13 @@ class Instance:
         layout, _, shards = _dealt(problems, self.graph, self.partition)
         return replace(self, problems=problems, layout=layout, shards=shards)
 
+    def with_boxes(self) -> "Instance":
+        """With a box for every contract, as linear laws need."""
+        if not self.plant.has_templates:
+            return self
+        models = tuple(model.with_box_contract() for model in self.plant.models)
+        return self.of_same_kind(replace(self.plant, models=models))
+
     @property
     def count(self) -> int:
         """Of the subsystems."""

@@ -37,7 +37,7 @@ def _components(network: Network) -> list[list[int]]:
 
 def _kind(model: Model) -> Hashable:
     """What bears on the laws and the tubes that a subsystem may have."""
-    return model.is_ideal, model.guarded, model.law is None, model.has_box_templates
+    return model.is_ideal, model.guarded, model.law is None, model.has_template
 
 
 def common_timeline(timelines: Sequence[Timeline]) -> Timeline:

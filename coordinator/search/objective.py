@@ -134,9 +134,7 @@ def _with_margin(first: Standing) -> Standing:
     aim, is_quick = Optimizing(goal, first), effort.affords(context, design, tuning.QUICK_SECONDS)
     best = first if known else aim.negotiate(context, design)
     assert best.solution is not None
-    if (
-        design.laws and is_quick and not context.instance.network.has_guards
-    ):  # guards need the inputs
+    if design.laws and is_quick:
         most = min(
             band * goal.level_reward / (goal.unit or 1), -best.solution.bound_on_any_feedback
         )

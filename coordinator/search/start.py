@@ -21,15 +21,9 @@ from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 
 
-def may_take_views(context: Context) -> bool:
-    models = context.instance.network.featured
-    boxes = all(model.has_box_templates or not len(model.seen) for model in models)
-    return context.options.may_widen and boxes
-
-
 def with_laws(context: Context, blank: Iterate, gains: Sequence[Law] = ()) -> Iterate:
     """Laws, unless their `gains` are known, and the narrowest views under which they could work."""
-    if not gains and may_take_views(context) and (depth := _first_view(context)):
+    if not gains and context.options.may_widen and (depth := _first_view(context)):
         blank = replace(blank, approximation=approximations.viewed(depth))
     if not blank.approximation.linear:
         return blank
@@ -44,12 +38,13 @@ def with_laws(context: Context, blank: Iterate, gains: Sequence[Law] = ()) -> It
 def _first_view(context: Context) -> int:
     """Laws that are given, and links, are about the closed loop; so they start with a view.
 
-    So does a dense network, whose contracts take longer to find than its whole closed loop.
+    So does a dense network, whose contracts take longer to find than its whole closed loop. But
+    templates are tried first, since the user asked for them.
     """
-    network = context.instance.network
-    wanted = network.is_determined or any(model.law for model in network.featured)
-    has_links = any(model.sensor and model.sensor.arrivals for model in network.featured)
-    if not (wanted or has_links or effort.is_dense(context.instance)):
+    network, models = context.instance.network, context.instance.network.models_at_hand
+    wanted = network.is_determined or any(model.law for model in models)
+    has_links = any(model.sensor and model.sensor.arrivals for model in models)
+    if network.has_templates or not (wanted or has_links or effort.is_dense(context.instance)):
         return 0
     return next(context.instance.views.depths(exact=network.is_determined), 0)
 
@@ -61,7 +56,12 @@ def _overfills(context: Context, laws: LinearLaws) -> bool:
 def _is_hopeless(context: Context, design: Iterate) -> bool:
     """Whether the widths alone show that the contracts on the border will not do."""
     laws = design.laws
-    if laws is None or laws.general or not may_take_views(context) or not _overfills(context, laws):
+    if (
+        laws is None
+        or laws.general
+        or not context.options.may_widen
+        or not _overfills(context, laws)
+    ):
         return False
     pairs = zip(laws.widths, laws.own_widths, strict=True)
     share = 1 - tuning.BORDER_MATTERS
@@ -85,6 +85,22 @@ def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
             return
         if depth == depths[-1] or not _overfills(context, design.laws):
             yield design
+
+
+def in_boxes(context: Context, design: Iterate) -> tuple[Context, Iterate]:
+    """The design's logic and plan, with a box in place of every template."""
+    before, after = context.instance, context.instance.with_boxes()
+    if after is before:
+        return context, design
+    context.journal.note("trying views, under which every contract is a box")
+    places = zip(
+        [*after.layout.centers, *after.layout.shares],
+        [*before.layout.centers, *before.layout.shares],
+        strict=True,
+    )
+    plan = [(new, design.parameters[old]) for new, old in places]
+    blank = replace(Iterate.blank(after, design.approximation), logic=design.logic)
+    return replace(context, instance=after), blank.updated({}, plan)
 
 
 def on_timeline(

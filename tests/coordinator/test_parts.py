@@ -54,6 +54,44 @@ def test_a_guard_does_not_take_the_others_views(coupled):
     )
 
 
+def with_a_listener(given, **keys):
+    """`z` hears the first subsystem, and is heard by `y`."""
+    defaults, first = given.pop("defaults", {}), given["subsystem"][0]["name"]
+    given["subsystem"] = [defaults | own for own in given["subsystem"]]
+    n = len(given["subsystem"][0]["states"])
+    given["subsystem"] += [
+        member("z", "G abs(x) <= 5", A=[[0.5]], state_template=[[2.0]]),
+        member("y", "G abs(x) <= 5", A=[[0.5]], **keys),
+    ]
+    given["coupling"] += [
+        {"to": "z", "from": first, "A": [[0.01] * n]},
+        {"to": "y", "from": "z", "A": [[0.1]]},
+    ]
+    return given
+
+
+def test_a_template_does_not_take_the_others_views(tmp_path):
+    given = document("strong/stiff_masses") | {"forever": False, "horizon": 8}
+    given["defaults"]["spec"] = "G abs(x) <= 0.0002"
+    given = with_a_listener(given)
+    assert solve(given, view=0).status == "violated"
+    result = solve(given, checkpoint=tmp_path / "state")
+    assert (result.status, result.stats["view"] > 0) == ("satisfied", True)
+    assert tubepact.verify(result).failures == ()
+    assert tubepact.simulate(result, "worst", runs=2).robustness >= result.robustness
+    resumed = solve(given, checkpoint=tmp_path / "state")
+    assert resumed.robustness == result.robustness
+
+
+def test_a_template_does_not_forbid_a_neighbours_sensor():
+    given = {"horizon": 6, "subsystem": [member("a", "G abs(x) <= 2")], "coupling": []}
+    given = with_a_listener(given, noise_set=box(0.01))
+    assert_sound(given, solve(given))
+    given["subsystem"][1]["noise_set"] = box(0.01)
+    with pytest.raises(tubepact.InputError, match=r"subsystem 'z': .* remove its template"):
+        solve(given)
+
+
 def test_parts_that_need_different_loops_end_on_one():
     given = document("wrong/toggle")
     alone = solve(given)

@@ -7,13 +7,14 @@ from dataclasses import replace
 from common import tuning
 from common.errors import SolverError
 from common.tubes.local import TubeApproximation
+from coordinator.context import Context
 from coordinator.contracts import approximations, effort
 from coordinator.contracts.solving import solve_again
 from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import may_take_views, on_wider_views
+from coordinator.search.start import in_boxes, on_wider_views
 
 
 class WiderViews(Move):
@@ -26,20 +27,22 @@ class WiderViews(Move):
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
         self._seen.add(present.iterate.approximation.view)
-        if may_take_views(present.context) and (design := self._next(aim, present)):
+        if present.context.options.may_widen and (found := self._next(aim, present)):
+            context, design = found
             self._seen.add(design.approximation.view)
-            yield aim.negotiate(present.context, design)
+            yield aim.negotiate(context, design)
 
-    def _next(self, aim: Aim, present: Standing) -> Iterate | None:
+    def _next(self, aim: Aim, present: Standing) -> tuple[Context, Iterate] | None:
         context, design, widest = present.context, present.iterate, max(self._seen)
         is_left = any(depth > widest for depth in context.instance.views.depths())
         is_affordable = aim.is_decisive or effort.whole_view_is_cheap(context.instance)
         if is_left and is_affordable and _border_matters(present):
+            context, design = in_boxes(context, design)
             start = replace(design, approximation=replace(design.approximation, view=widest))
-            return next(on_wider_views(context, start), None)
+            return next(((context, wider) for wider in on_wider_views(context, start)), None)
         if aim.is_decisive and 0 not in self._seen and not context.instance.network.is_determined:
             tubes = approximations.linear(context.instance.network, context.options)
-            return with_first_laws(context, replace(design, approximation=tubes))
+            return context, with_first_laws(context, replace(design, approximation=tubes))
         return None
 
 

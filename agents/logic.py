@@ -87,7 +87,7 @@ class Search:
 
     def _dive(self, solves: int) -> Dive:
         """It leaves a part of the time allowed for certifying what it has found."""
-        end, self._solves = time.monotonic() + 0.7 * self.allowance.seconds, 0
+        end, self._solves = time.monotonic() + tuning.DIVE_TIME * self.allowance.seconds, 0
 
         def may_go_on() -> bool:
             self._solves += 1
@@ -100,7 +100,7 @@ class Search:
         dive, best = self._dive(tuning.DIVE_SOLVES), None
         dive.cutoff = 2 * self.objective.margin  # the value is the level, negated
         for value, (best,) in dive.solutions():  # noqa: B007 - the last is returned
-            dive.cutoff = value - 0.25 * abs(value) - 1e-3
+            dive.cutoff = value - tuning.DIVE_GAIN * abs(value) - 1e-3
         return best
 
     def by_exchanges(self) -> Logic:
@@ -116,9 +116,9 @@ class Search:
         for gate in itertools.cycle(wide if len(wide) <= tuning.MOST_EXCHANGED else ()):
             held = tree.evaluate(np.isin(tree.leaves, best).astype(float))
             kept = {g: max(tree.children(g), key=held.__getitem__) for g in wide if g != gate}
-            dive.cutoff, unchanged = value - 1e-3 * abs(value), unchanged + 1
+            dive.cutoff, unchanged = value - tuning.EXCHANGE_GAIN * abs(value), unchanged + 1
             for value, (best,) in dive.solutions([kept]):  # noqa: B007 - the last is kept
-                dive.cutoff, unchanged = value - 1e-3 * abs(value), 1
+                dive.cutoff, unchanged = value - tuning.EXCHANGE_GAIN * abs(value), 1
             gained = best != self.view.choice.leaves and self._solves > tuning.DIVE_SOLVES
             if gained or unchanged >= len(wide) or dive.was_cut:
                 break

@@ -9,8 +9,13 @@ beside it, and the estimates of a program's time are in `coordinator.contracts.e
 
 MARGIN = 1e-6
 """How much every inequality is tightened, so that a solver's error fits in it."""
+FINE_MARGIN, FINEST_MARGIN = 1e-7, 1e-8
+"""The same when optimizing, since any tightening worsens the optimum. The simplex method is exact
+enough for the second."""
 NEAR = 1e-4
 """A shortfall under this may be the margins' doing, so its tubes are still checked."""
+RAISED = 100
+"""By what a penalty or a margin that did not suffice is multiplied. Each try is a joint program."""
 HEAVIEST_PENALTY = 1e7
 """On a slack. Past this the solvers lose the rest of the objective in their rounding."""
 
@@ -20,6 +25,8 @@ WORTH_ANOTHER_TURN = 2e-3
 """A move that gains this much gives all the other moves another turn."""
 TIE = 2e-5
 """Values this near differ by the solvers' errors alone."""
+AT_THE_CEILING = 0.99
+"""A level above this share of its ceiling is held by that, and so bounds nothing."""
 FAR_BEHIND = 1.0
 """A fresh start that the best beats by this much is dropped, unless the status is at stake."""
 CLOSE_ENOUGH = 5e-3
@@ -42,6 +49,8 @@ FEWEST_TRIES = 2
 """A move gets so many joint programs however long they take, since the first gain the most."""
 GENERAL_SECONDS = 10.0
 """The most that general tubes may take if they can turn a violation into a certificate."""
+GENERAL_SHARE = 0.1
+"""Or this share of a time limit, since a user who gives a long one wants it used."""
 LONG_SECONDS = 10.0
 """Where an optimum of general tubes takes longer, the agents' own programs look for it first."""
 LARGE_GAP = 0.02
@@ -79,14 +88,21 @@ TAPS = 12
 controller."""
 ROOMY = 0.4
 """Tubes that are nowhere fuller leave a plan room enough to start from."""
+WORTH_REDESIGNING, NEARLY_FULL, WORTH_WHEN_FULL = 0.2, 0.9, 0.01
+"""First laws are designed again while that lowers the fullness by the first share. Where a band is
+fuller than the second, the status may depend on it, and the third share will do."""
 HOPELESS = 1.2
 """A band that the best gains fill beyond this is not chased, since that would ruin the others."""
-OVERWHELMED = 3.0
-"""Where contracts fill a band beyond this, no redesign is likely to do, and views take over."""
+OVERWHELMED, WIDENED = 3.0, 2.0
+"""Where contracts fill a band beyond the first, and widen a tube by more than the second, no
+redesign is likely to do, and views take over."""
 REDESIGNS = 6
 """The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
 DESCENT_ITERATIONS = 25
 """Of one subsystem's redesign. Its neighbours move meanwhile, so more would be wasted."""
+FIRST_ITERATIONS, PRICED_ITERATIONS, DEARER_ON_A_VIEW = 100, 400, 4
+"""Of a redesign of all laws together: for the bands, and for prices, which decide the objective. On
+a view it gets so many times fewer."""
 SHARP = 16
 """The power by which a sum over the bands stands for the fullest, and is still smooth."""
 JOINT_DESIGN = 12
@@ -102,8 +118,9 @@ Views are given up sooner, since a wider one then does far better."""
 ALIKE, SLIGHT = 0.35, 0.5
 """The share by which a member's numbers may differ from its leader's; and the share of their mean
 size in the network under which they count as equally small."""
-CROWDED = 0.8
-"""A member that is fuller than this, and than any leader, gets a design of its own."""
+CROWDED, FULLER = 0.8, 1.05
+"""A member that is fuller than the first, and than any leader by the second, gets a design of its
+own."""
 SPLITS, SPLIT_OFF = 3, 12
 """How often cohorts are split, and how many members leave them each time."""
 
@@ -113,6 +130,10 @@ WALL = 20.0
 """The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
 BETTER_GAINS = 12
 """The most redesigns in one turn. The running mean of the prices has settled by then."""
+MEAN_OF = 3
+"""The newest prices count for at least one in so many of that mean, so that it follows the laws."""
+SETTLED_LAWS = 2e-4
+"""A redesign that gains, but less than this share, is the last."""
 GAIN_FAILURES = 3
 """The most in a row that gain nothing. Each is more cautious than the one before."""
 GAINS_FOR_A_MARGIN = 6
@@ -199,8 +220,9 @@ PLAY = (0.03, 1e-3, 0.0)
 play agrees sooner, but the true run may then miss the formula."""
 REGION_SHARE = 0.5
 """A region with more than this share of the network takes about as long as all of it."""
-SETTLED_REGION = (8, 100)
-"""The first and the greatest size of the region in which a joint program settles a stall."""
+SETTLED_REGION, SETTLED_SHARE = (8, 100), 0.25
+"""The first and the greatest size of the region in which a joint program settles a stall. If such
+regions cover more than this share of the network, one program over all of it is quicker."""
 BISECTIONS = 8
 """On the robustness that the rounds ask for. They leave under 1% of the band."""
 SUSPECTS, BOUNDING = 3, (12, 30, 70, 150)
@@ -209,12 +231,15 @@ in turn."""
 PRICE_ROUNDS, SETTLED, NEXT_MOVE = 20, 0.01, 0.3
 """The most price rounds; the plans' move, in scaled units, at which they are first certified; and
 the share of that move which their contracts leave room for."""
-
+SETTLING = 0.8
+"""Price rounds are given up unless the plans' move shrinks to this share in two of them."""
 PRICED_SIZE_PRICE = 1e-3
 """In a price round, it keeps a contract tight on a tube that is no wider than it must be."""
 
 # Joint programs
 
+FACTOR_WORK = 5e10
+"""The multiplications in a factorization of the whole plan that one worker does in seconds."""
 SHARDED_GAP, EXACT_GAP = 2e-3, 1e-7
 """The gap at which a plan's solver stops: with conjugate gradients between shards, which slow down
 as the gap closes, and with one factorization."""
@@ -237,9 +262,11 @@ MANY_BRANCHES = 300
 DIVE_SOLVES, MOST_EXCHANGED = 300, 20
 """The programs in one dive; and the most wide choices that are made again one by one, each by a
 dive of its own."""
-FEW_SHORT = 4
-"""With more offers short than this and a tenth of all, offers go in circles; a joint plan
-does not."""
+DIVE_GAIN, EXCHANGE_GAIN, DIVE_TIME = 0.25, 1e-3, 0.7
+"""The shares by which a dive's next logic must be better, for a first logic and for a cost; and the
+share of its time that it takes, so that what it finds can still be certified."""
+FEW_SHORT, FEW_SHORT_SHARE = 4, 0.1
+"""With more offers short than both of these, offers go in circles; a joint plan does not."""
 WIDE_GROUP = 100
 """Past so many members, a formula that ties most of a group is too much for one search."""
 ORDERS = 4
@@ -266,6 +293,10 @@ SECONDS_A_UNIT_OF_WORK = 2e-5
 """The clock ends a search at this rate. A unit takes a few times less, so it seldom does."""
 TIGHTENING_SWEEPS = 2
 """How often the contracts are shrunk onto their tubes before a search, to make room for it."""
+FIRST_WAVE = 8
+"""So many search their own logic first. Each wave is twice as large, until one finds nothing."""
+KEPT_TIME = 0.25
+"""The share of a time limit that a decisive search leaves for what follows it."""
 IN_STEP = True
 """Whether all like subsystems try a logic together. Neighbours that move alike disturb least."""
 RUNNERS_UP = 3

@@ -47,7 +47,7 @@ def _redesigned(
 ) -> LinearLaws:
     """Each subsystem lowers its own terms, and what its widths cost its neighbours."""
     if group.views:
-        found = lowered_gains(group, laws, terms, iterations // 4)
+        found = lowered_gains(group, laws, terms, iterations // tuning.DEARER_ON_A_VIEW)
         return laws if found == list(laws.gains) else _laws(group, found, laws.envelopes)
     designs = [
         GainDesign(
@@ -122,15 +122,17 @@ def _designed(group: Group, spare: float, may_give_up: bool = False) -> LinearLa
     for _ in range(tuning.REDESIGNS):  # where the couplings amplify, all widths must shrink
         if laws.unbounded:
             terms = [[Term(1.0, w.max(axis=0) + 1e-12, 2)] for w in laws.widths]
-            laws = _redesigned(group, laws, terms, 100)
+            laws = _redesigned(group, laws, terms, tuning.FIRST_ITERATIONS)
     best = laws
     for _ in range(tuning.REDESIGNS):
         if (fullest := _fullness(laws, rooms).max()) <= tuning.ROOMY or laws.unbounded:
             break
         terms = [[Term(1.0, room * fullest, tuning.SHARP)] for room in rooms]
-        laws, before = _redesigned(group, laws, terms, 100), _score(best, rooms)
+        laws, before = _redesigned(group, laws, terms, tuning.FIRST_ITERATIONS), _score(best, rooms)
         best = laws if _score(laws, rooms) < before and not laws.unbounded else best
-        if _score(best, rooms) > (0.8 if _fullness(best, rooms).max() < 0.9 else 0.99) * before:
+        is_full = _fullness(best, rooms).max() >= tuning.NEARLY_FULL
+        wanted = tuning.WORTH_WHEN_FULL if is_full else tuning.WORTH_REDESIGNING
+        if _score(best, rooms) > (1 - wanted) * before:
             break
     return best
 
@@ -138,7 +140,7 @@ def _designed(group: Group, spare: float, may_give_up: bool = False) -> LinearLa
 def is_overwhelmed(problems: Sequence[LocalProblem], laws: LinearLaws) -> bool:
     """Whether the contracts widen some tube so much that no redesign is likely to do."""
     whole, own = (fullness_of(problems, widths) for widths in (laws.widths, laws.own_widths))
-    return bool((whole > np.maximum(2 * own, tuning.OVERWHELMED)).any())
+    return bool((whole > np.maximum(tuning.WIDENED * own, tuning.OVERWHELMED)).any())
 
 
 def first_laws(group: Group, limits_only: bool, may_give_up: bool = False) -> LinearLaws:
@@ -179,4 +181,4 @@ def laws_for_prices(
         ]
         for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
     ]
-    return _redesigned(group, laws, terms, 400)
+    return _redesigned(group, laws, terms, tuning.PRICED_ITERATIONS)

@@ -68,7 +68,7 @@ def _couplings(
     steps = max(max(len(model.dynamics), len(model.inflow)) for model in own)
     dynamics = np.zeros((steps, n, sum(map(len, signals.values()))))
     sources = sorted(
-        {j for m in own for j in m.sources if j not in signals or models[j].multiplies_errors}
+        {j for m in own for j in m.sources if j not in signals or models[j].plan_widens_tubes}
     )
     widths = [len(models[j].seen) for j in sources]
     columns = dict(zip(sources, runs_of(widths), strict=False))
@@ -133,7 +133,7 @@ def merged(models: Sequence[Model], members: Sequence[int]) -> Merged:
         sensor=_merged_sensor(own),
         inflow_error=error,
         inflow_origin=np.concatenate(
-            [[], *(np.zeros(len(models[j].seen)) + models[j].error_origin for j in sources)]
+            [[], *(np.zeros(len(models[j].seen)) + models[j].magnitude_origin for j in sources)]
         ),
     )
     return Merged(model, signals)

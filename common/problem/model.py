@@ -193,12 +193,12 @@ class Model:
     inflow_error: Array | None = None
     """How far each entry of `inflow` may be off. With an error in its own A or B, a subsystem is
     one of its own sources, so that its contract bounds the signals that the error multiplies."""
-    multiplies_errors: bool = False
-    """Whether its seen signals multiply anybody's error."""
-    error_origin: Array | float = 0.0
-    """What is taken from them first. The error of a given matrix has none."""
+    plan_widens_tubes: bool = False
+    """Whether some channel grows with the magnitudes of its seen signals, as a model error does."""
+    magnitude_origin: Array | float = 0.0
+    """From where those are measured. For the error of a given matrix, that is zero."""
     inflow_origin: Array | float = 0.0
-    """The sources' `error_origin`, side by side."""
+    """The sources' `magnitude_origin`, side by side."""
     hidden: int = 0
     """So many of its last states are not the user's; see `common.problem.parts`."""
     between: int = 0

@@ -118,7 +118,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
     """The rest of `read`. In a part of a network, outsiders may see more than the wiring shows."""
     outline, formulas, gains, errors, dynamics, copied, held, regions = wiring
     document, h, timeline = outline.document, formulas.horizon, formulas.timeline
-    multiplies_errors, models = set[int]().union(*errors), []
+    plan_widens_tubes, models = set[int]().union(*errors), []
     origins = {k: held.origin(k)[seen[k]] for k in range(len(seen))} if held else {}
     notes = held.notes() if held else []
     for k, part in enumerate(outline.members):
@@ -155,7 +155,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 sensor=read_sensor(part, regions, legacy=outline.legacy),
                 state_outputs=outputs_of(part)[0] if "outputs" in entries and m else (),
                 inflow_error=side_by_side(doubts) if doubts else None,
-                multiplies_errors=k in multiplies_errors,
+                plan_widens_tubes=k in plan_widens_tubes,
                 shared=tuple(shared),
                 guarded=_is_guarded(part),
             )
@@ -166,7 +166,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
             models[k] = replace(
                 models[k],
                 limits=held.limits(k, models[k]),
-                error_origin=origins[k],
+                magnitude_origin=origins[k],
                 inflow_origin=np.concatenate([[], *(origins[j] for j in gains[k])]),
             )
         if held and held.is_inexact and models[k].has_template:

@@ -12,7 +12,7 @@ from common.sets import Zonotope
 
 def model_likeness(model: Model) -> Hashable:
     """A key that is equal for models which differ only in the numbers that are stacked."""
-    if not model.is_ideal or model.multiplies_errors:
+    if not model.is_ideal or model.plan_widens_tubes:
         return model
     limits, sparse = model.limits, (model.dynamics, model.inflow, model.noise_generators)
     exact = limits.matrix, limits.bound < np.inf, model.seen, model.shares
@@ -50,8 +50,8 @@ def stacked_models(models: Sequence[Model]) -> Model:
         templates=first.templates,
         sensor=first.sensor,  # with any of these it is stacked alone
         inflow_error=first.inflow_error,
-        multiplies_errors=first.multiplies_errors,
-        error_origin=first.error_origin,
+        plan_widens_tubes=first.plan_widens_tubes,
+        magnitude_origin=first.magnitude_origin,
         inflow_origin=first.inflow_origin,
         hidden=first.hidden,
         between=first.between,

@@ -42,7 +42,7 @@ class Assumption:
             (*weights.shape[:-1], sum(t.sizes for t in problem.sources))
         )
         """What each radius gains from the sizes of the sources' contracts."""
-        self.error_gain: Array | None = None
+        self.magnitude_gain: Array | None = None
         """The same from the magnitudes of their centres. Such a subsystem is stacked alone."""
         self.origins = np.zeros(self.center_gain.shape[-1])
         for channel, count, end in zip(entering, counts, np.cumsum(counts), strict=True):
@@ -52,8 +52,8 @@ class Assumption:
             if size.on_sizes is not None and approximation.spread == "all":
                 self.radius_gain = self.radius_gain + size.on_sizes
             if size.on_magnitudes is not None:
-                self.error_gain = size.on_magnitudes + (
-                    0.0 if self.error_gain is None else self.error_gain
+                self.magnitude_gain = size.on_magnitudes + (
+                    0.0 if self.magnitude_gain is None else self.magnitude_gain
                 )
                 self.origins = np.concatenate([t.offset for t in problem.sources], axis=None)
 
@@ -76,7 +76,9 @@ class Assumption:
     def radii(self, magnitudes: Array, sizes: Array) -> Array:
         """By step, from the magnitudes of the sources' centres and from their sizes."""
         radii: Array = self.radius_base + apply(self.radius_gain, sizes)
-        return radii if self.error_gain is None else radii + apply(self.error_gain, magnitudes)
+        return (
+            radii if self.magnitude_gain is None else radii + apply(self.magnitude_gain, magnitudes)
+        )
 
     def ports(self, neighbour_contracts: Array) -> Array:
         """The assumed centres, then the radii."""
@@ -101,9 +103,9 @@ class Assumption:
             centers[..., None, :] @ self.center_gain,
             radii[..., None, :] @ self.radius_gain,
         )
-        if self.error_gain is not None:
+        if self.magnitude_gain is not None:
             signs = np.sign(self.split(neighbour_contracts)[0] + self.origins)
-            centers += signs[..., None, :] * (radii[..., None, :] @ self.error_gain)
+            centers += signs[..., None, :] * (radii[..., None, :] @ self.magnitude_gain)
         return flat(centers[..., 0, :]), flat(sizes[..., 0, :])
 
     def affine(self, magnitudes: Array | None = None) -> tuple[Array, Indices, Indices, Array]:
@@ -119,7 +121,7 @@ class Assumption:
             row, column = row + h * height, column + h * width
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         base = self.ports(np.zeros(column))
-        if magnitudes is not None and self.error_gain is not None:
+        if magnitudes is not None and self.magnitude_gain is not None:
             radii = self.radii(magnitudes, 0 * magnitudes)
             base[len(base) - radii.size :] = radii.ravel()
         return base, rows, columns, values

@@ -95,8 +95,8 @@ def closure(p: Pattern) -> None:
 
 
 def magnitudes(p: Pattern) -> None:
-    """`abs(c_t + origin) <= m_t`, since a model error grows with that."""
-    if p.shape.multiplies_errors:
+    """`abs(c_t + origin) <= m_t`, where some channel grows with that."""
+    if p.shape.plan_widens_tubes:
         p.magnitudes = p.magnitudes_of(p.centers)
 
 

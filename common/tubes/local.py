@@ -27,7 +27,7 @@ class ContractShape:
     origin: Array
     """Of each seen signal."""
     offset: Array
-    """The same, scaled and measured as a model error measures it; see `Model.error_origin`."""
+    """The same, scaled and measured from `Model.magnitude_origin`."""
 
     @property
     def seen(self) -> int:

@@ -67,8 +67,8 @@ class Shape:
     inequalities: bytes
     """For each inequality: its kind, step, item, form and sign; see `Inequalities`."""
     predicates: int
-    multiplies_errors: bool
-    """Whether the magnitudes of its contract's centres are measured, for a model error's sake."""
+    plan_widens_tubes: bool
+    """Whether the magnitudes of its contract's centres are measured, since a channel grows with them."""
 
     @property
     def horizon(self) -> int:

@@ -25,7 +25,7 @@ def local_problems(
             scale[model.seen],
             _template(model, scale[model.seen], uncoupled.get(k)),
             origins[k][model.seen],
-            (origins[k][model.seen] - model.error_origin) / scale[model.seen],
+            (origins[k][model.seen] - model.magnitude_origin) / scale[model.seen],
         )
         for k, (model, scale) in enumerate(zip(network.models, scales, strict=True))
     ]

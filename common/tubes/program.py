@@ -147,7 +147,7 @@ class LocalProgram:
                 law=nonzeros(law).tobytes(),
                 inequalities=inequalities.table,
                 predicates=self.predicate_scales.shape[-1],
-                multiplies_errors=model.multiplies_errors and approximation.concentric,
+                plan_widens_tubes=model.plan_widens_tubes and approximation.concentric,
             )
         )
         front, (_, floors, room) = scale.shape[:-1], scaled_rows(problem, inequalities)
@@ -168,7 +168,7 @@ class LocalProgram:
         first = np.concatenate([model.start.center[..., None], initial], axis=-1)
         bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
         bounds[..., pattern.law_rows] = offset
-        if pattern.shape.multiplies_errors:
+        if pattern.shape.plan_widens_tubes:
             bounds[pattern.magnitudes.rows] = np.multiply.outer(
                 [[-1], [1]], problem.contract.offset
             )

@@ -84,7 +84,7 @@ def _plan_seconds(region: Region, sample: Sequence[LocalProblem]) -> float:
 def one_factor_fits(instance: Instance) -> bool:
     """Whether one worker can factor the whole plan in a few seconds."""
     rows, band = _band(instance, instance.problems[:_SAMPLE])
-    return rows * band**2 <= 5e10
+    return rows * band**2 <= tuning.FACTOR_WORK
 
 
 def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
@@ -196,7 +196,13 @@ def optimizes_by_rounds(context: Context, design: Iterate) -> bool:
 def settles_stalls(context: Context, design: Iterate, stalled: int) -> bool:
     """Whether a small program round each stalled subsystem is cheaper than one over them all."""
     is_allowed = context.options.has_joint_programs and not design.laws
-    return is_allowed and stalled * tuning.SETTLED_REGION[0] <= context.instance.count / 4
+    covered = stalled * tuning.SETTLED_REGION[0]
+    return is_allowed and covered <= tuning.SETTLED_SHARE * context.instance.count
+
+
+def largest_settled(instance: Instance) -> int:
+    """The most members in the region of one such program."""
+    return min(tuning.SETTLED_REGION[1], int(tuning.SETTLED_SHARE * instance.count))
 
 
 def needs_the_plans_solver(region: Region) -> bool:

@@ -1,7 +1,7 @@
 """Joint programs in which the plan itself widens the tubes.
 
-A model error grows with the plan's distance from zero, and a gap in its loop counts as a
-disturbance. Through the laws' responses either would make the program dense. So the plan is first
+Some channels grow with the plan: with its distance from zero, or with the gap in its loop.
+Through the laws' responses any of them would make the program dense. So the plan is first
 found with the widths fixed; an *envelope* is drawn a little outside it; and it is found again
 within that envelope, with the widths that follow from it. Only that second solution is returned.
 """
@@ -73,7 +73,7 @@ def solve(
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
-        if not gaps and not any(model.multiplies_errors for model in instance.network.models):
+        if not gaps and not any(model.plan_widens_tubes for model in instance.network.models):
             return free
         laws = under_gains(context, start.approximation, used.gains, envelopes)
         start = start.with_laws(replace(laws, general=used.general), instance.layout)

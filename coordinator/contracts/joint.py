@@ -124,8 +124,8 @@ class JointProgram(JointBlocks):
     def _link_assumption(self, k: int) -> None:
         """`assumed = base + gains @ (the sources' parameters)`."""
         laws, model = self.start.laws, self.region.instance.network.models[k]
-        doubts = laws.magnitudes(model) if laws and depends_on_plans(model) else None
-        base, rows, columns, gains = self.assumptions[k].affine(doubts)
+        magnitudes = laws.magnitudes(model) if laws and depends_on_plans(model) else None
+        base, rows, columns, gains = self.assumptions[k].affine(magnitudes)
         theirs = self.region.instance.layout.assumed[k][columns]
         places = self.region.locate(theirs)
         inside = places >= 0

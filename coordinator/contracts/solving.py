@@ -39,8 +39,7 @@ class Certified(NamedTuple):
 
 
 def fine_margin(context: Context) -> float:
-    """Tighten less when optimizing, since any tightening worsens the optimum."""
-    return 1e-8 if context.options.method == "centralized" else 1e-7
+    return tuning.FINEST_MARGIN if context.options.method == "centralized" else tuning.FINE_MARGIN
 
 
 def solve(
@@ -109,7 +108,7 @@ def raise_penalty(context: Context, solution: JointSolution) -> JointSolution:
         if (objective := solution.objective).penalty >= tuning.HEAVIEST_PENALTY:
             break
         solution = solve_again(
-            context, solution, replace(objective, penalty=100 * objective.penalty)
+            context, solution, replace(objective, penalty=tuning.RAISED * objective.penalty)
         )
     return solution
 
@@ -207,7 +206,8 @@ def certify_with_retries(
     bounds exactly, and a coarser one a solver that erred or rounding that grew.
     """
     objective, usual = solution.objective, tuning.MARGIN
-    for margin in dict.fromkeys([objective.margin, fine_margin(context), usual, 0.0, 100 * usual]):
+    margins = objective.margin, fine_margin(context), usual, 0.0, tuning.RAISED * usual
+    for margin in dict.fromkeys(margins):
         if margin != objective.margin:
             if solution.early:
                 break

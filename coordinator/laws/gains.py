@@ -62,7 +62,7 @@ def _first_laws(context: Context, tubes: TubeApproximation, limits_only: bool) -
         crowded = [k for k in np.argsort(-fullness).tolist() if leader[k] != k][: tuning.SPLIT_OFF]
         if may_give_up and design.is_overwhelmed(context.instance.problems, laws):
             break
-        if limits_only or fullness[crowded[0]] <= max(tuning.CROWDED, 1.05 * meant):
+        if limits_only or fullness[crowded[0]] <= max(tuning.CROWDED, tuning.FULLER * meant):
             break
         apart += crowded
     return min(found, key=lambda pair: pair[0])[1]
@@ -102,7 +102,8 @@ class PricedDesign:
         context.journal.begin("better gains")
         context.journal.report("gains")
         self._count += 1
-        step, duals = 1 / min(self._count, 3), [own.width_prices for own in latest.blocks.values()]
+        step = 1 / min(self._count, tuning.MEAN_OF)
+        duals = [own.width_prices for own in latest.blocks.values()]
         pairs = zip(self._prices or duals, duals, strict=True)
         self._prices = [(1 - step) * old + step * new / paid for old, new in pairs]
         if self._leader is None:

@@ -46,7 +46,7 @@ def choose_logic(context: Context, blank: Iterate) -> Iterate:
     if groups := graph.groups(seeds, coupled=False):
         context.journal.begin("group logic")
         iterate = _by_groups(context, iterate, groups, tuning.SEARCH_WORK)
-    many = short > max(tuning.FEW_SHORT, instance.count / 10)
+    many = short > max(tuning.FEW_SHORT, tuning.FEW_SHORT_SHARE * instance.count)
     return (
         _joint_plan(context, iterate)
         if many and not iterate.laws and rounds and context.options.has_joint_programs

@@ -71,7 +71,8 @@ class Proposer:
         if not self.decisive:
             return self.context.allowance(work)._replace(nonzeros=tuning.POLISH_NONZEROS)
         if limit := self.context.options.time_limit:
-            return Allowance(math.inf, max(self.context.budget.remaining - limit / 4, 0.1))
+            seconds = self.context.budget.remaining - tuning.KEPT_TIME * limit
+            return Allowance(math.inf, max(seconds, 0.1))
         return self.context.allowance(work)
 
     def proposals(self, solution: JointSolution) -> Iterator[_Proposal]:
@@ -210,8 +211,9 @@ class Proposer:
         """Each searches by itself; if they are many, in growing waves while that finds anything."""
         proposal = _Proposal()
         while (start := len(proposal)) < len(subsystems):
-            proposal |= (found := self._search(subsystems[start : 2 * start + 8]))
-            if len(subsystems) > 16 and all(self.present.logic[k] == found[k] for k in found):
+            proposal |= (found := self._search(subsystems[start : 2 * start + tuning.FIRST_WAVE]))
+            is_unchanged = all(self.present.logic[k] == found[k] for k in found)
+            if is_unchanged and len(subsystems) > 2 * tuning.FIRST_WAVE:
                 break
         return proposal
 

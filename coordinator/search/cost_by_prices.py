@@ -94,7 +94,7 @@ def improve(context: Context, first: Certified, objective: JointObjective) -> Ce
     for _ in range(tuning.PRICE_ROUNDS):
         context.journal.begin("price rounds", "cost")
         moves.append(prices.step())
-        if len(moves) > 2 and moves[-1] > 0.8 * moves[-3]:
+        if len(moves) > 2 and moves[-1] > tuning.SETTLING * moves[-3]:
             break
         if moves[-1] > settled:
             continue

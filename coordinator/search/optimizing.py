@@ -90,13 +90,16 @@ def record_bound(context: Context, solution: JointSolution) -> None:
     def in_own_units(bound: float) -> float | None:
         if goal.kind == "cost":
             best = max(bound, -math.inf if has_prices(goal.costs) else 0.0) / goal.weight
-        elif (level := -bound / goal.level_reward) <= 0.99 * goal.ceiling:
+        elif (level := -bound / goal.level_reward) <= tuning.AT_THE_CEILING * goal.ceiling:
             best = instance.network.min_robustness + (goal.unit or 1) * level
         else:
             return None
         return best if math.isfinite(best + solution.gap) else None
 
-    if goal.kind != "cost" and 0.99 * goal.ceiling < solution.level_bound < math.inf:
+    if (
+        goal.kind != "cost"
+        and tuning.AT_THE_CEILING * goal.ceiling < solution.level_bound < math.inf
+    ):
         context.journal.note("nothing bounds the robustness; give the inputs limits")
     chooses = any(map(instance.branches, solution.levels))
     over_logics = min(solution.bound_over_logics if chooses else math.inf, solution.bound)

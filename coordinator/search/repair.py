@@ -16,13 +16,13 @@ from common.errors import SolverError
 from common.protocol.messages import Candidate, LocalCertificate
 from common.tubes.law import Law
 from common.tubes.law_units import scaled_law
-from common.tubes.local import LocalObjective
 from coordinator.context import Context
 from coordinator.contracts.descent import descend
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import bare, proposals, solve
 from coordinator.contracts.widths import group_of
 from coordinator.laws.gains import with_first_laws
+from coordinator.logic.offers import FIRST_OBJECTIVE
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.network.spans import leaf_levels
@@ -110,13 +110,13 @@ def _offers(
     context: Context, iterate: Iterate, choosing: list[int], offering: list[int]
 ) -> Iterate:
     instance, tubes = context.instance, iterate.approximation
-    allowance, goal = (
+    allowance, views = (
         context.allowance(tuning.SEARCH_WORK),
-        LocalObjective(tuning.MARGIN, ceiling=1.0, penalty=10),
+        Region(instance, choosing).views(iterate),
     )
-    asked = {k: (view, goal) for k, view in Region(instance, choosing).views(iterate).items()}
+    asked = {k: (view, FIRST_OBJECTIVE) for k, view in views.items()}
     iterate = iterate.updated(
-        context.agents.ask(ChooseLogic(tubes, allowance, 0.05), asked, allowance.seconds)
+        context.agents.ask(ChooseLogic(tubes, allowance, tuning.GAP), asked, allowance.seconds)
     )
     for sweep in range(tuning.OFFER_SWEEPS):
         terms = {

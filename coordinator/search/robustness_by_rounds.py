@@ -30,7 +30,7 @@ def _bound(
     if not tied:
         return math.inf
     level = solve(context, region, start, replace(objective, tied=tied)).level_bound
-    if level > 0.99 * objective.ceiling:
+    if level > tuning.AT_THE_CEILING * objective.ceiling:
         return math.inf
     return context.instance.network.min_robustness + (objective.unit or 1) * level
 

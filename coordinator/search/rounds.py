@@ -132,13 +132,13 @@ def _settled(
     context: Context, seed: int, start: Iterate, goal: JointObjective
 ) -> JointSolution | None:
     """In a region that grows round whoever is short. At its largest, any robustness will do."""
-    graph, (first, most) = context.instance.graph, tuning.SETTLED_REGION
+    graph, first = context.instance.graph, tuning.SETTLED_REGION[0]
     members = set(graph.nearest([seed], first))
     while True:
         solution = solve(context, Region(context.instance, members), start, goal)
         if not (failing := sorted(set(solution.failing()))):
             return solution
-        room = min(len(members) // 2, min(most, context.instance.count // 4) - len(members))
+        room = min(len(members) // 2, effort.largest_settled(context.instance) - len(members))
         if not (added := graph.nearest(failing, max(room, 0), members)):
             break
         members.update(added)

@@ -151,12 +151,12 @@ def test_batching_knows_every_field_of_a_model():
         "timeline",
         "sensor",
         "inflow_error",
-        "multiplies_errors",
+        "plan_widens_tubes",
         "guarded",
         "recall",
     }
     compared |= {"law"}  # it comes with a sensor
-    compared |= {"error_origin", "inflow_origin"}  # they come with an error
+    compared |= {"magnitude_origin", "inflow_origin"}  # they come with an error
     unread = {"hidden", "copies", "shared", "name", "states", "inputs", "sources", "templates"}
     unread |= {"state_outputs", "between"}
     assert {field.name for field in dataclasses.fields(Model)} == stacked | compared | unread

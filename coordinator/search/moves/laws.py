@@ -52,7 +52,7 @@ class BetterLaws(Move):
                 break
             found = _under(aim, best, laws)
             failures = 0 if found.beats(best, by=tuning.WORTH_ANOTHER_TURN) else failures + 1
-            if found.beats(best) and not found.beats(best, by=tuning.WORTH_ANOTHER_TURN / 10):
+            if found.beats(best) and not found.beats(best, by=tuning.SETTLED_LAWS):
                 return found  # the designs have settled
             if found.rank > best.rank:  # the old prices are those of another program
                 design = PricedDesign(context)

@@ -122,7 +122,9 @@ def _affords(
     seconds = effort.seconds_for(context, region or Region.whole(context.instance), tubes)
     if not aim.is_decisive:
         return seconds * effort.slowdown_by_squares(context.instance) <= tuning.AFFORDABLE_SECONDS
-    if seconds <= max(tuning.GENERAL_SECONDS, (context.options.time_limit or 0) / 10):
+    if seconds <= max(
+        tuning.GENERAL_SECONDS, tuning.GENERAL_SHARE * (context.options.time_limit or 0)
+    ):
         return True
     if context.instance.network.is_ideal:
         context.journal.stats["advice"] = (

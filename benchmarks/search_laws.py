@@ -20,6 +20,7 @@ from benchmarks.page import table
 from benchmarks.processes import worker_pool
 from common.arrays import Table
 from common.tubes.law_units import without_design
+from coordinator.search.conclusion import Conclusion
 from tubepact.parts import plain
 
 TOLERANCE = 0.01
@@ -106,12 +107,16 @@ def beside_plain_laws(seed: int, base: Merit) -> float:
     def no_feedback(group: Any, *_: object) -> Any:
         return laws_of(group, list(map(without_design, group.problems)))
 
+    def no_diagnosis(nearest: Any, _: object) -> Conclusion:
+        return Conclusion("unfinished", nearest)
+
     given = _problem(seed)
     if all("law" in own for own in given["subsystem"]):
         return 0.0  # nothing is designed
     with (
         mock.patch("agents.laws.design.first_laws", no_feedback),
         mock.patch("common.tuning.BETTER_GAINS", 0),
+        mock.patch("coordinator.search.stages.give_up", no_diagnosis),
     ):
         rivals = [merit(given, feedback="linear", view=0)]
     if not any("guarded" in own for own in given["subsystem"]):  # a guard gives up some for room

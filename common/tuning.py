@@ -38,6 +38,8 @@ WORTH_RICHER_TUBES = 5e-3
 """General tubes give larger controllers than linear laws do, so they must gain this much."""
 WORTH_LONGER = 0.01
 """A longer transient gives a larger controller, so closing the loop must cost this much."""
+WORTH_LONGER_WHEN_SHORT = 0.25
+"""The same of a shortfall. If it costs less, other moves must take most of that away first."""
 
 # Effort. Seconds are estimated from a program's size and never read off a clock.
 
@@ -238,6 +240,9 @@ PRICED_SIZE_PRICE = 1e-3
 
 # Joint programs
 
+LEAD, LEAD_ON_A_VIEW = 2.0, 0.5
+"""How many times quicker than one program the plan's solver must be thought, since its prices are
+less sharp. Couplings that need a view fill one program's factors more than its estimate knows."""
 FACTOR_WORK = 5e10
 """The multiplications in a factorization of the whole plan that one worker does in seconds."""
 SHARDED_GAP, EXACT_GAP = 2e-3, 1e-7

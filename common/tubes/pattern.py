@@ -68,7 +68,7 @@ class Shape:
     """For each inequality: its kind, step, item, form and sign; see `Inequalities`."""
     predicates: int
     plan_widens_tubes: bool
-    """Whether the magnitudes of its contract's centres are measured, since a channel grows with them."""
+    """Whether some channel grows with the magnitudes of its contract's centres."""
 
     @property
     def horizon(self) -> int:

@@ -222,7 +222,8 @@ def route(region: Region, start: Iterate, objective: JointObjective, method: str
         return "program"
     sparse, newton, plan = _estimates(region, objective.approximation)
     whole, is_large = sparse, _is_large(region)
-    is_worth_it = method != "auto" or 2 * plan < whole or bool(objective.approximation.view)
+    lead = tuning.LEAD_ON_A_VIEW if objective.approximation.view else tuning.LEAD
+    is_worth_it = method != "auto" or lead * plan < whole
     # The plan's solver counts a shortfall at every step, which blurs who is short by how much.
     suits = is_large or (objective.kind != "shortfall" and is_worth_it)
     if suits and plan < math.inf and start.laws and not start.laws.general:

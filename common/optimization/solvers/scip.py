@@ -18,16 +18,17 @@ def search(program: Program, allowance: Allowance, gap: float) -> Searched:
     model.hideOutput()
     for emphasis in (model.setHeuristics, model.setSeparating, model.setPresolve):
         emphasis(pyscipopt.SCIP_PARAMSETTING.FAST)
+    integer = np.zeros(len(program.cost), bool) if program.integer is None else program.integer
+    choices = 2 ** (int(integer.sum()) + 2)  # past these, it branches only to refine the squares
     model.setParams(
         {
             "limits/time": min(max(allowance.seconds, 0.0), 1e9),
-            "limits/totalnodes": allowance.nodes(program),
+            "limits/totalnodes": min(allowance.nodes(program), choices),
             "limits/gap": gap,
             "misc/catchctrlc": False,
             "nlp/disable": True,
         }
     )
-    integer = np.zeros(len(program.cost), bool) if program.integer is None else program.integer
     x = [
         model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
         for whole, low, high, cost in zip(

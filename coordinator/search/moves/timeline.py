@@ -59,7 +59,8 @@ class LongerTransient(_OtherTimeline):
         ):
             return
         free = solve_again(context, known, replace(known.objective, closes=False, purpose="loop"))
-        is_short = known.value - free.value > tuning.WORTH_LONGER * abs(free.value) + tuning.NEAR
+        share = tuning.WORTH_LONGER_WHEN_SHORT if aim.is_decisive else tuning.WORTH_LONGER
+        is_short = known.value - free.value > share * abs(free.value) + tuning.NEAR
         may_lengthen = context.may_lengthen and longer.start <= tuning.LONGEST_TRANSIENT
         context.journal.stats["short_transient"] = (is_short and not may_lengthen) or None
         if is_short and may_lengthen:

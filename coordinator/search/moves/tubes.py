@@ -14,6 +14,8 @@ from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.search.loop import Aim, Move
+from coordinator.network.instance import Instance
+from coordinator.contracts.objectives import JointSolution
 from coordinator.search.standing import Rank, Standing
 
 
@@ -72,7 +74,7 @@ def _feedback_matters(present: Standing) -> bool:
     ):
         return present.rank is not Rank.FEASIBLE
     if present.rank is Rank.FEASIBLE:
-        return not known.no_feedback_gains_much()
+        return not known.no_feedback_gains_much() and _free_gains_are_paid_for(context, known)
     if present.rank is Rank.SHORT and any(map(context.instance.branches, known.short())):
         return True  # the relaxation is only for this logic
     context.journal.begin("relaxation")
@@ -84,12 +86,26 @@ def _feedback_matters(present: Standing) -> bool:
     return not solve(context, known.region, known.start, relaxed, known.logic).failing()
 
 
+def _able(instance: Instance) -> set[int]:
+    """Those that can have general tubes."""
+    models = enumerate(instance.network.models)
+    return {k for k, model in models if not (model.sensor or model.guarded or model.law)}
+
+
+def _free_gains_are_paid_for(context: Context, known: JointSolution) -> bool:
+    """Beside linear laws, whose contracts stay as they are, a general tube helps only itself."""
+    laws, able = known.start.laws, _able(context.instance)
+    if laws is None or context.instance.network.is_ideal:
+        return True
+    theirs = [widths * (k in able) for k, widths in enumerate(laws.widths)]
+    return known.paid_for(theirs) > tuning.WORTH_RICHER_TUBES * abs(known.value)
+
+
 def _with_free_gains(aim: Aim, present: Standing) -> Iterator[Iterate]:
     """The paper's tubes: for those that fall short, for their sources too, and then for all."""
     context, design, known = present.context, present.iterate, present.solution
     instance, models = context.instance, context.instance.network.models
-    able = {k for k, model in enumerate(models) if not (model.sensor or model.guarded or model.law)}
-    if not able or not approximations.general_tubes_fit(instance.plant):
+    if not (able := _able(instance)) or not approximations.general_tubes_fit(instance.plant):
         return
     if design.approximation.view:  # no view can follow them
         design = replace(

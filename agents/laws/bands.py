@@ -85,6 +85,16 @@ def _reach_of_inputs(problem: LocalProblem, room: Array) -> Array:
     return np.append(np.clip(np.nan_to_num(reached, nan=most), tuning.WITHOUT_BAND, most), inputs)
 
 
+def _drift(problem: LocalProblem, room: Array, most: Array) -> Array:
+    """How far a guard can take each signal from its plan, while all keep their bands or `most`."""
+    n, gains = problem.model.n, np.abs(scaled_dynamics(problem)).max(axis=0)
+    widest = 2 * room[1:-1, : len(most)].max(axis=0, initial=0)
+    drift = np.where((widest > 0) & (widest < np.inf), widest, most)
+    for _ in range(LEAST_AHEAD):
+        drift[:n] = np.minimum(drift[:n], gains @ drift)
+    return drift
+
+
 def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) -> Freedom:
     """A contract that reaches this share of the way from a tube to its bands, and a reserve.
 
@@ -95,9 +105,11 @@ def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) 
     above, below = (side[seen] for side in _sides(problem, 0.0))
     ends, (room, pinned) = np.array([above - plan, below + plan]), bands(problem)
     is_start = (np.arange(model.horizon) == 0)[:, None] & (model.seen < model.n)
+    most = _reach_of_inputs(problem, room)
+    unbanded = np.minimum(most[model.seen], widths[seen] + _drift(problem, room, most)[model.seen])
     ways = [
         widths[seen] + share * ~is_start * np.maximum(way - widths[seen], 0)
-        for way in np.where(np.isfinite(ends), ends, _reach_of_inputs(problem, room)[model.seen])
+        for way in np.where(np.isfinite(ends), ends, unbanded)
     ]
     ahead = min(LEAST_AHEAD, model.timeline.distinct - model.timeline.period)
     is_late = (np.arange(len(room)) >= ahead) & ~pinned.any()

@@ -63,6 +63,14 @@ def solve(
 ) -> JointSolution:
     """A solution whose widths allow for its plan. It bounds nothing: others may do better."""
     found: list[JointSolution] = []
+
+    def held_to(envelopes: list[Envelope]) -> JointSolution:
+        assert start.laws is not None
+        laws = under_gains(context, start.approximation, start.laws.gains, envelopes)
+        within = start.with_laws(replace(laws, general=start.laws.general), context.instance.layout)
+        found.append(once(within, replace(goal, held=True)))
+        return found[-1]
+
     for _ in range(tuning.ENVELOPE_PASSES):
         free, used = once(start, goal), start.laws
         instance = free.region.instance
@@ -75,13 +83,21 @@ def solve(
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
         if not gaps and not any(model.plan_widens_tubes for model in instance.network.models):
             return free
-        laws = under_gains(context, start.approximation, used.gains, envelopes)
-        start = start.with_laws(replace(laws, general=used.general), instance.layout)
-        found.append(held := once(start, replace(goal, held=True)))
+        held = held_to(envelopes)
+        start, laws = held.start, held.start.laws
+        assert laws is not None
         surprise = sum(
             (block.width_prices * np.abs(laws.widths[k] - used.widths[k])).sum()
             for k, block in held.blocks.items()
         )
         if held.early or surprise <= tuning.ENVELOPE_ROOM * abs(held.value) + 1e-6:
             break
+    if (
+        gaps
+        and goal.kind == "cost"
+        and not held.early
+        and free.value > held.value + abs(held.value)
+    ):
+        # Narrowing a gap that stays open anyway was worth more to the plan than all of its cost.
+        held_to([own._replace(gap=tuning.WIDER_GAP * own.gap) for own in envelopes])
     return replace(min(found, key=lambda solution: solution.value), objective=goal, gap=np.inf)

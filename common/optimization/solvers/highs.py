@@ -27,11 +27,12 @@ _TOLERANCES = {
 }
 _WARM = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 _SEARCH = {"mip_feasibility_tolerance": 1e-8, "mip_abs_gap": 1e-7}
-_FEW_BINARIES = 600
-_SMALL_SEARCH = {  # with few binaries, the heuristics cost more than the search that they shorten
+_VERY_FEW_BINARIES, _FEW_BINARIES = 200, 600
+"""With few binaries, heuristics cost more than the search that they shorten. Those that search
+neighbourhoods pay the soonest."""
+_NO_NEIGHBOURHOODS = {"mip_heuristic_run_rins": False, "mip_heuristic_run_rens": False}
+_SMALL_SEARCH = {
     "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
     "mip_allow_cut_separation_at_nodes": False,
@@ -94,10 +95,11 @@ def solve_interior(program: Program, seconds: float) -> Solution:
 
 def search(program: Program, allowance: Allowance, gap: float) -> Searched:
     """Search a mixed-integer linear program."""
-    small = program.integer is None or program.integer.sum() <= _FEW_BINARIES
+    binaries = 0 if program.integer is None else program.integer.sum()
     highs = _new(
         _SEARCH
-        | (_SMALL_SEARCH if small else {})
+        | (_SMALL_SEARCH if binaries <= _FEW_BINARIES else {})
+        | (_NO_NEIGHBOURHOODS if binaries <= _VERY_FEW_BINARIES else {})
         | {"time_limit": max(allowance.seconds, 0.0), "mip_rel_gap": gap}
         | {"mip_max_nodes": allowance.nodes(program)}
     )
@@ -108,8 +110,7 @@ def search(program: Program, allowance: Allowance, gap: float) -> Searched:
     if highs.getInfo().primal_solution_status != 2:
         return Searched(None, math.inf if complete else highs.getInfo().mip_dual_bound, complete)
     best = Solution(highs.getObjectiveValue(), floats(highs.getSolution().col_value))
-    has_choices = program.integer is not None and program.integer.any()
-    return Searched(best, highs.getInfo().mip_dual_bound if has_choices else best.value, complete)
+    return Searched(best, highs.getInfo().mip_dual_bound if binaries else best.value, complete)
 
 
 def pack(basis: Any) -> tuple[bytes, bytes] | None:

@@ -9,13 +9,13 @@ from common.errors import SolverError
 from common.tubes.local import TubeApproximation
 from coordinator.context import Context
 from coordinator.contracts import approximations, effort
+from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.solving import solve
 from coordinator.laws.gains import with_first_laws
+from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.search.loop import Aim, Move
-from coordinator.network.instance import Instance
-from coordinator.contracts.objectives import JointSolution
 from coordinator.search.standing import Rank, Standing
 
 

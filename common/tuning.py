@@ -342,6 +342,9 @@ share of its other disturbances, or of its own size."""
 
 WITHOUT_BAND = 2.0
 """In scaled units, the least that a guard offers for a signal that has no band."""
+HELD_WITHIN = 4.0
+"""If the other bands hold such a signal within so many times that, it offers just what they
+allow, which depends on no choice of scale."""
 RESERVE = 0.05
 """The share of a band that its plan leaves free, for its backups to end in."""
 FREEDOM_CUTS, FREEDOM_REFINEMENTS = 7, 2

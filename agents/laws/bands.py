@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from common import tuning
-from common.arrays import Array, Mask
+from common.arrays import Array, Mask, at
 from common.certificate.guard_data import LEAST_AHEAD
 from common.problem.model import Formula
 from common.stl.tree import Logic
@@ -85,36 +85,42 @@ def _reach_of_inputs(problem: LocalProblem, room: Array) -> Array:
     return np.append(np.clip(np.nan_to_num(reached, nan=most), tuning.WITHOUT_BAND, most), inputs)
 
 
-def _drift(problem: LocalProblem, room: Array, most: Array) -> Array:
-    """How far a guard can take each signal from its plan, while all keep their bands or `most`."""
-    n, gains = problem.model.n, np.abs(scaled_dynamics(problem)).max(axis=0)
-    widest = 2 * room[1:-1, : len(most)].max(axis=0, initial=0)
-    drift = np.where((widest > 0) & (widest < np.inf), widest, most)
-    for _ in range(LEAST_AHEAD):
-        drift[:n] = np.minimum(drift[:n], gains @ drift)
-    return drift
+def _drifts(problem: LocalProblem, ends: Array, most: Array) -> Array:
+    """By step and signal, how far above its plan and how far below a guard can take it.
+
+    Those with a band stay within their `ends`, and other inputs within the `most`. Interval
+    arithmetic follows the other states from there.
+    """
+    model, dynamics = problem.model, scaled_dynamics(problem)
+    given, found = np.where(np.isfinite(ends), ends, most), np.zeros(ends.shape)
+    states = np.zeros((2, model.n))
+    for t in model.timeline.moves(model.horizon + LEAST_AHEAD).tolist():
+        now = np.hstack([np.minimum(states, ends[:, t, : model.n]), given[:, t, model.n :]])
+        found[:, t], gains = np.maximum(found[:, t], now), at(dynamics, t)
+        states = now @ np.maximum(gains, 0).T + now[::-1] @ np.maximum(-gains, 0).T
+    return found
 
 
 def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) -> Freedom:
     """A contract that reaches this share of the way from a tube to its bands, and a reserve.
 
-    `plan` has the tube's seen signals. A backup ends in what the plan leaves free, so from then on
+    `plan` has all the tube's signals. A backup ends in what the plan leaves free, so from then on
     the plan must touch no bound.
     """
-    model, seen = problem.model, np.s_[:-1, problem.model.seen]
-    above, below = (side[seen] for side in _sides(problem, 0.0))
+    model, signals = problem.model, np.s_[:-1, : len(problem.scale)]
+    above, below = (side[signals] for side in _sides(problem, 0.0))
     ends, (room, pinned) = np.array([above - plan, below + plan]), bands(problem)
-    is_start = (np.arange(model.horizon) == 0)[:, None] & (model.seen < model.n)
-    most = _reach_of_inputs(problem, room)
-    unbanded = np.minimum(most[model.seen], widths[seen] + _drift(problem, room, most)[model.seen])
-    ways = [
-        widths[seen] + share * ~is_start * np.maximum(way - widths[seen], 0)
-        for way in np.where(np.isfinite(ends), ends, unbanded)
-    ]
+    most, own = _reach_of_inputs(problem, room), widths[signals]
+    drifts = _drifts(problem, ends, most)
+    is_held = drifts.max(axis=(0, 1)) < tuning.HELD_WITHIN * most
+    is_held[model.n :] = False
+    ends = np.where(np.isfinite(ends), ends, np.where(is_held, own + drifts, most))
+    ends[:, 0, : model.n] = 0  # no guard moves the start
+    up, down = (own + share * np.maximum(ends - own, 0))[..., model.seen]
     ahead = min(LEAST_AHEAD, model.timeline.distinct - model.timeline.period)
     is_late = (np.arange(len(room)) >= ahead) & ~pinned.any()
     reserve = share * tuning.RESERVE * np.minimum(room, 1.0) * is_late[:, None]
-    return Freedom(plan + (ways[0] - ways[1]) / 2, (ways[0] + ways[1]) / 2, reserve)
+    return Freedom(plan[:, model.seen] + (up - down) / 2, (up + down) / 2, reserve)
 
 
 def overfill(problems: Sequence[LocalProblem], widths: Sequence[Array]) -> float:

@@ -18,10 +18,12 @@ from coordinator.search.standing import Rank, Standing
 def _offered(first: Standing, freedom: Array) -> Standing:
     """With this share of its bands as the contract of each."""
     context, start, laws = first.context, first.iterate, first.iterate.laws
-    assert laws is not None
+    assert laws is not None and first.certificate is not None
     instance, envelopes = context.instance, list(laws.envelopes)
     for k in np.flatnonzero(freedom).tolist():
-        problem, plan = instance.problems[k], start.parameters[instance.layout.centers[k]]
+        problem = instance.problems[k]
+        centers = first.certificate.parts[k].tube(problem.plant).center
+        plan = (centers[:-1] - problem.origin) / problem.scale
         room = guard_room(problem, plan, laws.widths[k], freedom[k])
         magnitudes = np.abs(room.center + problem.contract.offset) + 1e-5
         envelopes[k] = envelopes[k]._replace(magnitudes=magnitudes, freedom=room)

@@ -26,6 +26,9 @@ _PROJECTION, _PROJECTIONS = 0.05, 3
 """The proximal weight of the last steps, which only meet the equations, as a share of the weight
 at which a step would reach the rows' bounds; and how many are tried before Newton's take over."""
 
+_ROUNDING = 1e-13
+"""The share of its diagonal under which the totals' matrix is only what cancellation left."""
+
 _IN_STEP = 20.0
 """The largest residual that they leave, as a multiple of how far the barrier has fallen."""
 
@@ -93,6 +96,21 @@ class Outcome(NamedTuple):
 
 def _sum(arrays: Iterable[Array]) -> Array:
     return np.asarray(np.sum(list(arrays), axis=0))
+
+
+def _inverse(
+    diagonals: Sequence[Array], matrices: Sequence[Array | None], own: Array
+) -> Callable[[Array], Array]:
+    """The totals' preconditioner, from each part's matrix or else its diagonal, and their `own`."""
+    diagonal = _sum(diagonals) + own
+    if all(matrix is None for matrix in matrices):
+        return lambda right: right / diagonal
+    pairs = zip(matrices, diagonals, strict=True)
+    whole = np.diag(own) + _sum(np.diag(d) if matrix is None else matrix for matrix, d in pairs)
+    unit = np.sqrt(diagonal)
+    values, vectors = np.linalg.eigh(np.nan_to_num(whole / unit / unit[:, None]))
+    root = vectors / np.sqrt(np.maximum(values, _ROUNDING)) / unit[:, None]
+    return lambda right: root @ (right @ root)
 
 
 class Hub:
@@ -177,8 +195,10 @@ class Hub:
         rows.linearize(self._values - totals.weight * self.level)
         points = parts.exchanged([own.point.border for own in found])
         compliances = parts.exchanged([own.compliance.border for own in found])
-        left = parts.each(PartSolver.factor, list(zip(points, compliances, strict=True)))
-        self._diagonal = _sum(own.compliance.totals for own in found) + 1 / rows.stiffness
+        factored = parts.each(PartSolver.factor, list(zip(points, compliances, strict=True)))
+        left, yielding = zip(*factored, strict=True)
+        diagonals = [own.compliance.totals for own in found]
+        self._inverse = _inverse(diagonals, yielding, 1 / rows.stiffness)
         self._level_borders = [own.with_level.border for own in found]
         self._level_totals = _sum(own.with_level.totals for own in found) - totals.weight
         stiffness = sum(own.level_stiffness for own in found) + shift
@@ -217,15 +237,19 @@ class Hub:
         residuals = self._advance(trials, 1.0, pushed * self._level_compliance, prices)
         for _ in range(_MOST_PRODUCTS):
             left = wanted - self._reached
-            product = sum(own.product for own in residuals) + float(left @ (left / self._diagonal))
+            beyond = left - sum(own.totals for own in residuals)
+            fresh = self._inverse(beyond)
+            product = sum(own.product for own in residuals) + float(beyond @ fresh)
             hub = (np.abs(left) / (1 + np.abs(self.rows.floor))).max(initial=0)
             worst = max(hub, *(own.largest for own in residuals))
             if not worst > FEASIBLE / 4 or (product <= error and worst <= largest):
                 break
             keep, before, self.products = product / before, product, self.products + 1
-            prices = left / self._diagonal + keep * prices
+            prices = fresh + keep * prices
             borders = self.parts.returned([own.outside for own in residuals])
-            trials = self.parts.each(PartSolver.turn, [(keep, own, prices) for own in borders])
+            trials = self.parts.each(
+                PartSolver.turn, [(keep, own, fresh, prices) for own in borders]
+            )
             pushed = sum(own.on_level for own in trials) - float(self.totals.weight @ prices)
             level = pushed * self._level_compliance
             energy = sum(own.energy for own in trials) + pushed * level

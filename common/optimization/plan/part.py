@@ -13,6 +13,9 @@ from common.optimization.interior import Lengths
 from common.optimization.plan.matrices import BandedFactor, BlockInverse
 from common.optimization.plan.rows import SoftRows
 
+_MOST_TOTALS, _MOST_ENTRIES = 400, 4e6
+"""The totals, and those times the equations, up to which their dense product is kept."""
+
 
 class PlanPart(NamedTuple):
     """A shard's columns and rows, in the notation of this package."""
@@ -81,6 +84,8 @@ class Residual(NamedTuple):
     largest: float
     outside: Array
     """The prices that its preconditioned self puts on the outside."""
+    totals: Array | float
+    """What mending it would add to the totals."""
 
 
 class PartSolver:
@@ -105,6 +110,8 @@ class PartSolver:
         self._pull = np.zeros(count)
         """What the dynamics' multipliers put on each column."""
         self._dz, self._dpull = np.zeros((2, count))
+        self._following: Array | None = None
+        """How the dynamics' multipliers follow the totals' prices, where that is kept."""
 
     def _image(self, vector: Array) -> Image:
         return Image(vector[self.part.border], self.part.totals @ vector)
@@ -143,14 +150,30 @@ class PartSolver:
             float(part.weight @ rows.price),
         )
 
-    def factor(self, point: Array, compliance: Array) -> float:
-        """From the outside's. Returns the most by which the dynamics are missed."""
+    def factor(self, point: Array, compliance: Array) -> tuple[float, Array | None]:
+        """From the outside's. Returns the most by which the dynamics are missed, and `_yielding`."""
         self._left = self.part.target - self._E @ self.z - self._outside @ point
         extra = self._coupled_squares @ np.append(self._compliance, compliance)
         self._factor.factor(self._D, extra)
         self._dz, self._dpull, self._aimed = np.zeros((3, len(self.z)))
         self._aimed_level = 0.0
-        return float(np.abs(self._left).max(initial=0))
+        return float(np.abs(self._left).max(initial=0)), self._yielding()
+
+    def _yielding(self) -> Array | None:
+        """How the totals follow their prices while the equations hold: the Schur complement.
+
+        Near the optimum that is far less than its diagonal says. None where the factor leaves out
+        couplings, since those then slow conjugate gradients anyway, or where it is too large.
+        """
+        part, self._following = self.part, None
+        count = part.totals.shape[0]
+        is_small = 0 < count <= _MOST_TOTALS and count * len(self._left) <= _MOST_ENTRIES
+        if part.coupled.nnz or not is_small:
+            return None
+        moved = self._D @ self._Tt
+        missed = self._E @ moved
+        self._following = self._factor.solve(missed.toarray())
+        return np.asarray((part.totals @ moved).toarray() - missed.T @ self._following)
 
     def aim(self, target: float, correction: float) -> Trial:
         """Change Newton's right-hand side. The direction found so far stays as the start."""
@@ -168,12 +191,14 @@ class PartSolver:
         self._trial, self._force = self._D @ change, np.zeros(len(change))
         return Trial(self._image(self._trial), on_level + float(self._with_level @ change), 0.0)
 
-    def turn(self, keep: float, border: Array, totals: Array) -> Trial:
+    def turn(self, keep: float, border: Array, fresh: Array, totals: Array) -> Trial:
         """The next conjugate direction: the preconditioned residual and some of the last one.
 
-        `border` has the prices that the other shards' residuals put on this one's columns, and
-        `totals` the whole direction in the totals' prices.
+        `border` has the prices that the other shards' residuals put on this one's columns.
+        In the totals' prices, `fresh` is the preconditioned residual and `totals` the direction.
         """
+        if self._following is not None:
+            self._preconditioned -= self._following @ fresh
         self._force *= keep
         self._force += self._Et @ self._preconditioned
         self._force[self.part.border] += border
@@ -193,6 +218,7 @@ class PartSolver:
             float(self._left @ self._preconditioned),
             float(np.abs(self._left).max(initial=0)),
             self._Ot @ self._preconditioned,
+            0.0 if self._following is None else self._left @ self._following,
         )
 
     def lengths(self, level: float) -> Lengths:

@@ -102,7 +102,7 @@ REDESIGNS = 6
 """The most redesigns toward tubes that fill their bands evenly, before any program is solved."""
 DESCENT_ITERATIONS = 25
 """Of one subsystem's redesign. Its neighbours move meanwhile, so more would be wasted."""
-FIRST_ITERATIONS, PRICED_ITERATIONS, DEARER_ON_A_VIEW = 100, 400, 4
+FIRST_ITERATIONS, PRICED_ITERATIONS, DEARER_ON_A_VIEW = 100, 400, 2
 """Of a redesign of all laws together: for the bands, and for prices, which decide the objective. On
 a view it gets so many times fewer."""
 SHARP = 16

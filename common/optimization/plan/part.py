@@ -151,7 +151,7 @@ class PartSolver:
         )
 
     def factor(self, point: Array, compliance: Array) -> tuple[float, Array | None]:
-        """From the outside's. Returns the most by which the dynamics are missed, and `_yielding`."""
+        """From the outside's. Returns by how much the dynamics are missed, and `_yielding`."""
         self._left = self.part.target - self._E @ self.z - self._outside @ point
         extra = self._coupled_squares @ np.append(self._compliance, compliance)
         self._factor.factor(self._D, extra)

@@ -31,11 +31,9 @@ class Search:
         objective: LocalObjective,
         allowance: Allowance,
     ) -> None:
-        self.problem, self.solver, formula = (
-            agent.problem,
-            agent.solver,
-            agent.problem.model.formula,
-        )
+        self.problem = agent.problem
+        self.solver = agent.solver
+        formula = agent.problem.model.formula
         assert formula is not None
         self.approximation, self.view, self.objective = approximation, view, objective
         self.allowance, self.tree = allowance, formula.tree

@@ -1,6 +1,6 @@
 """Five laws that the search must keep, each to 1% of the objective.
 
-A law takes a seed, and gives a result and the rival that it may be no worse than.
+A law takes a seed, and gives the share by which it is missed; NaN if there is nothing to compare.
 """
 
 import copy
@@ -39,9 +39,9 @@ class Merit(NamedTuple):
     def loses_to(self, rival: "Merit") -> float:
         """By what share of the objective. A violated formula is not compared with another."""
         if not rival.is_satisfied or not self.is_satisfied:
-            return np.inf if rival.is_satisfied else 0.0
+            return np.inf if rival.is_satisfied else 0.0 if self.is_satisfied else np.nan
         if self.steps != rival.steps:
-            return 0.0
+            return np.nan
         return (rival.value - self.value) / max(abs(rival.value), abs(self.value), _ZERO)
 
 
@@ -112,7 +112,7 @@ def beside_plain_laws(seed: int, base: Merit) -> float:
 
     given = _problem(seed)
     if all("law" in own for own in given["subsystem"]):
-        return 0.0  # nothing is designed
+        return np.nan  # nothing is designed
     with (
         mock.patch("agents.laws.design.first_laws", no_feedback),
         mock.patch("common.tuning.BETTER_GAINS", 0),
@@ -121,7 +121,7 @@ def beside_plain_laws(seed: int, base: Merit) -> float:
         rivals = [merit(given, feedback="linear", view=0)]
     if not any("guarded" in own for own in given["subsystem"]):  # a guard gives up some for room
         rivals.append(merit(plain(problem_and_edit(seed, given_laws=True)[0].document)))
-    return max(map(base.loses_to, rivals))
+    return float(np.fmax.reduce(list(map(base.loses_to, rivals))))
 
 
 def beside_a_milp(seed: int, _: object = None) -> float:
@@ -201,6 +201,7 @@ def measure(count: int) -> str:
         [
             law,
             count,
+            int(np.isnan(own).sum()),
             int((own > TOLERANCE).sum()),
             int(np.isinf(own).sum()),
             f"{own[own < np.inf].max(initial=0):.1%}",
@@ -208,7 +209,5 @@ def measure(count: int) -> str:
         for law, own in zip(LAWS, misses, strict=True)
     ]
     print("seeds with an exception:", [np.flatnonzero(own > TOLERANCE).tolist() for own in misses])
-    return table(
-        ("law", "problems", "exceptions", "of those, a certificate lost", "the worst of the rest"),
-        rows,
-    )
+    counts = "problems", "nothing to compare", "exceptions", "of those, a certificate lost"
+    return table(("law", *counts, "the worst of the rest"), rows)

@@ -58,10 +58,8 @@ def answer(
     status = outcomes[0].status
     if len(timelines) > 1 and status != "infeasible":
         status = "unfinished"
-    network, stats = (
-        with_timeline(network, max(timelines)),
-        _joined([own.stats for own in outcomes]),
-    )
+    network = with_timeline(network, max(timelines))
+    stats = _joined([own.stats for own in outcomes])
     stats = statistics(options, pool, journal) | stats
     findings = [entry for own in outcomes if own.status == status for entry in own.diagnosis]
     if status == "unfinished":
@@ -91,10 +89,8 @@ def _outcome(page: Page, conclusion: Conclusion | None, journal: Journal) -> _Ou
         findings = causes.shortfalls(instance or Instance.of(snapshot.network), best)
     else:
         is_present = page is journal.page and instance is not None
-        status, findings = (
-            "unfinished",
-            causes.unfinished(instance, journal) if instance and is_present else [],
-        )
+        status = "unfinished"
+        findings = causes.unfinished(instance, journal) if instance and is_present else []
     if instance and (depth := iterate.approximation.view):
         is_whole = depth == WHOLE_VIEW
         stats["view"] = instance.views.depth_of_whole() if is_whole else depth

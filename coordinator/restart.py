@@ -123,12 +123,10 @@ class _Restart:
         budget: Budget,
         journal: Journal,
     ) -> None:
-        self.network, self.options, self.tools, self.journal = (
-            network,
-            options,
-            (pool, budget, journal),
-            journal,
-        )
+        self.network = network
+        self.options = options
+        self.tools = (pool, budget, journal)
+        self.journal = journal
         journal.begin("earlier result")
         journal.report("checking the earlier result")
         entries = [_repromised(m, earlier.entries.get(m.name, b"")) for m in network.models]
@@ -259,10 +257,8 @@ class _Restart:
             if len(checked) < len(touched) or len(verdicts := self.sound | checked) < len(entries):
                 return None
             for k, entry in enumerate(entries):
-                part, claim = (
-                    LocalCertificate(verdicts[k], entry),
-                    (merged if k in checked else self.stored).claim(k),
-                )
+                part = LocalCertificate(verdicts[k], entry)
+                claim = (merged if k in checked else self.stored).claim(k)
                 true = verdicts[k].score.robustness
                 parts.append(
                     part

@@ -156,10 +156,8 @@ class _Run:
         context = replace(known.context, may_lengthen=False)
         context, design = on_timeline(context, known.iterate, timeline, repeated=True)
         start = Snapshot(page.snapshot.members, context.instance.plant, design, "contracts")
-        page.snapshot, page.stats = (
-            replace(start, gains=design.laws.gains if design.laws else ()),
-            {},
-        )
+        page.snapshot = replace(start, gains=design.laws.gains if design.laws else ())
+        page.stats = {}
         self._concluded[page] = first_certificate(context, page.snapshot)
 
     def _certify(self, page: Page) -> None:

@@ -50,10 +50,8 @@ def stack(problems: Sequence[LocalProblem]) -> LocalProblem:
             *[(problem.contract, *problem.sources) for problem in problems], strict=True
         )
     )
-    origin, scale = (
-        piled(problem.origin for problem in problems),
-        piled(problem.scale for problem in problems),
-    )
+    origin = piled(problem.origin for problem in problems)
+    scale = piled(problem.scale for problem in problems)
     return LocalProblem(
         model, plant, origin, scale, own, tuple(sources), problems[0].min_robustness
     )

@@ -79,10 +79,8 @@ class GainDesign:
 
     def minimized(self, terms: Sequence[Term]) -> Law | None:
         """A law with a lower sum of the terms, if one is found."""
-        iterations, start = (
-            tuning.DESCENT_ITERATIONS * (2 if self.problem.model.sensor else 1),
-            self.model.parameters,
-        )
+        iterations = tuning.DESCENT_ITERATIONS * (2 if self.problem.model.sensor else 1)
+        start = self.model.parameters
         found = descend(
             lambda parameters: self.loss(parameters, terms), start, self.units(), iterations
         )

@@ -169,13 +169,11 @@ def _read_sections(model: Model, entry: Table, place: str) -> list[Array]:
 
 def _law(model: Model, entry: Table, place: str) -> tuple[Array | None, Array | None]:
     """A linear law's gain, and its observer if there is a sensor."""
-    m, p, h, observer, q = (
-        len(model.inputs),
-        len(model.sensor.C) if model.sensor else model.n,
-        model.horizon,
-        None,
-        0,
-    )
+    m = len(model.inputs)
+    p = len(model.sensor.C) if model.sensor else model.n
+    h = model.horizon
+    observer = None
+    q = 0
     if ("observer" in entry) != (model.sensor is not None):
         raise InputError(f"{place}, observer: expected one if, and only if, it has a sensor")
     if "gain" not in entry and not model.sensor:

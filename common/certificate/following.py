@@ -203,12 +203,10 @@ class _ByStep:
         return self._follow(boxes[0], boxes[1:], 1e-9)
 
     def _follow(self, start: Array, fresh: Array, gone: float) -> tuple[Array, Array]:
-        transition, forms, timeline, (h, size, count) = (
-            self._transition,
-            self._forms,
-            self._timeline,
-            fresh.shape,
-        )
+        transition = self._transition
+        forms = self._forms
+        timeline = self._timeline
+        (h, size, count) = fresh.shape
         (widths, looped), left = np.zeros((2, h + 1, forms.shape[1])), np.zeros((h + 1, size))
         generators, early = start, start.shape[1] + timeline.start * count
         for t in range(h + 1):

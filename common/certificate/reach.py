@@ -45,9 +45,8 @@ class Reach:
         self._steps = model.timeline.to_horizon()
         noise = None if (read := output_generators(model)) is None else self._by_step(read)
         directions, radii = dynamics.directions, dynamics.radii
-        if (
-            model.timeline.is_endless
-        ):  # the gap by which the plan misses the start of its loop enters too
+        if model.timeline.is_endless:
+            # The gap by which the plan misses the start of its loop enters too.
             directions = side_by_side([directions, np.eye(n)[None]])
             radii = np.hstack([radii, np.zeros((h, n))])
             radii[-1, -n:], missed[-1] = missed[-1], 0

@@ -171,10 +171,8 @@ class _Writer:
                 entries, B = {key: _plain(v) for key, v in doubts.items() if v.any()}, gain[..., n:]
                 continue
             carried = np.abs(carrier @ self.noise[source][1]).sum(axis=2)
-            is_kept, names = (
-                (np.abs(gain) + error).max() > self.negligible,
-                {"to": part.name, "from": theirs.name},
-            )
+            is_kept = (np.abs(gain) + error).max() > self.negligible
+            names = {"to": part.name, "from": theirs.name}
             if (
                 is_kept
                 and carried.any()

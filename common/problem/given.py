@@ -67,10 +67,8 @@ def with_given_law(model: Model, part: Part) -> Model:
     # The noise of step t + 1 enters with the disturbance of step t. None precedes an arrival.
     steps = model.timeline.to_horizon()
     arrived = np.arange(h + 1)[:, None] >= np.array(sensor.arrivals)[noisy]
-    centers, generators = (
-        np.zeros((h + 1, n)),
-        np.zeros((h + 1, n, sensor.noise_generators.shape[2])),
-    )
+    centers = np.zeros((h + 1, n))
+    generators = np.zeros((h + 1, n, sensor.noise_generators.shape[2]))
     centers[:, noises] = over(sensor.noise_center[..., None], h)[steps][:, noisy, 0] * arrived
     generators[:, noises] = over(sensor.noise_generators, h)[steps][:, noisy] * arrived[..., None]
     later = [own[1:2] if (own[1:] == own[1]).all() else own[1:] for own in (centers, generators)]

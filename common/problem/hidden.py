@@ -69,10 +69,8 @@ def _sensor(model: Model, part: Part, regions: Regions) -> Sensor | None:
         return None
     n, axes = model.n, np.eye(model.n + part.hidden)
     own = model.sensor or Sensor(model.outputs, np.eye(n), *regions.noise(None, "", n))
-    rows, noises = (
-        [_spread(own.C, 1, part)],
-        [(own.noise_center, own.noise_generators, own.rounding)],
-    )
+    rows = [_spread(own.C, 1, part)]
+    noises = [(own.noise_center, own.noise_generators, own.rounding)]
     for link, stages in zip(part.links, links.stages_of(part), strict=True):
         rows.append(axes[stages[-1]])
         noises.append(

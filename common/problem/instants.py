@@ -91,10 +91,8 @@ class Instants:
 
     def central(self, signals: Array) -> Array:
         """By step and sample, the states within each step of a run with central disturbances."""
-        steps, found = (
-            range(len(signals) - 1),
-            np.empty((len(signals) - 1, SAMPLES, len(self.states))),
-        )
+        steps = range(len(signals) - 1)
+        found = np.empty((len(signals) - 1, SAMPLES, len(self.states)))
         for some in ([t] for t in steps) if self.varies else [list(steps)]:
             now, pushed = signals[some].T, np.array(list(map(self.center, some))).T
             for sample in range(SAMPLES):

@@ -72,11 +72,9 @@ def read_wiring(outline: Outline, geometry: Geometry, loop: Timeline | None = No
     formulas = requirements.read(outline, loop)
     given, h = outline, formulas.horizon
     outline = forever.written_out(outline, h) if formulas.timeline.is_endless else outline
-    parts, gains, errors = (
-        outline.parts,
-        _summed(outline, read_couplings(outline, h)),
-        _summed(outline, read_errors(outline, h)),
-    )
+    parts = outline.parts
+    gains = _summed(outline, read_couplings(outline, h))
+    errors = _summed(outline, read_errors(outline, h))
     held, sets = None, Regions(geometry, h)
     if is_continuous:
         gains = entering_with_own(outline, h)

@@ -73,10 +73,8 @@ class Stated:
                 self._strays.append({name: _least(own) for name, own in strays.items()})
             for k, j, gain, _ in with_own(given, h) if self._method == "zoh" else ():
                 if k in place and j in place:
-                    gains, on_states = (
-                        self._gains[place[k]],
-                        gain[..., : len(given.parts[j].states)],
-                    )
+                    gains = self._gains[place[k]]
+                    on_states = gain[..., : len(given.parts[j].states)]
                     gains[place[j]] = gains.get(place[j], 0.0) + on_states
         enclosures = *self.network.enclosures, *regions.enclosures.values()
         self.share = min([1.0, *(_share_inside(*own) for own in enclosures)])
@@ -157,10 +155,8 @@ class Stated:
         steps = max(len(gain) for k in sources for gain in self._gains[k].values())
         links = np.array([(rows[k][0], rows[j][0]) for k in sources for j in self._gains[k]]).T
         graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)))
-        label, islands = (
-            sparse.csgraph.connected_components(graph, directed=False)[1],
-            dict[int, list[int]](),
-        )
+        label = sparse.csgraph.connected_components(graph, directed=False)[1]
+        islands = dict[int, list[int]]()
         for k in sources:
             islands.setdefault(label[rows[k][0]], []).append(k)
         blocks = []

@@ -97,10 +97,8 @@ def extent(root: Node, horizon: int) -> tuple[int, dict[Node, tuple[int, int]]]:
         if isinstance(node, Temporal):
             window = node.window(early, horizon)
             start = window.start if fan == 1 else early
-            fan, reach = (
-                (window.stop - start) * (4 * fan - 3),
-                (start, node.window(late, horizon)[-1]),
-            )
+            fan = (window.stop - start) * (4 * fan - 3)
+            reach = (start, node.window(late, horizon)[-1])
         size += (late - early + 1) * fan
         for child in node.children:
             known = times.get(child, reach)

@@ -99,10 +99,8 @@ class Assumption:
     def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
         """A gradient in the ports at these contracts, as one in their centres and sizes."""
         centers, radii = by_step(gradient, self.horizon, self.center_gain.shape[-2])
-        centers, sizes = (
-            centers[..., None, :] @ self.center_gain,
-            radii[..., None, :] @ self.radius_gain,
-        )
+        centers = centers[..., None, :] @ self.center_gain
+        sizes = radii[..., None, :] @ self.radius_gain
         if self.magnitude_gain is not None:
             signs = np.sign(self.split(neighbour_contracts)[0] + self.origins)
             centers += signs[..., None, :] * (radii[..., None, :] @ self.magnitude_gain)

@@ -61,11 +61,9 @@ def reach(problem: LocalProblem, center: Array, radius: Array) -> tuple[Array, A
         high = np.minimum(middle + spread, box[0] + box[1])
         lower[t, :n], upper[t, :n] = np.clip([lower[t, :n], upper[t, :n]], low, high)
         if t < model.horizon:
-            matrix, mid, half = (
-                at(dynamics, t),
-                (upper[t] + lower[t]) / 2,
-                (upper[t] - lower[t]) / 2,
-            )
+            matrix = at(dynamics, t)
+            mid = (upper[t] + lower[t]) / 2
+            half = (upper[t] - lower[t]) / 2
             box = matrix @ mid + center[t], np.abs(matrix) @ half + radius[t]
             middle = matrix[:, :n] @ middle + matrix[:, n:] @ mid[n:] + center[t]
             parts = [matrix[:, :n] @ generators, matrix[:, n:] * half[n:], np.diag(radius[t])]

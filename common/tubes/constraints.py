@@ -84,10 +84,8 @@ def closure(p: Pattern) -> None:
     """
     if p.shape.timeline.is_endless:
         n = p.shape.states
-        rows, p.gaps = (
-            p.rows(np.ones(n, bool)),
-            p.magnitudes_of(p.columns(np.ones(n, bool), -np.inf)),
-        )
+        rows = p.rows(np.ones(n, bool))
+        p.gaps = p.magnitudes_of(p.columns(np.ones(n, bool), -np.inf))
         p.add(rows, p.center_columns[[-1, p.shape.timeline.start], :n], [[1.0], [-1.0]])
         p.add(rows, p.gaps.of, -1.0)
         if len(p.box_rows):

@@ -96,10 +96,8 @@ class Pattern(SparseBuilder):
         h, n, seen = shape.horizon, shape.states, len(shape.seen)
 
         # The coefficients, in the order in which `LocalProgram` lists their values.
-        self.dynamics_mask, self.directions_mask = (
-            _mask(shape.dynamics, n),
-            _mask(shape.directions, n),
-        )
+        self.dynamics_mask = _mask(shape.dynamics, n)
+        self.directions_mask = _mask(shape.directions, n)
         self.forms_mask = np.frombuffer(shape.forms, bool).reshape(-1, shape.signals)
         self.template_mask = None if shape.template is None else _mask(shape.template, seen)
         self.dynamics = self.coefficients(h, *self.dynamics_mask.shape)

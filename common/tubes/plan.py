@@ -88,10 +88,8 @@ class _Member:
         p, n, self.shares = local.pattern, problem.model.n, terms.shares
         block = local.as_block(self.objective, promise, self.laws)
         self.program = block = _with_steps_apart(block, p.center_columns)
-        signals, (lower, upper) = (
-            p.center_columns,
-            np.divide(problem.model.limits.box(), problem.scale),
-        )
+        signals = p.center_columns
+        (lower, upper) = np.divide(problem.model.limits.box(), problem.scale)
         is_flat = (lower == upper) & (signals >= 0) & (np.arange(signals.shape[1]) >= n)
         is_flat &= problem.model.law is None
         block.pin(signals[is_flat], lower[is_flat])
@@ -126,10 +124,8 @@ class _Member:
         penalty, weight = np.where(is_hard, STEEPEST, block.cost[slack]), np.zeros(len(slack))
         self.level_weights = self.local.level_weights(objective.unit)
         if objective.is_tied:
-            weight[p.leaf_rows], penalty[p.leaf_rows] = (
-                self.level_weights,
-                STEEPEST / self.level_weights,
-            )
+            weight[p.leaf_rows] = self.level_weights
+            penalty[p.leaf_rows] = STEEPEST / self.level_weights
         else:
             penalty[p.leaf_rows] = objective.reward
         self.soft = np.flatnonzero((slack >= 0) & (block.row_lower > -_FAR))

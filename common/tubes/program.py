@@ -225,10 +225,8 @@ class LocalProgram:
 
     def with_objective(self, objective: LocalObjective) -> Program:
         """The program with its ports free."""
-        program, pattern = (
-            self._base(objective.margin, objective.unit, objective.spare),
-            self.pattern,
-        )
+        program = self._base(objective.margin, objective.unit, objective.spare)
+        pattern = self.pattern
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
         steep = max(objective.penalty, STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
@@ -242,10 +240,8 @@ class LocalProgram:
         if pattern.shape.sizeless:
             program.pin(pattern.sizes, 0)
         if self.choice.leaves:
-            cost[..., pattern.level], upper[..., pattern.level] = (
-                -objective.reward,
-                objective.ceiling,
-            )
+            cost[..., pattern.level] = -objective.reward
+            upper[..., pattern.level] = objective.ceiling
         else:
             program.pin(pattern.level, 0)
         if objective.cost is not None:

@@ -236,12 +236,10 @@ class Response:
 
     def _follow_ages(self, tail_laps: int) -> None:
         """In a closed loop that does not vary, only a generator's age matters."""
-        timeline, seen, transition, sums = (
-            self._timeline,
-            self._seen[0],
-            self.transition[0],
-            self._sums(),
-        )
+        timeline = self._timeline
+        seen = self._seen[0]
+        transition = self.transition[0]
+        sums = self._sums()
         generators = np.hstack([self._plant.start, self._fresh[0]])
         used = sums.any(axis=1) & generators.any(axis=0)
         generators, sums = generators[:, used], sums[used]
@@ -254,9 +252,8 @@ class Response:
             blocks.append(np.fmin(np.abs(impulses.values()), LARGEST) @ sums)
         sizes = np.concatenate(blocks)[: self._steps]
         kernels = [sizes]
-        if (
-            tail_laps
-        ):  # what enters once stays at its peak; of every lap's, the next lap has the sum
+        if tail_laps:
+            # What enters once stays at its peak; of every lap's, the next lap has the sum.
             transitions, forms = (over(own[None], timeline.period) for own in (transition, seen))
             left = np.linalg.matrix_power(transition, self._steps) @ generators
             total, peak = tail(transitions, forms, left, tail_laps)

@@ -38,9 +38,8 @@ class JointBlocks:
         self.logic = {r: logic.get(r, start.logic[r]) for r in region.requirements}
         self.choices = region.choices(self.logic, start.laws)
         self.tubes: TubeApproximation = objective.approximation
-        if (
-            self.tubes.linear
-        ):  # the least sizes are known, and only the centres are left to agree on
+        if self.tubes.linear:
+            # The least sizes are known, and only the centres are left to agree on.
             self.tubes = replace(self.tubes, concentric=True)
 
     def terms(self, k: int) -> BlockTerms:

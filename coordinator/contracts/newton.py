@@ -90,10 +90,8 @@ class _Rounds:
         if (optimum := minimize(self, goal, self._is_late)) is None:
             raise _BreakdownError
         replies = self.ask(CloseBlock(self.token, margin), dict.fromkeys(self.members))
-        found, now = (
-            dict(zip(self.members, _present(replies.values()), strict=True)),
-            optimum.progress,
-        )
+        found = dict(zip(self.members, _present(replies.values()), strict=True))
+        now = optimum.progress
         solution = self.joint.solution(self._ports, found, now.value, now.gap)
         return replace(solution, early=optimum.is_early)
 

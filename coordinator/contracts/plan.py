@@ -92,20 +92,16 @@ class _Plan(JointBlocks):
         self._terms = [PlanTerms(self.terms(k), own) for k, own in enumerate(self._shares)]
 
     def _add_span(self, requirement: int) -> None:
-        instance, local, first = (
-            self.context.instance,
-            self.objective.local(requirement),
-            len(self._rows),
-        )
+        instance = self.context.instance
+        local = self.objective.local(requirement)
+        first = len(self._rows)
         rows = list(
             shared_rows(
                 instance, requirement, self.logic[requirement], local.spare, self.start.laws
             )
         )
-        weights, alike = (
-            level_weights(np.array([row.scale for row in rows]), local.unit),
-            dict[int, list[int]](),
-        )
+        weights = level_weights(np.array([row.scale for row in rows]), local.unit)
+        alike = dict[int, list[int]]()
         is_tied = requirement in self.objective.tied
         for place, (row, weight) in enumerate(zip(rows, weights.tolist(), strict=True)):
             self._rows.append(

@@ -32,12 +32,10 @@ class Refuter:
         self, context: Context, stated: Stated, held: Collection[int], work: float
     ) -> None:
         """The `held` requirements are met together, so a proof may assume them."""
-        self.instance, self.held, self._context, self._work = (
-            context.instance,
-            held,
-            context,
-            work,
-        )
+        self.instance = context.instance
+        self.held = held
+        self._context = context
+        self._work = work
         self._stated, self._scales = stated, self._as_stated(stated, self.instance.scales)
         self.network = centered(stated.network, self._as_stated(stated, self.instance.origins))
 

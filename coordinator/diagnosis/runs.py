@@ -297,10 +297,8 @@ class Runs:
         each free signal is charged at its limits.
         """
         count, width = len(self._form), len(self._scale)
-        lower, offsets = (
-            program.row_lower[:count],
-            program.row_lower[count:].reshape(self.h + 1, -1),
-        )
+        lower = program.row_lower[:count]
+        offsets = program.row_lower[count:].reshape(self.h + 1, -1)
         weights = solution.row_duals[:count]
         weights = np.where((weights > 1e-12) & (lower > -np.inf), weights, 0.0)
         placed = self._matrix[:count, :-1].T

@@ -50,9 +50,8 @@ def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool)
     members = context.instance.views.admitted
     group = replace(group_of(context, replace(tubes, view=WHOLE_VIEW)), totals=())
     shared = {k: k for k in members}
-    if (
-        context.instance.views.states(members) > tuning.LARGE_VIEW
-    ):  # a few numbers settle far sooner
+    if context.instance.views.states(members) > tuning.LARGE_VIEW:
+        # A few numbers settle far sooner.
         leader = cohorts.leaders(context, always=True, by_kind=True).tolist()
         shared = {k: leader[k] for k in members}
     return context.agents.call(first_gains, group, members, shared, {}, limits_only)

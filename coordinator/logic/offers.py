@@ -30,10 +30,8 @@ def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, Pa
     instance, layout = context.instance, context.instance.layout
     context.journal.report("logic")
     kind_of, resting = _kinds(context)
-    counts, degrees = (
-        np.bincount(kind_of),
-        np.bincount(instance.graph.edges[0], minlength=instance.count),
-    )
+    counts = np.bincount(kind_of)
+    degrees = np.bincount(instance.graph.edges[0], minlength=instance.count)
     places = np.cumsum(counts) - counts + counts // 2 * effort.is_guessed(instance)
     representatives = np.lexsort((degrees * effort.is_guessed(instance), kind_of))[places]
     chosen, iterate = Region(instance, representatives.tolist()), replace(blank, parameters=resting)
@@ -80,10 +78,8 @@ def _kinds(context: Context) -> tuple[Indices, Array]:
 def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
     """Each subsystem's own logic and first contract, and how many are still short."""
     instance, (iterate, bases) = context.instance, first_logic(context, blank)
-    request, whole = (
-        MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM),
-        Region.whole(instance),
-    )
+    request = MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM)
+    whole = Region.whole(instance)
     sweeps = tuning.OFFER_SWEEPS - effort.is_guessed(instance) if instance.graph.is_coupled else 1
     for sweep in range(max(sweeps, 1)):
         iterate, levels = offer_again(context, whole, iterate, request, bases, anchored=sweep > 0)

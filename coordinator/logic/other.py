@@ -133,11 +133,9 @@ class Proposer:
 
         context, solution, self._has_searched_all = self.context, self.solution, len(batches) == 1
         allowance = self._allowance(self.own_work / len(batches))
-        goal, floor, logic = (
-            replace(solution.objective, margin=self._margin()),
-            self._floor(),
-            _Proposal(),
-        )
+        goal = replace(solution.objective, margin=self._margin())
+        floor = self._floor()
+        logic = _Proposal()
         context.journal.begin("other logic")
         for batch in batches:
             context.budget.check()

@@ -26,10 +26,8 @@ class Graph:
     ) -> None:
         """Each coupling is listed once, and those to one subsystem in the order of its sources."""
         self.count, self.edges = count, (targets, sources)
-        self.sources, self.listeners = (
-            _ends(count, targets, sources),
-            _ends(count, sources, targets),
-        )
+        self.sources = _ends(count, targets, sources)
+        self.listeners = _ends(count, sources, targets)
         self._next = Lazy(count, lambda k: [*self.sources[k], *self.listeners[k]])
         spanned = [sorted(span.root.owners) for span in spans]
         self.owners: Sequence[list[int]] = Lazy(

@@ -162,10 +162,8 @@ class Region:
         self, iterate: Iterate, extra: Mapping[int, Any] | None = None
     ) -> Mapping[int, Position]:
         """`views` by shard. Each is made as it is sent, so that all are never held at once."""
-        choices, held = (
-            self.by_shard(self.choices(iterate.logic, iterate.laws)),
-            self.instance.places.held,
-        )
+        choices = self.by_shard(self.choices(iterate.logic, iterate.laws))
+        held = self.instance.places.held
         extras = {} if extra is None else self.by_shard(extra)
         return OnDemand(
             self.shards, lambda s: Position(iterate.parameters[held[s]], choices[s], extras.get(s))

@@ -53,10 +53,8 @@ def shared_rows(
         """The owners' positions at step 0, how they move with the step, and the scales."""
         owners, slots = np.array(span.shares[atom], np.intp).reshape(-1, 2).T
         scales, scale = _share_scales(instance, span.shares[atom])
-        first, lengths = (
-            layout.starts[owners + 1] - layout.lengths[owners, 2],
-            layout.lengths[owners, 2],
-        )
+        first = layout.starts[owners + 1] - layout.lengths[owners, 2]
+        lengths = layout.lengths[owners, 2]
         return first + slots, lengths // (instance.network.horizon + 1), scales / scale, scale
 
     for leaf in leaves:

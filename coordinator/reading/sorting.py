@@ -56,10 +56,8 @@ def sort(head: Table, parsed: list[Tables]) -> Sorted:
         np.fromiter(_unpacked(lists, msgspec.Raw), object)
         for lists in ([p.subsystems for p in parsed], [p.couplings for p in parsed])
     )
-    signals, incoming = (
-        np.fromiter(kinds, object),
-        grouped(partition.shard_of[targets], len(partition)),
-    )
+    signals = np.fromiter(kinds, object)
+    incoming = grouped(partition.shard_of[targets], len(partition))
     briefs = [
         ShardTables(
             own,

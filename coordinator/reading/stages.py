@@ -45,10 +45,8 @@ def _read(cut: Cut, options: Options, pool: Pool, fingerprint: bool) -> Instance
     parsed = list(pool.ask(Parse(fingerprint), dict.fromkeys(pieces)).values())
     pool.deal([])
     cut.pieces.clear()
-    (graph, partition, briefs, widths), written = (
-        sort(head, parsed),
-        [piece.written for piece in parsed],
-    )
+    (graph, partition, briefs, widths) = sort(head, parsed)
+    written = [piece.written for piece in parsed]
     digest = _fingerprints(head, [piece.canonical for piece in parsed]) if fingerprint else ()
     del parsed
 

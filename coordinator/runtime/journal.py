@@ -35,11 +35,9 @@ class Unsaved:
     saving = False
 
     def __init__(self, watcher: Watcher) -> None:
-        self.progress, self.note, self.interrupted = (
-            watcher.progress,
-            watcher.note,
-            watcher.interrupted,
-        )
+        self.progress = watcher.progress
+        self.note = watcher.note
+        self.interrupted = watcher.interrupted
 
     def save(self, checkpoint: bytes) -> None:
         raise AssertionError("nothing is saved")

@@ -59,10 +59,8 @@ def _settled_run(context: Context, design: Iterate) -> tuple[Context, Iterate, d
         run, timeline = true_run(context, design, {}), context.instance.plant.timeline
         if context.instance.plant.is_ideal:
             return context, design, run
-        design, longer = (
-            envelopes.allowing_for(context, design, run),
-            tuning.LONGER * timeline.start,
-        )
+        design = envelopes.allowing_for(context, design, run)
+        longer = tuning.LONGER * timeline.start
         assert design.laws is not None
         if (
             not context.may_lengthen

@@ -89,10 +89,8 @@ def _by_rounds(aim: Optimizing) -> bool:
     elif not context.options.has_joint_programs:
         stats["advice"] = "--method auto, since rounds alone cannot lower this kind of cost"
     if found.certificate is not first.certificate:
-        aim.kept, stats["improved"] = (
-            Standing(context, found.iterate, Rank.FEASIBLE, None, found.certificate),
-            True,
-        )
+        aim.kept = Standing(context, found.iterate, Rank.FEASIBLE, None, found.certificate)
+        stats["improved"] = True
     merit = aim.merit(found.certificate)
     if "bound" in stats and not any(map(context.instance.branches, context.instance.requirements)):
         stats["bound_over_logics"] = stats["bound"]
@@ -111,18 +109,14 @@ def _with_margin(first: Standing) -> Standing:
     Each takes a joint program, and is left out where that is dear. General tubes that have enough
     robustness already stay as they are. A network that needed views keeps all of its margin.
     """
-    context, design, level = (
-        first.context,
-        first.iterate,
-        first.context.instance.network.min_robustness,
-    )
+    context = first.context
+    design = first.iterate
+    level = first.context.instance.network.min_robustness
     assert first.certificate is not None
     if not effort.affords(context, design, tuning.AFFORDABLE_SECONDS):
         return first
-    spared, band = (
-        first.certificate.guarantee.robustness - level,
-        spare_in_bands(context, design)[0],
-    )
+    spared = first.certificate.guarantee.robustness - level
+    band = spare_in_bands(context, design)[0]
     if not design.laws and spared >= tuning.FAIR_MARGIN * band:
         return first
     known = (

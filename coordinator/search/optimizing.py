@@ -63,9 +63,8 @@ class Optimizing:
             standing = replace(standing, iterate=found.iterate, certificate=found.certificate)
         assert standing.certificate is not None and self.kept.certificate is not None
         merit, before = self.merit(standing.certificate), self.merit(self.kept.certificate)
-        if (
-            merit >= before - tuning.TIE * abs(before) - tuning.MARGIN
-        ):  # or it is for a design that lost
+        if merit >= before - tuning.TIE * abs(before) - tuning.MARGIN:
+            # Otherwise the bound is that of a design that lost.
             record_bound(context, solution)
         if merit > before:
             self.kept = standing

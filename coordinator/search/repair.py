@@ -78,10 +78,8 @@ def _start(context: Context, blank: Iterate, region: Region, known: Mapping[int,
     instance, layout, iterate = context.instance, context.instance.layout, blank
     if blank.approximation.linear:
         iterate = _with_laws(context, blank, region, known)
-    given, logic = (
-        [],
-        {r: t.leaves for r in region.members if (t := instance.tree(r)) and not t.choices},
-    )
+    given = []
+    logic = {r: t.leaves for r in region.members if (t := instance.tree(r)) and not t.choices}
     for k, (tube, _, predicates, shares) in known.items():
         problem, terms, tree = instance.problems[k], instance.problems[k].contract, instance.tree(k)
         given.append((layout.centers[k], (tube.contract.center - terms.origin) / terms.scale))
@@ -110,10 +108,8 @@ def _offers(
     context: Context, iterate: Iterate, choosing: list[int], offering: list[int]
 ) -> Iterate:
     instance, tubes = context.instance, iterate.approximation
-    allowance, views = (
-        context.allowance(tuning.SEARCH_WORK),
-        Region(instance, choosing).views(iterate),
-    )
+    allowance = context.allowance(tuning.SEARCH_WORK)
+    views = Region(instance, choosing).views(iterate)
     asked = {k: (view, FIRST_OBJECTIVE) for k, view in views.items()}
     iterate = iterate.updated(
         context.agents.ask(ChooseLogic(tubes, allowance, tuning.GAP), asked, allowance.seconds)

@@ -49,10 +49,8 @@ def improve(context: Context, first: Certified, objective: JointObjective) -> Ce
         return offer_again(context, whole, start, request)
 
     iterate, levels = offers(iterate, objective.ceiling)
-    weakest, bound = (
-        sorted(objective.tied.intersection(whole.members), key=levels.__getitem__),
-        math.inf,
-    )
+    weakest = sorted(objective.tied.intersection(whole.members), key=levels.__getitem__)
+    bound = math.inf
     for size in tuning.BOUNDING:
         journal.report("robustness")
         bounds = (_bound(context, iterate, objective, k, size) for k in weakest[: tuning.SUSPECTS])

@@ -82,9 +82,8 @@ def _without_the_hopeless(
     while short := [r for r in solution.short() if r not in given_up]:
         levels = solution.levels
         hopeless = [r for r in short if levels[r] < tuning.HOPELESS_SHARE * levels[short[0]]]
-        if (
-            1 < len(short) <= tuning.TESTED_ALONE
-        ):  # which fall short even with every other giving way?
+        if 1 < len(short) <= tuning.TESTED_ALONE:
+            # Which fall short even with every other giving way?
             hopeless = [r for r in short if r in without(set(levels) - {r}).short()] or hopeless
         given_up.update(hopeless)
         if len(hopeless) < len(short):

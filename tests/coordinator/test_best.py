@@ -4,7 +4,9 @@ import pytest
 
 import tubepact
 from benchmarks import devices, search_laws
+from benchmarks.mixed_problems import problem_and_edit
 from tests.helpers import assert_sound, document, solve
+from tubepact.parts import plain
 
 
 @pytest.mark.parametrize(
@@ -70,6 +72,19 @@ def test_chargers_too_many_for_one_search_take_turns(monkeypatch):
 def test_the_five_laws(seed):
     misses = dict(zip(search_laws.LAWS, search_laws.trial(seed), strict=True))
     assert {law: miss for law, miss in misses.items() if miss > search_laws.TOLERANCE} == {}
+
+
+@pytest.mark.parametrize(
+    ("law", "seed"),
+    [
+        pytest.param(search_laws.in_other_units, 35, id="a guard with a state that has no band"),
+        pytest.param(search_laws.when_easier, 152, id="a cost on a loop that cannot close"),
+    ],
+)
+@pytest.mark.slow
+def test_a_law_holds_for(law, seed):
+    base = search_laws.merit(plain(problem_and_edit(seed)[0].document))
+    assert law(seed, base) <= search_laws.TOLERANCE
 
 
 def test_an_exact_balance_holds_where_its_load_is_zero():

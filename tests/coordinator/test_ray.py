@@ -12,7 +12,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks import large_networks
 from benchmarks.processes import Command, titled
 from common.errors import SetupError
 from common.problem import examples
@@ -50,9 +49,10 @@ def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
         assert run.strays() == []
 
 
-@pytest.mark.parametrize("make", [large_networks.rough_mesh, large_networks.masses])
-def test_subgradient_rounds_alone_run_on_ray(tmp_path, make):
-    (path := tmp_path / "p.json").write_text(json.dumps(plain(make(60, 7))))
+@pytest.mark.parametrize("name", LARGE)
+@pytest.mark.slow
+def test_subgradient_rounds_alone_run_on_ray(tmp_path, name):
+    (path := tmp_path / "p.json").write_text(json.dumps(plain(LARGE[name]())))
     options = "--backend", "ray", "--workers", 2, "--method", "subgradient"
     with loopback_only() as env:
         assert Command(path, *options, "--out", tmp_path / "r.json", env=env).finish()[0] == 0
@@ -228,6 +228,7 @@ def test_windows_keeps_its_record_in_the_temporary_folder(monkeypatch, tmp_path)
 
 WITHOUT_INTERNALS = """
 import builtins, sys
+from tests.coordinator.test_subgradient import LARGE
 from coordinator.run import main
 
 def without(name, scope=None, *rest, real=builtins.__import__, **named):

@@ -40,11 +40,9 @@ def module(data: LawData, claim: str) -> str:
     listed = [[repr(array.tolist()) for array in step] for step in steps]
     source, kind, contents = inspect.getsource(general), "Section", "xbar, T, ubar, M"
     if data.linear:
-        source, kind, contents = (
-            inspect.getsource(linear),
-            "LinearSection",
-            "xbar, ubar, the gain, the radii of x and u,",
-        )
+        source = inspect.getsource(linear)
+        kind = "LinearSection"
+        contents = "xbar, ubar, the gain, the radii of x and u,"
         constant = all(np.array_equal(step[2], steps[0][2]) for step in steps)
         gain = f"GAIN = {listed[0][2] if constant else [step[2].tolist() for step in steps]}\n"
         for t, step in enumerate(listed):

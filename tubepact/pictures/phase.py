@@ -100,16 +100,12 @@ def _contracts(view: View, k: int, plane: list[int], sections: Array) -> Iterato
     overhang = 0.02 * np.ptp(sections[:, :, 0], axis=0)
     for step in range(len(contract.center) if axes else 0):
         template = np.eye(len(seen)) if contract.template is None else at(contract.template, step)
-        center, free = (
-            sections[step, :, 0].copy(),
-            np.abs(sections[step, :, 1:]).sum(axis=1) + overhang,
-        )
+        center = sections[step, :, 0].copy()
+        free = np.abs(sections[step, :, 1:]).sum(axis=1) + overhang
         generators = np.zeros((2, template.shape[1]))
         for axis, row in axes:
-            center[axis], generators[axis] = (
-                contract.center[step, row],
-                template[row] * contract.size[step],
-            )
+            center[axis] = contract.center[step, row]
+            generators[axis] = template[row] * contract.size[step]
             free[axis] = 0
         yield outline(center, np.hstack([generators, np.diag(free)]))
 

@@ -51,10 +51,8 @@ def _panel(axes: Any, view: View, k: int, signal: int, asked: Array) -> None:
         )
         axes.axvline(model.horizon * tick, color="white", lw=1.5 * (loop.period > 1), zorder=1)
     time, center = steps * tick, stack[index, signal, 0]
-    radius, line = (
-        np.abs(stack[index, signal, 1:]).sum(axis=1),
-        "steps-post" if is_input else "default",
-    )
+    radius = np.abs(stack[index, signal, 1:]).sum(axis=1)
+    line = "steps-post" if is_input else "default"
     ends, held = (center - radius, center + radius), "post" if is_input else None
     axes.fill_between(time, *ends, color=TUBE, alpha=0.5, step=held, label="tube", zorder=2)
     axes.plot(time, center, color=PATH, lw=0.8, drawstyle=line, label="centre")

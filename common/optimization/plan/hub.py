@@ -124,12 +124,10 @@ class Hub:
         found = self._all(PartSolver.move, (0.0, 0.0), self.level, 0 * totals.floor, 1.0)
         values = _sum(own.point.totals for own in found) - totals.weight * self.level
         self.rows = SoftRows(totals.floor, totals.penalty, values, totals.barrier * totals.counts)
-        self._d_level, self._barrier, self._proximal, self._projections = (
-            0.0,
-            totals.barrier,
-            _PROXIMAL,
-            0,
-        )
+        self._d_level = 0.0
+        self._barrier = totals.barrier
+        self._proximal = _PROXIMAL
+        self._projections = 0
 
     def _all(self, method: Callable[..., _T], *arguments: object) -> list[_T]:
         return self.parts.each(method, [arguments] * len(self.parts))

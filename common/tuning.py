@@ -60,6 +60,9 @@ LARGE_GAP = 0.02
 WHOLE_VIEW_WORK = 3e8
 """The multiplications in one evaluation of the whole closed loop, up to which laws are designed on
 it. A design takes some hundred evaluations."""
+FEWEST_PRODUCTS, USUAL_AGES = 100, 512
+"""To estimate those: the least for each pair of subsystems, and the steps that a response lasts on
+a loop."""
 DENSE = 200_000
 """Couplings times steps. Past this, a plan in which all hear all takes minutes."""
 MOST_PARTS = 100
@@ -105,6 +108,8 @@ DESCENT_ITERATIONS = 25
 FIRST_ITERATIONS, PRICED_ITERATIONS, DEARER_ON_A_VIEW = 100, 400, 2
 """Of a redesign of all laws together: for the bands, and for prices, which decide the objective. On
 a view it gets so many times fewer."""
+MOST_DESIGNED_AGES = 1024
+"""A design follows a response for no more steps than these, which keeps it from very slow laws."""
 SHARP = 16
 """The power by which a sum over the bands stands for the fullest, and is still smooth."""
 JOINT_DESIGN = 12
@@ -298,6 +303,9 @@ POLISH_WORK, POLISH_NONZEROS = 1.5e6, 30_000
 and the largest program among those."""
 SECONDS_A_UNIT_OF_WORK = 2e-5
 """The clock ends a search at this rate. A unit takes a few times less, so it seldom does."""
+REACH_PASSES = 12
+"""How often the members' reachable bounds narrow one another's. Those only tighten a search's
+relaxation, and change little after so many."""
 TIGHTENING_SWEEPS = 2
 """How often the contracts are shrunk onto their tubes before a search, to make room for it."""
 FIRST_WAVE = 8

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from common import tuning
 from common.arrays import Table
 from common.problem.build import with_timeline
-from common.problem.model import Network
+from common.problem.model import Model, Network
+from common.protocol.messages import LocalCertificate
 from common.results.record import Answer
 from common.tubes.local import WHOLE_VIEW
 from coordinator.diagnosis import causes
@@ -70,6 +71,8 @@ def answer(
     else:
         best = _whole_certificate(network, outcomes)
         stats |= _gaps(network.objective, outcomes)
+        if network.has_templates and any(map(_lacks_its_template, network.models, best.parts)):
+            stats["templates_unused"] = True
         if "logic_cut_short" in stats:
             stats.pop("bound", None)
         if status == "satisfied" and (warnings := warnings_of(network, best)):
@@ -98,6 +101,10 @@ def _outcome(page: Page, conclusion: Conclusion | None, journal: Journal) -> _Ou
     return _Outcome(
         snapshot.members, status, best and with_floors(snapshot.network, best), findings, stats
     )
+
+
+def _lacks_its_template(model: Model, part: LocalCertificate) -> bool:
+    return model.has_template and part.tube(model).contract.template is None
 
 
 def _whole_certificate(network: Network, outcomes: list[_Outcome]) -> Certificate:

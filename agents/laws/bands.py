@@ -1,4 +1,7 @@
-"""The room that a subsystem's limits and formula leave for its tube."""
+"""The room that a subsystem's limits and formula leave for its tube.
+
+A *form* is a signal, or a sum of signals that some inequality is about.
+"""
 
 import functools
 import itertools
@@ -28,7 +31,7 @@ def _likely_leaves(formula: Formula | None) -> Leaves:
 
 
 def _sides(problem: LocalProblem, spare: float, logic: Logic | None = None) -> Array:
-    """By step and form, how far above its origin and how far below it may be."""
+    """Two arrays by step and form: how far above its origin it may be, and how far below."""
     model, formula = problem.model, problem.plant.formula
     leaves = _likely_leaves(formula) if logic is None else leaves_of(formula, logic)
     listed = inequalities_of(model, False, leaves, ())
@@ -41,7 +44,9 @@ def _sides(problem: LocalProblem, spare: float, logic: Logic | None = None) -> A
     form, sign = listed.form[listed.row], listed.sign[listed.row]
     reach, real = reach / (np.abs(listed.matrix[listed.row]) @ problem.scale), form >= 0
     sides = np.full((2, model.horizon + 1, len(forms_of(problem))), np.inf)
-    np.minimum.at(sides, ((sign[real] > 0) * 1, listed.step[real], form[real]), reach[real])
+    np.minimum.at(
+        sides, (np.where(sign[real] > 0, 1, 0), listed.step[real], form[real]), reach[real]
+    )
     for step, own in np.argwhere(sides.sum(axis=0) < 0) if logic is None else ():
         # Guessed branches contradict each other there. The narrowest band among them stands in.
         here = (listed.step == step) & (form == own)
@@ -76,7 +81,7 @@ def bands(
 
 
 def _reach_of_inputs(problem: LocalProblem, room: Array) -> Array:
-    """For signals with no band: how far the inputs can take each within a backup, within reason."""
+    """How far the inputs can take each signal within a backup, up to twice the widest band."""
     n, widest = problem.model.n, np.where(np.isfinite(room), room, 0).max(axis=0)
     A, B = np.split(scaled_dynamics(problem)[0], [n], axis=1)
     inputs = np.maximum(widest[n : len(problem.scale)], tuning.WITHOUT_BAND)
@@ -101,14 +106,17 @@ def _drifts(problem: LocalProblem, ends: Array, most: Array) -> Array:
     return found
 
 
-def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) -> Freedom:
+def guard_room(
+    problem: LocalProblem, plan: Array, widths: Array, share: float, spare: float
+) -> Freedom:
     """A contract that reaches this share of the way from a tube to its bands, and a reserve.
 
-    `plan` has all the tube's signals. A backup ends in what the plan leaves free, so from then on
-    the plan must touch no bound.
+    `plan` has all the tube's signals, and the guard keeps `spare` robustness. A signal with no band
+    goes as far as the others' bands let it, or else as far as the inputs can take it. A backup ends
+    in what the plan leaves free, so from then on the plan must touch no bound.
     """
     model, signals = problem.model, np.s_[:-1, : len(problem.scale)]
-    above, below = (side[signals] for side in _sides(problem, 0.0))
+    above, below = (side[signals] for side in _sides(problem, spare))
     ends, (room, pinned) = np.array([above - plan, below + plan]), bands(problem)
     most, own = _reach_of_inputs(problem, room), widths[signals]
     drifts = _drifts(problem, ends, most)
@@ -120,7 +128,7 @@ def guard_room(problem: LocalProblem, plan: Array, widths: Array, share: float) 
     ahead = min(LEAST_AHEAD, model.timeline.distinct - model.timeline.period)
     is_late = (np.arange(len(room)) >= ahead) & ~pinned.any()
     reserve = share * tuning.RESERVE * np.minimum(room, 1.0) * is_late[:, None]
-    return Freedom(plan[:, model.seen] + (up - down) / 2, (up + down) / 2, reserve)
+    return Freedom(plan[:, model.seen] + (up - down) / 2, (up + down) / 2, reserve, share)
 
 
 def overfill(problems: Sequence[LocalProblem], widths: Sequence[Array]) -> float:

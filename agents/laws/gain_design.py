@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.laws.law_model import MOST_DESIGNED_AGES, LawModel, Term, descend, total
+from agents.laws.law_model import LawModel, Term, descend, total
 from common import tuning
 from common.arrays import Array
 from common.tubes.law import Law
@@ -27,8 +27,10 @@ class GainDesign:
         self.model = model = LawModel(assumption, radii, [0])
         model.counted, self._slowest = np.ones(len(widths)), np.inf
         if model.timeline.is_endless:
-            lasting = model.lifetime(model.parameters) or MOST_DESIGNED_AGES
-            ages = max(int(np.clip(4 * lasting, _FEWEST_AGES, MOST_DESIGNED_AGES)), len(widths))
+            lasting = model.lifetime(model.parameters) or tuning.MOST_DESIGNED_AGES
+            ages = max(
+                int(np.clip(4 * lasting, _FEWEST_AGES, tuning.MOST_DESIGNED_AGES)), len(widths)
+            )
             model.counted = _OLDEST ** np.maximum(np.linspace(-1, 1, ages), 0)
         response = model.respond(model.parameters)
         if model.timeline.is_endless:

@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array
 from common.tubes.impulses import lifetime
 from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption, places_of
 from common.tubes.response import MOST_AGES, Response
 from common.tubes.scaled import scaled_dynamics, scaled_sensor
-
-MOST_DESIGNED_AGES = 1024
-"""A design follows a response for no more steps than these."""
 
 Loss = Callable[[Array], tuple[float, Array]]
 """A value and its gradient."""
@@ -66,7 +64,7 @@ class LawModel:
             G=_largest(plant.G)[..., used],
             V=_largest(plant.V),
         )
-        self.counted = np.ones(min(self.timeline.horizon + 1, MOST_DESIGNED_AGES))
+        self.counted = np.ones(min(self.timeline.horizon + 1, tuning.MOST_DESIGNED_AGES))
         """How much each age that is followed counts for."""
 
         self.steady = [law.steady() for law in view.laws]

@@ -10,7 +10,7 @@ import numpy as np
 
 from agents.laws.bands import bands, without_pinned
 from agents.laws.group import Group
-from agents.laws.law_model import MOST_DESIGNED_AGES, LawModel, Term, descend, total
+from agents.laws.law_model import LawModel, Term, descend, total
 from agents.laws.regulators import regulator
 from agents.laws.views import ViewAssumption, asked_forms
 from agents.laws.widths import LinearLaws
@@ -83,7 +83,10 @@ class ViewDesign:
         """Follow as many as the present laws need. Few are followed while those are unstable."""
         if self.model.timeline.is_endless:
             lasting = self.model.lifetime(self.model.parameters)
-            ages, self.is_stable = min(max(lasting or 0, least), MOST_DESIGNED_AGES), bool(lasting)
+            ages, self.is_stable = (
+                min(max(lasting or 0, least), tuning.MOST_DESIGNED_AGES),
+                bool(lasting),
+            )
             self.model.counted = _OLDEST ** np.maximum(np.linspace(-3, 1, ages), 0)
 
     def loss(self, parameters: Array, terms: Mapping[int, Sequence[Term]]) -> tuple[float, Array]:

@@ -93,10 +93,12 @@ def _coverage(status: str, stats: Table, diagnosis: list[Table]) -> list[str]:
     if stats.get("view"):
         lines.append(f"  view        {_view(status, stats, diagnosis)}")
     if "freedom" in stats:
-        lines.append(
-            f"  guards      may use all robustness that was not asked for; their contracts take "
-            f"at least {stats['freedom']:.0%} of their bands"
-        )
+        is_kept = stats.get("objective") == "robustness"
+        use = "keep this robustness" if is_kept else "may use all robustness that was not asked for"
+        share = f"at least {stats['freedom']:.0%} of their bands"
+        lines.append(f"  guards      {use}; their contracts take {share}")
+    if stats.get("templates_unused"):
+        lines.append("  templates   are not used: the contracts of linear laws are boxes")
     if "advice" in stats:
         lines.append(f"  try         {stats['advice']}")
     if stats.get("logic_cut_short"):

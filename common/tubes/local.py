@@ -189,6 +189,8 @@ class Freedom(NamedTuple):
     """With the centres, its contract. Its tube may need more."""
     reserve: Array
     """By step and form, what its plan leaves free."""
+    share: float
+    """Of the way from its tube to its bands."""
 
 
 class BlockSolution(NamedTuple):

@@ -43,13 +43,12 @@ def first(network: Network, options: Options) -> TubeApproximation:
             f"subsystem '{unfit[0]}': with forever, a sensor, a guard or a model error it needs a "
             "box contract; remove its template"
         )
-    is_viewed = options.view not in ("auto", 0)
-    if templated and (is_viewed or options.feedback == "linear"):
+    if templated and options.feedback == "linear":
         raise InputError(
-            f"{'view' if is_viewed else 'feedback'}: linear laws need box contracts, and subsystem "
-            f"'{templated[0].name}' has a template; remove it, or leave this option out"
+            f"feedback: linear laws need box contracts, and subsystem '{templated[0].name}' has a "
+            "template; remove it, or use general feedback"
         )
-    if is_viewed:
+    if options.view not in ("auto", 0):
         return viewed(WHOLE_VIEW if options.view == "all" else int(options.view))
     long = options.feedback == "auto" and network.horizon > tuning.SHORT_HORIZON
     if keeps_laws(network, options) or (long and not (templated or memory)):
@@ -110,11 +109,16 @@ def allowed(saved: Snapshot, options: Options) -> bool:
 
 def describe(tubes: TubeApproximation, instance: Instance) -> str:
     """What a proof or a bound with these tubes is about."""
+    laws = (
+        "these linear laws and guards' contracts"
+        if instance.network.has_guards
+        else "these linear laws"
+    )
     if tubes.view:
         reach = "the whole network" if tubes.view == WHOLE_VIEW else f"{tubes.view} couplings"
-        return f"these linear laws, and a view of {reach}"
+        return f"{laws}, and a view of {reach}"
     boxes = all(problem.contract.template is None for problem in instance.problems)
-    return "these linear laws, " * tubes.linear + (
+    return f"{laws}, " * tubes.linear + (
         f"{'box contracts' if boxes else 'the given templates'}, "
         f"{'boxed' if tubes.reduction.boxed else 'exact'} couplings and "
         + (f"a memory of {memory} steps" if (memory := tubes.reduction.memory) else "full memory")

@@ -24,6 +24,7 @@ from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
 _NEWTON_ROUNDS = 30
+"""About how many a joint program takes."""
 _SAMPLE = 200
 """So many members stand for a larger region."""
 _CLOSING, _SQUARES = 5, 20
@@ -163,12 +164,12 @@ def designs_together(problems: Sequence[LocalProblem]) -> bool:
 
 def whole_view_is_cheap(instance: Instance) -> bool:
     """Whether laws can be designed on the whole network's closed loop."""
-    if instance.count**2 > tuning.WHOLE_VIEW_WORK / 100:
+    if instance.count**2 > tuning.WHOLE_VIEW_WORK / tuning.FEWEST_PRODUCTS:
         return False
     models = instance.network.models
     forms = sum(len(asked_forms(problem)) for problem in instance.problems)
     channels = sum(fixed_generators(m, entry).shape[2] for m in models for entry in Entry)
-    ages = 512 if instance.network.timeline.is_endless else instance.network.horizon
+    ages = tuning.USUAL_AGES if instance.network.timeline.is_endless else instance.network.horizon
     return ages * sum(m.n for m in models) ** 2 * min(forms, channels) <= tuning.WHOLE_VIEW_WORK
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common import tuning
 from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Allowance
@@ -28,7 +29,6 @@ from coordinator.network.region import Region
 from coordinator.network.spans import shared_rows
 
 _Bounds = dict[int, tuple[Array, Array]]
-_PASSES = 12
 
 
 class Chosen(NamedTuple):
@@ -103,7 +103,7 @@ def _reachable(joint: JointProgram) -> _Bounds:
     own = {k: region.locate(layout.centers[k].ravel()) for k in region.members}
     play[np.concatenate(list(own.values()))] = FARTHEST
     coupled = any(len(layout.assumed[k]) for k in region.members)
-    for _ in range(min(region.instance.network.horizon + 1, _PASSES) if coupled else 1):
+    for _ in range(min(region.instance.network.horizon + 1, tuning.REACH_PASSES) if coupled else 1):
         for k, assumption in joint.assumptions.items():
             problem, places = region.instance.problems[k], region.locate(layout.assumed[k])
             theirs = np.where(places >= 0, centers[places], outside[layout.assumed[k]])

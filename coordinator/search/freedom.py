@@ -1,15 +1,12 @@
 """Room for guarded subsystems: the widest contracts that their neighbours can bear."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from agents.laws.bands import guard_room
 from common import tuning
 from common.arrays import Array, Mask
 from common.errors import SolverError
-from coordinator.contracts.widths import under_gains
 from coordinator.search.loop import search
+from coordinator.search.moves.guards import with_offers
 from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.satisfying import Satisfying
 from coordinator.search.standing import Rank, Standing
@@ -17,18 +14,8 @@ from coordinator.search.standing import Rank, Standing
 
 def _offered(first: Standing, freedom: Array) -> Standing:
     """With this share of its bands as the contract of each."""
-    context, start, laws = first.context, first.iterate, first.iterate.laws
-    assert laws is not None and first.certificate is not None
-    instance, envelopes = context.instance, list(laws.envelopes)
-    for k in np.flatnonzero(freedom).tolist():
-        problem = instance.problems[k]
-        centers = first.certificate.parts[k].tube(problem.plant).center
-        plan = (centers[:-1] - problem.origin) / problem.scale
-        room = guard_room(problem, plan, laws.widths[k], freedom[k])
-        magnitudes = np.abs(room.center + problem.contract.offset) + 1e-5
-        envelopes[k] = envelopes[k]._replace(magnitudes=magnitudes, freedom=room)
-    wider = under_gains(context, start.approximation, laws.gains, envelopes)
-    design = start.with_laws(replace(wider, general=laws.general), instance.layout)
+    context = first.context
+    design = with_offers(first, {k: share for k, share in enumerate(freedom.tolist()) if share})
     unbounded, aim = Standing(context, design, Rank.UNBOUNDED), Satisfying()
     try:
         found = aim.negotiate(context, design, unbounded)

@@ -86,10 +86,28 @@ def test_a_template_does_not_take_the_others_views(tmp_path):
 def test_a_template_does_not_forbid_a_neighbours_sensor():
     given = {"horizon": 6, "subsystem": [member("a", "G abs(x) <= 2")], "coupling": []}
     given = with_a_listener(given, noise_set=box(0.01))
-    assert_sound(given, solve(given))
+    result = solve(given)
+    assert "templates   are not used" in str(result)
+    assert_sound(given, result)
     given["subsystem"][1]["noise_set"] = box(0.01)
     with pytest.raises(tubepact.InputError, match=r"subsystem 'z': .* remove its template"):
         solve(given)
+
+
+def test_a_guard_takes_no_room_that_its_robustness_forbids():
+    """`a` may stray by 1 - r, and `b` cannot act. So r = 0.8 - 0.5 (1 - r) - 0.05."""
+    a = member("a", "G abs(x) <= 1", guarded=True, A=[[0.5]])
+    b = member("b", "G abs(x) <= 0.8", A=[[0.0]], B=[[0.0]])
+    given = {
+        "horizon": 8,
+        "subsystem": [a, b],
+        "coupling": [{"to": "b", "from": "a", "A": [[0.5]]}],
+    }
+    result = solve(given, objective="robustness")
+    assert result.robustness == pytest.approx(0.5, rel=0.01)
+    assert "guards      keep this robustness" in str(result)
+    worst = tubepact.simulate(result, "worst", runs=4, policies="hostile").robustness
+    assert (worst >= result.robustness, tubepact.verify(result).failures) == (True, ())
 
 
 def test_parts_that_need_different_loops_end_on_one():

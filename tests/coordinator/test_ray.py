@@ -16,6 +16,7 @@ from benchmarks.processes import Command, titled
 from common.errors import SetupError
 from common.problem import examples
 from coordinator.runtime.backends import address
+from tests.coordinator.test_subgradient import LARGE
 from tests.helpers import ROOT, solve, solved, verified
 from tests.loopback_ray import NODES, free_port, loopback_only, owned, refused
 from tubepact.parts import plain
@@ -50,7 +51,6 @@ def test_a_private_ray_gives_the_serial_answer_and_leaves_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("name", LARGE)
-@pytest.mark.slow
 def test_subgradient_rounds_alone_run_on_ray(tmp_path, name):
     (path := tmp_path / "p.json").write_text(json.dumps(plain(LARGE[name]())))
     options = "--backend", "ray", "--workers", 2, "--method", "subgradient"

@@ -2,6 +2,7 @@
 
 from common import tuning
 from coordinator.search.loop import Move
+from coordinator.search.moves.guards import NarrowerOffers
 from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.moves.logic import HopefulLogic, OtherLogic
 from coordinator.search.moves.timeline import LongerTransient, OtherLoop
@@ -14,6 +15,7 @@ def every_move() -> list[Move]:
     return [
         BetterLaws(tuning.BETTER_GAINS),
         OtherLogic(),
+        NarrowerOffers(),
         LongerTransient(),
         HopefulLogic(),
         WiderViews(),

@@ -10,7 +10,15 @@ from common import tuning
 from coordinator.contracts.widths import under_gains
 from coordinator.network.iterate import Iterate
 from coordinator.search.loop import Aim, Move
+from common.tubes.local import Freedom
 from coordinator.search.standing import Standing
+
+
+def _within(before: Freedom, room: Freedom) -> Freedom:
+    """What both contracts allow. The certified tube is in each."""
+    lower = np.maximum(before.center - before.size, room.center - room.size)
+    upper = np.minimum(before.center + before.size, room.center + room.size)
+    return room._replace(center=(upper + lower) / 2, size=np.maximum(upper - lower, 0) / 2)
 
 
 def with_offers(standing: Standing, shares: Mapping[int, float], spare: float = 0.0) -> Iterate:
@@ -22,8 +30,11 @@ def with_offers(standing: Standing, shares: Mapping[int, float], spare: float = 
         problem = context.instance.problems[k]
         centers = standing.certificate.parts[k].tube(problem.plant).center
         plan = (centers[:-1] - problem.origin) / problem.scale
-        reserve = own.reserve if (own := envelopes[k].freedom) else 0.0
-        room = guard_room(problem, plan, laws.widths[k] - reserve, share, spare)
+        if before := envelopes[k].freedom:
+            widths = laws.widths[k] - before.reserve
+            room = _within(before, guard_room(problem, plan, widths, share, spare))
+        else:
+            room = guard_room(problem, plan, laws.widths[k], share, spare)
         magnitudes = np.abs(room.center + problem.contract.offset) + 1e-5
         envelopes[k] = envelopes[k]._replace(magnitudes=magnitudes, freedom=room)
     found = under_gains(context, start.approximation, laws.gains, envelopes)

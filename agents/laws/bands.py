@@ -121,7 +121,9 @@ def guard_room(
     most, own = _reach_of_inputs(problem, room), widths[signals]
     drifts = _drifts(problem, ends, most)
     is_held = drifts.max(axis=(0, 1)) < tuning.HELD_WITHIN * most
-    is_held[model.n :] = False
+    is_held[model.n :] = False  # it is true of the states that the others' bands keep near
+    reached = np.where(is_held, drifts.mean(axis=0).max(axis=0), np.inf)
+    room[:, : len(most)] = np.where(np.isinf(room[:, : len(most)]), reached, room[:, : len(most)])
     ends = np.where(np.isfinite(ends), ends, np.where(is_held, own + drifts, most))
     ends[:, 0, : model.n] = 0  # no guard moves the start
     up, down = (own + share * np.maximum(ends - own, 0))[..., model.seen]

@@ -77,6 +77,7 @@ class CentralizedProgram:
             row, column = self.corner[k]
             own = x[column : column + tubes.pattern.width]
             blocks[k] = tubes.block_solution(own, row_duals[row:], margin)
-        value = self.program.value(x)
+        # A slack that a solver leaves just under zero must earn nothing from a steep penalty.
+        value = self.program.value(np.clip(x, self.program.lower, self.program.upper))
         gap += _SOLVER_GAP * (1 + abs(value))
         return self.joint.solution(x[self.column], blocks, value, gap)

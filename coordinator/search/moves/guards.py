@@ -7,10 +7,10 @@ import numpy as np
 
 from agents.laws.bands import guard_room
 from common import tuning
+from common.tubes.local import Freedom
 from coordinator.contracts.widths import under_gains
 from coordinator.network.iterate import Iterate
 from coordinator.search.loop import Aim, Move
-from common.tubes.local import Freedom
 from coordinator.search.standing import Standing
 
 

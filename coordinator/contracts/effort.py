@@ -25,6 +25,8 @@ from coordinator.network.region import Region
 
 _NEWTON_ROUNDS = 30
 """About how many a joint program takes."""
+_SPANNING_ROW = 1.5e-4
+"""The seconds for each row of a formula that ties subsystems together."""
 _SAMPLE = 200
 """So many members stand for a larger region."""
 _CLOSING, _SQUARES = 5, 20
@@ -142,7 +144,8 @@ def affords(context: Context, design: Iterate, seconds: float) -> bool:
             seconds_for(context, Region(instance, laws.general), TubeApproximation(reduction))
             <= seconds
         )
-    return seconds_for(context, Region.whole(instance), tubes) <= seconds
+    spanning = _SPANNING_ROW * sum(map(len, design.logic[instance.count :]))
+    return seconds_for(context, Region.whole(instance), tubes) + spanning <= seconds
 
 
 def further_programs(context: Context, design: Iterate) -> int:

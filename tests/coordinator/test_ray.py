@@ -57,7 +57,8 @@ def test_subgradient_rounds_alone_run_on_ray(tmp_path, name):
     with loopback_only() as env:
         assert Command(path, *options, "--out", tmp_path / "r.json", env=env).finish()[0] == 0
     stats = verified(tmp_path / "r.json")["stats"]
-    assert (stats["backend"], stats["route"][-1]) == ("ray", "subgradient rounds")
+    negotiations = {"subgradient rounds", "plan", "Newton rounds", "centralized program"}
+    assert (stats["backend"], negotiations & set(stats["route"])) == ("ray", {"subgradient rounds"})
 
 
 def test_a_private_ray_turns_off_what_would_leave_the_machine(monkeypatch):

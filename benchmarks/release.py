@@ -51,7 +51,7 @@ def _problems(seed: int, quick: bool) -> dict[str, tuple[Table, tuple[str, ...]]
             for n in sizes
         },
         "trucks": (trucks, ("--objective", "robustness")),
-        "16 robots, between steps": (plants.continuous_robots(16), ()),
+        "16 robots, between steps": (plants.continuous_robots(16) | {"between_steps": True}, ()),
     }
 
 

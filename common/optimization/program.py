@@ -88,6 +88,10 @@ class Program:
         curved = 0.0 if self.squares is None else np.sum((self.squares @ x) ** 2)
         return float(self.offset + self.cost @ x + curved)
 
+    def gradient(self, x: Array) -> Array:
+        """Of the objective at a point."""
+        return self.cost + (0 if self.squares is None else 2 * self.squares.T @ (self.squares @ x))
+
 
 class Allowance(NamedTuple):
     """What a mixed-integer search may spend. Work ends it alike on any machine; time is a net."""

@@ -74,11 +74,10 @@ def at_vertex(program: Program, solution: Solution, seconds: float) -> Solution:
     An interior-point method stops short of the constraints that bind, or just past them. The
     simplex method meets them to the last digit, which a margin of zero needs.
     """
-    assert program.squares is not None
     x = solution.x
     nearby = replace(
         program,
-        cost=program.cost + 2 * program.squares.T @ (program.squares @ x),
+        cost=program.gradient(x),
         lower=np.maximum(program.lower, x - _POLISH),
         upper=np.minimum(program.upper, x + _POLISH),
         squares=None,

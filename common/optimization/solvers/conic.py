@@ -31,8 +31,7 @@ class Conic:
         """Whether the Karush-Kuhn-Tucker conditions hold: only then are duals a subgradient."""
         if multipliers.shape != self.bound.shape or not np.isfinite(multipliers).all():
             return False
-        squares, slack = self.program.squares, self.bound - self.matrix @ x
-        gradient = self.program.cost + (0 if squares is None else 2 * squares.T @ (squares @ x))
+        gradient, slack = self.program.gradient(x), self.bound - self.matrix @ x
         signed = multipliers.copy()
         signed[self.equalities :] = np.maximum(signed[self.equalities :], 0)
         terms = 1 + np.abs(gradient) + abs(self.matrix).T @ np.abs(signed)

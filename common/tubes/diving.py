@@ -4,15 +4,22 @@ It starts from a program with only the leaves that must hold, and branches on a 
 solution leaves it unmet, nearest branch first. Most choices, such as the side on which to pass a
 distant obstacle, are never branched on. So it finds good logic quickly, though a mixed-integer
 solver is better at showing that there is none better.
+
+Of the unmet choices it takes the one whose branches have failed most often, and then the one that
+is furthest from being met. A choice that is barred by an early one is thus found out at once, and
+not again under every later one.
 """
 
+import itertools
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import Indices
+from common import tuning
+from common.arrays import Array, Indices
 from common.optimization import solvers
 from common.optimization.program import Program, Solution
 from common.stl.tree import Logic, Tree
@@ -38,13 +45,16 @@ class Dive:
         self.cutoff = np.inf
         """Only values under this are of interest. The caller may lower it at any time."""
         self.was_cut = False
+        self.point: Array = np.zeros(0)
+        """The optimum of the latest solve."""
         self._matrix, self._basis, self._call = program.matrix, None, call
 
     def solutions(self, given: Sequence[Choices] = ()) -> Iterator[tuple[float, list[Logic]]]:
         """The value and the logic of each solution that is met, depth first, after some choices."""
-        pending = [(-np.inf, list(given or ({} for _ in self.trees)))]
+        pending = [(-np.inf, list(given or ({} for _ in self.trees)), (-1, -1))]
+        failures = Counter[tuple[int, int]]()
         while pending:
-            bound, chosen = pending.pop()
+            bound, chosen, last = pending.pop()
             if bound >= self.cutoff:
                 continue
             if not self._may_go_on():
@@ -53,18 +63,21 @@ class Dive:
             needs = [tree.needs(own) for tree, own in zip(self.trees, chosen, strict=True)]
             value, merits = self._solve([leaves for leaves, _ in needs])
             if value >= self.cutoff:
+                failures[last] += 1
                 continue
-            for k, (tree, merit, (_, open_)) in enumerate(
-                zip(self.trees, merits, needs, strict=True)
-            ):
-                if unmet := [gate for gate in open_ if merit[gate] < _MET]:
-                    gate = min(unmet, key=merit.__getitem__)
-                    for child in sorted(tree.children(gate), key=merit.__getitem__):
-                        further = [*chosen[:k], chosen[k] | {gate: child}, *chosen[k + 1 :]]
-                        pending.append((value, further))
-                    break
-            else:
+            unmet = [
+                (-failures[k, gate], merits[k][gate], k, gate)
+                for k, (_, undecided) in enumerate(needs)
+                for gate in undecided
+                if merits[k][gate] < _MET
+            ]
+            if not unmet:
                 yield value, [t.select(m) for t, m in zip(self.trees, merits, strict=True)]
+                continue
+            *_, k, gate = min(unmet)
+            for child in sorted(self.trees[k].children(gate), key=merits[k].__getitem__):
+                further = [*chosen[:k], chosen[k] | {gate: child}, *chosen[k + 1 :]]
+                pending.append((value, further, (k, gate)))
 
     def _solve(self, leaves: list[list[int]]) -> tuple[float, list[list[float]]]:
         """The optimum with these leaves, and by how much it meets every vertex."""
@@ -74,5 +87,22 @@ class Dive:
         program = replace(self.program, row_lower=lower)
         found = self._call(solvers.solve, program, "highs", self._basis)
         self._basis, margins = found.basis, self._matrix @ found.x - self.program.row_lower
+        self.point = found.x
         pairs = zip(self.trees, self.rows, strict=True)
         return found.value, [tree.evaluate(margins[rows]) for tree, rows in pairs]
+
+
+def best_under(
+    program: Program, trees: Sequence[Tree], rows: Sequence[Indices], cutoff: float
+) -> tuple[Array, list[Logic]] | None:
+    """The best point that a short dive finds with a value under the cutoff, and its logic."""
+    solves, best = itertools.count(), None
+
+    def may_go_on() -> bool:
+        return next(solves) < (tuning.DIVE_SOLVES if best is None else tuning.BETTERING_SOLVES)
+
+    dive = Dive(program, trees, rows, may_go_on)
+    dive.cutoff = cutoff
+    for value, logics in dive.solutions():
+        best, dive.cutoff = (dive.point, logics), value - tuning.DIVE_GAIN * abs(value)
+    return best

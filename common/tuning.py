@@ -285,6 +285,11 @@ ORDERS = 4
 """How many orders are tried for a group whose members plan in turn."""
 TURN_GAP, TURN_ROOM = 0.5, 0.05
 """A member's gap in its turn, and the level past which it gains nothing, so that it leaves room."""
+TURN_ENOUGH = 1 / 3
+"""The share of that level that a dive must reach, or else a mixed-integer program is searched.
+That takes ten times as long, and the joint program shares out the room again in any case."""
+BETTERING_SOLVES = 100
+"""That dive looks for more room until it has solved so many programs."""
 GUESSES = 2
 """How often each kind's representative offers, each time as a guess at all of its kind."""
 

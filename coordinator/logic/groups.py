@@ -16,7 +16,7 @@ from common.stl.tree import Logic
 from common.tubes.local import LocalObjective
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
-from coordinator.logic.joint import choose_jointly
+from coordinator.logic.joint import choose_jointly, dive_jointly
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.network.spans import leaf_levels
@@ -81,10 +81,11 @@ def _in_turn(
         active = [k]
         while True:  # most plans never come near each other, so a span joins only once it is broken
             context.budget.check()
-            allowance = context.allowance(tuning.SEARCH_WORK)
-            found = choose_jointly(
-                context, region, iterate, objective, allowance, tuning.TURN_GAP, floor, active
-            ).solution
+            given = context, region, iterate, objective
+            found = dive_jointly(*given, active, tuning.TURN_ENOUGH * objective.ceiling)
+            if found is None or found.breaching():
+                allowance = context.allowance(tuning.SEARCH_WORK)
+                found = choose_jointly(*given, allowance, tuning.TURN_GAP, floor, active).solution
             level = min(found.levels.values(), default=objective.ceiling) if found else -np.inf
             if found is None or level < floor - found.tolerance or found.breaching():
                 return k

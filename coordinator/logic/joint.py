@@ -1,6 +1,6 @@
-"""The logic of a whole region at once: one mixed-integer program over its joined programs."""
+"""The logic of a whole region at once: one search over its joined programs."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from common import tuning
 from common.arrays import Array
 from common.optimization import solvers
 from common.optimization.program import Allowance
+from common.stl.tree import Logic
 from common.tubes.branching import (
     FARTHEST,
     Branching,
@@ -19,6 +20,7 @@ from common.tubes.branching import (
     reach,
     with_room_for_strict,
 )
+from common.tubes.diving import best_under
 from common.tubes.program import level_weights
 from coordinator.context import Context
 from coordinator.contracts.centralized import CentralizedProgram
@@ -58,30 +60,68 @@ def choose_jointly(
     """
     free = filter(region.encloses, region.requirements) if among is None else among
     free = [r for r in free if r not in kept]
-    every = {r: tree.leaves for r in free if (tree := region.instance.tree(r)) and tree.leaves}
+    every = _leaves(region, free)
     if not every and among is None:
         return Chosen(None, -np.inf, is_complete=True)
     ignored = {} if among is None else dict.fromkeys(region.requirements, ())
     whole = CentralizedProgram(JointProgram(region, start, objective, ignored | every))
     if floor > -np.inf:
         _demand(whole, list(every), floor)
-    bounds = _reachable(whole.joint)
-    switches = [_switch(whole, r, bounds) for r in every]
-    for r, switch in zip(every, switches, strict=True):
-        if (formula := region.instance.formulas[r]) and not region.instance.network.min_robustness:
-            with_room_for_strict(whole.program, switch.rows, formula, switch.tree)
-    branching = Branching(whole.program, switches)
+    branching = Branching(whole.program, _switches(whole, every))
     found, bound, is_complete = context.call(solvers.search, branching.program, allowance, gap)
     if found is None:
         return Chosen(None, bound, is_complete)
-    x, no_duals = found.x[: len(whole.program.cost)], np.zeros(len(whole.program.row_lower))
     logic = dict(zip(every, branching.logic(found.x), strict=True))
-    solution = whole.solution(x, no_duals)
+    return Chosen(_solution(whole, found.x[: len(whole.program.cost)], logic), bound, is_complete)
+
+
+def dive_jointly(
+    context: Context,
+    region: Region,
+    start: Iterate,
+    objective: JointObjective,
+    among: Sequence[int],
+    level: float,
+) -> JointSolution | None:
+    """A logic that gives these tied requirements this level or more, if a short dive finds one.
+
+    As in `choose_jointly`, the other requirements are ignored.
+    """
+    every, ignored = _leaves(region, among), dict.fromkeys(region.requirements, ())
+    whole = CentralizedProgram(JointProgram(region, start, objective, ignored | every))
+    switches = _switches(whole, every)
+    trees, rows = [switch.tree for switch in switches], [switch.rows for switch in switches]
+    cutoff = -objective.level_reward * level
+    found = context.call(best_under, whole.program, trees, rows, cutoff)
+    if found is None:
+        return None
+    point, logics = found
+    return _solution(whole, point, dict(zip(every, logics, strict=True)))
+
+
+def _leaves(region: Region, requirements: Sequence[int]) -> dict[int, Logic]:
+    trees = {r: region.instance.tree(r) for r in requirements}
+    return {r: tree.leaves for r, tree in trees.items() if tree and tree.leaves}
+
+
+def _switches(whole: CentralizedProgram, requirements: Iterable[int]) -> list[Switch]:
+    """One for each requirement. The rows of its strict predicates are tightened in the program."""
+    instance, bounds, switches = whole.joint.region.instance, _reachable(whole.joint), []
+    for r in requirements:
+        switches.append(switch := _switch(whole, r, bounds))
+        if (formula := instance.formulas[r]) and not instance.network.min_robustness:
+            with_room_for_strict(whole.program, switch.rows, formula, switch.tree)
+    return switches
+
+
+def _solution(whole: CentralizedProgram, x: Array, logic: dict[int, Logic]) -> JointSolution:
+    region, margin = whole.joint.region, whole.joint.objective.margin
+    solution = whole.solution(x, np.zeros(len(whole.program.row_lower)))
     for k, tubes in whole.tubes.items():  # every share is what the plan gives, needed or not
         places = region.locate(region.instance.layout.shares[k].ravel())
-        tightest = tubes.tightest(x[whole.corner[k][1] :][: tubes.pattern.width], objective.margin)
+        tightest = tubes.tightest(x[whole.corner[k][1] :][: tubes.pattern.width], margin)
         solution.parameters[places] = tightest[tubes.pattern.shares.ravel()]
-    return Chosen(replace(solution, logic={**solution.logic, **logic}), bound, is_complete)
+    return replace(solution, logic={**solution.logic, **logic})
 
 
 def _demand(whole: CentralizedProgram, requirements: list[int], floor: float) -> None:

@@ -205,13 +205,17 @@ def test_satisfy_gives_smooth_inputs():
     assert np.abs(np.diff(plan)).sum() < 0.5
 
 
-def test_a_group_plans_in_turn(monkeypatch):
+@pytest.mark.parametrize(
+    ("used", "unused"), [("dive_jointly", "choose_jointly"), ("choose_jointly", "dive_jointly")]
+)
+def test_a_group_plans_in_turn(monkeypatch, used, unused):
+    """By dives alone, and by the mixed-integer programs that follow a dive that fails."""
     from coordinator.logic import groups
 
-    sizes, search = [], groups.choose_jointly
-    monkeypatch.setattr(
-        groups, "choose_jointly", lambda c, r, *a: sizes.append(len(r)) or search(c, r, *a)
-    )
+    sizes, search = [], getattr(groups, used)
+    monkeypatch.setattr(groups, used, lambda c, r, *a: sizes.append(len(r)) or search(c, r, *a))
+    nothing = {"dive_jointly": lambda *_: None, "choose_jointly": lambda *_: pytest.fail(unused)}
+    monkeypatch.setattr(groups, unused, nothing[unused])
     given = plants.robots(4)
     result = solve(given)
     assert (result.status, set(sizes)) == ("satisfied", {1})

@@ -47,6 +47,15 @@ def test_a_constraint_stated_twice_still_gives_a_subgradient(solver):
             assert at(b).value >= at(a).value + at(a).column_duals[1] * (b - a) - 1e-7
 
 
+def test_a_pinned_column_among_the_squares():
+    """The least (x + a)^2 + y with y >= 3a and x >= 1, at a = 2."""
+    qp = program([0, 1, 0], [1, 0, 2], [9, 9, 2], [[0, 1, -3]], [0], [np.inf])
+    qp.squares = sparse.csc_array([[1.0, 0, 1]])
+    found = solvers.attempt(qp, "clarabel")
+    assert (found.value, *found.x) == pytest.approx((15, 1, 6, 2))
+    assert [*found.column_duals, *found.row_duals] == pytest.approx([6, 0, 9, 1], abs=1e-6)
+
+
 def test_a_bound_lifted_to_infinity_in_a_warm_solve():
     lp = program([-2, -1], [0, 0], [1, np.inf], [[-1, -1]], [-5], [np.inf])
     basis = highs.unpack(highs.pack(solvers.attempt(lp, "highs").basis))

@@ -44,8 +44,7 @@ def run(
     if stats.get("backend") == "ray":  # actors are not its children, and report their own times
         coordinator = stats["usage"].get("coordinator", 0)
         workers = stats["usage"]["cpu"] - coordinator
-        if "shards" not in stats["route"]:  # then the coordinator is an actor too
-            own += coordinator
+        own += coordinator  # that is an actor too
     seconds = stats["seconds"]
     return found | {
         "wall": wall,

@@ -51,8 +51,7 @@ def whole_run(folder: Path, document: Table, *options: object, cap: float = 600)
         "stages": seconds["logic"] + step_two,
         "finished": "stopped" not in stats,
         "rounds": stats["rounds"],
-        "share": usage["solver"]
-        / (usage["cpu"] + seconds["reading"] * ("shards" not in stats["route"])),
+        "share": usage["solver"] / (usage["cpu"] + seconds["reading"]),
         "gib": peak / 2**30,
     }
 

@@ -1,7 +1,4 @@
-"""How much memory is left, and two hints that only glibc's allocator heeds."""
-
-import contextlib
-import ctypes
+"""How much memory is left, and a hint that only glibc's allocator heeds."""
 
 import numpy as np
 
@@ -18,12 +15,6 @@ def recycle() -> None:
     again takes a sixth of a large run.
     """
     np.empty(30 * 2**20, np.uint8)
-
-
-def give_back() -> None:
-    """Return to the system what has been freed among blocks that are still in use."""
-    with contextlib.suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available() -> float:

@@ -1,31 +1,25 @@
-"""Starting a run: who reads the problem, on which back end, and cleaning up after it."""
+"""Starting a run: on which back end, and cleaning up after it."""
 
 import contextlib
 import time
 from collections.abc import Iterator
 
-from agents.shards.pieces import UnsuitedError
-from common import limits, memory
+from common import limits
 from common.command import cores
-from common.errors import SetupError, UnreadError
+from common.errors import SetupError
 from common.files import PathLike
 from common.optimization import solvers
-from common.optimization.solvers.meter import METER
 from common.problem.model import Network
 from common.results.earlier import Earlier
 from common.results.record import Answer
-from coordinator import restart, synthesis
-from coordinator.network.instance import Instance
+from coordinator import restart
 from coordinator.network.partition import shard_count
 from coordinator.options import Options
-from coordinator.reading import stages
-from coordinator.reading.cutting import Cut, cut_document
 from coordinator.runtime.backends.address import TooFewError, already_joined, find_cluster, is_named
 from coordinator.runtime.backends.base import Backend
 from coordinator.runtime.backends.processes import ProcessBackend, keep_early, usual_workers
 from coordinator.runtime.backends.serial import SerialBackend
-from coordinator.runtime.budget import Budget, StoppedError
-from coordinator.runtime.display import Display, Progress
+from coordinator.runtime.display import Display
 from coordinator.runtime.keeper import Keeper, keeping
 from coordinator.runtime.pool import Pool
 
@@ -63,20 +57,15 @@ class Launch:
         self.options, self.keeper, self.started = options, keeper, started
         self._on_workers = on_workers
         self._joining: float | None = None
-        self._tried_shards = self._passed_over_ray = False
 
     @property
     def _remaining(self) -> float:
         return self.started + self.options.seconds - time.monotonic()
 
     def solve(self, network: Network, earlier: Earlier | None) -> Answer:
-        """A huge problem is read again by the workers, which is quicker than sending it."""
-        if earlier is None and not self._tried_shards:
-            cut = cut_document(network.document, self.options)
-            with contextlib.suppress(UnreadError):  # the run below stops at once, with a result
-                if outcome := cut and self.from_pieces(cut):
-                    return outcome[1]
-        self._announce(network)
+        self.keeper.check(network)
+        for note in network.notes:
+            self.keeper.note(note)
         count = len(network.models)
         count = shard_count(count, count)
         with self._ray(count) as workers:
@@ -85,51 +74,6 @@ class Launch:
         entries = sum(model.tube_entries for model in network.models)
         backend = self._local_backend(count, small=entries < _WORTH_PROCESSES)
         return self._timed(self._here(network, earlier, backend))
-
-    def from_pieces(self, cut: Cut) -> tuple[Network, Answer] | None:
-        """None if the workers cannot read the problem. This process is the coordinator."""
-        self._tried_shards, count, keeper = True, shard_count(cut.subsystems), self.keeper
-        with self._ray(count) as workers:
-            if workers:
-                from coordinator.runtime.backends.actors import ActorBackend, needed_modules
-
-                backend: Backend = ActorBackend(*workers, needed_modules(self.options.solver))
-            else:
-                backend = self._local_backend(count, small=False)
-            with self._pool(backend) as pool:
-                began, used = time.monotonic(), METER.read()
-                if (instance := self._read(cut, pool)) is None:
-                    return None
-                reading = time.monotonic() - began
-                pool.charge_coordinator(METER.since(used))
-                self._announce(plant := instance.plant)
-                given = self.options, pool, keeper, keeper.saved(plant), self._remaining
-                answer = synthesis.synthesize(plant, *given, instance)
-        answer.stats["seconds"]["reading"] = reading
-        answer.stats["route"].insert(0, "shards")
-        return plant, self._timed(answer)
-
-    def _read(self, cut: Cut, pool: Pool) -> Instance | None:
-        budget, saving = Budget(self._remaining, self.keeper.interrupted), self.keeper.saving
-        pool.check = budget.check
-        self.keeper.progress(Progress("reading"))
-        memory.recycle()
-        try:
-            return budget.supervise(
-                lambda: stages.read(cut, self.options, pool, fingerprint=saving)
-            )
-        except UnsuitedError as error:
-            self.keeper.note(f"the coordinator reads the network itself: {error}")
-            return None
-        except StoppedError:
-            raise UnreadError from None
-        finally:
-            memory.give_back()
-
-    def _announce(self, network: Network) -> None:
-        self.keeper.check(network)
-        for note in network.notes:
-            self.keeper.note(note)
 
     def _timed(self, answer: Answer) -> Answer:
         seconds = answer.stats["seconds"]
@@ -156,16 +100,11 @@ class Launch:
         self.keeper.note(f"back end: {chosen.name}, {_count(chosen.slots)}")
         return chosen
 
-    @contextlib.contextmanager
-    def _pool(self, backend: Backend) -> Iterator[Pool]:
+    def _here(self, network: Network, earlier: Earlier | None, backend: Backend) -> Answer:
+        start = self.keeper.saved(network), earlier
         given = self.options.solver, self.options.worker_timeout, self.keeper.note
         with contextlib.closing(Pool(backend, *given)) as pool:
             pool.start()
-            yield pool
-
-    def _here(self, network: Network, earlier: Earlier | None, backend: Backend) -> Answer:
-        start = self.keeper.saved(network), earlier
-        with self._pool(backend) as pool:
             return restart.run(network, self.options, pool, self.keeper, start, self._remaining)
 
     @contextlib.contextmanager
@@ -177,14 +116,13 @@ class Launch:
         named = self.options.backend == "ray" or is_named(self.options.address)
         with contextlib.ExitStack() as stack:
             workers = None
-            if self.options.backend in ("auto", "ray") and not self._passed_over_ray:
+            if self.options.backend in ("auto", "ray"):
                 try:
                     workers = self._join(stack, most, named=named)
                 except SetupError as error:
                     if named or isinstance(error, TooFewError):
                         raise
                     stack.close()
-                    self._passed_over_ray = True
                     self.keeper.note(f"running on this machine, without Ray: {error}")
             yield workers
 

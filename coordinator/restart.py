@@ -156,7 +156,7 @@ class _Restart:
                 "no controller of the earlier result is still certified; starting cold"
             )
             return None
-        graph = Graph.of(self.network)
+        graph = Graph(self.network)
         for members in _growing(graph, self.broken):
             self.journal.note(f"{len(members)} of {count:,} subsystems negotiate again")
             entries = self._renewed(members, graph)

@@ -156,35 +156,24 @@ def _solve(
     from common.results.earlier import read_earlier
     from common.results.record import Heading
     from coordinator.launch import Launch
-    from coordinator.reading.cutting import Cut, cut_document, cut_file
     from coordinator.reductions.negligible import solved_problem
     from coordinator.runtime.keeper import keeping
 
     path, deadline = arguments.problem, started + options.seconds
-    chosen = {"objective": arguments.objective} if arguments.objective else {}
     areas = 20 if arguments.ring is None else arguments.ring
-
-    def cut() -> Cut | None:
-        if path is None:
-            return cut_document(examples.ring(areas) | chosen, options)
-        return cut_file(path, chosen, options)
 
     with keeping(terminal, arguments.checkpoint) as keeper:
         launch = Launch(options, keeper, started, on_workers=path is None)
-        pieces = _in_time(cut, terminal, deadline) if arguments.earlier is None else None
-        _check_paths(arguments)  # the series' files are known now
-        if outcome := pieces and launch.from_pieces(pieces):
-            return Heading.of(outcome[0]), outcome[1]
         network = _in_time(
             lambda: build(examples.ring(areas)) if path is None else load(path), terminal, deadline
         )
         network = with_objective(network, arguments.objective)
-        _check_paths(arguments)
+        _check_paths(arguments)  # the series' files are known now
         with protecting_inputs(apart=True):  # --out may replace it
             earlier = read_earlier(arguments.earlier) if arguments.earlier is not None else None
         read = time.monotonic()
         answer = launch.solve(network, earlier)
-    answer.stats["seconds"]["reading"] = read - started + answer.stats["seconds"].get("reading", 0)
+    answer.stats["seconds"]["reading"] = read - started
     return Heading.of(solved_problem(network, answer)), answer
 
 

@@ -43,19 +43,15 @@ def synthesize(
     watcher: Watcher,
     saved: Table | None,
     seconds: float,
-    read: Instance | None = None,
 ) -> Answer:
-    """Solve a problem within some seconds, from a checkpoint's state if there is one.
-
-    `read` is its instance, if the workers have read it.
-    """
+    """Solve a problem within some seconds, from a checkpoint's state if there is one."""
     deadline = time.monotonic() + seconds
 
     def run(form: Network, watcher: Watcher, saved: Table | None) -> Answer:
         form = with_timeline(form, None, saved.get("legacy") if saved else None)
         journal = Journal(watcher, _starts(form, options, watcher, saved), form)
         budget = Budget(deadline - time.monotonic(), watcher.interrupted)
-        return _Run(form, options, pool, budget, journal, read).to_the_end()
+        return _Run(form, options, pool, budget, journal).to_the_end()
 
     def with_all() -> Answer:
         return run(with_every_coupling(network), Unsaved(watcher), None)
@@ -97,15 +93,9 @@ class _Run:
     for all."""
 
     def __init__(
-        self,
-        network: Network,
-        options: Options,
-        pool: Pool,
-        budget: Budget,
-        journal: Journal,
-        read: Instance | None,
+        self, network: Network, options: Options, pool: Pool, budget: Budget, journal: Journal
     ) -> None:
-        self._network, self._read, self._workers = network, read, pool.backend.slots
+        self._network, self._workers = network, pool.backend.slots
         self._options, self._pool, self._budget, self._journal = options, pool, budget, journal
         self._concluded: dict[Page, Conclusion] = {}
         self._aligned: list[Page] = []
@@ -162,7 +152,7 @@ class _Run:
 
     def _certify(self, page: Page) -> None:
         self._journal.page, start = page, page.snapshot
-        instance = self._read or Instance.of(start.network, self._workers)
+        instance = Instance.of(start.network, self._workers)
         tools = self._options, self._pool, self._budget, self._journal
         context = Context(instance, *tools)
         found = first_certificate(*prepare(context, start))
@@ -209,7 +199,7 @@ def prepare(context: Context, start: Snapshot) -> tuple[Context, Snapshot]:
     with context.journal.timing("setup"):
         context.pool.check = context.budget.check
         context.agents.await_workers()
-        models = enumerate(instance.plant.models_at_hand)
+        models = enumerate(instance.plant.models)
         if wanting := [k for k, model in models if model.wants_uncoupled_template]:
             tubes = context.agents.ask(UncoupledTube(fresh.approximation), dict.fromkeys(wanting))
             instance = instance.with_templates(tubes)

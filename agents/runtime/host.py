@@ -2,14 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.agent import Agent
 from agents.requests import Request, replies
-from agents.shards.pieces import Parse, Piece
-from agents.shards.reading import Find, FinishReading, Reading, ReadWiring, ShardTables
 from agents.shards.requests import ForMembers
 from agents.shards.shard import Errand, Roster, Shard, ShardRequest
 from common import memory, wire
@@ -19,8 +17,6 @@ from common.optimization.solvers.meter import METER
 _TOGETHER = 400
 """Small shards are served together until so many members are asked."""
 
-Resident = Roster | ShardTables | Piece
-"""What a host is given to hold."""
 AnyRequest = Request[Any, Any] | ShardRequest[Any, Any] | ForMembers[Any] | Errand
 
 
@@ -31,7 +27,7 @@ class Batch(NamedTuple):
     """None is a greeting."""
     arguments: dict[int, Any]
     """By subsystem for a `Request`, by job for an `Errand`, and otherwise by shard."""
-    residents: dict[int, Resident]
+    residents: dict[int, Roster]
     """Those that this worker does not hold yet."""
     solver: str
     afresh: bool = False
@@ -56,7 +52,7 @@ class Host:
 
     def __init__(self) -> None:
         self.agents: dict[int, Agent] = {}
-        self._held: dict[int, Resident | Reading | Shard] = {}
+        self._held: dict[int, Roster | Shard] = {}
         self._waiting: set[int] = set()
         """The shards whose agents are yet to be made."""
         self._partial: tuple[int, dict[int, Any]] = 0, {}
@@ -89,10 +85,7 @@ class Host:
     def _shard(self, number: int, solver: str) -> Shard:
         held = self._held[number]
         if not isinstance(held, Shard):
-            held = Reading(held) if isinstance(held, ShardTables) else held
-            roster = held.roster if isinstance(held, Reading) else held
-            assert isinstance(roster, Roster)
-            self._held[number] = held = Shard(roster, solver)
+            self._held[number] = held = Shard(held, solver)
             self.agents.update(zip(held.members, held.agents, strict=True))
             self._waiting.remove(number)
         return held
@@ -101,13 +94,6 @@ class Host:
         request, own = batch.request, batch.arguments
         if isinstance(request, Errand):
             yield from ({job: request.function(*given)} for job, given in own.items())
-        elif isinstance(request, Parse):
-            yield from ({k: request.answer(cast(Piece, self._held.pop(k)), None)} for k in own)
-        elif isinstance(request, ReadWiring | Find | FinishReading):
-            for k in own:
-                if isinstance(held := self._held[k], ShardTables):
-                    held = self._held[k] = Reading(held)
-                yield {k: request.answer(cast(Reading, held), own[k])}
         elif isinstance(request, ShardRequest):
             yield from ({k: request.answer(self._shard(k, batch.solver), own[k])} for k in own)
         elif isinstance(request, ForMembers):

@@ -78,7 +78,7 @@ class ShardRequest(ABC, Generic[Own, Reply]):
     """Whether its replies are so large that few should travel together."""
 
     @abstractmethod
-    def answer(self, shard: Any, own: Own) -> Reply: ...
+    def answer(self, shard: Shard, own: Own) -> Reply: ...
 
 
 class Errand(NamedTuple):

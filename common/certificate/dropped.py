@@ -15,7 +15,7 @@ from common.timeline import Timeline
 
 def dropped_entries(network: Network) -> list[Table]:
     """A result's `dropped`. Without a cost it has none, nor where the reader drops them."""
-    models, is_priced = network.models, any(model.cost for model in network.models_at_hand)
+    models, is_priced = network.models, any(model.cost for model in network.models)
     return [
         {"to": models[own.target].name, "from": models[own.source].name}
         | {"gain": own.gain.tolist(), "assumed": own.assumed.tolist()}

@@ -180,7 +180,7 @@ def combine(network: Network, tubes: Tubes, verdicts: Sequence[Verdict]) -> Guar
     found = [verdict.score for verdict in verdicts]
     found += [span_score(network, span, verdicts) for span in network.spans]
     cost = None
-    if any(model.cost for model in network.models_at_hand):
+    if any(model.cost for model in network.models):
         cost = nominal_cost(network, tubes, verdicts)
     forgiven = max(*(score.forgiven for score in found), *(v.forgiven for v in verdicts))
     return Guarantee(tuple(found), cost, forgiven)

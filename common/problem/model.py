@@ -1,7 +1,7 @@
 """A validated problem: one model for each subsystem, and the formulas that span them."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -315,23 +315,9 @@ class Network:
     """If it is an uncoupled part of a network: that one, whose documents it has, and its
     members."""
 
-    text: Callable[[], Iterable[bytes]] | None = None
-    """The problem's JSON, if workers have read it. The document then has only its head, and a
-    model is read again only if it is asked for."""
-    fingerprints: tuple[str, ...] = ()
-    """Those that workers found for it: its own, and any that an older checkpoint may have."""
-
-    @property
-    def models_at_hand(self) -> Sequence[Model]:
-        """Its models, or none if the workers hold them.
-
-        They hold only models with no cost, sensor, error, rate, template or loop.
-        """
-        return () if self.text else self.models
-
     @property
     def timeline(self) -> Timeline:
-        return self.models_at_hand[0].timeline if self.models_at_hand else Timeline(self.horizon)
+        return self.models[0].timeline
 
     @functools.cached_property
     def index(self) -> dict[str, int]:
@@ -341,20 +327,19 @@ class Network:
     @property
     def is_determined(self) -> bool:
         """Whether nothing is left to design: every subsystem has a given law, or no input."""
-        is_fixed = all(m.law or not m.inputs for m in self.models_at_hand)
-        return bool(self.models_at_hand) and is_fixed and not self.has_guards
+        return all(m.law or not m.inputs for m in self.models) and not self.has_guards
 
     @functools.cached_property
     def has_templates(self) -> bool:
-        return any(model.has_template for model in self.models_at_hand)
+        return any(model.has_template for model in self.models)
 
     @functools.cached_property
     def has_guards(self) -> bool:
-        return any(model.guarded for model in self.models_at_hand)
+        return any(model.guarded for model in self.models)
 
     @functools.cached_property
     def is_ideal(self) -> bool:
-        return all(model.is_ideal for model in self.models_at_hand)
+        return all(model.is_ideal for model in self.models)
 
     @property
     def between_steps(self) -> bool:

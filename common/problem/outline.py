@@ -1,6 +1,5 @@
 """A problem's tables and names, checked and spelled properly, before any number is read."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,14 +50,8 @@ class Outline:
     index: dict[str, int]
     couplings: tuple[tuple[int, int, Table], ...]
     dt: float | None
-    outsiders: int = 0
-    """So many parts at the end are only names, which couplings may come from."""
     legacy: bool = False
     """Whether it is to be read as in an earlier result; see `common.problem.legacy`."""
-
-    @property
-    def members(self) -> tuple[Part, ...]:
-        return self.parts[: len(self.parts) - self.outsiders]
 
 
 def head_of(document: Any) -> Table:
@@ -97,19 +90,8 @@ def negligible_of(document: Table) -> float:
     return given
 
 
-def spelled_subsystems(tables: list[Any]) -> list[Table]:
-    return [_spelled(entry, _place(entry, k)) for k, entry in enumerate(tables)]
-
-
-def spelled_coupling(entry: Any, place: str) -> Table:
-    return values.table(entry, place, _COUPLING_KEYS)
-
-
-def outline(document: Any, outsiders: Sequence[Part] = ()) -> Outline:
-    """Check everything about a document that does not depend on its horizon.
-
-    It may be a part of a larger one, with couplings from some `outsiders`.
-    """
+def outline(document: Any) -> Outline:
+    """Check everything about a document that does not depend on its horizon."""
     top = head_of(document)
     dt = values.number(top["dt"], "dt") if "dt" in top else None
     if dt is not None and dt <= 0:
@@ -118,9 +100,8 @@ def outline(document: Any, outsiders: Sequence[Part] = ()) -> Outline:
     if not tables:
         raise InputError("the problem: 'subsystem' is missing; expected at least one [[subsystem]]")
     limits.SUBSYSTEMS.check(len(tables), "subsystem")
-    top["subsystem"] = spelled_subsystems(tables)
+    top["subsystem"] = [_spelled(entry, _place(entry, k)) for k, entry in enumerate(tables)]
     parts = tuple(_part(own, top.get("defaults", {}), k) for k, own in enumerate(top["subsystem"]))
-    parts += tuple(outsiders)
     index: dict[str, int] = {}
     for k, part in enumerate(parts):
         if index.setdefault(part.name, k) != k:
@@ -135,13 +116,13 @@ def outline(document: Any, outsiders: Sequence[Part] = ()) -> Outline:
         listed = enumerate(values.listed(top["link"], "link", "[[link]] tables"), 1)
         top["link"] = [_spelled_link(entry, f"link {k}") for k, entry in listed]
     parts = _with_delays(parts, couplings, _links(top.get("link", []), parts, index, dt), dt)
-    for own, part in zip(top["subsystem"], parts, strict=False):
+    for own, part in zip(top["subsystem"], parts, strict=True):
         if "u0" in own and not part.past and "input_delay" not in part.entries:
             raise InputError(
                 f"{part.place}, u0: expected a 'rate_set', an 'R_rate' or an 'input_delay' "
                 "that it serves"
             )
-    return Outline(top, parts, index, couplings, dt, len(outsiders))
+    return Outline(top, parts, index, couplings, dt)
 
 
 def steps_of(given: Any, place: str, dt: float | None) -> int:
@@ -280,7 +261,7 @@ def _ends(entries: Table, place: str, index: dict[str, int]) -> list[int]:
 
 
 def _coupling(entry: Any, place: str, index: dict[str, int]) -> tuple[int, int, Table]:
-    entries = spelled_coupling(entry, place)
+    entries = values.table(entry, place, _COUPLING_KEYS)
     (target, source), name = _ends(entries, place, index), entries["from"]
     is_delayed = "input_delay" in entries
     if target == source and not (is_delayed and entries.keys().isdisjoint(("A", "A_error", "W"))):

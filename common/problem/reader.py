@@ -13,13 +13,12 @@ from common.errors import InputError, brief
 from common.problem import forever, hidden, links, requirements, values
 from common.problem.between import Between
 from common.problem.costs import read_cost
-from common.problem.model import Limits, Model, Network, SharedNoise, Template
+from common.problem.model import Model, Network, SharedNoise, Template
 from common.problem.outline import OBJECTIVES, Outline, delay_of, is_between_steps
 from common.problem.parts import Part
 from common.problem.regions import Geometry, Regions
 from common.problem.sensors import outputs_of, read_sensor
 from common.problem.series import read_noise
-from common.sets import Zonotope
 from common.timeline import Timeline
 
 _MOST_NOTES = 5
@@ -113,13 +112,13 @@ def _is_guarded(part: Part) -> bool:
 
 
 def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
-    """The rest of `read`. In a part of a network, outsiders may see more than the wiring shows."""
+    """The rest of `read`. In a part of a network, others may see more than the wiring shows."""
     outline, formulas, gains, errors, dynamics, copied, held, regions = wiring
     document, h, timeline = outline.document, formulas.horizon, formulas.timeline
     plan_widens_tubes, models = set[int]().union(*errors), []
     origins = {k: held.origin(k)[seen[k]] for k in range(len(seen))} if held else {}
     notes = held.notes() if held else []
-    for k, part in enumerate(outline.members):
+    for k, part in enumerate(outline.parts):
         entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
         if held:
             noise, shared = held.noise(k, list(gains[k]))
@@ -176,11 +175,8 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
         if "W" in entries:
             ends = outline.parts[target], outline.parts[source]
             models[target] = _with_shared_noise(models[target], source, ends, entries["W"], regions)
-    for k in (k for k, part in enumerate(outline.members) if part.links):
+    for k in (k for k, part in enumerate(outline.parts) if part.links):
         models[k] = links.with_links(models, outline.parts, k)
-    outside = functools.cache(_outsider)
-    for part, own in zip(outline.parts[len(models) :], seen[len(models) :], strict=True):
-        models.append(outside(part.signals, own.tobytes(), h))
     return Network(
         document=document | {"between_steps": True} if held else document,
         horizon=h,
@@ -211,30 +207,6 @@ def _with_shared_noise(
         noise_generators=side_by_side([model.noise_generators, W @ generators]),
         set_rounding=model.set_rounding + np.outer([0, 1], rounding),
         shared=(*model.shared, SharedNoise(model.sources.index(source), W, columns)),
-    )
-
-
-def _outsider(signals: tuple[str, ...], seen: bytes, horizon: int) -> Model:
-    """One that is there for its contract alone. Its signals stand still."""
-    n = len(signals)
-    return Model(
-        name="",
-        states=signals,
-        inputs=(),
-        timeline=Timeline(horizon),
-        dynamics=np.eye(n)[None],
-        start=Zonotope(np.zeros(n), np.zeros((n, 0))),
-        noise_center=np.zeros((1, n)),
-        noise_generators=np.zeros((1, n, 0)),
-        set_rounding=np.zeros((2, n)),
-        limits=Limits(np.zeros((0, n)), np.zeros((horizon + 1, 0)), 0),
-        seen=np.frombuffer(seen, np.intp),
-        sources=(),
-        inflow=np.zeros((1, n, 0)),
-        formula=None,
-        shares=np.zeros((0, n)),
-        cost=None,
-        templates=("box", "box"),
     )
 
 

@@ -86,8 +86,6 @@ class _Scope:
         return Expression(terms={(home, position): 1.0}), position >= len(parts[home].states)
 
     def owners(self, name: str) -> list[str]:
-        if self.outline.outsiders:
-            raise LookupError("sum() needs the whole network")
         signals = {part.name: part.signals + outputs_of(part)[0] for part in self.outline.parts}
         if found := [owner for owner, own in signals.items() if name in own]:
             return found

@@ -60,7 +60,7 @@ class Stated:
         self._gains = collections.defaultdict[int, dict[int, Array]](dict)
         """Under an exact hold, by target and source, how states enter the states' derivatives."""
         regions = Regions(SolvedGeometry(), h)
-        if plant.models_at_hand and (self.series or self._method != "none"):
+        if self.series or self._method != "none":
             given = outline(document)
             series, self._dt = read_series(given), given.dt or 0.0
             if plant.timeline.is_endless:
@@ -205,9 +205,6 @@ class Stated:
 
 def stated(plant: Network) -> Stated | None:
     """None if couplings were dropped, if it is too large, or if a set's centre lies outside it."""
-    tables = series_tables(plant.document).values()
-    if plant.text and any(isinstance(own, dict) and np.any(own.get("error", 0)) for own in tables):
-        return None  # only the workers know which generators are those of a series
     try:
         found = None if plant.dropped else Stated(plant)
     except InputError:

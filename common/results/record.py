@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -60,8 +60,7 @@ class Heading(NamedTuple):
     coverage: tuple[str, ...]
     enclosures: list[Table]
     format: int
-    problem: Callable[[], Iterable[bytes]]
-    """Its JSON, in pieces."""
+    problem: Table
     dropped: Sequence[Table] = ()
     sampled: bool = False
     mixed_at_steps: bool = False
@@ -75,7 +74,7 @@ class Heading(NamedTuple):
             network.coverage,
             [enclosure_entry(*pair) for pair in network.enclosures],
             format_of(network),
-            network.text or (lambda: [msgspec.json.encode(network.document)]),
+            network.document,
             dropped_entries(network),
             network.sampled,
             network.mixed_at_steps,
@@ -111,9 +110,7 @@ def encode(heading: Heading, answer: Answer) -> Iterator[bytes]:
     yield b"{\n"
     for key, value in head_of(heading, answer).items():
         yield b'"%s": %s,\n' % (key.encode(), msgspec.json.encode(value))
-    yield b'"problem": '
-    yield from heading.problem()
-    yield b",\n"
+    yield b'"problem": %s,\n' % msgspec.json.encode(heading.problem)
     yield b'"subsystems": ['
     for position, entry in enumerate(answer.entries):
         yield b",\n" if position else b"\n"

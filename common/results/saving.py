@@ -18,7 +18,7 @@ def wants_index(path: PathLike) -> bool:
 
 def save(path: PathLike, heading: record.Heading, answer: record.Answer) -> None:
     if wants_index(path):
-        head, problem = record.head_of(heading, answer), b"".join(heading.problem())
+        head, problem = record.head_of(heading, answer), msgspec.json.encode(heading.problem)
         indexed.write(path, head, problem, answer.entries, overflows=answer.overflows)
     else:
         write_whole(path, record.encode(heading, answer))

@@ -6,7 +6,7 @@ centred problem. Tubes are always checked against the given one.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,11 +25,8 @@ _LOOSE = 1e5
 """In scales, how far away a limit is too loose for the programs. The check still holds it."""
 
 
-def origins(network: Network, given: Mapping[int, Array] | None = None) -> list[Array]:
-    """For each subsystem, each signal's origin: its operating point if that is far, or else 0.
-
-    Some may be `given`.
-    """
+def origins(network: Network) -> list[Array]:
+    """For each subsystem, each signal's origin: its operating point if that is far, or else 0."""
     models, result, moves = network.models, dict[int, Array](), dict[int, Array]()
     ranges, drifting = functools.cache(_input_range), False
     for members in alike(models):
@@ -52,8 +49,6 @@ def origins(network: Network, given: Mapping[int, Array] | None = None) -> list[
         drifting |= bool(origin.any() or pushed.any())
         result |= zip(members, origin, strict=True)
         moves |= zip(members, travel, strict=True)
-    result |= given or {}
-    drifting |= any(own.any() for own in (given or {}).values())
     found = [result[k] for k in range(len(models))]
     found = _balanced(models, found, [moves[k] for k in range(len(models))]) if drifting else found
     for own, model in zip(found, models, strict=True):

@@ -9,7 +9,6 @@ which may be arbitrarily loose.
 import functools
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,30 +17,11 @@ from common.channels import Entry, fixed_generators, fixed_radius
 from common.problem.model import Limits, Model, Network, OwnFormula
 
 
-class Demands(NamedTuple):
-    """What each subsystem's own data say of its signals' magnitudes, for all signals in a row."""
-
-    forced: Array
-    loose: Array
-    """From thresholds that zero meets."""
-    limit: Array
-    is_input: Mask
-    starts: Indices
-    """Where each subsystem's signals start."""
-    groups: list[list[int]]
-
-
 def signal_scales(network: Network) -> list[Array]:
     """For each subsystem, the scale of each of its signals."""
-    demands = demands_of(network)
-    scale = spread(network, demands)
-    return [scale[start:end] for start, end in itertools.pairwise(demands.starts.tolist())]
-
-
-def demands_of(network: Network) -> Demands:
     models = network.models
     starts = np.cumsum([0, *(model.dynamics.shape[2] for model in models)])
-    forced, loose, limit = np.zeros((3, starts[-1]))
+    forced, loose, limit = np.zeros((3, starts[-1]))  # `loose` is from thresholds that zero meets
     is_input = np.ones(starts[-1], bool)
     thresholds, extents = functools.cache(_thresholds), functools.cache(_extents)
     groups = alike(models)
@@ -79,17 +59,13 @@ def demands_of(network: Network) -> Demands:
                 size = abs(constant / weight) / len(atom.terms)
                 target = forced if constant < 0 else loose
                 target[starts[owner] + position] = max(target[starts[owner] + position], size)
-    return Demands(forced, loose, limit, is_input, starts, groups)
 
-
-def spread(network: Network, demands: Demands) -> Array:
-    """Every signal's scale, from the demands and from how the signals move one another."""
-    forced, loose, limit, is_input, starts, groups = demands
-    influence = _Influence(network.models, groups, starts, is_input, limit)
+    influence = _Influence(models, groups, starts, is_input, limit)
     scale = influence.spread(np.maximum(forced, influence.forward(forced)))
     for fallback in (loose, limit):
         scale = influence.spread(np.where(scale > 0, scale, fallback))
-    return np.where(scale > 0, scale, 1.0)
+    scale = np.where(scale > 0, scale, 1.0)
+    return [scale[start:end] for start, end in itertools.pairwise(starts.tolist())]
 
 
 def alike(models: Sequence[Model]) -> list[list[int]]:

@@ -24,7 +24,7 @@ def keeps_laws(network: Network, options: Options) -> bool:
 
 def first(network: Network, options: Options) -> TubeApproximation:
     """The tubes that a run starts with."""
-    memory, models = options.memory, network.models_at_hand
+    memory, models = options.memory, network.models
     templated = [model for model in models if model.has_template]
     measured = [model.name for model in models if model.sensor]
     if measured and options.feedback == "general":

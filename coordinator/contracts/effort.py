@@ -125,9 +125,7 @@ def seconds_for(context: Context, region: Region, tubes: TubeApproximation) -> f
 
 def slowdown_by_squares(instance: Instance) -> float:
     """How many times longer general tubes take to close on a loop under a quadratic cost."""
-    has_squares = any(
-        model.cost and model.cost.weight.any() for model in instance.network.models_at_hand
-    )
+    has_squares = any(model.cost and model.cost.weight.any() for model in instance.network.models)
     is_paid = instance.network.objective == "cost" and instance.plant.timeline.is_endless
     return _SQUARES if has_squares and is_paid else 1.0
 

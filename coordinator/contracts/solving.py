@@ -166,7 +166,6 @@ def bare(network: Network) -> Network:
         document={"between_steps": network.between_steps},
         source=None,
         models=tuple(network.models),
-        text=None,
         whole=None,
     )
 

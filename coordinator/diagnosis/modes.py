@@ -102,7 +102,7 @@ def hidden_modes(instance: Instance, *, alone_only: bool) -> list[Table]:
     On a view a neighbour may steady such a mode, so the search can be kept to those with none.
     """
     models, own = instance.network.models, dict[int, list[Table]]()
-    for k, model in enumerate(instance.network.models_at_hand):
+    for k, model in enumerate(instance.network.models):
         is_coupled = any(j != k for j in model.sources)
         if not (model.law or (is_coupled and alone_only)):
             cause = "contracts" if is_coupled or instance.plant.dropped else "unstable"
@@ -116,7 +116,7 @@ def of_given_laws(instance: Instance) -> str | None:
     """How the closed loop is not stable, if every law is given and it is not."""
     from common.problem.breaking import over_a_lap, under_given_laws
 
-    loop, states = instance.plant.timeline, sum(model.n for model in instance.plant.models_at_hand)
+    loop, states = instance.plant.timeline, sum(model.n for model in instance.plant.models)
     if not (loop.is_endless and instance.plant.is_determined and states <= 4 * _LARGEST):
         return None
     if (plant := _stated(instance)) is None:

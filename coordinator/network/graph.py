@@ -2,49 +2,35 @@
 
 import functools
 import itertools
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator
 
 import numpy as np
 
 from common.arrays import Indices
-from common.lazy import Lazy
-from common.problem.model import Network, Span
-
-
-def _ends(count: int, near: Indices, far: Indices) -> Sequence[list[int]]:
-    """For each subsystem, the far ends of the couplings that have it as their near end."""
-    ordered = far[np.argsort(near, kind="stable")]
-    starts = np.append(0, np.bincount(near, minlength=count).cumsum())
-    return Lazy(count, lambda k: ordered[starts[k] : starts[k + 1]].tolist(), keep=False)
+from common.problem.model import Network
 
 
 class Graph:
     """Requirements are numbered as the subsystems are, and then one for each span."""
 
-    def __init__(
-        self, count: int, targets: Indices, sources: Indices, spans: Sequence[Span] = ()
-    ) -> None:
-        """Each coupling is listed once, and those to one subsystem in the order of its sources."""
-        self.count, self.edges = count, (targets, sources)
-        self.sources = _ends(count, targets, sources)
-        self.listeners = _ends(count, sources, targets)
-        self._next = Lazy(count, lambda k: [*self.sources[k], *self.listeners[k]])
-        spanned = [sorted(span.root.owners) for span in spans]
-        self.owners: Sequence[list[int]] = Lazy(
-            count + len(spans), lambda r: [r] if r < count else spanned[r - count], keep=False
-        )
-        shared: dict[int, list[int]] = {}
-        for requirement, owners in enumerate(spanned, count):
+    def __init__(self, network: Network, *, with_dropped: bool = False) -> None:
+        self.sources = [list(model.sources) for model in network.models]
+        for coupling in network.dropped if with_dropped else ():
+            self.sources[coupling.target].append(coupling.source)
+        self.count = len(self.sources)
+        targets = np.repeat(np.arange(self.count), list(map(len, self.sources)))
+        self.edges = targets, np.fromiter(itertools.chain.from_iterable(self.sources), np.intp)
+        self.listeners: list[list[int]] = [[] for _ in self.sources]
+        for k, sources in enumerate(self.sources):
+            for j in sources:
+                self.listeners[j].append(k)
+        self._next = [a + b for a, b in zip(self.sources, self.listeners, strict=True)]
+        self.owners = [[k] for k in range(self.count)]
+        self.owners += [sorted(span.root.owners) for span in network.spans]
+        self.spans: list[list[int]] = [[] for _ in self.sources]
+        for requirement, owners in enumerate(self.owners[self.count :], self.count):
             for owner in owners:
-                shared.setdefault(owner, []).append(requirement)
-        self.spans = Lazy(count, lambda k: shared.get(k, []), keep=False)
-
-    @classmethod
-    def of(cls, network: Network) -> "Graph":
-        sources = [model.sources for model in network.models]
-        targets = np.repeat(np.arange(len(sources)), list(map(len, sources)))
-        listed = np.fromiter(itertools.chain.from_iterable(sources), np.intp)
-        return cls(len(sources), targets, listed, network.spans)
+                self.spans[owner].append(requirement)
 
     @property
     def is_coupled(self) -> bool:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.shards.reading import ShardTables
 from agents.shards.shard import Roster
 from common.arrays import Array, Mask
 from common.lazy import Lazy
@@ -44,7 +43,7 @@ class Instance:
     graph: Graph
     layout: ParameterLayout
     partition: Partition
-    shards: Sequence[Roster | ShardTables]
+    shards: Sequence[Roster]
     """What the workers are given to hold."""
     narrowed: dict[int, Mask]
     """By step and row, the very loose limits that programs bring nearer."""
@@ -68,7 +67,7 @@ class Instance:
         scales = list(map(np.maximum, scales, least_scales or scales))
         network = centering.without_loose_limits(given, scales, narrow)
         nearer = enumerate(map(centering.narrowed, network.models, given.models))
-        narrowed, graph = {k: rows for k, rows in nearer if rows is not None}, Graph.of(network)
+        narrowed, graph = {k: rows for k, rows in nearer if rows is not None}, Graph(network)
         partition = Partition(graph, shard_count(graph.count, workers))
         problems = local_problems(network, plant, origins, scales, {})
         return cls(

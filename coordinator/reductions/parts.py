@@ -4,16 +4,14 @@ import math
 from collections.abc import Hashable, Sequence
 
 from common import tuning
-from common.problem.excerpt import ties
 from common.problem.model import Model, Network
 from common.timeline import Timeline
+from coordinator.network.graph import Graph
 
 
 def parts_of(network: Network) -> list[Sequence[int]]:
     """The members of each. If they are many, those of one kind make one part."""
-    if network.text:  # the workers hold it as a whole
-        return [range(len(network.models))]
-    parts = _components(network)
+    parts = Graph(network, with_dropped=True).groups(range(len(network.models)), coupled=True)
     if len(parts) > tuning.MOST_PARTS:
         kinds: dict[Hashable, list[int]] = {}
         for members in parts:
@@ -21,18 +19,6 @@ def parts_of(network: Network) -> list[Sequence[int]]:
             kinds.setdefault(kind, []).extend(members)
         parts = list(kinds.values())
     return [sorted(members) for members in parts]
-
-
-def _components(network: Network) -> list[list[int]]:
-    part_of = [[k] for k in range(len(network.models))]
-    for tie in ties(network):
-        for k in tie[1:]:
-            larger, smaller = sorted([part_of[tie[0]], part_of[k]], key=len, reverse=True)
-            if smaller is not larger:
-                larger += smaller
-                for j in smaller:
-                    part_of[j] = larger
-    return list({id(members): members for members in part_of}.values())
 
 
 def _kind(model: Model) -> Hashable:

@@ -60,8 +60,6 @@ class Snapshot:
 
 def fingerprint(network: Network) -> str:
     """A digest of the problem, the same whether it came from TOML, JSON or Python."""
-    if network.fingerprints:
-        return network.fingerprints[0]
     return digest_of([canonical(network.document | {"objective": network.objective})])
 
 

@@ -56,7 +56,7 @@ class Keeper:
             version, body = checkpoint.unwrap(b"".join(self.records))
             if is_legacy(version):
                 return migrated(body, network)
-            checkpoint.check_problem(body, checkpoint.fingerprint(network), *network.fingerprints)
+            checkpoint.check_problem(body, checkpoint.fingerprint(network))
             return body
 
     def check(self, network: Network) -> None:

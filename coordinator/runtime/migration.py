@@ -38,9 +38,10 @@ def _documents(network: Network) -> Iterator[Table]:
 
 def migrated(body: Table, network: Network) -> Table | None:
     """The state to carry on from; or None if it is for a weaker guarantee than is now asked."""
-    saved = network.document
-    if body.get("problem") not in (checkpoint.fingerprint(network), *network.fingerprints):
-        objective = {"objective": network.objective}
+    saved, objective = network.document, {"objective": network.objective}
+    written = canonical(saved | objective)
+    with_crlf = written.replace(rb"\n", rb"\r\n")  # a very large file's strings kept its line ends
+    if body.get("problem") not in [checkpoint.digest_of([own]) for own in (written, with_crlf)]:
         by_digest = {
             checkpoint.digest_of([canonical(own | objective)]): own for own in _documents(network)
         }

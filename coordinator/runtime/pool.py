@@ -11,10 +11,9 @@ import numpy as np
 
 from agents.requests import Own, Request
 from agents.requests import Reply as Answer
-from agents.runtime.host import AnyRequest, Batch, Reply, Resident
-from agents.shards.pieces import Parse
+from agents.runtime.host import AnyRequest, Batch, Reply
 from agents.shards.requests import ForMembers, Position
-from agents.shards.shard import Errand, ShardRequest
+from agents.shards.shard import Errand, Roster, ShardRequest
 from common.arrays import Indices
 from common.errors import SetupError
 from coordinator.runtime.backends.base import Backend, Worker, WorkerLostError
@@ -56,7 +55,7 @@ class Pool:
         self.check: Callable[[], None] = lambda: None
         """Called while waiting; it raises to end the run."""
         self._slots = [_Slot(number) for number in range(backend.slots)]
-        self._residents: Sequence[Resident] = ()
+        self._residents: Sequence[Roster] = ()
         self._shard_of: Indices = np.zeros(0, np.intp)
         self._request: AnyRequest | None = None
         self._serial = 0
@@ -69,15 +68,14 @@ class Pool:
         for slot in list(self._slots):
             self._replace(slot, "there is no room for one")
 
-    def deal(self, residents: Sequence[Resident], shard_of: Indices | None = None) -> None:
+    def deal(self, residents: Sequence[Roster], shard_of: Indices) -> None:
         """Give each worker a run of them with an even share of the work.
 
         `shard_of` says where each subsystem's agent lives.
         """
-        if residents is self._residents:  # workers have read them, and keep what they have made
+        if residents is self._residents:  # the workers keep what they have made of them
             return
-        self._residents = residents
-        self._shard_of = np.arange(len(residents)) if shard_of is None else shard_of
+        self._residents, self._shard_of = residents, shard_of
         work, count = np.array([own.work for own in residents], float), len(self._slots)
         share = (np.cumsum(work) - work / 2) / (work.sum() or 1) * count
         places = range(count) if count == len(residents) else share.astype(int).tolist()
@@ -107,7 +105,7 @@ class Pool:
         bulky = getattr(request, "bulky", False) and len(self._residents) < len(self._shard_of)
         for slot in self._slots:
             slot.queue, slot.sent = deque(), []
-            slot.batch_size = _BULKY if bulky or isinstance(request, Parse) else _BATCH
+            slot.batch_size = _BULKY if bulky else _BATCH
         for k in arguments:
             self._slot_for(k).queue.append(k)
         while len(answers) < len(arguments):

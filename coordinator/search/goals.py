@@ -58,7 +58,7 @@ def roomiest(context: Context, design: Iterate) -> JointObjective | None:
 
 
 def least_cost(context: Context, design: Iterate) -> JointObjective | None:
-    costs = {k: m.cost for k, m in enumerate(context.instance.network.models_at_hand) if m.cost}
+    costs = {k: m.cost for k, m in enumerate(context.instance.network.models) if m.cost}
     if not (typical := context.instance.typical_cost if costs else 0.0):
         return None
     given = "cost", design.approximation, fine_margin(context)

@@ -41,7 +41,7 @@ def _first_view(context: Context) -> int:
     So does a dense network, whose contracts take longer to find than its whole closed loop. But
     templates are tried first, since the user asked for them.
     """
-    network, models = context.instance.network, context.instance.network.models_at_hand
+    network, models = context.instance.network, context.instance.network.models
     wanted = network.is_determined or any(model.law for model in models)
     has_links = any(model.sensor and model.sensor.arrivals for model in models)
     if network.has_templates or not (wanted or has_links or effort.is_dense(context.instance)):

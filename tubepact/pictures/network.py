@@ -19,7 +19,7 @@ def draw(view: View) -> Figure:
     """The graph, and beside it the spread of all the margins."""
     models, margins = view.network.models, view.margins
     whole = len(models) <= _MOST_DRAWN
-    around = chain.from_iterable(Graph.of(view.network).rings(view.order[:4]))
+    around = chain.from_iterable(Graph(view.network).rings(view.order[:4]))
     drawn = list(range(len(models))) if whole else list(islice(around, _MOST_DRAWN))
     place = {k: position for position, k in enumerate(drawn)}
     edges = np.array(

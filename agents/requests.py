@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
-from agents import certify, logic, potential, pricing
+from agents import certify, logic, potential
 from agents.agent import Agent
 from agents.batching.cohort import cohorts
 from common.arrays import Array
@@ -209,30 +209,6 @@ class Breaches(_Alone[tuple[View, Array], list[Finding]]):
         return certify.breaches(
             agent.program(own[0].choice, self.approximation), *own, self.tolerance
         )
-
-
-@dataclass(frozen=True)
-class PlanAtPrices(_Alone[pricing.Priced, pricing.Plan]):
-    approximation: TubeApproximation
-
-    def answer(self, agent: Agent, own: pricing.Priced) -> pricing.Plan:
-        return pricing.plan(agent, self.approximation, own)
-
-
-@dataclass(frozen=True)
-class DualValue(_Alone[pricing.Priced, float]):
-    approximation: TubeApproximation
-
-    def answer(self, agent: Agent, own: pricing.Priced) -> float:
-        return pricing.dual_value(agent, self.approximation, own)
-
-
-@dataclass(frozen=True)
-class CheapestTube(_Alone[pricing.Priced, Array]):
-    approximation: TubeApproximation
-
-    def answer(self, agent: Agent, own: pricing.Priced) -> Array:
-        return pricing.within_contracts(agent, self.approximation, own)
 
 
 @dataclass(frozen=True)

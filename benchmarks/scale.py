@@ -7,17 +7,14 @@ import time
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 from scipy.optimize import nnls
 
-import tubepact
 from benchmarks import metered
 from benchmarks.networks import hub, shared_total
 from benchmarks.page import table
 from benchmarks.processes import ROOT
-from common import tuning
 from common.arrays import Table
 from common.problem.examples import mesh
 from coordinator.network.partition import shard_count
@@ -86,27 +83,6 @@ def growth(folder: Path, sizes: Sizes) -> str:
     return table(("network", "objective", *(f"{count:,}" for count in sizes.hubs)), rows)
 
 
-def heuristics(quick: bool) -> str:
-    areas = 20 if quick else 6400
-    changes = [
-        ("the representative's offer as a guess", mesh, {"GUESSES": 0}),
-        ("widening the first offers more", mesh, {"FIRST_WIDENING": tuning.WIDENING}),
-    ]
-
-    def seconds(problem: tubepact.Problem, settings: Table) -> float:
-        with mock.patch.multiple(tuning, HUGE_NETWORK=1, **settings):
-            start = time.process_time()
-            tubepact.synthesize(problem, backend="serial", time_limit=60)
-            return time.process_time() - start
-
-    rows = [
-        [name, f"{make.__name__} of {areas:,}", seconds(problem, {}), seconds(problem, settings)]
-        for name, make, settings in changes
-        for problem in [tubepact.Problem.from_dict(make(areas))]
-    ]
-    return table(("heuristic", "network", "CPU seconds with it", "without"), rows)
-
-
 def model(folder: Path, sizes: Sizes) -> dict[str, str]:
     """Each side's CPU time is fitted as a constant, a term in N and a term in P."""
 
@@ -141,5 +117,4 @@ def model(folder: Path, sizes: Sizes) -> dict[str, str]:
 
 def measure(folder: Path, quick: bool) -> dict[str, str]:
     sizes = QUICK if quick else Sizes()
-    parts = {"scale": largest(folder, sizes, quick), "growth": growth(folder, sizes)}
-    return parts | {"sharding": heuristics(quick)}
+    return {"scale": largest(folder, sizes, quick), "growth": growth(folder, sizes)}

@@ -48,15 +48,15 @@ QUICK_SECONDS = 1.5
 AFFORDABLE_SECONDS = 4.0
 """The most that a joint program may take if it can only improve an answer."""
 FEWEST_TRIES = 2
-"""A move gets so many joint programs however long they take, since the first gain the most."""
+"""Of logics that gain little, and of redesigns for a margin, where joint programs are dear."""
 GENERAL_SECONDS = 10.0
 """The most that general tubes may take if they can turn a violation into a certificate."""
 GENERAL_SHARE = 0.1
 """Or this share of a time limit, since a user who gives a long one wants it used."""
 LONG_SECONDS = 10.0
-"""Where an optimum of general tubes takes longer, the agents' own programs look for it first."""
+"""Where an optimum of general tubes takes longer, it is first sought in a quicker way."""
 LARGE_GAP = 0.02
-"""What those programs find will do if it is within this share of their bound."""
+"""A robustness from subgradient rounds will do if it is within this share of its bound."""
 WHOLE_VIEW_WORK = 3e8
 """The multiplications in one evaluation of the whole closed loop, up to which laws are designed on
 it. A design takes some hundred evaluations."""
@@ -120,8 +120,12 @@ MOST_SWEEPS, AMPLIFIED, AMPLIFIED_IN_VIEWS = 100, 1e5, 30.0
 """On a loop, the sweeps and the growth of a contract after which that growth counts as endless.
 Views are given up sooner, since a wider one then does far better."""
 
-# Cohorts: like subsystems of a large network share one design
+# Cohorts: like subsystems share one design
 
+FEW_ALIKE = 50
+"""Up to so many of one kind, each gets a design of its own. That takes a few seconds in all."""
+DEAR = 0.02
+"""A subsystem whose widths make this share of what all widths cost is designed by itself."""
 ALIKE, SLIGHT = 0.35, 0.5
 """The share by which a member's numbers may differ from its leader's; and the share of their mean
 size in the network under which they count as equally small."""
@@ -210,6 +214,8 @@ STALL_ROUNDS = 8
 """The rounds in which the potential must halve, where a joint program can take over."""
 CHEAP_ROUNDS = 4
 """How many times longer they may take when few are short, since only those are solved again."""
+MANY_SHORT = 0.05
+"""The share of the network under which those are few."""
 PATIENT_ROUNDS = 150
 """The same where nothing can take over."""
 BRIEF_ROUNDS, BRIEF_BLOCK = 2, 800
@@ -220,10 +226,6 @@ FEW_SUBSYSTEMS = 8
 WIDENING = 1.3
 """Offers are tight on their tubes. Where there is room, ones this much wider often agree at
 once."""
-FIRST_WIDENING = 3.0
-"""The same for offers that were made against a guess at the neighbours."""
-MANY_SHORT = 0.05
-"""If a larger share is short after such a guess, a second offer by all is quicker than rounds."""
 PLAY = (0.03, 1e-3, 0.0)
 """Under views, the shares of its widths by which a plan may stray from its contract's centre. More
 play agrees sooner, but the true run may then miss the formula."""
@@ -237,13 +239,6 @@ BISECTIONS = 8
 SUSPECTS, BOUNDING = 3, (12, 30, 70, 150)
 """Around how many of the weakest a bound on the robustness is taken, and from regions of what sizes
 in turn."""
-PRICE_ROUNDS, SETTLED, NEXT_MOVE = 20, 0.01, 0.3
-"""The most price rounds; the plans' move, in scaled units, at which they are first certified; and
-the share of that move which their contracts leave room for."""
-SETTLING = 0.8
-"""Price rounds are given up unless the plans' move shrinks to this share in two of them."""
-PRICED_SIZE_PRICE = 1e-3
-"""In a price round, it keeps a contract tight on a tube that is no wider than it must be."""
 
 # Joint programs
 
@@ -290,8 +285,6 @@ TURN_ENOUGH = 1 / 3
 That takes ten times as long, and the joint program shares out the room again in any case."""
 BETTERING_SOLVES = 100
 """That dive looks for more room until it has solved so many programs."""
-GUESSES = 2
-"""How often each kind's representative offers, each time as a guess at all of its kind."""
 
 # Other logic. Work is counted in nodes times rows, so that it is the same on any machine.
 
@@ -367,7 +360,7 @@ the last step is then bisected."""
 # Shards
 
 HUGE_NETWORK = 3000
-"""From this many subsystems on, workers read the problem, and like programs share their bases."""
+"""From this many subsystems on, shards have a fixed size, so that a cluster has enough."""
 SHARDS, SHARD = 16, 800
 """The shards of a network of middling size, and the most members in a shard of a huge one."""
 SMALL_NETWORK = 50

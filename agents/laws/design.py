@@ -5,7 +5,7 @@ ignores where the centres must go, so a joint program's duals then say what each
 A signal that neighbours see also bears the cost of what it does to their widths.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -47,7 +47,8 @@ def _redesigned(
 ) -> LinearLaws:
     """Each subsystem lowers its own terms, and what its widths cost its neighbours."""
     if group.views:
-        found = lowered_gains(group, laws, terms, iterations // tuning.DEARER_ON_A_VIEW)
+        served, own = {k: terms[k] for k in group.view}, {k: k for k in group.view}
+        found = lowered_gains(group, laws, served, own, iterations)
         return laws if found == list(laws.gains) else _laws(group, found, laws.envelopes)
     designs = [
         GainDesign(
@@ -172,13 +173,34 @@ def laws_for_prices(
     The bands keep `spare` robustness; with None, as much as the present widths allow. A higher
     `caution` keeps the new laws nearer to the present ones.
     """
+    terms = _priced_terms(group, laws, dict(enumerate(prices)), spare, caution)
+    return _redesigned(group, laws, list(terms.values()), tuning.PRICED_ITERATIONS)
+
+
+def patch_for_prices(
+    group: Group,
+    laws: LinearLaws,
+    prices: Mapping[int, Array],
+    cohorts: Mapping[int, int],
+    spare: float | None,
+    caution: int,
+) -> list[Law]:
+    """The same in a patch, for the places that have prices. Only those in `cohorts` may move."""
+    terms = _priced_terms(group, laws, prices, spare, caution)
+    gains = lowered_gains(group, laws, terms, cohorts, tuning.PRICED_ITERATIONS)
+    return list(map(without_pinned, group.problems, gains))
+
+
+def _priced_terms(
+    group: Group, laws: LinearLaws, prices: Mapping[int, Array], spare: float | None, caution: int
+) -> dict[int, list[Term]]:
     rooms = _rooms(group, -overfill(group.problems, laws.widths) if spare is None else spare)
-    terms = [
-        [
-            _priced(price, widths, 2 + 2 * caution),
-            Term(0.5 / len(room) / len(group), np.maximum(room, widths), 4),
-            Term(tuning.WALL / len(room) / len(group), np.maximum(room, widths), 4 * tuning.SHARP),
+    terms = {}
+    for k, price in prices.items():
+        room, count = np.maximum(rooms[k], laws.widths[k]), len(rooms[k]) * len(prices)
+        terms[k] = [
+            _priced(price, laws.widths[k], 2 + 2 * caution),
+            Term(0.5 / count, room, 4),
+            Term(tuning.WALL / count, room, 4 * tuning.SHARP),
         ]
-        for price, widths, room in zip(prices, laws.widths, rooms, strict=True)
-    ]
-    return _redesigned(group, laws, terms, tuning.PRICED_ITERATIONS)
+    return terms

@@ -101,6 +101,12 @@ class ViewDesign:
 
         return self.model.loss(parameters, of_widths)
 
+    def corrected(self, k: int, terms: Sequence[Term], widths: Array) -> list[Term]:
+        """A member's terms, scaled to have here the values that they have at its true widths."""
+        here = self.model.respond(self.model.parameters).widths(self.model.radii)
+        ratio = np.clip((self.view.of_member(k, here) + 1e-12) / (widths + 1e-12), 0.1, 10)
+        return [term._replace(reference=term.reference * ratio) for term in terms]
+
     def lower(
         self, terms: Mapping[int, Sequence[Term]], rooms: Mapping[int, Array], iterations: int
     ) -> None:
@@ -211,12 +217,18 @@ def first_gains(
 
 
 def lowered_gains(
-    group: Group, laws: LinearLaws, terms: Sequence[list[Term]], iterations: int
+    group: Group,
+    laws: LinearLaws,
+    terms: Mapping[int, Sequence[Term]],
+    cohorts: Mapping[int, int],
+    iterations: int,
 ) -> list[Law]:
-    """Laws with a lower sum of the terms, for members that share one view."""
-    members, gains = group.view, list(laws.gains)
-    design = ViewDesign(group, members, {k: k for k in members}, dict(enumerate(gains)), laws.sizes)
-    before, rooms = design.model.parameters, {k: _room(group.problems[k], 0.0) for k in members}
-    design.lower({k: terms[k] for k in members}, rooms, iterations)
+    """Laws with a lower sum of some members' terms. All the members share one view."""
+    gains, rooms = list(laws.gains), {k: _room(group.problems[k], 0.0) for k in group.view}
+    design = ViewDesign(group, list(terms), cohorts, dict(enumerate(gains)), laws.sizes)
+    if len(terms) < len(group.view):  # a patch's border is nearer than that of their true views
+        terms = {k: design.corrected(k, own, laws.widths[k]) for k, own in terms.items()}
+    before = design.model.parameters
+    design.lower(terms, rooms, iterations // tuning.DEARER_ON_A_VIEW)
     found = {} if design.model.parameters is before else design.laws()
-    return [found.get(k, law) for k, law in enumerate(gains)]
+    return [found.get(k, law) if k in cohorts else law for k, law in enumerate(gains)]

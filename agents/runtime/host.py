@@ -9,13 +9,10 @@ import numpy as np
 from agents.agent import Agent
 from agents.requests import Request, replies
 from agents.shards.requests import ForMembers
-from agents.shards.shard import Errand, Roster, Shard, ShardRequest
+from agents.shards.shard import TOGETHER, Errand, Roster, Shard, ShardRequest
 from common import memory, wire
 from common.errors import TubepactError
 from common.optimization.solvers.meter import METER
-
-_TOGETHER = 400
-"""Small shards are served together until so many members are asked."""
 
 AnyRequest = Request[Any, Any] | ShardRequest[Any, Any] | ForMembers[Any] | Errand
 
@@ -110,7 +107,7 @@ class Host:
         found, pending = self._partial[1], list(reversed(batch.arguments))
         while pending:
             asked, own = dict[int, tuple[Shard, list[int]]](), dict[int, Any]()
-            while pending and len(own) < _TOGETHER:
+            while pending and len(own) < TOGETHER:
                 shard = self._shard(number := pending.pop(), batch.solver)
                 given = request.ask(shard, batch.arguments[number])
                 asked[number] = shard, list(given)

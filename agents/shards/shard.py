@@ -14,6 +14,9 @@ from common.protocol.messages import Subgradient
 from common.tubes.layout import ParameterLayout, parameter_counts
 from common.tubes.local import ContractShape, LocalProblem
 
+TOGETHER = 400
+"""A host serves smaller shards together, until so many members are asked."""
+
 
 class Roster(NamedTuple):
     """All that a worker needs to take a shard over.
@@ -26,8 +29,6 @@ class Roster(NamedTuple):
     """Their numbers in the network."""
     problems: Sequence[LocalProblem]
     sources: Sequence[tuple[int, ...]]
-    bunched: bool
-    """Whether like programs try one another's bases."""
 
     @property
     def title(self) -> str:
@@ -42,7 +43,10 @@ class Shard:
     """All that it keeps is a cache, or else its loss is reported, so any worker can take over."""
 
     def __init__(self, roster: Roster, solver: str) -> None:
-        self.members, self.problems, self.sources, self.bunched = roster
+        self.members, self.problems, self.sources = roster
+        self.bunched = len(self.members) >= TOGETHER
+        """Whether like programs try one another's bases. They must then have the same company on
+        any worker."""
         shared = self.bunched and solver == "highs"
         self.agents = [Agent(problem, solver, bunched=shared) for problem in self.problems]
         self.evaluated: tuple[object, Array] | None = None

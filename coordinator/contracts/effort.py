@@ -16,7 +16,7 @@ from common.certificate.tubes import Reduction
 from common.channels import Entry, fixed_generators
 from common.tubes.assumption import Assumption
 from common.tubes.linear import NEGLIGIBLE
-from common.tubes.local import WHOLE_VIEW, LocalProblem, TubeApproximation
+from common.tubes.local import LocalProblem, TubeApproximation
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective
 from coordinator.network.instance import Instance
@@ -64,6 +64,11 @@ class _Estimates(NamedTuple):
 
 def _is_large(region: Region) -> bool:
     return len(region) > tuning.SMALL_NETWORK
+
+
+def solves_by_shards(instance: Instance) -> bool:
+    """Whether the shards solve the network's equations together, or else one worker does."""
+    return instance.count > tuning.SMALL_NETWORK
 
 
 def _band(instance: Instance, sample: Sequence[LocalProblem]) -> tuple[float, float]:
@@ -134,8 +139,6 @@ def affords(context: Context, design: Iterate, seconds: float) -> bool:
     """Whether a joint program over the whole network, for a gain that is not needed, fits
     in these."""
     instance, laws, tubes = context.instance, design.laws, design.approximation
-    if instance.count >= tuning.HUGE_NETWORK or (laws and instance.partition.is_grouped):
-        return False
     if laws and laws.general:
         reduction = next(iter(laws.general.values()))
         return (
@@ -146,15 +149,15 @@ def affords(context: Context, design: Iterate, seconds: float) -> bool:
     return seconds_for(context, Region.whole(instance), tubes) + spanning <= seconds
 
 
+def is_quick(context: Context, design: Iterate) -> bool:
+    """Whether a joint program may be solved many times over, for a margin that nobody asked for."""
+    return not solves_by_shards(context.instance) and affords(context, design, tuning.QUICK_SECONDS)
+
+
 def further_programs(context: Context, design: Iterate) -> int:
     """How many joint programs one move may solve for a gain that is not needed."""
     each = seconds_for(context, Region.whole(context.instance), design.approximation)
     return max(int(2 * tuning.AFFORDABLE_SECONDS / each), tuning.FEWEST_TRIES)
-
-
-def designs_each(instance: Instance) -> bool:
-    """Whether each subsystem gets a design of its own. Otherwise like ones share one."""
-    return not instance.partition.is_grouped
 
 
 def designs_together(problems: Sequence[LocalProblem]) -> bool:
@@ -174,22 +177,16 @@ def whole_view_is_cheap(instance: Instance) -> bool:
     return ages * sum(m.n for m in models) ** 2 * min(forms, channels) <= tuning.WHOLE_VIEW_WORK
 
 
-def can_redesign(context: Context, design: Iterate) -> bool:
-    """Whether laws can be bettered by prices. On views, that takes the whole closed loop."""
-    view = design.approximation.view
-    return not view or (view == WHOLE_VIEW and whole_view_is_cheap(context.instance))
-
-
 def is_dense(instance: Instance) -> bool:
     """Whether the couplings are so many that one program over the plan would take minutes."""
     couplings = len(instance.graph.edges[0])
     return 4 * couplings > instance.count**2 and couplings * instance.network.horizon > tuning.DENSE
 
 
-def optimizes_by_rounds(context: Context, design: Iterate) -> bool:
-    """Whether the agents' own programs are used where a joint one would take long."""
-    if context.options.method in ("subgradient", "centralized") or design.laws:
-        return not context.options.has_joint_programs
+def general_tubes_take_long(context: Context, design: Iterate) -> bool:
+    """Whether their joint program over the whole network is to be the last resort."""
+    if context.options.method == "centralized" or design.laws:
+        return False
     whole = Region.whole(context.instance)
     is_long = _is_large(whole) and not affords(context, design, tuning.LONG_SECONDS)
     return is_long or len(whole) > tuning.LARGE_NETWORK
@@ -225,6 +222,7 @@ def route(region: Region, start: Iterate, objective: JointObjective, method: str
     sparse, newton, plan = _estimates(region, objective.approximation)
     whole, is_large = sparse, _is_large(region)
     lead = tuning.LEAD_ON_A_VIEW if objective.approximation.view else tuning.LEAD
+    lead = lead if whole <= tuning.QUICK_SECONDS else min(lead, 1)  # the fit is then too hopeful
     is_worth_it = method != "auto" or lead * plan < whole
     # The plan's solver counts a shortfall at every step, which blurs who is short by how much.
     suits = is_large or (objective.kind != "shortfall" and is_worth_it)
@@ -257,9 +255,3 @@ def subgradient_rounds(context: Context, design: Iterate) -> float:
         return tuning.BRIEF_ROUNDS if sparse <= newton else math.inf
     is_wanted = instance.network.objective == "satisfy" and largest <= tuning.BRIEF_BLOCK
     return tuning.BRIEF_ROUNDS if is_wanted or method == "distributed" or is_dense(instance) else 0
-
-
-def is_guessed(instance: Instance) -> bool:
-    """Whether a guess at the neighbours' contracts replaces the first of the two sweeps."""
-    counts = instance.layout.lengths
-    return instance.count >= tuning.HUGE_NETWORK and bool((counts[:, 0] == counts[:, 1]).all())

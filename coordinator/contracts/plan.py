@@ -194,7 +194,7 @@ def best_plan(
     `logic` replaces the start's for some requirements.
     """
     plan = _Plan(context, start, objective, logic)
-    for _ in range(_RESTARTS if context.instance.partition.is_grouped else 0):
+    for _ in range(_RESTARTS if effort.solves_by_shards(context.instance) else 0):
         try:
             if (found := plan.on_shards()) or not effort.one_factor_fits(context.instance):
                 return found

@@ -176,7 +176,7 @@ def _in_views(
     """A worker is given some subsystems, with all that they see."""
     instance, depth, jobs, placed = context.instance, iterate.approximation.view, [], []
     everyone = list(range(instance.count))
-    is_one = depth == WHOLE_VIEW or not instance.partition.is_grouped
+    is_one = depth == WHOLE_VIEW or not effort.solves_by_shards(instance)
     for members in [everyone] if is_one else [own.tolist() for own in instance.partition.members]:
         views = {k: instance.views.of(k, depth) for k in members}
         inside = set(members).union(*set(views.values()))

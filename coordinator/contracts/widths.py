@@ -55,7 +55,7 @@ def under_gains(
     envelopes: Sequence[Envelope] = (),
 ) -> LinearLaws:
     """For plans within these envelopes. One worker does it all for a small network."""
-    if not context.instance.partition.is_grouped or tubes.view == WHOLE_VIEW:
+    if not effort.solves_by_shards(context.instance) or tubes.view == WHOLE_VIEW:
         return context.agents.call(laws_of, group_of(context, tubes), gains, envelopes)
     return by_shards(context, tubes, gains, envelopes)[0]
 

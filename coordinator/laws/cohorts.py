@@ -1,6 +1,7 @@
 """Cohorts of like subsystems. Each shares the law that is designed for its *leader*."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -9,41 +10,41 @@ from common import tuning
 from common.arrays import Array, Indices
 from common.tubes.law import Law
 from coordinator.context import Context
-from coordinator.contracts import effort
 
 
 def leaders(
     context: Context,
     gains: Sequence[Law] = (),
-    apart: Sequence[int] = (),
     *,
-    always: bool = False,
+    first: Sequence[int] = (),
+    alone: Container[int] = (),
+    few: int = tuning.FEW_ALIKE,
     by_kind: bool = False,
 ) -> Indices:
     """Each subsystem's leader, which is the hardest of its cohort.
 
-    A cohort has one of the `gains`, if they are given. Those `apart` lead before any other. In a
-    small network each leads itself, unless cohorts are `always` wanted. `by_kind` pays no heed to
-    the sizes of their numbers.
+    A cohort has one of the `gains`, if they are given. Those `first` lead before any other. Those
+    `alone`, and those of a kind that has only a `few`, are in no cohort and lead themselves.
+    `by_kind` pays no heed to the sizes of their numbers.
     """
     instance = context.instance
-    if effort.designs_each(instance) and not always:
-        return np.arange(instance.count)
     found = context.agents.ask(DescribeTraits(), dict.fromkeys(range(len(instance.partition))))
+    counts = Counter(kind for traits in found.values() for kind in traits.kinds)
     kinds: dict[tuple[bytes, Law | None], dict[int, Array]] = {}
     for own, traits in zip(instance.partition.members, found.values(), strict=True):
         for k, kind, numbers in zip(own.tolist(), *traits, strict=True):
-            kinds.setdefault((kind, gains[k] if gains else None), {})[k] = numbers
-    leader = np.empty(instance.count, np.intp)
+            if counts[kind] > few and k not in alone:
+                kinds.setdefault((kind, gains[k] if gains else None), {})[k] = numbers
+    leader = np.arange(instance.count)
     for alike in kinds.values():
         members, features = np.array(list(alike)), np.array(list(alike.values()))
         floor = tuning.SLIGHT * np.abs(features).mean(axis=0)
-        order = np.lexsort((members, -features[:, -1], ~np.isin(members, apart)))
+        order = np.lexsort((members, -features[:, -1], ~np.isin(members, first)))
         members, features = members[order], features[order]
         while len(members):
             sizes = np.maximum(np.maximum(np.abs(features), np.abs(features[0])), floor)
             near = (np.abs(features - features[0]) <= tuning.ALIKE * sizes).all(axis=1) | by_kind
-            near &= ~np.isin(members, apart)
+            near &= ~np.isin(members, first)
             near[0] = True
             leader[members[near]] = members[0]
             members, features = members[~near], features[~near]

@@ -1,7 +1,7 @@
 """Having the agents design their linear laws: for the bands at first, and then for the duals.
 
-In a large network the laws are designed on a small one, in which the leader of each cohort stands
-in for all of it.
+Laws with no view are designed on a network in which the leader of each cohort stands in for all of
+it.
 """
 
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ from agents.laws.widths import LinearLaws, picked
 from common import tuning
 from common.arrays import Array, Indices, grouped
 from common.tubes.law import Law
-from common.tubes.local import Envelope, TubeApproximation
+from common.tubes.local import WHOLE_VIEW, Envelope, TubeApproximation
 from coordinator.context import Context
-from coordinator.contracts import approximations
+from coordinator.contracts import approximations, effort
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.widths import by_shards, group_of, under_gains
 from coordinator.laws import cohorts
-from coordinator.laws.view_gains import gains_on_views
+from coordinator.laws.view_gains import gains_on_views, priced_on_patches
 from coordinator.network.iterate import Iterate
 
 
@@ -49,7 +49,7 @@ def _first_laws(context: Context, tubes: TubeApproximation, limits_only: bool) -
     may_give_up = not limits_only and context.options.may_widen
     apart, found = list[int](), list[tuple[tuple[bool, float], LinearLaws]]()
     for _ in range(tuning.SPLITS):
-        leader = cohorts.leaders(context, apart=apart)
+        leader = cohorts.leaders(context, first=apart)
         group = group_of(context, tubes, leader)
         laws = context.agents.call(design.first_laws, group, limits_only, may_give_up)
         if len(group) == len(leader):
@@ -89,7 +89,6 @@ class PricedDesign:
 
     def __init__(self, context: Context) -> None:
         self._context, self._prices, self._count = context, list[Array](), 0
-        self._leader: Indices | None = None
 
     def for_prices(
         self, best: JointSolution, latest: JointSolution, caution: int
@@ -106,25 +105,31 @@ class PricedDesign:
         duals = [own.width_prices for own in latest.blocks.values()]
         pairs = zip(self._prices or duals, duals, strict=True)
         self._prices = [(1 - step) * old + step * new / paid for old, new in pairs]
-        if self._leader is None:
-            everyone = np.arange(context.instance.count)
-            self._leader = everyone if laws.is_viewed else cohorts.leaders(context, laws.gains)
         with context.journal.timing("gains"):
-            moved = self._designed(best, laws, self._leader, caution)
+            moved = self._designed(best, laws, caution)
         return None if moved is None or moved.unbounded else moved
 
-    def _designed(
-        self, best: JointSolution, laws: LinearLaws, leader: Indices, caution: int
-    ) -> LinearLaws | None:
+    def _designed(self, best: JointSolution, laws: LinearLaws, caution: int) -> LinearLaws | None:
         context, tubes, spare = self._context, best.start.approximation, None
         if best.breaching():  # the limits come first
             spare = -np.inf
         elif best.objective.unit:
             spare = best.objective.unit * min(best.levels.values(), default=0)
+        is_whole = tubes.view == WHOLE_VIEW and effort.whole_view_is_cheap(context.instance)
+        shares = [
+            (own * widths).sum() for own, widths in zip(self._prices, laws.widths, strict=True)
+        ]
+        dear = {k for k, share in enumerate(shares) if share >= tuning.DEAR}
+        leader = np.arange(len(shares))
+        leader = leader if is_whole else cohorts.leaders(context, laws.gains, alone=dear)
         leaders, place = np.unique(leader, return_inverse=True)
         prices = [
             np.sum([self._prices[k] for k in own], axis=0) for own in grouped(place, len(leaders))
         ]
+        if tubes.view and not is_whole:
+            by_leader = dict(zip(leaders.tolist(), prices, strict=True))
+            gains = priced_on_patches(context, best.iterate, leader, by_leader, spare, caution)
+            return under_gains(context, tubes, gains, laws.envelopes) if gains else None
         before, group = picked([laws], leaders.tolist()), group_of(context, tubes, leader)
         group = replace(group, logic=[best.iterate.logic[k] for k in leaders.tolist()])
         if best.objective.purpose == "margin":  # a guard has a better use for its inputs

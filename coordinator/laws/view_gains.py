@@ -1,11 +1,15 @@
 """Having laws designed on views: on the whole network if that is cheap, or else on patches."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from agents.laws.design import patch_for_prices
 from agents.laws.group import Group
 from agents.laws.view_design import first_gains
+from agents.laws.widths import picked
 from common import tuning
+from common.arrays import Array, Indices
 from common.tubes.law import Law
 from common.tubes.law_units import without_design
 from common.tubes.local import WHOLE_VIEW, TubeApproximation
@@ -14,6 +18,7 @@ from coordinator.contracts import effort
 from coordinator.contracts.widths import group_of, surroundings
 from coordinator.laws import cohorts
 from coordinator.network.instance import Instance
+from coordinator.network.iterate import Iterate
 
 
 def _patch(instance: Instance, seed: int) -> list[int]:
@@ -31,6 +36,17 @@ def _patch(instance: Instance, seed: int) -> list[int]:
             break
         members += new[: max(2, tuning.PATCH_STATES // instance.problems[seed].model.n // 2)]
     return members
+
+
+def _patch_group(
+    context: Context, tubes: TubeApproximation, seed: int
+) -> tuple[Group, list[int], range]:
+    """A patch with its border; who is at each place in it; and the places far from that border."""
+    instance, members = context.instance, _patch(context.instance, seed)
+    others, (theirs, sources, views) = surroundings(instance, members, [members])
+    problems = [*(instance.problems[k] for k in members), *theirs]
+    group = Group(problems, sources, tubes, context.budget.remaining, [views[0]] * len(members))
+    return group, [*members, *others], range((len(members) + 1) // 2)
 
 
 def gains_on_views(
@@ -52,7 +68,7 @@ def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool)
     shared = {k: k for k in members}
     if context.instance.views.states(members) > tuning.LARGE_VIEW:
         # A few numbers settle far sooner.
-        leader = cohorts.leaders(context, always=True, by_kind=True).tolist()
+        leader = cohorts.leaders(context, few=0, by_kind=True).tolist()
         shared = {k: leader[k] for k in members}
     return context.agents.call(first_gains, group, members, shared, {}, limits_only)
 
@@ -60,17 +76,46 @@ def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool)
 def _on_patches(context: Context, tubes: TubeApproximation, limits_only: bool) -> dict[int, Law]:
     """A cohort's law is designed in a patch round its leader."""
     instance, gains = context.instance, dict[int, Law]()
-    leader = cohorts.leaders(context, always=True).tolist()
+    leader = cohorts.leaders(context, few=0).tolist()
     for seed in sorted({leader[k] for k in instance.views.admitted}):
         if seed in gains or not instance.problems[seed].model.inputs:
             continue
-        members = _patch(instance, seed)
-        _, (others, sources, views) = surroundings(instance, members, [members])
-        problems = [*(instance.problems[k] for k in members), *others]
-        group = Group(problems, sources, tubes, context.budget.remaining, [views[0]] * len(members))
-        inner = range((len(members) + 1) // 2)
+        group, places, inner = _patch_group(context, tubes, seed)
+        members = places[: len(group)]
         kept = {at: gains[leader[k]] for at, k in enumerate(members) if leader[k] in gains}
         free = {at: leader[k] for at, k in enumerate(members) if at not in kept}
         found = context.agents.call(first_gains, group, inner, free, kept, limits_only)
         gains |= {free[at]: found[at] for at in inner if at in free}
     return {k: gains[leader[k]] for k in instance.views.admitted if leader[k] in gains}
+
+
+def priced_on_patches(
+    context: Context,
+    design: Iterate,
+    leader: Indices,
+    prices: Mapping[int, Array],
+    spare: float | None,
+    caution: int,
+) -> list[Law] | None:
+    """Everyone's laws, once those of the dear cohorts are designed again; None if none moves.
+
+    `prices` are each cohort's, by its leader. See `laws_for_prices` for the rest.
+    """
+    laws, leads, moved = design.laws, leader.tolist(), dict[int, Law]()
+    assert laws is not None
+    shares = {k: float((own * laws.widths[k]).sum()) for k, own in prices.items()}
+    for seed in sorted(shares, key=shares.__getitem__, reverse=True):
+        if shares[seed] < tuning.DEAR or seed in moved or not context.instance.views.admits(seed):
+            continue
+        group, places, inner = _patch_group(context, design.approximation, seed)
+        group = replace(group, logic=[design.logic[k] for k in places])
+        counts = Counter(leads[places[at]] for at in inner)
+        paid = {at: prices[leads[places[at]]] / counts[leads[places[at]]] for at in inner}
+        free = {at: leads[places[at]] for at in group.view}
+        free = {at: own for at, own in free.items() if own in counts and own not in moved}
+        present = picked([laws], places)
+        present = replace(present, gains=[moved.get(leads[k], laws.gains[k]) for k in places])
+        found = context.agents.call(patch_for_prices, group, present, paid, free, spare, caution)
+        moved |= {own: found[at] for at, own in free.items()}
+    gains = [moved.get(own, law) for own, law in zip(leads, laws.gains, strict=True)]
+    return None if gains == list(laws.gains) else gains

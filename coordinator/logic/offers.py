@@ -18,7 +18,6 @@ from common.arrays import Array, Indices
 from common.protocol.messages import Candidate, PackedBasis
 from common.tubes.local import LocalObjective
 from coordinator.context import Context
-from coordinator.contracts import effort
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 
@@ -26,14 +25,11 @@ FIRST_OBJECTIVE = LocalObjective(tuning.MARGIN, ceiling=1.0, penalty=10)
 
 
 def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, PackedBasis | None]]:
-    """Each subsystem's own logic with a guess at its contract, and a basis for its first offer."""
-    instance, layout = context.instance, context.instance.layout
+    """Each subsystem's own logic with a contract at rest, and a basis for its first offer."""
+    instance = context.instance
     context.journal.report("logic")
     kind_of, resting = _kinds(context)
-    counts = np.bincount(kind_of)
-    degrees = np.bincount(instance.graph.edges[0], minlength=instance.count)
-    places = np.cumsum(counts) - counts + counts // 2 * effort.is_guessed(instance)
-    representatives = np.lexsort((degrees * effort.is_guessed(instance), kind_of))[places]
+    representatives = np.unique(kind_of, return_index=True)[1]
     chosen, iterate = Region(instance, representatives.tolist()), replace(blank, parameters=resting)
     allowance = context.allowance(tuning.SEARCH_WORK)
     gap = tuning.GAP if instance.graph.is_coupled else tuning.LOOSE_GAP
@@ -46,19 +42,9 @@ def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, Pa
     }
 
     offer = MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis=True)
-    leaders = representatives[kind_of]
-    for _ in range(tuning.GUESSES if effort.is_guessed(instance) else 1):
-        terms = {k: OfferTerms(v, candidates[k], False) for k, v in chosen.views(iterate).items()}
-        offers = context.agents.ask(offer, terms)
-        candidates = {k: own.candidate for k, own in offers.items()}
-        if effort.is_guessed(instance):  # each kind is taken to offer what its representative does
-            parameters = iterate.updated(
-                {}, [(layout.own[k], o.parameters) for k, o in offers.items()]
-            ).parameters.copy()
-            everyone = layout.positions(np.arange(instance.count), shares=False)
-            parameters[everyone] = parameters[layout.positions(leaders, shares=False)]
-            iterate = replace(iterate, parameters=parameters)
-    followed = [candidates[k] for k in leaders.tolist()]
+    terms = {k: OfferTerms(v, candidates[k], False) for k, v in chosen.views(iterate).items()}
+    offers = context.agents.ask(offer, terms)
+    followed = [offers[k].candidate for k in representatives[kind_of].tolist()]
     logic = (*(own.leaves for own in followed), *blank.logic[instance.count :])
     return replace(iterate, logic=logic), {k: own.basis for k, own in enumerate(followed)}
 
@@ -80,8 +66,7 @@ def first_offers(context: Context, blank: Iterate) -> tuple[Iterate, int]:
     instance, (iterate, bases) = context.instance, first_logic(context, blank)
     request = MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM)
     whole = Region.whole(instance)
-    sweeps = tuning.OFFER_SWEEPS - effort.is_guessed(instance) if instance.graph.is_coupled else 1
-    for sweep in range(max(sweeps, 1)):
+    for sweep in range(tuning.OFFER_SWEEPS if instance.graph.is_coupled else 1):
         iterate, levels = offer_again(context, whole, iterate, request, bases, anchored=sweep > 0)
         context.journal.report("logic", short=(short := int((levels < 0).sum())))
     return iterate, short

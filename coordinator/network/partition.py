@@ -24,22 +24,11 @@ def shard_count(subsystems: int, workers: int = 1) -> int:
     return 1 << ((subsystems - 1) // tuning.SHARD).bit_length()
 
 
-def _order(graph: Graph) -> Indices:
-    """One that keeps neighbours close: the file's, unless another does better."""
-    (targets, sources), given = graph.edges, np.arange(graph.count)
-    if graph.count < tuning.HUGE_NETWORK:
-        return np.array(graph.order)
-
-    def crossing(place: Indices) -> float:
-        return float(np.mean(place[targets] // tuning.SHARD != place[sources] // tuning.SHARD))
-
-    if not len(targets) or crossing(given) < 0.5:
-        return given
-    from scipy.sparse import csgraph, csr_array
-
-    matrix = csr_array((np.ones(len(targets), bool), (targets, sources)), (graph.count,) * 2)
-    order: Indices = csgraph.reverse_cuthill_mckee(matrix).astype(np.intp)
-    return order if crossing(np.argsort(order)) < crossing(given) else given
+def _cut(graph: Graph, shards: int) -> Indices:
+    """Each subsystem's shard: by a walk along the couplings, unless the file's order cuts fewer."""
+    targets, sources = graph.edges
+    cuts = (place * shards // graph.count for place in (graph.place, np.arange(graph.count)))
+    return min(cuts, key=lambda shard_of: np.count_nonzero(shard_of[targets] != shard_of[sources]))
 
 
 class Places(NamedTuple):
@@ -89,7 +78,7 @@ class Partition:
 
     def __init__(self, graph: Graph, shards: int) -> None:
         targets, sources = graph.edges
-        self.shard_of = np.argsort(_order(graph)) * shards // graph.count
+        self.shard_of = _cut(graph, shards)
         self.members = grouped(self.shard_of, shards)
         crossing = self.shard_of[targets] != self.shard_of[sources]
         self.outsiders = [
@@ -99,11 +88,6 @@ class Partition:
 
     def __len__(self) -> int:
         return len(self.members)
-
-    @property
-    def is_grouped(self) -> bool:
-        """Whether the network is so large that a shard has several subsystems."""
-        return len(self) < len(self.shard_of) or len(self) > tuning.SMALL_NETWORK
 
     def with_outsiders(self, outsiders: list[Indices]) -> "Partition":
         other = copy.copy(self)
@@ -137,4 +121,4 @@ class Partition:
         place = {k: at for at, k in enumerate([*members, *self.outsiders[shard].tolist()])}
         own = [problems[k] for k in members]
         sources = [tuple([place[j] for j in problem.model.sources]) for problem in own]
-        return Roster(members, own, sources, len(self.shard_of) >= tuning.HUGE_NETWORK)
+        return Roster(members, own, sources)

@@ -50,9 +50,7 @@ def roomiest(context: Context, design: Iterate) -> JointObjective | None:
     goal = replace(goal, purpose="margin", margin=tuning.MARGIN, ceiling=tuning.ROOMIEST)
     if not 0 < band < math.inf:
         return goal
-    if design.approximation.view != WHOLE_VIEW and not effort.affords(
-        context, design, tuning.QUICK_SECONDS
-    ):
+    if design.approximation.view != WHOLE_VIEW and not effort.is_quick(context, design):
         goal = replace(goal, enough=tuning.ASKED * band)
     return replace(goal, ceiling=max(goal.ceiling, band))
 

@@ -1,5 +1,6 @@
 """From a first certificate to the best, by each of the objectives that a problem may have."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from common import tuning
+from common.errors import SolverError
 from common.problem.model import Cost
 from common.tubes.local import TubeApproximation
 from coordinator.contracts import approximations, effort
@@ -18,9 +20,11 @@ from coordinator.contracts.solving import (
     fine_margin,
     solve_again,
 )
+from coordinator.laws.gains import with_first_laws
 from coordinator.logic.other import best_logic
+from coordinator.network.iterate import Iterate
 from coordinator.runtime.budget import StoppedError
-from coordinator.search import cost_by_prices, robustness_by_rounds
+from coordinator.search import robustness_by_rounds
 from coordinator.search.goals import has_prices, own_goal, spare_in_bands
 from coordinator.search.loop import Move, search
 from coordinator.search.moves.laws import BetterLaws
@@ -49,13 +53,35 @@ def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
     aim = Optimizing(goal, first)
     if kind == "nominal":
         return _following_the_plan(aim, replace(first, iterate=design)) or first
-    if effort.optimizes_by_rounds(context, design) and _by_rounds(aim):
-        return aim.kept
+    is_long = effort.general_tubes_take_long(context, design)
+    if goal.kind != "cost" and (is_long or not context.options.has_joint_programs):
+        if _by_rounds(aim):
+            return aim.kept
+    elif not context.options.has_joint_programs:
+        context.journal.stats["advice"] = "--method auto, since rounds alone do not lower a cost"
+        return first
     if known:  # the first certificate was already the best plan for its design
         context.journal.stats["improved"] = None
-    start = _reweighed(aim, first if known else aim.negotiate(context, design))
+    start = first if known else _under_linear_laws(aim, design) if is_long else None
+    start = _reweighed(aim, start or aim.negotiate(context, design))
     search(aim, aim.keep(start) or start, moves)
     return aim.kept
+
+
+def _under_linear_laws(aim: Optimizing, design: Iterate) -> Standing | None:
+    """A quicker start for a cost than general tubes are, if they meet the formula."""
+    context, options = aim.kept.context, aim.kept.context.options
+    if aim.goal.kind != "cost" or options.feedback != "auto" or options.memory:
+        return None
+    if context.instance.network.has_templates:
+        return None
+    tubes = approximations.linear(context.instance.network, options)
+    with contextlib.suppress(SolverError):
+        found = aim.negotiate(
+            context, with_first_laws(context, replace(design, approximation=tubes))
+        )
+        return found if found.rank is Rank.FEASIBLE else None
+    return None
 
 
 def _reweighed(aim: Optimizing, start: Standing) -> Standing:
@@ -76,25 +102,20 @@ def _reweighed(aim: Optimizing, start: Standing) -> Standing:
 
 
 def _by_rounds(aim: Optimizing) -> bool:
-    """With no joint program over the whole. Returns whether that is to be the answer."""
+    """The greatest robustness with no joint program over the whole. Returns whether it will do."""
     first, goal, context = aim.kept, aim.goal, aim.kept.context
     assert first.certificate is not None
     stats, found = context.journal.stats, Certified(first.iterate, first.certificate)
     stats["scope"] = approximations.describe(goal.approximation, context.instance)
     stats["bound_is_final"] = approximations.is_richest(context, goal.approximation)
-    if goal.kind != "cost":
-        found = robustness_by_rounds.improve(context, found, goal)
-    elif cost_by_prices.applies(context, first.iterate):
-        found = cost_by_prices.improve(context, found, goal)
-    elif not context.options.has_joint_programs:
-        stats["advice"] = "--method auto, since rounds alone cannot lower this kind of cost"
+    found = robustness_by_rounds.improve(context, found, goal)
     if found.certificate is not first.certificate:
         aim.kept = Standing(context, found.iterate, Rank.FEASIBLE, None, found.certificate)
         stats["improved"] = True
     merit = aim.merit(found.certificate)
     if "bound" in stats and not any(map(context.instance.branches, context.instance.requirements)):
         stats["bound_over_logics"] = stats["bound"]
-    bound = stats.get("bound", math.nan) * (-1 if goal.kind == "cost" else 1)
+    bound = stats.get("bound", math.nan)
     if bound - merit <= tuning.LARGE_GAP * max(abs(merit), abs(bound)):
         stats["close"] = True
     elif context.options.has_joint_programs:
@@ -125,15 +146,15 @@ def _with_margin(first: Standing) -> Standing:
     if (goal := known.objective if known else own_goal(context, design)) is None:
         return first
     context.journal.begin("margin")
-    aim, is_quick = Optimizing(goal, first), effort.affords(context, design, tuning.QUICK_SECONDS)
+    aim, is_quick = Optimizing(goal, first), effort.is_quick(context, design)
     best = first if known else aim.negotiate(context, design)
     assert best.solution is not None
-    if design.laws and is_quick:
-        most = min(
-            band * goal.level_reward / (goal.unit or 1), -best.solution.bound_on_any_feedback
-        )
-        aim.enough = -most * tuning.KEPT_MARGIN
-        best = search(aim, best, [BetterLaws(tuning.GAINS_FOR_A_MARGIN)])
+    if design.laws:
+        most = band * goal.level_reward / (goal.unit or 1)
+        within_reach = tuning.KEPT_MARGIN * min(most, -best.solution.bound_on_any_feedback)
+        aim.enough = -within_reach if is_quick else -min(within_reach, tuning.FAIR_MARGIN * most)
+        tries = tuning.GAINS_FOR_A_MARGIN if is_quick else tuning.FEWEST_TRIES
+        best = search(aim, best, [BetterLaws(tries)])
     assert best.solution is not None
     kept = tuning.KEPT_MARGIN * (goal.unit or 1) * min(best.solution.levels.values())
     if is_quick and kept > 0 and not design.approximation.view:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.requests import MakeOffer
 from common import tuning
 from common.arrays import Array
 from coordinator.context import Context
@@ -14,7 +13,6 @@ from coordinator.contracts import effort, envelopes
 from coordinator.contracts.descent import descend
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import Certified, certify, plans_of, solve, true_run
-from coordinator.logic import offers
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.search.goals import spare_in_bands
@@ -67,21 +65,10 @@ def certified_with(
 
 def widened(context: Context, offered: Iterate, spare: float) -> Iterate:
     """Offers are tight on their tubes. Where there is room to spare, wider ones agree sooner."""
-    instance = context.instance
-
-    def by(factor: float) -> Iterate:
-        factors = np.where(instance.layout.is_size, factor, 1)
-        return replace(offered, parameters=offered.parameters * factors)
-
     if not spare or offered.laws or context.journal.is_resumed:
         return offered
-    if effort.is_guessed(instance):
-        start = by(tuning.FIRST_WIDENING)
-        if len(descend(context, start, spare, most=1)[1]) <= tuning.MANY_SHORT * instance.count:
-            return start
-        request = MakeOffer(offered.approximation, tuning.MARGIN, tuning.OFFER_ROOM)
-        offered = offers.offer_again(context, Region.whole(instance), offered, request)[0]
-    return by(tuning.WIDENING)
+    factors = np.where(context.instance.layout.is_size, tuning.WIDENING, 1)
+    return replace(offered, parameters=offered.parameters * factors)
 
 
 def _in_views(context: Context, start: Iterate, spare: float, most: float) -> Certified | Agreement:

@@ -7,7 +7,6 @@ from agents.laws.widths import LinearLaws
 from common import tuning
 from common.errors import SolverError
 from common.tubes.law_units import without_design
-from coordinator.contracts import effort
 from coordinator.contracts.widths import under_gains
 from coordinator.laws.gains import PricedDesign, with_first_laws
 from coordinator.search.loop import Aim, Move
@@ -28,17 +27,15 @@ class BetterLaws(Move):
         for plain in _plain_laws(present, laws):
             if (found := _under(aim, best, plain)).beats(best):
                 best = found
-        if best.solution and effort.can_redesign(best.context, best.iterate):
+        if best.solution:
             best = self._for_prices(aim, best)
         if best.beats(present, by=tuning.WORTH_ANOTHER_TURN):  # or it would only void the bounds
             yield best
 
     def _for_prices(self, aim: Aim, best: Standing) -> Standing:
         context, latest, failures = best.context, best.solution, 0
-        design, most = PricedDesign(context), self._most
-        if not aim.is_decisive:
-            most = min(most, effort.further_programs(context, best.iterate))
-        for _ in range(most):
+        design = PricedDesign(context)
+        for _ in range(self._most):
             if (
                 (known := best.solution) is None
                 or latest is None
@@ -67,12 +64,11 @@ def _plain_laws(present: Standing, laws: LinearLaws) -> Iterator[LinearLaws]:
     if present.rank <= Rank.BREACHING:
         found = with_first_laws(context, present.iterate, limits_only=True).laws
         yield found or laws
-    if effort.designs_each(context.instance):
-        none = list(map(without_design, context.instance.problems))
-        found = under_gains(context, present.iterate.approximation, none, laws.envelopes)
-        is_promising = known is None or known.paid_for(found.widths) < known.paid_for(laws.widths)
-        if is_promising or not context.instance.network.is_ideal:
-            yield found
+    none = list(map(without_design, context.instance.problems))
+    found = under_gains(context, present.iterate.approximation, none, laws.envelopes)
+    is_promising = known is None or known.paid_for(found.widths) < known.paid_for(laws.widths)
+    if is_promising or not context.instance.network.is_ideal:
+        yield found
 
 
 def _under(aim: Aim, best: Standing, laws: LinearLaws) -> Standing:

@@ -15,7 +15,10 @@ from coordinator.search.standing import Rank, Standing
 
 
 class OtherLogic(Move):
-    """Mixed-integer searches propose, and a logic is taken if the negotiation under it gains."""
+    """Mixed-integer searches propose, and a logic is taken if the negotiation under it gains.
+
+    Tries that gain little or nothing are limited, unless the status is at stake.
+    """
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
         context, tried = present.context, {present.iterate.logic}
@@ -30,6 +33,7 @@ class OtherLogic(Move):
                 tried.add(design.logic)
                 context.journal.stats["logics"] = context.journal.stats.get("logics", 1) + 1
                 if (found := aim.negotiate(context, design, present)).beats(present, by=tuning.TIE):
+                    most += found.beats(present, by=tuning.WORTH_ANOTHER_TURN)
                     yield (present := found)
                     is_gaining = len(tried) <= most
                 if present is found or len(tried) > most:
@@ -59,8 +63,6 @@ class HopefulLogic(Move):
         if not context.options.has_joint_programs or not any(
             map(context.instance.branches, known.short())
         ):
-            return
-        if not effort.affords(context, design, tuning.AFFORDABLE_SECONDS):
             return
         self._is_tried = True
         tied = frozenset(r for r, leaves in enumerate(design.logic) if leaves)

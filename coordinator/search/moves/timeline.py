@@ -11,7 +11,6 @@ from common.problem.model import Formula
 from common.stl.lasso import recurrence, repeated_choices
 from common.stl.syntax import Temporal, nodes
 from common.timeline import Timeline
-from coordinator.contracts import effort
 from coordinator.contracts.solving import solve_again
 from coordinator.diagnosis.causes import is_refuted
 from coordinator.search.loop import Aim, Move
@@ -53,10 +52,6 @@ class LongerTransient(_OtherTimeline):
             return  # linear laws have shown the same price, many times sooner
         longer = timeline._replace(start=tuning.LONGER * timeline.start)
         if longer in self._tried or not context.options.has_joint_programs:
-            return
-        if not (
-            aim.is_decisive or effort.affords(context, present.iterate, tuning.AFFORDABLE_SECONDS)
-        ):
             return
         free = solve_again(context, known, replace(known.objective, closes=False, purpose="loop"))
         share = tuning.WORTH_LONGER_WHEN_SHORT if aim.is_decisive else tuning.WORTH_LONGER

@@ -116,7 +116,7 @@ def _with_free_gains(aim: Aim, present: Standing) -> Iterator[Iterate]:
         short = able.intersection(known.failing())
         with_sources = able.intersection(short.union(*(models[k].sources for k in short)))
         for some in (short, with_sources):
-            if 0 < len(some) <= instance.count / 2 and instance.network.is_ideal:
+            if 0 < len(some) <= instance.count / 2:
                 general = dict.fromkeys(some, approximations.general(context)[0].reduction)
                 yield replace(design, laws=replace(design.laws, general=general))
     for tubes in approximations.general(context):

@@ -8,7 +8,7 @@ from common import tuning
 from common.errors import SolverError
 from common.tubes.local import TubeApproximation
 from coordinator.context import Context
-from coordinator.contracts import approximations, effort
+from coordinator.contracts import approximations
 from coordinator.contracts.solving import solve_again
 from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
@@ -35,8 +35,7 @@ class WiderViews(Move):
     def _next(self, aim: Aim, present: Standing) -> tuple[Context, Iterate] | None:
         context, design, widest = present.context, present.iterate, max(self._seen)
         is_left = any(depth > widest for depth in context.instance.views.depths())
-        is_affordable = aim.is_decisive or effort.whole_view_is_cheap(context.instance)
-        if is_left and is_affordable and _border_matters(present):
+        if is_left and _border_matters(present):
             context, design = in_boxes(context, design)
             start = replace(design, approximation=replace(design.approximation, view=widest))
             return next(((context, wider) for wider in on_wider_views(context, start)), None)

@@ -70,26 +70,6 @@ def grouped(labels: Indices, count: int) -> list[Indices]:
     return np.split(np.argsort(labels, kind="stable"), ends[:-1])
 
 
-def convolved(kernel: Array, weights: Array) -> Array:
-    """`result[t] = sum over s of kernel[t - s] @ weights[s]`, for every t that has a term.
-
-    The sums are plain ones, so terms that are all positive lose no relative accuracy.
-    """
-    (ages, rows, columns), steps = kernel.shape, len(weights)
-    if not columns:
-        return np.zeros((steps + ages - 1, rows))
-    block = max(1, min(ages, 128, 2**21 // (steps * columns)))
-    padded = np.zeros((steps + 2 * block - 2, columns))
-    padded[block - 1 : block - 1 + steps] = weights
-    shape = steps + block - 1, block * columns
-    windows = np.ndarray(shape, float, padded, 0, (padded.strides[0], padded.itemsize)).copy()
-    result = np.zeros((steps + ages + block, rows))
-    for age in range(0, ages, block):
-        part = flat(kernel[age : age + block][::-1].swapaxes(0, 1))
-        result[age : age + len(windows)] += windows[:, shape[1] - part.shape[1] :] @ part.T
-    return result[: steps + ages - 1]
-
-
 def block_diagonal(blocks: list[Array]) -> Array:
     """Of matrices, or of series of them. A series varies only if one of its blocks does."""
     front = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))

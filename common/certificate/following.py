@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from common.arrays import Array, at, block_diagonal, convolved, over
+from common.arrays import Array, at, block_diagonal, over
 from common.certificate.tails import GONE, Tail, constant_tail, tail, with_tail
 from common.timeline import Timeline
 
@@ -20,6 +20,7 @@ _SMALL = 40
 """Up to so many states, the image of a box is followed step by step."""
 _BLOCK = 2**18
 """The entries that are handled in one pass."""
+_AGES_AT_ONCE = 64
 _NO_END = "the tube does not close: a deviation does not die out under its law"
 
 
@@ -43,7 +44,7 @@ def follower(
     radii: Array,
     timeline: Timeline,
 ) -> Follower:
-    """The first, second and fourth are series. `radii` has the directions' sizes by step."""
+    """`transition`, `forms` and `directions` are series. `radii` are the directions', by step."""
     is_constant = len(transition) == len(forms) == 1 and (directions == directions[0]).all()
     if is_constant and (timeline.is_endless or not _explodes(transition[0], len(radii))):
         return _ByAge(transition[0], forms[0], start, directions[0], radii, timeline)
@@ -78,6 +79,23 @@ def by_profile(radii: Array) -> tuple[Array, Array]:
 def _with_forms(states: Array, forms: Array) -> Array:
     sizes: Array = np.concatenate([states, forms @ states], axis=-2)
     return np.abs(sizes, out=sizes)
+
+
+def _superposed(sizes: Array, radii: Array) -> Array:
+    """By step, what the radii of all steps so far add up to. `sizes` is by age, form and profile.
+
+    The sums are plain ones, so terms that are all positive lose no relative accuracy.
+    """
+    ages, steps = len(sizes), len(radii)
+    span = min(ages, _AGES_AT_ONCE)
+    entered = np.subtract.outer(np.arange(steps + span - 1), np.arange(span))
+    widths = np.zeros((steps + ages + span, sizes.shape[1]))
+    for own, profile in zip(np.moveaxis(sizes, 2, 0), radii.T, strict=True):
+        by_age = np.append(profile, np.zeros(span))[entered]  # zero before the first step, too
+        for age in range(0, ages, span):
+            part = np.ascontiguousarray(own[age : age + span])
+            widths[age : age + len(by_age)] += by_age[:, : len(part)] @ part
+    return widths[: steps + ages - 1]
 
 
 def _found(rest: Tail | None) -> Tail:
@@ -147,9 +165,9 @@ class _ByAge:
         start, period = self._timeline.start, self._timeline.period or 1
         early, late = np.zeros((2, h + (ages // period + 2) * period, count))
         early[:ages] = self._sizes[..., 0]
-        early[1 : start + ages] += convolved(self._sizes[..., 1:], radii[:start])
+        early[1 : start + ages] += _superposed(self._sizes[..., 1:], radii[:start])
         if self._timeline.is_endless:
-            late[start + 1 : h + ages] = convolved(self._again[..., 1:], radii[start:])
+            late[start + 1 : h + ages] = _superposed(self._again[..., 1:], radii[start:])
             early_laps, laps = (part[start:].reshape(-1, period, count) for part in (early, late))
             early[start:h] = (early_laps + laps.cumsum(axis=0)).max(axis=0)
             early[h] = early[start]

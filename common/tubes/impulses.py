@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from common.arrays import Array, Indices
+from common.arrays import Array, Indices, flat
 from common.timeline import Timeline
 
 _FOR_ROUNDING = 1.001
@@ -137,3 +137,20 @@ def _sum_and_peak(rows: Array, matrix: Array, count: int) -> Array:
         found[0] += np.abs(rows)
         found[1], rows = np.maximum(found[1], np.abs(rows)), rows @ matrix
     return found
+
+
+def convolved(kernel: Array, weights: Array) -> Array:
+    """`result[t] = sum over s of kernel[t - s] @ weights[s]`, for every t that has a term."""
+    (ages, rows, columns), steps = kernel.shape, len(weights)
+    if not columns:
+        return np.zeros((steps + ages - 1, rows))
+    block = max(1, min(ages, 128, 2**21 // (steps * columns)))
+    padded = np.zeros((steps + 2 * block - 2, columns))
+    padded[block - 1 : block - 1 + steps] = weights
+    shape = steps + block - 1, block * columns
+    windows = np.ndarray(shape, float, padded, 0, (padded.strides[0], padded.itemsize)).copy()
+    result = np.zeros((steps + ages + block, rows))
+    for age in range(0, ages, block):
+        part = flat(kernel[age : age + block][::-1].swapaxes(0, 1))
+        result[age : age + len(windows)] += windows[:, shape[1] - part.shape[1] :] @ part.T
+    return result[: steps + ages - 1]

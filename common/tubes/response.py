@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Array, at, block_diagonal, convolved, flat, over, side_by_side
+from common.arrays import Array, at, block_diagonal, flat, over, side_by_side
 from common.timeline import Timeline
-from common.tubes.impulses import Impulses, lifetime, tail
+from common.tubes.impulses import Impulses, convolved, lifetime, tail
 
 LARGEST = 1e9
 """In scaled units, a width past this says only that the laws are unstable."""

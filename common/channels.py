@@ -4,8 +4,8 @@ A channel has *generators*: directions, each of which may be taken anywhere betw
 its radius. Its *support* through a response is the most that it can cause there, which is the sum
 of the response's magnitudes times those radii. A tube's width is the sum of the channels' supports.
 
-The checker has its own account of each channel, in `common.certificate.channels`. All here serves
-stacked models too.
+The simulator draws from these channels too. The checker has its own account of each, in
+`common.certificate.channels`. All here serves stacked models too.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from common.arrays import Array, nonzeros, side_by_side
-from common.problem.model import Model
+from common.problem.model import Model, SharedNoise
 
 
 class Entry(Enum):
@@ -57,6 +57,8 @@ class Channel(ABC):
     """Whether each of its radii is 1. Otherwise they depend on the tubes."""
     grows_with_plans = False
     """Whether its size reads the magnitudes of the contracts' centres."""
+    key = ""
+    """Of its set in a problem file. If that is a polytope, the simulator draws from it."""
 
     @abstractmethod
     def generators(self, model: Model, sources: Sequence[Source]) -> Array | None:
@@ -66,28 +68,54 @@ class Channel(ABC):
         """`weights @ radii`, where the radii are those of its generators."""
         return Size(constant=weights.sum(axis=-1))
 
+    def center(self, model: Model) -> Array | float:
+        """The series of the centres of a fixed channel's set."""
+        return 0.0
+
+    def shared(self, model: Model) -> Sequence[SharedNoise]:
+        """Those of its generators that move with a neighbour's."""
+        return ()
+
+    def doubt(self, model: Model) -> Array | None:
+        """How far each entry of the true couplings may be from the model's."""
+        return None
+
 
 class Start(Channel):
     """Where in its initial set a subsystem starts."""
 
-    entry = Entry.START
+    entry, key = Entry.START, "initial_set"
 
     def generators(self, model: Model, sources: Sequence[Source]) -> Array:
         return model.start.generators[..., None, :, :]
+
+    def center(self, model: Model) -> Array:
+        return model.start.center
 
 
 class Disturbance(Channel):
     """The disturbance set, with the errors of the series that drive the states."""
 
+    key = "disturbance_set"
+
     def generators(self, model: Model, sources: Sequence[Source]) -> Array:
         return model.noise_generators
 
+    def center(self, model: Model) -> Array:
+        return model.noise_center
+
+    def shared(self, model: Model) -> Sequence[SharedNoise]:
+        return model.shared
+
 
 class SensorNoise(Channel):
-    entry = Entry.OUTPUTS
+    entry, key = Entry.OUTPUTS, "noise_set"
 
     def generators(self, model: Model, sources: Sequence[Source]) -> Array | None:
         return model.sensor.noise_generators if model.sensor else None
+
+    def center(self, model: Model) -> Array | float:
+        return model.sensor.noise_center if model.sensor else 0.0
 
 
 class Border(Channel):
@@ -125,6 +153,9 @@ class ModelError(Channel):
         gain = weights @ (error * _scales(model, sources))
         return Size(on_sizes=gain, on_magnitudes=gain)
 
+    def doubt(self, model: Model) -> Array | None:
+        return model.inflow_error
+
 
 class LoopGap(Channel):
     """By how much each state of an endless plan misses the start of its loop.
@@ -144,12 +175,12 @@ class LoopGap(Channel):
 CHANNELS = (Start(), Disturbance(), SensorNoise(), Border(), ModelError(), LoopGap())
 """Their order is that of a general tube's generators, which is part of the result format."""
 
-_FIXED = {entry: [c for c in CHANNELS if c.entry is entry and c.is_fixed] for entry in Entry}
+FIXED = {entry: [c for c in CHANNELS if c.entry is entry and c.is_fixed] for entry in Entry}
 
 
 def fixed_generators(model: Model, entry: Entry) -> Array:
     """The series of all generators at one entry whose radii do not depend on the tubes."""
-    found = [own for c in _FIXED[entry] if (own := c.generators(model, ())) is not None]
+    found = [own for c in FIXED[entry] if (own := c.generators(model, ())) is not None]
     if len(found) == 1:
         return found[0]
     return side_by_side(found) if found else np.zeros((1, model.n, 0))
@@ -158,6 +189,15 @@ def fixed_generators(model: Model, entry: Entry) -> Array:
 def fixed_radius(model: Model, entry: Entry) -> Array:
     """The series of the half-widths of the box around them."""
     return np.asarray(np.abs(fixed_generators(model, entry)).sum(axis=-1))
+
+
+def shared_generators(model: Model) -> list[SharedNoise]:
+    """Among the fixed generators of the next state, those that move with a neighbour's."""
+    return [own for channel in FIXED[Entry.STATES] for own in channel.shared(model)]
+
+
+def doubts(model: Model) -> list[Array]:
+    return [own for channel in CHANNELS if (own := channel.doubt(model)) is not None]
 
 
 def depends_on_plans(model: Model) -> bool:

@@ -1,17 +1,16 @@
 """The true coupled system, and the true sets that its start and its disturbances come from."""
 
 from collections.abc import Hashable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from common.arrays import Array, Table, at
+from common.channels import FIXED, Entry, doubts, fixed_generators, shared_generators
 from common.control.general import Section
 from common.control.law import TOLERANCE
 from common.problem import forever, regions
-from common.problem.model import Network
+from common.problem.model import Model, Network
 from common.problem.outline import outline
 from common.problem.polytopes import extreme_points
 from common.sets import Polytope, Zonotope
@@ -59,13 +58,17 @@ class Plant:
             return [matrices[t if len(matrices) > 1 else 0] for t in self.places]
 
         self.matrix = series([m.dynamics for m in models], [m.inflow for m in models])
-        errors = [0 * m.inflow[:1] if m.inflow_error is None else m.inflow_error for m in models]
-        self.errs = any(model.inflow_error is not None for model in models)
+        errors = [sum(doubts(model), 0 * model.inflow[:1]) for model in models]
+        self.errs = any(map(doubts, models))
         self.error = series([0 * m.dynamics[:1] for m in models], errors) if self.errs else []
 
 
-def _true_sets(given: Any, centers: Array, generators: Array, h: int) -> list[Zonotope | Polytope]:
-    """By step: a polytope as it was given, and not the zonotope around it."""
+def _true_sets(model: Model, table: Table, entry: Entry, h: int) -> list[Zonotope | Polytope]:
+    """By step, what enters there: a polytope as the table gives it, not the zonotope around it."""
+    generators, channels = fixed_generators(model, entry), FIXED[entry]
+    origin = np.zeros((1, generators.shape[1]))
+    centers = np.asarray(sum((own.center(model) for own in channels), origin))
+    given = table.get(channels[0].key) if len(channels) == 1 else None
     entries = given if isinstance(given, list) else [given] * max(len(centers), len(generators))
     sets: list[Zonotope | Polytope] = [
         _polytope(own, centers.shape[1])
@@ -86,27 +89,18 @@ class Uncertainty:
     def __init__(self, network: Network, plant: Plant) -> None:
         h, tables, models = network.horizon, outline(network.document), network.models
         parts = (forever.written_out(tables, h) if network.timeline.is_endless else tables).parts
-        is_shared = any(model.shared for model in models) or network.between_steps
+        is_shared = any(map(shared_generators, models)) or network.between_steps
         # Where series or hidden states join a polytope, the zonotope around it is drawn from.
-        parts = tuple(
-            replace(p, entries={}) if p.hidden or "E" in p.entries or is_shared else p
-            for p in parts
-        )
+        given = [{} if p.hidden or "E" in p.entries or is_shared else p.entries for p in parts]
         self.sets: list[list[Zonotope | Polytope]] = []
         """By group of columns, and row."""
-        for part, model in zip(parts, models, strict=True):
-            start, given = model.start, part.entries.get("disturbance_set")
-            own = _true_sets(given, model.noise_center, model.noise_generators, h)
-            first = _true_sets(
-                part.entries.get("initial_set"), start.center[None], start.generators[None], 1
-            )
+        for model, table in zip(models, given, strict=True):
+            own = _true_sets(model, table, Entry.STATES, h)
+            first = _true_sets(model, table, Entry.START, 1)
             self.sets.append(first + [own[t] for t in plant.places])
         sensed = [k for k, model in enumerate(models) if model.sensor]
-        for part, sensor in ((parts[k], models[k].sensor) for k in sensed):
-            assert sensor is not None
-            own = _true_sets(
-                part.entries.get("noise_set"), sensor.noise_center, sensor.noise_generators, h
-            )
+        for k in sensed:
+            own = _true_sets(models[k], given[k], Entry.OUTPUTS, h)
             self.sets.append([own[t] for t in (0, *plant.places)])
         for model in models if plant.errs else ():
             self.sets.append([Zonotope(np.zeros(model.n), np.eye(model.n))] * len(self.sets[0]))
@@ -197,7 +191,7 @@ def _ties(network: Network, blocks: list[Array], groups: int) -> sparse.csr_arra
     ends = np.cumsum([0, *(block.shape[1] for block in blocks)])
     firsts, origin = ends[:-1].reshape(-1, groups)[1:], np.arange(ends[-1])
     for k, model in enumerate(network.models):
-        for source, _, columns in model.shared:
+        for source, _, columns in shared_generators(model):
             theirs = firsts[:, model.sources[source], None] + np.arange(len(columns))
             origin[firsts[:, k, None] + columns] = theirs
     return sparse.eye_array(len(origin), format="csr")[origin]

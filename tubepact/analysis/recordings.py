@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Array
+from common.channels import shared_generators
 from common.errors import InputError, suggest
 from common.files import PathLike
 from common.problem import forever, values
@@ -119,7 +120,7 @@ def recorded(
     ]
     moved = (draw - sets.center)[1:]
     for k, model in enumerate(network.models):
-        for source, W, _ in () if network.between_steps else model.shared:
+        for source, W, _ in () if network.between_steps else shared_generators(model):
             draw[1:, rows[k] : rows[k + 1]] += (
                 moved[:, rows[model.sources[source]] :][:, : W.shape[1]] @ W.T
             )

@@ -111,7 +111,7 @@ class Poison:
 def shards():
     """One for each subsystem of the ring."""
     problems = Instance.of(tubepact.example("ring")._network).problems
-    return [Roster([k], [own], [(1, 2)], False) for k, own in enumerate(problems)]
+    return [Roster([k], [own], [(1, 2)]) for k, own in enumerate(problems)]
 
 
 def test_a_subsystem_that_kills_every_worker_is_named(shards):

@@ -1,7 +1,6 @@
 """Optimizing without a program over the whole, against that program where it is small."""
 
 import numpy as np
-import pytest
 
 from benchmarks.networks import shared_total
 from common import tuning
@@ -9,21 +8,31 @@ from common.problem.examples import mesh
 from tests.helpers import assert_sound, solve
 
 
-@pytest.mark.parametrize(
-    ("objective", "step"), [("robustness", "bounds from regions"), ("cost", "price rounds")]
-)
-def test_the_optimum_lies_between_the_answer_and_its_bound(monkeypatch, objective, step):
+def priced_mesh():
     given = mesh(24, seed=3)
     given["defaults"] |= {"Q": np.eye(2).tolist(), "R": [[1.0]]}
     # One logic only, since a bound is for the logic that it was found under.
     given["defaults"]["spec"] = "G[3,5] psi1 and G[9,9] psi2"
-    best = getattr(solve(given, objective=objective, method="centralized"), objective)
+    return given
+
+
+def test_the_greatest_robustness_lies_between_the_answer_and_its_bound(monkeypatch):
+    best = solve(given := priced_mesh(), objective="robustness", method="centralized").robustness
     monkeypatch.setattr(tuning, "LARGE_NETWORK", 10)
-    result = solve(given, objective=objective)
-    assert (step in result.stats["route"], result.stats["close"]) == (True, True)
-    low, high = sorted([getattr(result, objective), result.stats["bound"]])
-    assert 0.98 * high <= low <= best * (1 + 1e-5)
-    assert best <= high * (1 + 1e-5)
+    result = solve(given, objective="robustness")
+    assert ("bounds from regions" in result.stats["route"], result.stats["close"]) == (True, True)
+    assert 0.98 * result.stats["bound"] <= result.robustness <= best * (1 + 1e-5)
+    assert best <= result.stats["bound"] * (1 + 1e-5)
+    assert_sound(given, result, runs=2)
+
+
+def test_linear_laws_come_near_the_least_cost_of_general_tubes(monkeypatch):
+    best = solve(given := priced_mesh(), objective="cost", method="centralized").cost
+    monkeypatch.setattr(tuning, "LARGE_NETWORK", 10)
+    monkeypatch.setattr(tuning, "AFFORDABLE_SECONDS", 0)  # so that general tubes cannot follow
+    result = solve(given, objective="cost", view=0)
+    assert ("linear laws" in result.stats["route"], result.stats["improved"]) == (True, True)
+    assert 0.98 * result.cost <= best <= result.cost * (1 + 1e-5)
     assert_sound(given, result, runs=2)
 
 

@@ -66,8 +66,8 @@ a loop."""
 DENSE = 200_000
 """Couplings times steps. Past this, a plan in which all hear all takes minutes."""
 MOST_PARTS = 100
-"""So many uncoupled parts are solved one by one. More are solved together with those of their
-kind, since the workers are then idle for most of each small run."""
+"""So many uncoupled parts of one kind are solved one by one. More are solved together, since the
+workers are idle for most of each small run."""
 
 # Margins that nobody asked for, as shares of the narrowest band's half-width
 
@@ -170,8 +170,8 @@ LARGE_VIEW, FULL_ENOUGH = 250, 0.9
 """A view with more states than the first is designed only until its bands are no fuller than the
 second, since each iteration is dear."""
 OBSERVED_STATES = 40
-"""In a view with more states, no law is started from an observer, whose memory would double
-them."""
+"""Where sensors measure more states of a view, no law is started from an observer, whose memory
+would double them."""
 SHARED_VIEW = 1.5
 """How many times larger a view may grow so that neighbours share it. The work on a view goes as the
 cube of its size, and on a chain it is least for each subsystem at about this."""

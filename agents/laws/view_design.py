@@ -177,12 +177,12 @@ class ViewDesign:
 
 
 def _starts(
-    free: Mapping[int, LocalProblem], rooms: Mapping[int, Array], states: int
+    free: Mapping[int, LocalProblem], rooms: Mapping[int, Array]
 ) -> Iterator[dict[int, Law]]:
     yield {k: _regulator(own, rooms[k], observes=False) for k, own in free.items()}
     yield {k: without_design(own) for k, own in free.items()}
-    measured = any(own.model.sensor and not own.model.law for own in free.values())
-    if measured and states <= tuning.OBSERVED_STATES:
+    measured = sum(own.model.n for own in free.values() if own.model.sensor and not own.model.law)
+    if 0 < measured <= tuning.OBSERVED_STATES:
         yield {k: _regulator(own, rooms[k], observes=True) for k, own in free.items()}
 
 
@@ -200,7 +200,7 @@ def first_gains(
     sizes = [steps * 0.7 * np.nan_to_num(room, posinf=0.0) for room in seen]
     rooms = {k: _room(problems[k], -np.inf if limits_only else 0.0) for k in view}
     states, tried = sum(problems[k].model.n for k in view), dict[ViewDesign, tuple[bool, float]]()
-    for start in _starts({k: problems[k] for k in cohorts}, rooms, states):
+    for start in _starts({k: problems[k] for k in cohorts}, rooms):
         best = ViewDesign(group, serves, cohorts, {**kept, **start}, sizes)
         if not len(best.view.forms) or not len(best.model.parameters):
             break

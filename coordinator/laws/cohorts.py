@@ -18,14 +18,14 @@ def leaders(
     *,
     first: Sequence[int] = (),
     alone: Container[int] = (),
-    few: int = tuning.FEW_ALIKE,
+    always: bool = False,
     by_kind: bool = False,
 ) -> Indices:
     """Each subsystem's leader, which is the hardest of its cohort.
 
     A cohort has one of the `gains`, if they are given. Those `first` lead before any other. Those
-    `alone`, and those of a kind that has only a `few`, are in no cohort and lead themselves.
-    `by_kind` pays no heed to the sizes of their numbers.
+    `alone` lead themselves, and so do those of a kind that has few, unless cohorts are `always`
+    wanted. `by_kind` pays no heed to the sizes of their numbers.
     """
     instance = context.instance
     found = context.agents.ask(DescribeTraits(), dict.fromkeys(range(len(instance.partition))))
@@ -33,7 +33,7 @@ def leaders(
     kinds: dict[tuple[bytes, Law | None], dict[int, Array]] = {}
     for own, traits in zip(instance.partition.members, found.values(), strict=True):
         for k, kind, numbers in zip(own.tolist(), *traits, strict=True):
-            if counts[kind] > few and k not in alone:
+            if (always or counts[kind] > tuning.FEW_ALIKE) and k not in alone:
                 kinds.setdefault((kind, gains[k] if gains else None), {})[k] = numbers
     leader = np.arange(instance.count)
     for alike in kinds.values():

@@ -22,17 +22,13 @@ from coordinator.network.iterate import Iterate
 
 
 def _patch(instance: Instance, seed: int) -> list[int]:
-    """The nearest first. Sources come before listeners, since they make a subsystem's widths."""
-    members, depth = [seed], 0
-    while depth < instance.count and (
-        len(members) < tuning.PATCH_MEMBERS or instance.views.states(members) < tuning.PATCH_STATES
-    ):
-        depth += 1
-        near = [
-            *sorted(instance.views.upstream(seed, depth)),
-            *instance.views.downstream(seed, depth),
-        ]
-        if not (new := [k for k in dict.fromkeys(near) if k not in members]):
+    """The nearest first. Its sources make a subsystem's widths; listeners only fill a small one."""
+    views, members = instance.views, [seed]
+    for depth in range(1, instance.count):
+        is_few = len(members) < tuning.PATCH_MEMBERS
+        near = [*sorted(views.upstream(seed, depth)), *views.downstream(seed, depth * is_few)]
+        new = [k for k in dict.fromkeys(near) if k not in members]
+        if not new or (not is_few and views.states(members) >= tuning.PATCH_STATES):
             break
         members += new[: max(2, tuning.PATCH_STATES // instance.problems[seed].model.n // 2)]
     return members
@@ -46,7 +42,7 @@ def _patch_group(
     others, (theirs, sources, views) = surroundings(instance, members, [members])
     problems = [*(instance.problems[k] for k in members), *theirs]
     group = Group(problems, sources, tubes, context.budget.remaining, [views[0]] * len(members))
-    return group, [*members, *others], range((len(members) + 1) // 2)
+    return group, [*members, *others], range((len(members) + 1) // 2 if others else len(members))
 
 
 def gains_on_views(
@@ -68,7 +64,7 @@ def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool)
     shared = {k: k for k in members}
     if context.instance.views.states(members) > tuning.LARGE_VIEW:
         # A few numbers settle far sooner.
-        leader = cohorts.leaders(context, few=0, by_kind=True).tolist()
+        leader = cohorts.leaders(context, always=True, by_kind=True).tolist()
         shared = {k: leader[k] for k in members}
     return context.agents.call(first_gains, group, members, shared, {}, limits_only)
 
@@ -76,7 +72,7 @@ def _on_the_whole(context: Context, tubes: TubeApproximation, limits_only: bool)
 def _on_patches(context: Context, tubes: TubeApproximation, limits_only: bool) -> dict[int, Law]:
     """A cohort's law is designed in a patch round its leader."""
     instance, gains = context.instance, dict[int, Law]()
-    leader = cohorts.leaders(context, few=0).tolist()
+    leader = cohorts.leaders(context, always=True).tolist()
     for seed in sorted({leader[k] for k in instance.views.admitted}):
         if seed in gains or not instance.problems[seed].model.inputs:
             continue

@@ -1,5 +1,6 @@
 """Parts of a network that nothing ties together are solved apart, so that none limits another."""
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 
@@ -10,20 +11,21 @@ from coordinator.network.graph import Graph
 
 
 def parts_of(network: Network) -> list[Sequence[int]]:
-    """The members of each. If they are many, those of one kind make one part."""
-    parts = Graph(network, with_dropped=True).groups(range(len(network.models)), coupled=True)
-    if len(parts) > tuning.MOST_PARTS:
-        kinds: dict[Hashable, list[int]] = {}
-        for members in parts:
-            kind = len(members) > 1, frozenset(_kind(network.models[k]) for k in members)
-            kinds.setdefault(kind, []).extend(members)
-        parts = list(kinds.values())
-    return [sorted(members) for members in parts]
+    """The members of each. Where very many parts are of one kind, they make one."""
+    graph, kinds = Graph(network, with_dropped=True), dict[Hashable, list[list[int]]]()
+    for members in graph.groups(range(graph.count), coupled=True):
+        kind = len(members) > 1, frozenset(_kind(network.models[k]) for k in members)
+        kinds.setdefault(kind, []).append(sorted(members))
+    parts: list[Sequence[int]] = []
+    for alike in kinds.values():
+        parts += alike if len(alike) <= tuning.MOST_PARTS else [sorted(itertools.chain(*alike))]
+    return sorted(parts, key=min)
 
 
 def _kind(model: Model) -> Hashable:
     """What bears on the laws and the tubes that a subsystem may have."""
-    return model.is_ideal, model.guarded, model.law is None, model.has_template
+    shape = model.n, len(model.inputs)
+    return shape, model.is_ideal, model.guarded, model.law is None, model.has_template
 
 
 def common_timeline(timelines: Sequence[Timeline]) -> Timeline:

@@ -122,10 +122,8 @@ class Between:
     ) -> None:
         if outline.dt is None:
             raise InputError("dt: missing; expected the seconds a step, to discretize by")
-        islands = [
-            Island(members, outline.parts, gains, errors, outline.dt)
-            for members in connected(gains, errors)
-        ]
+        groups = connected(own | doubts for own, doubts in zip(gains, errors, strict=True))
+        islands = [Island(group, outline.parts, gains, errors, outline.dt) for group in groups]
         forms = formulas.lasting()
         parts, rates, degree = _to_enclose(outline, islands, [list(form.terms) for form in forms])
         self._negligible = 0 if outline.legacy else negligible_of(outline.document)

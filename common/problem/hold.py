@@ -1,12 +1,12 @@
 """From continuous time to discrete: the matrices, and how far the true ones can be from them."""
 
 import numpy as np
-from scipy import sparse
 
 from common import limits
 from common.arrays import Array
 from common.errors import InputError
 from common.problem.exponential import exponential
+from common.problem.island import connected
 from common.problem.parts import Part
 
 Blocks = list[dict[int, Array]]
@@ -46,11 +46,8 @@ def exact_hold(
     blocks: Blocks, errors: Blocks, parts: tuple[Part, ...], dt: float
 ) -> tuple[Blocks, Blocks]:
     """One matrix exponential for each connected part of the network."""
-    pairs = np.array([(k, source) for k, row in enumerate(blocks) for source in row]).T
-    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)))
-    count, label = sparse.csgraph.connected_components(graph, directed=False)
     results: tuple[Blocks, Blocks] = [{} for _ in parts], [{} for _ in parts]
-    for members in (np.flatnonzero(label == island).tolist() for island in range(count)):
+    for members in connected(blocks):
         ends = np.cumsum([0, *(blocks[k][k].shape[2] for k in members)])
         limits.HELD_SIZE.check(int(ends[-1]), "discretize = 'zoh'")
         columns = {k: slice(ends[i], ends[i + 1]) for i, k in enumerate(members)}

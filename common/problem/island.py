@@ -1,7 +1,7 @@
 """A connected part of a continuous-time network, which is held as one."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -14,14 +14,14 @@ BySource = Sequence[dict[int, Array]]
 """For each target and source, a series of matrices over the source's signals."""
 
 
-def connected(gains: BySource, errors: BySource) -> list[list[int]]:
+def connected(sources: Iterable[Iterable[int]]) -> list[list[int]]:
     """The subsystems of each island, in order. The checker runs this, and does not import scipy."""
-    neighbours = [{*own, *doubts} for own, doubts in zip(gains, errors, strict=True)]
-    for k, sources in enumerate(map(list, neighbours)):
-        for j in sources:
+    neighbours = list(map(set, sources))
+    for k, own in enumerate(map(list, neighbours)):
+        for j in own:
             neighbours[j].add(k)
-    found, left = [], set(range(len(gains)))
-    for first in range(len(gains)):
+    found, left = [], set(range(len(neighbours)))
+    for first in range(len(neighbours)):
         members, border = list[int](), {first} & left
         while border:
             members += border

@@ -20,6 +20,7 @@ from common.problem.build import build, with_timeline
 from common.problem.excerpt import uncoupled_part
 from common.problem.exponential import exponential
 from common.problem.forever import period_of, written_out
+from common.problem.island import connected
 from common.problem.model import Model, Network
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
@@ -153,14 +154,11 @@ class Stated:
         """The series of the integral of `expm(A t)` over a step, for each connected part."""
         rows = self._rows(sources)
         steps = max(len(gain) for k in sources for gain in self._gains[k].values())
-        links = np.array([(rows[k][0], rows[j][0]) for k in sources for j in self._gains[k]]).T
-        graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)))
-        label = sparse.csgraph.connected_components(graph, directed=False)[1]
-        islands = dict[int, list[int]]()
-        for k in sources:
-            islands.setdefault(label[rows[k][0]], []).append(k)
+        place = {k: position for position, k in enumerate(sources)}
+        groups = connected([place[j] for j in self._gains[k]] for k in sources)
+        islands = [[sources[position] for position in group] for group in groups]
         blocks = []
-        for island in islands.values():
+        for island in islands:
             own = self._rows(island)
             n = sum(map(len, own.values()))
             M = np.zeros((steps, 2 * n, 2 * n))
@@ -169,7 +167,7 @@ class Stated:
                 for j, gain in self._gains[k].items():
                     M[:, own[k][:, None], own[j]] = self._dt * gain
             blocks.append(self._dt * exponential(M)[:, :n, n:])
-        order = np.argsort(np.concatenate([rows[k] for some in islands.values() for k in some]))
+        order = np.argsort(np.concatenate([rows[k] for some in islands for k in some]))
         return [_diagonal([own[t] for own in blocks])[order][:, order] for t in range(steps)]
 
     def _carriers(

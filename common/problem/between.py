@@ -20,13 +20,13 @@ from common.problem.bands import bands_of
 from common.problem.bounds import added_note, dropped_note
 from common.problem.component import StepMaps
 from common.problem.curves import Grid, grid_for, refined
-from common.problem.held import HeldIsland, LegacyHeldIsland, Member, Noise
+from common.problem.held import HeldIsland, LegacyHeldIsland, Member
 from common.problem.island import BySource, Island, connected
 from common.problem.kernels import FEW_STEPS, parts_for
 from common.problem.model import Limits, Model, SharedNoise
 from common.problem.outline import Outline, negligible_of
 from common.problem.parts import Part
-from common.problem.regions import Regions
+from common.problem.regions import Noise, Regions
 from common.problem.remainder import Form, Room, rooms
 from common.problem.requirements import Requirements
 from common.problem.series import read_noise
@@ -129,7 +129,7 @@ class Between:
         self._negligible = 0 if outline.legacy else negligible_of(outline.document)
         self._timeline, members, bands = formulas.timeline, [], functools.cache(bands_of)
         for k, part in enumerate(outline.parts):
-            given = sets.limits(part.entries, part.place, len(part.states), len(part.inputs))
+            given = sets.limits(part)
             forms += _limit_forms(k, given) if parts[k].enclosed else ()
             asked = None
             if self._negligible:

@@ -13,8 +13,9 @@ import numpy as np
 from common.arrays import Array, Mask, Table, at
 from common.errors import InputError
 from common.problem.bands import bands
-from common.problem.model import Limits, Network
+from common.problem.model import Network
 from common.problem.parts import Part
+from common.problem.ranges import within
 from common.problem.regions import Regions
 from common.sets import Polytope
 
@@ -25,10 +26,10 @@ LAPS = 3000
 """For ever, the reach is followed for so many more steps, shared among the subsystems."""
 
 
-def _hard_box(rows: Limits, part: Part, regions: Regions) -> tuple[Array, Array]:
+def _hard_box(part: Part, regions: Regions) -> Array:
     """By step, the box around a subsystem's hard limits."""
+    rows, n = regions.limits(part), len(part.states)
     lower, upper = (bound[:-1] for bound in rows.box())
-    n = len(part.states)
     for block in (slice(0, n), slice(n, None)):
         for step in np.flatnonzero(~np.isfinite(upper - lower)[:, block].all(axis=1)):
             held = np.isfinite(rows.bound[step]) & rows.matrix[:, block].any(axis=1)
@@ -40,7 +41,7 @@ def _hard_box(rows: Limits, part: Part, regions: Regions) -> tuple[Array, Array]
                     continue
                 lower[step, block] = around.center - around.radius
                 upper[step, block] = around.center + around.radius
-    return lower, upper
+    return np.array([lower, upper])
 
 
 def widened(box: Array) -> Array:
@@ -54,9 +55,7 @@ def _reach(network: Network) -> list[Array]:
     allowed = []
     for model in models:
         hard, asked = np.array(model.limits.box()), widened(bands(model))
-        allowed.append(
-            np.clip([np.maximum(hard[0], asked[0]), np.minimum(hard[1], asked[1])], -_FAR, _FAR)
-        )
+        allowed.append(np.clip(within(hard, asked), -_FAR, _FAR))
     states = [(m.start.center, m.start.radius) for m in models]
     hulls = [np.array([[np.inf], [-np.inf]]).repeat(len(m.signals), axis=1) for m in models]
     for t in network.timeline.moves(h + LAPS // len(models)).tolist():
@@ -92,14 +91,8 @@ class Bounds:
         """`dense` gives the problem with no coupling dropped."""
         self.parts, self.regions = parts, regions
         self._reach = functools.cache(lambda: _reach(dense()))
-        self._hard = functools.cache(
-            lambda k: np.array(_hard_box(self._limits(k), parts[k], regions))
-        )
+        self._hard = functools.cache(lambda k: _hard_box(parts[k], regions))
         self.added: dict[int, Mask] = {}
-
-    def _limits(self, k: int) -> Limits:
-        part = self.parts[k]
-        return self.regions.limits(part.entries, part.place, len(part.states), len(part.inputs))
 
     def box(self, source: int, used: Mask, place: str) -> tuple[Array, Array]:
         """By step, the centre and the radius for the signals that are used."""
@@ -118,7 +111,8 @@ class Bounds:
 
     def limits(self, k: int) -> Table:
         """A subsystem's state set and input set, where they have gained a box."""
-        given, n, box, sets = self._limits(k), len(self.parts[k].states), self._reach()[k], {}
+        part, box, sets = self.parts[k], self._reach()[k], {}
+        given, n = self.regions.limits(part), len(part.states)
         for key, block, steps in (("state_set", slice(n), None), ("input_set", slice(n, None), -1)):
             if (added := self.added[k][block]).any():
                 axes, ends = np.eye(len(added))[added], box[:, block][:, added]

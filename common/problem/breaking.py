@@ -178,17 +178,11 @@ class _Loop:
 
     def within_steps(self, run: _Run, instants: Instants) -> _Run:
         """With its samples, as long as there is work left for them."""
-        steps, shape = self.steps[:-1], (len(self.steps) - 1, SAMPLES, len(instants.states))
-        self._spent += int(np.prod(shape))
+        steps = self.steps[:-1]
+        self._spent += len(steps) * SAMPLES * len(instants.states)
         if self._spent > _MOST_SAMPLES:
             return run
-        signals, pushed, samples = self._in_order(run), self.given(run, instants), np.empty(shape)
-        for step in np.unique(steps * instants.varies).tolist():
-            some = np.flatnonzero(steps * instants.varies == step)
-            now = signals[some].T
-            for sample in range(SAMPLES):
-                now = instants.advance(step, now, pushed[some].T)
-                samples[some, sample] = now[instants.states].T
+        samples = instants.samples(steps, self._in_order(run), self.given(run, instants))
         return run._replace(samples=samples)
 
     def _in_order(self, run: _Run) -> Array:

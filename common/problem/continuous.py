@@ -19,12 +19,7 @@ from common.problem.outline import Outline, method_of, negligible_of
 from common.problem.outline import outline as outline_of
 from common.problem.parts import Part
 from common.problem.polytopes import SolvedGeometry
-from common.problem.reader import (
-    Entering,
-    read,
-    read_errors,
-    with_own,
-)
+from common.problem.reader import Entering, read, read_errors, with_own
 from common.problem.regions import Regions
 from common.problem.series import Series, read_columns, with_forcing
 from common.sets import Zonotope
@@ -48,8 +43,6 @@ def discretize(outline: Outline, *, shares: bool = True) -> Discrete:
     formulas = requirements.read(outline)
     h = forever.listed_steps(outline) if formulas.timeline.is_endless else formulas.horizon
     outline = forever.written_out(outline, h) if formulas.timeline.is_endless else outline
-    if any("W" in entries for _, _, entries in outline.couplings):
-        raise InputError("W: expected only in a coupling of a problem that is already discrete")
     blocks = _blocks(outline, with_own(outline, h))
     errors = _blocks(outline, read_errors(outline, h))
     for k, part in enumerate(outline.parts):
@@ -135,12 +128,7 @@ class _Writer:
         self.parts, self.regions, self.negligible = parts, regions, negligible
         self.bounds, self.series, self.carriers = bounds, series, carriers
         self.columns = [read_columns(part, series, regions.horizon) for part in parts]
-        self.noise = [
-            regions.noise(
-                p.entries.get("disturbance_set"), f"{p.place}, disturbance_set", len(p.states)
-            )
-            for p in parts
-        ]
+        self.noise = [regions.disturbance(part) for part in parts]
         self.couplings: list[Table] = []
         self.dropped: list[Dropped] = []
 

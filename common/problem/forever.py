@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 from common.arrays import Table
-from common.errors import InputError, brief
+from common.errors import InputError
 from common.problem import values
 from common.problem.outline import Outline, is_between_steps
 from common.problem.parts import Part
-from common.problem.series import ShortSeriesError, read_series
+from common.problem.series import Series, ShortSeriesError, read_series, repeating
 from common.stl.lasso import recurrence
 from common.stl.syntax import Node, Temporal, nodes
 from common.timeline import Timeline
@@ -30,9 +30,7 @@ _SHORTEST_TRANSIENT = 10
 
 def is_forever(document: Table, roots: Iterable[Node]) -> bool:
     """Whether the problem says so, by its key or by a window that ends at `inf`."""
-    given = document.get("forever")
-    if given is not None and not isinstance(given, bool):
-        raise InputError(f"forever: expected true or false, found {brief(given)}")
+    given = values.flag(document["forever"], "forever") if "forever" in document else None
     endless = [n for root in roots for n in nodes(root) if isinstance(n, Temporal) and n.endless]
     if endless and given is False:
         raise InputError(f"forever: it is false, but `{endless[0].text}` has no end")
@@ -101,6 +99,14 @@ def check_loop(outline: Outline, loop: Timeline) -> None:
         raise InputError(
             f"loop: the problem does not repeat every {loop.period} steps from step {loop.start}"
         )
+
+
+def with_series(outline: Outline, timeline: Timeline) -> tuple[Outline, dict[str, Series]]:
+    """The outline and its series, in the form in which they are read over this timeline."""
+    series = read_series(outline)
+    if not timeline.is_endless:
+        return outline, series
+    return written_out(outline, timeline.horizon), repeating(series, period_of(outline.document))
 
 
 def written_out(outline: Outline, horizon: int) -> Outline:

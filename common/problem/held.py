@@ -10,16 +10,16 @@ from common.arrays import Array, Indices, Mask, apply, block_diagonal, runs_of, 
 from common.problem.bounds import LAPS, widened
 from common.problem.component import StepMaps
 from common.problem.island import Island
+from common.problem.merging import in_a_row
 from common.problem.model import Dropped, SharedNoise
 from common.problem.parts import Part
 from common.problem.ranges import Steps, center_and_radius, hull, times, within
+from common.problem.regions import Noise
 from common.problem.remainder import SMALL, Remainder, Room
 from common.sets import Zonotope
 from common.stl.syntax import Signal
 from common.timeline import Timeline
 
-Noise = tuple[Array, Array, Array]
-"""A disturbance set: its centres by step, its generators by step, and their rounding."""
 _WORTH_SHARING = 0.05
 """The share of some state's disturbance from which a source's keeps its own generators."""
 
@@ -44,10 +44,6 @@ class Member(NamedTuple):
         return center, np.pad(self.start.radius, (0, len(center) - n))
 
 
-def _in_a_row(series: list[Array]) -> Array:
-    return side_by_side([own[:, None] for own in series])[:, 0]
-
-
 class HeldIsland:
     """An island's discrete gain, error and disturbance, from which couplings may be dropped.
 
@@ -63,8 +59,8 @@ class HeldIsland:
         points = runs_of([m.part.points * len(m.part.enclosed) for m in own], island.n)
         self._rows = {k: np.append(island.rows[k], points[at]) for at, k in enumerate(island.rows)}
         self._hard = np.concatenate([member.hard for member in own], axis=2)
-        middle = _in_a_row([member.noise[0] for member in own])
-        reach = _in_a_row([np.abs(m.noise[1]).sum(axis=2) + m.noise[2] for m in own])
+        middle = in_a_row([member.noise[0] for member in own])
+        reach = in_a_row([np.abs(m.noise[1]).sum(axis=2) + m.noise[2] for m in own])
         self._remainder = Remainder(island, held.remainder, middle, reach)
 
         self.gain, self.error = held.rows[..., :width], held.error[..., :width]

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from common.arrays import Array, block_diagonal, side_by_side
+from common.arrays import Array, block_diagonal
 from common.problem import links, values
 from common.problem.given import with_given_law
+from common.problem.merging import in_a_row
 from common.problem.model import Limits, Model, Sensor
 from common.problem.parts import Part
 from common.problem.regions import Regions
@@ -84,7 +85,7 @@ def _sensor(model: Model, part: Part, regions: Regions) -> Sensor | None:
     return Sensor(
         (*own.outputs, *(label for link in part.links for label in link.labels)),
         np.vstack(rows),
-        side_by_side([center[:, None] for center in centers])[:, 0],
+        in_a_row(centers),
         block_diagonal(generators),
         np.concatenate(rounding),
         (0,) * len(own.C) + tuple([link.delay for link in part.links for _ in link.names]),

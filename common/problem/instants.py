@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
-from common.arrays import Array, at, runs_of
+from common.arrays import Array, Indices, at, runs_of
 from common.problem.exponential import exponential
-from common.problem.forever import period_of, written_out
+from common.problem.forever import with_series
 from common.problem.model import Network, limit_text
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import read_errors, with_own
 from common.problem.regions import Regions
-from common.problem.series import read_noise, read_series, repeating
+from common.problem.series import read_noise
 from common.stl.intervals import by_samples
 from common.stl.robustness import robustness, values_of, weakest
 from common.stl.syntax import Node, Signal, atoms, conjuncts
@@ -32,11 +32,8 @@ class Instants:
 
     def __init__(self, network: Network) -> None:
         self.network, models, h = network, network.models, network.horizon
-        given = outline(network.source or network.document)
-        series, self._dt = read_series(given), given.dt or 0.0
-        if network.timeline.is_endless:
-            series, given = repeating(series, period_of(given.document)), written_out(given, h)
-        sets = Regions(SolvedGeometry(), h)
+        given, series = with_series(outline(network.source or network.document), network.timeline)
+        self._dt, sets = given.dt or 0.0, Regions(SolvedGeometry(), h)
         self.noises = [read_noise(part, sets, series) for part in given.parts]
         self.first = np.cumsum([0, *(len(model.signals) for model in models)])
         self.rows = runs_of([len(model.own_states) for model in models])
@@ -89,16 +86,21 @@ class Instants:
     def center(self, t: int) -> Array:
         return np.concatenate([at(center, t) for center, _, _ in self.noises])
 
-    def central(self, signals: Array) -> Array:
-        """By step and sample, the states within each step of a run with central disturbances."""
-        steps = range(len(signals) - 1)
-        found = np.empty((len(signals) - 1, SAMPLES, len(self.states)))
-        for some in ([t] for t in steps) if self.varies else [list(steps)]:
-            now, pushed = signals[some].T, np.array(list(map(self.center, some))).T
+    def samples(self, steps: Indices, signals: Array, disturbances: Array) -> Array:
+        """By step and sample, the states within each step of a run that takes these steps."""
+        found, steps = np.empty((len(steps), SAMPLES, len(self.states))), steps * self.varies
+        for step in np.unique(steps).tolist():
+            some = np.flatnonzero(steps == step)
+            now = signals[some].T
             for sample in range(SAMPLES):
-                now = self.advance(some[0], now, pushed)
+                now = self.advance(step, now, disturbances[some].T)
                 found[some, sample] = now[self.states].T
         return found
+
+    def central(self, signals: Array) -> Array:
+        """The `samples` of a run with central disturbances."""
+        steps = np.arange(len(signals) - 1)
+        return self.samples(steps, signals, np.array([self.center(t) for t in steps.tolist()]))
 
     def formulas(self) -> Iterator[tuple[str, Node, Callable[[Signal], Signal]]]:
         """Each with its owners' names, and the map from its signals to the network's."""

@@ -34,7 +34,7 @@ class Merged(NamedTuple):
         return whole
 
 
-def _in_a_row(series: list[Array]) -> Array:
+def in_a_row(series: list[Array]) -> Array:
     """Series of vectors, joined."""
     return side_by_side([own[:, None] for own in series])[:, 0]
 
@@ -53,7 +53,7 @@ def _merged_sensor(models: list[Model]) -> Sensor | None:
     return Sensor(
         (),
         block_diagonal([own.C for own in sensors]),
-        _in_a_row([own.noise_center for own in sensors]),
+        in_a_row([own.noise_center for own in sensors]),
         block_diagonal([own.noise_generators for own in sensors]),
         np.concatenate([own.rounding for own in sensors]),
     )
@@ -119,7 +119,7 @@ def merged(models: Sequence[Model], members: Sequence[int]) -> Merged:
         timeline=own[0].timeline,
         dynamics=dynamics,
         start=Zonotope(np.concatenate([model.start.center for model in own]), start),
-        noise_center=_in_a_row([model.noise_center for model in own]),
+        noise_center=in_a_row([model.noise_center for model in own]),
         noise_generators=noise,
         set_rounding=np.hstack([model.set_rounding for model in own]),
         limits=Limits(np.zeros((0, width)), np.zeros((h + 1, 0)), 0),

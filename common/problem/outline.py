@@ -74,8 +74,7 @@ def method_of(document: Table) -> str:
 def is_between_steps(document: Table) -> bool:
     """Whether its guarantee holds at every instant, as it does under `zoh` unless it says not."""
     is_held = method_of(document) == "zoh"
-    if not isinstance(given := document.get("between_steps", is_held), bool):
-        raise InputError(f"between_steps: expected true or false, found {brief(given)}")
+    given = values.flag(document.get("between_steps", is_held), "between_steps")
     if given and not is_held:
         raise InputError(
             "between_steps: only a model in continuous time says what happens there; expected "

@@ -9,7 +9,7 @@ import numpy as np
 
 from common.arithmetic import gamma
 from common.arrays import Array, Indices, Table, side_by_side
-from common.errors import InputError, brief
+from common.errors import InputError
 from common.problem import forever, hidden, links, requirements, values
 from common.problem.between import Between
 from common.problem.costs import read_cost
@@ -72,23 +72,17 @@ def read_wiring(outline: Outline, geometry: Geometry, loop: Timeline | None = No
     given, h = outline, formulas.horizon
     outline = forever.written_out(outline, h) if formulas.timeline.is_endless else outline
     parts = outline.parts
-    gains = _summed(outline, read_couplings(outline, h))
+    gains = _summed(outline, (with_own if is_continuous else read_couplings)(outline, h))
     errors = _summed(outline, read_errors(outline, h))
     held, sets = None, Regions(geometry, h)
     if is_continuous:
-        gains = entering_with_own(outline, h)
         held = Between(outline, gains, errors, formulas, sets)
-        outline, (gains, errors) = replace(outline, parts=(parts := held.parts)), held.matrices()
+        parts, (gains, errors) = held.parts, held.matrices()
+        outline = replace(outline, parts=parts)
+        pairs = zip(parts, given.parts, strict=True)
+        as_given = tuple(replace(new, entries=old.entries) for new, old in pairs)
         formulas = requirements.read(
-            replace(
-                given,
-                parts=tuple(
-                    replace(new, entries=old.entries)
-                    for new, old in zip(parts, given.parts, strict=True)
-                ),
-            ),
-            formulas.timeline,
-            between=True,
+            replace(given, parts=as_given), formulas.timeline, between=True
         )
     dynamics = {k: own.pop(k) for k, own in enumerate(gains) if k in own}
 
@@ -103,12 +97,6 @@ def read_wiring(outline: Outline, geometry: Geometry, loop: Timeline | None = No
     for own, bounds in zip(gains, errors, strict=True):
         own |= {source: 0 * error[:1] for source, error in bounds.items() if source not in own}
     return Wiring(outline, formulas, gains, errors, own_dynamics, copied, held, sets)
-
-
-def _is_guarded(part: Part) -> bool:
-    if not isinstance(given := part.entries.get("guarded", False), bool):
-        raise InputError(f"{part.place}, guarded: expected true or false, found {brief(given)}")
-    return given
 
 
 def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
@@ -141,7 +129,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 noise_center=noise[0],
                 noise_generators=noise[1],
                 set_rounding=np.array([np.zeros(n) + start.rounding, noise[2][:n]]),
-                limits=regions.limits(entries, place, n, m),
+                limits=regions.limits(part),
                 seen=seen[k],
                 sources=tuple(gains[k]),
                 inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.hidden, 0)),
@@ -154,7 +142,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 inflow_error=side_by_side(doubts) if doubts else None,
                 plan_widens_tubes=k in plan_widens_tubes,
                 shared=tuple(shared),
-                guarded=_is_guarded(part),
+                guarded=values.flag(entries.get("guarded", False), f"{place}, guarded"),
             )
         )
         if part.hidden or "law" in entries:
@@ -196,10 +184,10 @@ def _with_shared_noise(
     model: Model, source: int, ends: tuple[Part, Part], given: Any, regions: Regions
 ) -> Model:
     """Under a contract the further generators move freely; in a view, with the source's own."""
-    n, theirs = len(ends[1].states), ends[1].entries.get("disturbance_set")
+    n = len(ends[1].states)
     W = values.array(given, f"{_place(*ends)}, W", (len(ends[0].states), n))
     W = hidden.with_hidden_rows(W[None], ends[0])[0]
-    _, generators, rounding = regions.noise(theirs, f"{ends[1].place}, disturbance_set", n)
+    _, generators, rounding = regions.disturbance(ends[1])
     columns = model.noise_generators.shape[2] + np.arange(generators.shape[2])
     rounding = np.abs(W) @ (rounding + gamma(n) * np.abs(generators).sum(axis=2).max(axis=0))
     return replace(
@@ -274,18 +262,12 @@ def _summed(outline: Outline, entering: Entering) -> list[dict[int, Array]]:
 
 
 def with_own(outline: Outline, steps: int) -> Entering:
-    """The couplings, and then each subsystem's own `[A B]`."""
-    yield from read_couplings(outline, steps)
-    yield from (
-        (k, k, read_dynamics(part, steps), part.delay) for k, part in enumerate(outline.parts)
-    )
-
-
-def entering_with_own(outline: Outline, steps: int) -> list[dict[int, Array]]:
-    """For each subsystem by source, itself among them, over all their signals."""
+    """The couplings, and then each subsystem's own `[A B]`, of a problem to be discretized."""
     if any("W" in entries for _, _, entries in outline.couplings):
         raise InputError("W: expected only in a coupling of a problem that is already discrete")
-    return _summed(outline, with_own(outline, steps))
+    yield from read_couplings(outline, steps)
+    for k, part in enumerate(outline.parts):
+        yield k, k, read_dynamics(part, steps), part.delay
 
 
 def _place(target: Part, source: Part) -> str:

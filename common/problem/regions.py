@@ -18,6 +18,8 @@ from common.sets import Enclosure, Polytope, Zonotope, box_rows, facets
 _KINDS = (("lower", "upper"), ("H", "h"), ("center", "generators"))
 _KEYS = tuple(key for kind in _KINDS for key in kind)
 _T = TypeVar("_T")
+Noise = tuple[Array, Array, Array]
+"""A disturbance set: its centres by step, its generators by step, and their rounding."""
 
 
 class Geometry(Protocol):
@@ -117,7 +119,7 @@ class Regions:
             self._zonotopes[key] = self.enclosures[key][1].zonotope(polytope)
         return self._zonotopes[key]
 
-    def noise(self, entries: Any, place: str, n: int) -> tuple[Array, Array, Array]:
+    def noise(self, entries: Any, place: str, n: int) -> Noise:
         """The series of a disturbance set's centres and generators, and its greatest rounding."""
         if entries is None:
             return np.zeros((1, n)), np.zeros((1, n, 0)), np.zeros(n)
@@ -131,8 +133,14 @@ class Regions:
         rounding = np.max([np.zeros(n) + region.rounding for region in sets], axis=0)
         return np.array([region.center for region in sets]), generators, rounding
 
-    def limits(self, entries: Table, place: str, n: int, m: int) -> Limits:
+    def disturbance(self, part: Part) -> Noise:
+        """A subsystem's `disturbance_set`."""
+        place = f"{part.place}, disturbance_set"
+        return self.noise(part.entries.get("disturbance_set"), place, len(part.states))
+
+    def limits(self, part: Part) -> Limits:
         """A subsystem's state set and input set as one table of rows."""
+        entries, place, n, m = part.entries, part.place, len(part.states), len(part.inputs)
         key = id(entries.get("state_set")), id(entries.get("input_set")), n, m
         if key not in self._limits:
             h, noted = self.horizon, len(self.notes)

@@ -10,7 +10,7 @@ from common.errors import InputError, brief, suggest
 from common.problem import values
 from common.problem.outline import Outline
 from common.problem.parts import Part
-from common.problem.regions import Regions
+from common.problem.regions import Noise, Regions
 from common.sheets.table import Keys
 from common.timeline import Timeline
 
@@ -101,9 +101,7 @@ def read_columns(part: Part, series: dict[str, Series], h: int) -> dict[str, Arr
     }
 
 
-def with_forcing(
-    noise: tuple[Array, Array, Array], part: Part, series: dict[str, Series], h: int
-) -> tuple[Array, Array, Array]:
+def with_forcing(noise: Noise, part: Part, series: dict[str, Series], h: int) -> Noise:
     """A disturbance's centres, generators and rounding, with the series and their errors added."""
     center, generators, rounding = noise
     for name, column in read_columns(part, series, h).items():
@@ -119,8 +117,6 @@ def with_forcing(
     return center, generators, rounding
 
 
-def read_noise(part: Part, sets: Regions, series: dict[str, Series]) -> tuple[Array, Array, Array]:
+def read_noise(part: Part, sets: Regions, series: dict[str, Series]) -> Noise:
     """A subsystem's disturbance, with its series."""
-    given = part.entries.get("disturbance_set")
-    noise = sets.noise(given, f"{part.place}, disturbance_set", len(part.states))
-    return with_forcing(noise, part, series, sets.horizon) if "E" in part.entries else noise
+    return with_forcing(sets.disturbance(part), part, series, sets.horizon)

@@ -19,14 +19,14 @@ from common.errors import InputError
 from common.problem.build import build, with_timeline
 from common.problem.excerpt import uncoupled_part
 from common.problem.exponential import exponential
-from common.problem.forever import period_of, written_out
+from common.problem.forever import with_series
 from common.problem.island import connected
 from common.problem.model import Model, Network
 from common.problem.outline import outline
 from common.problem.polytopes import SolvedGeometry
 from common.problem.reader import with_own
 from common.problem.regions import Regions
-from common.problem.series import read_columns, read_series, repeating, series_tables
+from common.problem.series import read_columns, series_tables
 from common.sets import Enclosure, Polytope
 from common.stl.syntax import Atom
 
@@ -62,13 +62,10 @@ class Stated:
         """Under an exact hold, by target and source, how states enter the states' derivatives."""
         regions = Regions(SolvedGeometry(), h)
         if self.series or self._method != "none":
-            given = outline(document)
-            series, self._dt = read_series(given), given.dt or 0.0
-            if plant.timeline.is_endless:
-                series, given = repeating(series, period_of(document)), written_out(given, h)
+            given, series = with_series(outline(document), plant.timeline)
+            self._dt = given.dt or 0.0
             for part in (given.parts[k] for k in members):
-                own = part.entries.get("disturbance_set")
-                self._sets.append(regions.noise(own, part.place, len(part.states))[1])
+                self._sets.append(regions.disturbance(part)[1])
                 columns = read_columns(part, series, h).items()
                 strays = {name: E * series[name].over(h, "")[1][:, None] for name, E in columns}
                 self._strays.append({name: _least(own) for name, own in strays.items()})

@@ -59,6 +59,13 @@ def text(value: Any, place: str) -> str:
     return unicodedata.normalize("NFC", value)
 
 
+def flag(value: Any, place: str) -> bool:
+    """True or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"{place}: expected true or false, found {brief(value)}")
+    return value
+
+
 def name(value: Any, place: str) -> str:
     """A name: one line of visible text."""
     result = text(value, place)

@@ -161,11 +161,10 @@ class Between:
             place = f"{part.place}, with the points that between_steps = true adds"
             limits.SIGNALS.check(len(part.signals), place)
         self._known, self._islands = dict[object, StepMaps](), list[HeldIsland]()
+        kind = LegacyHeldIsland if grid.legacy else HeldIsland
         for island in islands:
             numbers = self._step_maps(island, grid, members)
-            held = (LegacyHeldIsland if grid.legacy else HeldIsland)(
-                island, numbers, members, self._timeline
-            )
+            held = kind(island, numbers, members, self._timeline)
             self._islands.append(held)
             if self._negligible and len(island.members) > 1:
                 held.drop(self._negligible)

@@ -49,7 +49,9 @@ def uncoupled_part(network: Network, members: Sequence[int]) -> Network:
     if len(members) == len(network.models):
         return network
     place = {k: position for position, k in enumerate(members)}
-    spans = [_renumbered(span, place) for span in network.spans if _is_among(span, place)]
+    # A formula that reads no signal goes with the first subsystem.
+    among = (span for span in network.spans if min(span.root.owners, default=0) in place)
+    spans = [_renumbered(span, place) for span in among]
     dropped = [
         replace(own, target=place[own.target], source=place[own.source])
         for own in network.dropped
@@ -59,11 +61,6 @@ def uncoupled_part(network: Network, members: Sequence[int]) -> Network:
     return replace(
         network, models=models, spans=tuple(spans), dropped=tuple(dropped), whole=(network, members)
     )
-
-
-def _is_among(span: Span, members: Collection[int]) -> bool:
-    """A formula that reads no signal goes with the first subsystem."""
-    return min(span.root.owners, default=0) in members
 
 
 def _renumbered(span: Span, place: Mapping[int, int]) -> Span:

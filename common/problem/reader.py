@@ -1,6 +1,5 @@
 """From a discrete-time problem's outline to its validated models."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -44,17 +43,11 @@ class Wiring(NamedTuple):
 
     def seen(self) -> list[Indices]:
         """Each subsystem's signals that some coupling's matrix does not ignore."""
-        patterns: list[set[tuple[int, bytes]]] = [set() for _ in self.outline.parts]
+        used = [np.zeros(len(part.signals), bool) for part in self.outline.parts]
         for incoming in self.gains + self.errors:
             for source, gain in incoming.items():
-                patterns[source].add((gain.shape[2], gain.astype(bool).tobytes()))
-        columns = functools.cache(_columns)
-        return [columns(frozenset(own)) for own in patterns]
-
-
-def _columns(patterns: frozenset[tuple[int, bytes]]) -> Indices:
-    used = [np.frombuffer(entries, bool).reshape(-1, width) for width, entries in patterns]
-    return np.flatnonzero(np.concatenate(used).any(axis=0)) if used else np.zeros(0, np.intp)
+                used[source] |= gain.any(axis=(0, 1))
+        return [own.nonzero()[0] for own in used]
 
 
 def read(outline: Outline, geometry: Geometry, loop: Timeline | None = None) -> Network:

@@ -181,9 +181,9 @@ def _read(
     shared: dict[object, OwnFormula | None] = {}
     formulas = []
     for pieces, part in zip(own, parts, strict=True):
-        if (kind := (*pieces, _width(part), part.enclosed, part.held)) not in shared:
+        if (kind := (*pieces, len(part.signals), part.enclosed, part.held)) not in shared:
             part_of = (lambda _, part=part: part) if between else None
-            shared[kind] = _own_formula(pieces, _width(part), timeline, part_of)
+            shared[kind] = _own_formula(pieces, len(part.signals), timeline, part_of)
         formulas.append(shared[kind])
 
     def lasting() -> list[Form]:
@@ -206,10 +206,6 @@ def _read(
         series,
         lasting,
     )
-
-
-def _width(part: Part) -> int:
-    return len(part.signals)
 
 
 def _check_courses(root: Node, place: str, horizon: int) -> None:
@@ -237,7 +233,8 @@ def _horizon(outline: Outline, written: list[tuple[Node, str]]) -> int:
 
 def _within_limits(outline: Outline, written: list[tuple[Node, str]], horizon: int) -> int:
     limits.HORIZON.check(horizon, "horizon")
-    limits.NETWORK_SIZE.check((horizon + 1) * sum(map(_width, outline.parts)), "the problem")
+    signals = sum(len(part.signals) for part in outline.parts)
+    limits.NETWORK_SIZE.check((horizon + 1) * signals, "the problem")
     for root, place in written:
         limits.UNROLLED.check(unrolled_size(root, horizon), place)
     return horizon
@@ -286,25 +283,19 @@ def _own_formula(
 
 
 def _spans(
-    roots: list[Node],
-    parts: tuple[Part, ...],
-    timeline: Timeline,
-    part_of: _PartOf | None,
+    roots: list[Node], parts: tuple[Part, ...], timeline: Timeline, part_of: _PartOf | None
 ) -> tuple[tuple[Span, ...], list[Array]]:
     rows: list[list[Array]] = [[] for _ in parts]
     spans = []
     for root in roots:
         fields, shares = _forms(root, timeline, part_of), []
         for atom in fields["atoms"]:
-            mine = {owner: np.zeros(_width(parts[owner])) for owner in sorted(atom.owners)}
+            mine = {owner: np.zeros(len(parts[owner].signals)) for owner in sorted(atom.owners)}
             for (owner, position), coefficient in atom.terms.items():
                 mine[owner][position] = coefficient
             shares.append(tuple((owner, len(rows[owner])) for owner in mine))
             for owner, row in mine.items():
                 rows[owner].append(row)
         spans.append(Span(shares=tuple(shares), **fields))
-    none = functools.cache(lambda width: np.zeros((0, width)))
-    return tuple(spans), [
-        np.array(mine) if mine else none(_width(part))
-        for mine, part in zip(rows, parts, strict=True)
-    ]
+    pairs = zip(rows, parts, strict=True)
+    return tuple(spans), [np.array(mine).reshape(-1, len(part.signals)) for mine, part in pairs]

@@ -28,35 +28,21 @@ def model_likeness(model: Model) -> Hashable:
 def stacked_models(models: Sequence[Model]) -> Model:
     """Its names are the first one's."""
     first = models[0]
-    return Model(
-        name=first.name,
-        states=first.states,
-        inputs=first.inputs,
-        timeline=first.timeline,
+    center = piled(m.start.center for m in models)
+    return replace(
+        first,  # with a sensor, a model error or a given law it is stacked alone
         dynamics=piled(m.dynamics for m in models),
-        start=Zonotope(
-            piled(m.start.center for m in models), piled(m.start.generators for m in models)
-        ),
+        start=Zonotope(center, piled(m.start.generators for m in models)),
         noise_center=piled(m.noise_center for m in models),
         noise_generators=piled(m.noise_generators for m in models),
         set_rounding=piled(m.set_rounding for m in models),
         limits=replace(first.limits, bound=piled(m.limits.bound for m in models)),
-        seen=first.seen,
-        sources=first.sources,
         inflow=piled(m.inflow for m in models),
-        formula=first.formula,
-        shares=first.shares,
         cost=None,  # stacked programs have no cost
-        templates=first.templates,
-        sensor=first.sensor,  # with any of these it is stacked alone
-        inflow_error=first.inflow_error,
-        plan_widens_tubes=first.plan_widens_tubes,
-        magnitude_origin=first.magnitude_origin,
-        inflow_origin=first.inflow_origin,
-        hidden=first.hidden,
-        between=first.between,
-        recall=first.recall,
-        law=first.law,
+        state_outputs=(),
+        copies=(),
+        shared=(),
+        guarded=False,
     )
 
 

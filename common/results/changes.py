@@ -7,7 +7,7 @@ neighbour's matrix under an exact hold, can reach any subsystem.
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
@@ -119,7 +119,7 @@ class Changes:
     def to_deploy(self, network: Network, answer: Answer) -> list[str]:
         """The subsystems whose exported controllers would differ from the earlier ones."""
         entries = {m.name: entry for m, entry in zip(network.models, answer.entries, strict=False)}
-        names = [name for name in entries if network.models[network.index[name]].inputs]
+        names = [m.name for m in network.models if m.inputs and m.name in entries]
         decode, before = msgspec.json.Decoder(_Law).decode, self.earlier.entries
         alike = {
             name
@@ -162,14 +162,11 @@ def _reached(was: _Controllers, now: _Controllers) -> set[str]:
         is_same = was.stored.entries[j] == now.stored.entries[k]
         if not is_same or _numbers(old, old.models[j]) != _numbers(new, new.models[k]):
             edited.add(name)
-    pushed = edited.union(m.name for m in new.models if _hears(new, m, edited))
+    hearing = (m for m in new.models if any(new.models[j].name in edited for j in m.sources))
+    pushed = edited.union(model.name for model in hearing)
     decode = msgspec.json.Decoder(_Viewing).decode
     return pushed.union(
         model.name
         for model, entry in zip(new.models, now.stored.entries, strict=True)
         if model.guarded or not pushed.isdisjoint(decode(entry).view)
     )
-
-
-def _hears(network: Network, model: Model, names: Collection[str]) -> bool:
-    return any(network.models[j].name in names for j in model.sources)

@@ -47,8 +47,7 @@ def _earlier(entries: Iterable[bytes], problem: bytes, head: Table) -> Earlier:
 
 
 def earlier_of(heading: Heading, answer: Answer) -> Earlier:
-    head = head_of(heading, answer._replace(entries=[]))
-    return _earlier(answer.entries, msgspec.json.encode(heading.problem), head)
+    return _earlier(answer.entries, msgspec.json.encode(heading.problem), head_of(heading, answer))
 
 
 def read_earlier(path: PathLike) -> Earlier:

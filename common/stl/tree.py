@@ -73,13 +73,9 @@ class Tree:
 
     def select(self, merit: Sequence[float]) -> Logic:
         """The leaves needed when each disjunction takes its child of greatest merit."""
-        count = len(self.atom)
-        needed = {count + len(self.gates) - 1}
-        for index in reversed(range(len(self.gates))):
-            every, children = self.gates[index]
-            if count + index in needed:
-                needed.update(children if every else [max(children, key=merit.__getitem__)])
-        return tuple(sorted(vertex for vertex in needed if vertex < count))
+        gates, by_merit = enumerate(self.gates, len(self.atom)), merit.__getitem__
+        chosen = {gate: max(below, key=by_merit) for gate, (every, below) in gates if not every}
+        return tuple(sorted(self.needs(chosen)[0]))
 
 
 def unrolled_size(root: Node, horizon: int) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 from common.arrays import Array, Indices, Mask
 from common.channels import Entry, fixed_generators, fixed_radius
 from common.problem.model import Limits, Model, Network, OwnFormula
+from common.problem.stacking import piled
 
 
 def signal_scales(network: Network) -> list[Array]:
@@ -85,8 +86,7 @@ def stacked_radii(models: Sequence[Model], entry: Entry) -> Array:
 
 
 def _stacked_abs(arrays: Iterable[Array]) -> Array:
-    sizes: Array = np.abs(np.array(list(arrays)))
-    return sizes
+    return np.abs(piled(arrays))
 
 
 def _thresholds(formula: OwnFormula, level: float) -> tuple[Array, Array]:

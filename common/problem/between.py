@@ -78,11 +78,9 @@ def _to_enclose(
         replace(part, enclosed=tuple(sorted(own)), held=tuple(sorted(inputs)))
         for part, own, inputs in zip(outline.parts, enclosed, copied, strict=True)
     ]
-    return (
-        parts,
-        np.concatenate([[], *(island.eigenvalues for island in curved)]),
-        max((degrees[k, state] for k, own in enumerate(enclosed) for state in own), default=0),
-    )
+    rates = np.concatenate([[], *(island.eigenvalues for island in curved)])
+    degree = max((degrees[k, state] for k, own in enumerate(enclosed) for state in own), default=0)
+    return parts, rates, degree
 
 
 def _hard_box(part: Part, given: Limits) -> Array:
@@ -141,12 +139,7 @@ class Between:
         self._rooms = defaultdict(Room, rooms(forms, [own.at_the_start() for own in members]))
         grid = grid_for(rates, degree, legacy=outline.legacy)
         excess = self._hold(islands, members, grid)
-        has_model_errors = any(len(own) > 0 for own in errors)
-        if (
-            1 < excess < _WORTH_REFINING
-            and not formulas.timeline.is_endless
-            and not has_model_errors
-        ):
+        if 1 < excess < _WORTH_REFINING and not formulas.timeline.is_endless and not any(errors):
             self._hold(islands, members, refined(grid, rates, excess))
         self._island = {k: held for held in self._islands for k in held.island.members}
         self.dropped = tuple(own for held in self._islands for own in held.dropped)

@@ -66,9 +66,8 @@ def _reach(network: Network) -> list[Array]:
             hull[:] = np.minimum(hull[0], ends[0]), np.maximum(hull[1], ends[1])
             now.append(np.array([ends[1] + ends[0], ends[1] - ends[0]]) / 2)
         for k, model in enumerate(models):
-            center, radius = np.hstack(
-                [now[k], *(now[j][:, models[j].seen] for j in model.sources)]
-            )
+            entering = [now[j][:, models[j].seen] for j in model.sources]
+            center, radius = np.hstack([now[k], *entering])
             gain = np.hstack([at(model.dynamics, t), at(model.inflow, t)])
             noise = np.abs(at(model.noise_generators, t)).sum(axis=1)
             if model.inflow_error is not None:
@@ -120,9 +119,8 @@ class Bounds:
                 for bound in given.bound[:steps]:
                     own = np.isfinite(bound) & given.matrix[:, block].any(axis=1)
                     H = np.vstack([given.matrix[own, block], axes, 0.0 - axes])
-                    listed.append(
-                        {"H": H.tolist(), "h": np.r_[bound[own], ends[1], -ends[0]].tolist()}
-                    )
+                    h = np.r_[bound[own], ends[1], -ends[0]]
+                    listed.append({"H": H.tolist(), "h": h.tolist()})
                 sets[key] = listed[0] if all(own == listed[0] for own in listed) else listed
         return sets
 

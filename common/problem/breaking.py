@@ -140,9 +140,8 @@ class _Loop:
             for values, step in zip(center, self.steps.tolist(), strict=True):
                 values -= np.abs(forms @ generators).sum(axis=1)
                 step = min(step, model.horizon - 1)
-                generators = np.hstack(
-                    [at(self.transition, step) @ generators, at(self.fresh, step)]
-                )
+                carried = at(self.transition, step) @ generators
+                generators = np.hstack([carried, at(self.fresh, step)])
             return np.asarray(center)
         entered = np.zeros(len(forms))
         for values in center:
@@ -238,10 +237,8 @@ class _Loop:
         values = run.signals @ own.rows.T + bound
         values[-1, on_inputs] = np.inf
         if run.samples is not None:  # an interval has the looser of its ends' limits
-            models, places = self.network.models, self.whole.signals.values()
-            states = np.concatenate(
-                [p[: len(m.own_states)] for m, p in zip(models, places, strict=True)]
-            )
+            pairs = zip(self.network.models, self.whole.signals.values(), strict=True)
+            states = np.concatenate([places[: len(m.own_states)] for m, places in pairs])
             within = (run.samples @ own.rows[:, states].T).min(axis=1)
             within = np.where(on_inputs, np.inf, within + np.maximum(bound[1:], bound[:-1]))
             values[1:] = np.minimum(values[1:], within)
@@ -253,10 +250,8 @@ class _Loop:
         pairs = zip(self.steps[:-1], run.coordinates, strict=False)
         pushes, subsystems = np.array([self._push(*pair) for pair in pairs]), {}
         given = self.given(run, instants) if instants else None
-        counts = [len(model.own_states) for model in self.network.models]
-        for k, (model, own) in enumerate(
-            zip(self.stated.plant.models, runs_of(counts), strict=True)
-        ):
+        runs = runs_of([len(model.own_states) for model in self.network.models])
+        for k, (model, own) in enumerate(zip(self.stated.plant.models, runs, strict=True)):
             rows = self.whole.signals[k][: self.network.models[k].n]
             places, start = self.stated.places(k)[: len(rows)], model.start.center.copy()
             disturbance = np.zeros((len(pushes), model.n))

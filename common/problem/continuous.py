@@ -60,11 +60,8 @@ def discretize(outline: Outline, *, shares: bool = True) -> Discrete:
             for k, own in enumerate(top["subsystem"])
         ]
         defaults = _unheld(top.get("defaults", {}))
-        return top | {
-            "defaults": defaults,
-            "subsystem": tables,
-            "coupling": writer.couplings,
-        }, writer
+        held = {"defaults": defaults, "subsystem": tables, "coupling": writer.couplings}
+        return top | held, writer
 
     bounds = Bounds(
         outline.parts, regions, lambda: read(outline_of(written(0)[0]), regions.geometry)
@@ -113,6 +110,10 @@ def _plain(series: Array) -> Any:
     return (series[0] if len(series) == 1 else series).tolist()
 
 
+def _nonzero(matrices: dict[str, Array]) -> Table:
+    return {key: _plain(series) for key, series in matrices.items() if series.any()}
+
+
 class _Writer:
     """Turns discrete blocks back into a document's tables."""
 
@@ -139,48 +140,39 @@ class _Writer:
         center, radius = np.zeros((h, n)), np.zeros((h, n))
         columns: dict[str, Array] = {}
         for source, block in row.items():
-            split = len(self.parts[source].states)
+            theirs, usual = self.parts[source], part.delay * (source == k)
+            split = len(theirs.states)
             gain, carrier = block[:, :, :-split], block[:, :, -split:]
             center += (carrier @ self.noise[source][0][..., None])[..., 0]
             error, doubt = np.split(errors.get(source, 0 * block[:1]), [-split], axis=2)
             for name, column in self.columns[source].items():
                 columns[name] = columns.get(name, 0.0) + apply(carrier, column)
             if doubt.any():
-                middle, generators, _ = with_forcing(
-                    self.noise[source], self.parts[source], self.series, h
-                )
+                middle, generators, _ = with_forcing(self.noise[source], theirs, self.series, h)
                 radius += apply(doubt, np.abs(middle) + np.abs(generators).sum(axis=2))
-            theirs, usual = self.parts[source], part.delay * (source == k)
             self._add_delayed(part, theirs, gain, error, usual)
             kept = np.r_[:split, _inputs(theirs, usual)]
             gain, error = gain[..., kept], error[..., kept]
             doubts = {"A_error": error[:, :, :split], "B_error": error[:, :, split:]}
             if source == k:
-                entries, B = {key: _plain(v) for key, v in doubts.items() if v.any()}, gain[..., n:]
+                entries, B = _nonzero(doubts), gain[..., n:]
                 continue
             carried = np.abs(carrier @ self.noise[source][1]).sum(axis=2)
             is_kept = (np.abs(gain) + error).max() > self.negligible
             names = {"to": part.name, "from": theirs.name}
-            if (
-                is_kept
-                and carried.any()
-                and source in self.carriers
-                and (carrier == carrier[0]).all()
-            ):
+            is_shared = source in self.carriers and (carrier == carrier[0]).all()
+            if is_kept and carried.any() and is_shared:
                 names["W"] = (carrier[0] @ self.carriers[source]).tolist()
             else:
                 radius += carried
             if is_kept:
                 halves = {"A": gain[:, :, :split], "B": gain[:, :, split:]} | doubts
-                self.couplings.append(
-                    names | {key: _plain(v) for key, v in halves.items() if v.any()}
-                )
+                self.couplings.append(names | _nonzero(halves))
             elif gain.any() or error.any():
-                place = f"coupling to '{part.name}' from '{self.parts[source].name}'"
+                place = f"coupling to '{part.name}' from '{theirs.name}'"
                 place += f": it is under negligible = {self.negligible:g}"
-                middle, reach = self.bounds.box(
-                    source, (np.abs(gain) + error).max(axis=(0, 1)) > 0, place
-                )
+                used = (np.abs(gain) + error).max(axis=(0, 1)) > 0
+                middle, reach = self.bounds.box(source, used, place)
                 added = apply(error, np.abs(middle) + reach) + apply(np.abs(gain), reach)
                 radius += added
                 center += (gain @ middle[..., None])[..., 0]
@@ -196,14 +188,10 @@ class _Writer:
     def _add_delayed(self, part: Part, source: Part, gain: Array, error: Array, usual: int) -> None:
         """A coupling for each other delay with which the source's input acts. None is dropped."""
         for delay in (own for own in (0, *source.delays) if own != usual):
-            halves = {
-                "B": gain[..., _inputs(source, delay)],
-                "B_error": error[..., _inputs(source, delay)],
-            }
-            if found := {key: _plain(v) for key, v in halves.items() if v.any()}:
-                self.couplings.append(
-                    {"to": part.name, "from": source.name, "input_delay": delay} | found
-                )
+            inputs = _inputs(source, delay)
+            if found := _nonzero({"B": gain[..., inputs], "B_error": error[..., inputs]}):
+                names = {"to": part.name, "from": source.name, "input_delay": delay}
+                self.couplings.append(names | found)
 
 
 def _set(center: Array, generators: Array) -> Table:

@@ -76,9 +76,8 @@ def _ends(rates: Array, missed: float) -> tuple[float, ...]:
     while True:
         ends = [0.0]
         while ends[-1] < 1 and len(ends) <= _MOST_PIECES:
-            ends.append(
-                min(1.0, ends[-1] + (_HERMITE * missed) ** 0.25 / _fastest(rates, ends[-1]))
-            )
+            length = (_HERMITE * missed) ** 0.25 / _fastest(rates, ends[-1])
+            ends.append(min(1.0, ends[-1] + length))
         if ends[-1] == 1:
             return tuple(ends)
         missed *= 2
@@ -155,9 +154,8 @@ def control_points(pieces: Sequence[Piece], grid: Grid, on_a_bound: Mask) -> Ite
     weights = np.ones((len(pieces), 2, len(on_a_bound), 1))
     weights[0, 0, on_a_bound], weights[0, 1, on_a_bound] = 0, 4
     for piece, own, shares in zip(pieces, spreads, weights, strict=True):
-        for value, spread, weight in zip(
-            piece.inner_points(grid.degree), own, shares, strict=False
-        ):
+        inner = piece.inner_points(grid.degree)
+        for value, spread, weight in zip(inner, own, shares, strict=False):
             yield Point(value, weight * piece.remainder, spread)
 
 

@@ -23,27 +23,17 @@ def _matrices(part: Part, outputs: tuple[str, ...]) -> list[Array]:
         )
     if not q and any(isinstance(law.get(key), list) and any(law[key]) for key in "BC"):
         raise InputError(f"{place}: 'A' is missing; expected it beside B and C, for the memory")
+    shapes = {"D": (m, p), "A": (q, q), "B": (q, p), "C": (m, q), "offset": (m,)}
     found = []
-    for key, shape in (
-        ("D", (m, p)),
-        ("A", (q, q)),
-        ("B", (q, p)),
-        ("C", (m, q)),
-        ("offset", (m,)),
-    ):
-        given = law.get(key) if all(shape) else None
-        if (
-            key == "D"
-            and m == 1
-            and isinstance(given, list)
-            and given
-            and not isinstance(given[0], list)
-        ):
+    for key, shape in shapes.items():
+        if not all(shape) or (given := law.get(key)) is None:
+            found.append(np.zeros(shape))
+            continue
+        is_flat = isinstance(given, list) and given and not isinstance(given[0], list)
+        if key == "D" and m == 1 and is_flat:
             given = [given]
         try:
-            found.append(
-                np.zeros(shape) if given is None else values.array(given, f"{place}.{key}", shape)
-            )
+            found.append(values.array(given, f"{place}.{key}", shape))
         except InputError as error:
             reads = f"; the law reads {', '.join(outputs)}" * (key in ("D", "B"))
             raise InputError(f"{error}{reads}") from None
@@ -75,13 +65,11 @@ def with_given_law(model: Model, part: Part) -> Model:
     rounding, recall = model.set_rounding.copy(), model.recall.copy()
     rounding[:, noises] = sensor.rounding[noisy]
     recall[: part.memory, :p], recall[: part.memory, p : p + part.memory] = B, A
-    rows = len(reading)
+    rows, start = len(reading), model.start
     return replace(
         model,
         dynamics=dynamics,
-        start=Zonotope(
-            model.start.center + centers[0], np.hstack([model.start.generators, generators[0]])
-        ),
+        start=Zonotope(start.center + centers[0], np.hstack([start.generators, generators[0]])),
         noise_center=model.noise_center + later[0],
         noise_generators=side_by_side([model.noise_generators, later[1]]),
         set_rounding=rounding,

@@ -20,9 +20,7 @@ from common.sets import Zonotope
 
 def _spread(array: Array, axis: int, part: Part) -> Array:
     """With zeros for the hidden states, along an axis that starts with the part's own."""
-    return (
-        np.insert(array, [len(part.states)] * part.hidden, 0.0, axis=axis) if part.hidden else array
-    )
+    return np.insert(array, [len(part.states)] * part.hidden, 0.0, axis) if part.hidden else array
 
 
 def on_signals(gain: Array, source: Part, delay: int) -> Array:
@@ -74,11 +72,8 @@ def _sensor(model: Model, part: Part, regions: Regions) -> Sensor | None:
     noises = [(own.noise_center, own.noise_generators, own.rounding)]
     for link, stages in zip(part.links, links.stages_of(part), strict=True):
         rows.append(axes[stages[-1]])
-        noises.append(
-            regions.noise(
-                link.entries.get("noise_set"), f"{link.place}, noise_set", len(link.names)
-            )
-        )
+        place = f"{link.place}, noise_set"
+        noises.append(regions.noise(link.entries.get("noise_set"), place, len(link.names)))
     rows.append(axes[len(axes) - part.remembered :])
     noises.append(regions.noise(None, "", part.remembered))
     centers, generators, rounding = map(list, zip(*noises, strict=True))
@@ -100,13 +95,8 @@ def with_hidden(model: Model, part: Part, regions: Regions) -> Model:
     dynamics[:, size - past :, size - past + m :] = np.eye(past)
     for stages in links.stages_of(part):
         dynamics[:, stages[1:], stages[:-1]] = 1
-    center = np.concatenate(
-        [
-            start.center,
-            np.zeros(part.hidden - past),
-            np.tile(inputs_before(part, model.limits), part.past),
-        ]
-    )
+    before = np.tile(inputs_before(part, model.limits), part.past)
+    center = np.concatenate([start.center, np.zeros(part.hidden - past), before])
     lower, upper = (bound[0, n:][list(part.held)] for bound in model.limits.box())
     center[n : n + part.between] = np.append(
         start.center[list(part.enclosed)].repeat(part.points), np.clip(0.0, lower, upper)

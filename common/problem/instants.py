@@ -25,6 +25,7 @@ SAMPLES = 20
 """In each step."""
 _DENSE = 500
 """Up to so many signals and disturbances, the exponential is formed."""
+_ROUNDING = 1e-6
 
 
 class Instants:
@@ -61,11 +62,8 @@ class Instants:
     def _advance_at(self, t: int) -> Callable[[Array], Array]:
         """From `[signals; disturbances]` to the states one sample later."""
         rows = sparse.hstack([self._matrix(self._gains, t), sparse.eye_array(len(self.states))])
-        M = (
-            sparse.eye_array(rows.shape[1], format="csc")[:, self.states]
-            @ rows
-            * (self._dt / SAMPLES)
-        )
+        placing = sparse.eye_array(rows.shape[1], format="csc")[:, self.states]
+        M = placing @ rows * (self._dt / SAMPLES)
         if M.shape[0] > _DENSE:
             return lambda z: expm_multiply(M, z)[self.states]
         whole: Array = exponential(M.toarray()[None])[0, self.states]
@@ -141,27 +139,16 @@ class Instants:
             excess = reached.max(axis=1) - bound - _ROUNDING * np.abs(reached).max(initial=0)
             if excess.max(initial=0) > 0:
                 step, row = divmod(int(excess.argmax()), len(own))
-                yield (
-                    model.name,
-                    f"state_set ({limit_text(model, steps[step], own[row])[1]})",
-                    step,
-                    float(excess.max()),
-                )
+                _, text = limit_text(model, steps[step], own[row])
+                yield model.name, f"state_set ({text})", step, float(excess.max())
         for names, root, mine in self.formulas():
             sampled, table = self.table(root, mine, signals, samples)
             for part in conjuncts(sampled):
                 short = level - robustness(part, atoms(sampled), table)
                 if short > _ROUNDING * np.abs(table[np.isfinite(table)]).max(initial=0):
                     atom, step = weakest(part, atoms(sampled), table)
-                    yield (
-                        names,
-                        f"{part.text} ({atom.text.removesuffix(', between steps')})",
-                        max(step - 1, 0),
-                        short,
-                    )
-
-
-_ROUNDING = 1e-6
+                    text = atom.text.removesuffix(", between steps")
+                    yield names, f"{part.text} ({text})", max(step - 1, 0), short
 
 
 @functools.lru_cache(maxsize=4096)

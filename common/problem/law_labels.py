@@ -45,14 +45,11 @@ def _wired(part: Part) -> Table:
     known = {*part.states, *part.inputs, *outputs, *linked}
     if len(values.listed(law.get("D", []), f"{place}.D", "rows")) and np.isscalar(law["D"][0]):
         law["D"] = [law["D"]]
-    for kind, signals, aliases in (
-        ("reads", [*outputs, *linked], also),
-        ("drives", part.inputs, []),
-    ):
+    heard = [*outputs, *linked]
+    for kind, signals, aliases in (("reads", heard, also), ("drives", part.inputs, [])):
         if kind not in law:
             continue
-        listed = values.listed(law.pop(kind), f"{place}.{kind}", "names")
-        labels = [values.name(label, f"{place}.{kind}") for label in listed]
+        labels = list(values.names(law.pop(kind), f"{place}.{kind}"))
         places = _places(labels, _index(aliases) | _index(signals), len(signals), known)
         if places is None or (kind == "drives" and len(places) < len(signals)):
             raise InputError(

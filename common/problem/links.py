@@ -20,9 +20,8 @@ from common.sets import Zonotope
 
 def stages_of(part: Part) -> list[Indices]:
     """For each link, its states by stage and signal."""
-    runs = runs_of(
-        [link.stages * len(link.names) for link in part.links], len(part.states) + part.between
-    )
+    counts = [link.stages * len(link.names) for link in part.links]
+    runs = runs_of(counts, len(part.states) + part.between)
     return [run.reshape(link.stages, -1) for link, run in zip(part.links, runs, strict=False)]
 
 
@@ -62,9 +61,8 @@ def wire(
             if not link.delay:
                 theirs = gains[link.source] | {link.source: own(link.source)}
                 entering = {j: forms[:, :n] @ gain[:, :n] for j, gain in theirs.items()}
-                doubts = {
-                    j: np.abs(forms[:, :n]) @ gain[:, :n] for j, gain in errors[link.source].items()
-                }
+                sizes = np.abs(forms[:, :n])
+                doubts = {j: sizes @ error[:, :n] for j, error in errors[link.source].items()}
             for matrices, added in ((gains[k], entering), (errors[k], doubts)):
                 for j, rows in added.items():
                     whole = np.zeros((len(rows), len(part.states) + part.hidden, rows.shape[2]))
@@ -83,9 +81,8 @@ def with_links(models: Sequence[Model], parts: Sequence[Part], k: int) -> Model:
     for link, stages in zip(parts[k].links, stages_of(parts[k]), strict=True):
         source, center = models[link.source], model.start.center.copy()
         forms = _forms(link, parts[link.source])
-        center[stages] = (
-            forms[:, : source.n] @ source.start.center * (not (link.delay and model.law))
-        )
+        is_zero = bool(link.delay and model.law)
+        center[stages] = forms[:, : source.n] @ source.start.center * (not is_zero)
         model = replace(model, start=replace(model.start, center=center))
         if not link.delay:
             forms = forms[:, : len(source.own_states)]
@@ -97,11 +94,10 @@ def _with_copies(model: Model, states: Indices, forms: Array, source: Model, pla
     into, n = np.zeros((model.n, forms.shape[1])), forms.shape[1]
     into[states] = forms
     start, noise = into @ source.start.generators[:n], into @ source.noise_generators[:, :n]
+    start = np.hstack([model.start.generators, start[:, start.any(axis=0)]])
     return replace(
         model,
-        start=Zonotope(
-            model.start.center, np.hstack([model.start.generators, start[:, start.any(axis=0)]])
-        ),
+        start=Zonotope(model.start.center, start),
         noise_center=model.noise_center + source.noise_center[:, :n] @ into.T,
         noise_generators=side_by_side([model.noise_generators, noise[..., noise.any(axis=(0, 1))]]),
         set_rounding=model.set_rounding + source.set_rounding[:, :n] @ np.abs(into.T),

@@ -72,9 +72,8 @@ def _couplings(
     )
     widths = [len(models[j].seen) for j in sources]
     columns = dict(zip(sources, runs_of(widths), strict=False))
-    inflow, error = (
-        np.zeros((s, n, sum(widths))) for s in (steps, max(map(len, errors), default=1))
-    )
+    inflow = np.zeros((steps, n, sum(widths)))
+    error = np.zeros((max(map(len, errors), default=1), n, sum(widths)))
     for places, model in zip(signals.values(), own, strict=True):
         rows = places[: model.n, None]
         dynamics[:, rows, places] = model.dynamics

@@ -122,9 +122,8 @@ class Cost:
 
     def typical(self, scale: Array) -> float:
         """The size of its terms when each signal is one scale from its reference."""
-        return float(
-            (np.abs(self.weight) @ scale @ scale).sum() + (np.abs(self.price) @ scale).sum()
-        )
+        squares = (np.abs(self.weight) @ scale @ scale).sum()
+        return float(squares + (np.abs(self.price) @ scale).sum())
 
 
 @dataclass(frozen=True, eq=False)

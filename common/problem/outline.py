@@ -19,19 +19,8 @@ _TOP_KEYS = (
     *("discretize", "negligible", "define", "defaults", "subsystem", "coupling"),
 )
 _INPUT_KEYS = (
-    "B",
-    "input_set",
-    "R",
-    "u_ref",
-    "input_template",
-    "B_error",
-    "input_price",
-    "rate_set",
-    "u0",
-    "R_rate",
-    "input_delay",
-    "law",
-    "guarded",
+    *("B", "input_set", "R", "u_ref", "input_template", "B_error", "input_price"),
+    *("rate_set", "u0", "R_rate", "input_delay", "law", "guarded"),
 )
 _OWN_KEYS = ("name", "states", "inputs", "A", "x0", "spec", "Q", "x_ref", "state_template")
 _REAL_KEYS = ("C", "outputs", "A_error", "E", "state_price")
@@ -168,9 +157,7 @@ def _links(
         if target == source or not parts[target].inputs:
             why = "it has its own signals" if target == source else "it has no controller"
             raise InputError(f"{place}: '{parts[target].name}' hears nothing by it, since {why}")
-        names = _names(
-            values.required(entries, "signals", place, "a list of names"), place, "signals"
-        )
+        names = _names(entries, "signals", place)
         if not names:
             raise InputError(f"{place}, signals: expected at least one name")
         labels = tuple([f"{parts[source].name}.{name}" for name in names])
@@ -196,9 +183,8 @@ def _with_delays(
             every = tuple(sorted({own, *delays.get(k, ())} - {0}))
             part = found[k] = replace(part, delay=own, delays=every, links=tuple(links.get(k, ())))
         if part.hidden:
-            limits.SIGNALS.check(
-                len(part.states) + part.hidden + len(part.inputs), f"{part.place}, with its delays"
-            )
+            count = len(part.states) + part.hidden + len(part.inputs)
+            limits.SIGNALS.check(count, f"{part.place}, with its delays")
     return tuple(found)
 
 
@@ -222,8 +208,8 @@ def _part(own: Table, defaults: Table, position: int) -> Part:
     entries = defaults | own
     place = _place(entries, position)
     name = values.name(values.required(entries, "name", place, "a name"), f"{place}, name")
-    states = _names(values.required(entries, "states", place, "a list of names"), place, "states")
-    inputs = _names(entries.get("inputs", []), place, "inputs")
+    states = _names(entries, "states", place)
+    inputs = _names(entries, "inputs", place) if "inputs" in entries else ()
     if not states:
         raise InputError(f"{place}, states: expected at least one name")
     limits.SIGNALS.check(len(states) + len(inputs), place)
@@ -242,9 +228,8 @@ def _part(own: Table, defaults: Table, position: int) -> Part:
     return Part(name, states, inputs, entries)
 
 
-def _names(value: Any, place: str, key: str) -> tuple[str, ...]:
-    place = f"{place}, {key}"
-    return tuple([values.name(entry, place) for entry in values.listed(value, place, "names")])
+def _names(entries: Table, key: str, place: str) -> tuple[str, ...]:
+    return values.names(values.required(entries, key, place, "a list of names"), f"{place}, {key}")
 
 
 def _ends(entries: Table, place: str, index: dict[str, int]) -> list[int]:

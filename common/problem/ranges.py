@@ -75,9 +75,8 @@ class Steps(NamedTuple):
         if len(self.gain) > 1 or np.isinf(times(np.abs(inputs), radius) + doubt).any():
             return box
         used, (state, first) = inputs.any(axis=0), center_and_radius(self.start)
-        pushes = np.hstack(
-            [inputs[:, used] * radius[used], np.diag(self.radius.max(axis=0) + doubt)]
-        )
+        boxed = np.diag(self.radius.max(axis=0) + doubt)
+        pushes = np.hstack([inputs[:, used] * radius[used], boxed])
         starts, pushes = np.diag(first)[:, first > 0], pushes[:, pushes.any(axis=0)]
         total, visited = np.zeros(len(A)), []
         for t in range(horizon):

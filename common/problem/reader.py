@@ -111,47 +111,46 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
             errors[k].get(j, 0 * gain[:1]).take(seen[j], axis=2)
             for j, gain in (gains[k].items() if errors[k] else ())
         ]
-        models.append(
-            Model(
-                name=part.name,
-                states=part.states,
-                inputs=part.inputs,
-                timeline=timeline,
-                dynamics=dynamics(k),
-                start=start,
-                noise_center=noise[0],
-                noise_generators=noise[1],
-                set_rounding=np.array([np.zeros(n) + start.rounding, noise[2][:n]]),
-                limits=regions.limits(part),
-                seen=seen[k],
-                sources=tuple(gains[k]),
-                inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.hidden, 0)),
-                formula=formulas.own[k],
-                shares=formulas.shares[k],
-                cost=read_cost(part, formulas.series, h, forever=timeline.is_endless),
-                templates=(_template(part, "state", n, h), _template(part, "input", m, h)),
-                sensor=read_sensor(part, regions, legacy=outline.legacy),
-                state_outputs=outputs_of(part)[0] if "outputs" in entries and m else (),
-                inflow_error=side_by_side(doubts) if doubts else None,
-                plan_widens_tubes=k in plan_widens_tubes,
-                shared=tuple(shared),
-                guarded=values.flag(entries.get("guarded", False), f"{place}, guarded"),
-            )
+        model = Model(
+            name=part.name,
+            states=part.states,
+            inputs=part.inputs,
+            timeline=timeline,
+            dynamics=dynamics(k),
+            start=start,
+            noise_center=noise[0],
+            noise_generators=noise[1],
+            set_rounding=np.array([np.zeros(n) + start.rounding, noise[2][:n]]),
+            limits=regions.limits(part),
+            seen=seen[k],
+            sources=tuple(gains[k]),
+            inflow=side_by_side(inflow) if inflow else np.zeros((1, n + part.hidden, 0)),
+            formula=formulas.own[k],
+            shares=formulas.shares[k],
+            cost=read_cost(part, formulas.series, h, forever=timeline.is_endless),
+            templates=(_template(part, "state", n, h), _template(part, "input", m, h)),
+            sensor=read_sensor(part, regions, legacy=outline.legacy),
+            state_outputs=outputs_of(part)[0] if "outputs" in entries and m else (),
+            inflow_error=side_by_side(doubts) if doubts else None,
+            plan_widens_tubes=k in plan_widens_tubes,
+            shared=tuple(shared),
+            guarded=values.flag(entries.get("guarded", False), f"{place}, guarded"),
         )
         if part.hidden or "law" in entries:
-            models[k] = hidden.with_hidden(models[k], part, regions)
+            model = hidden.with_hidden(model, part, regions)
         if held:
-            models[k] = replace(
-                models[k],
-                limits=held.limits(k, models[k]),
+            model = replace(
+                model,
+                limits=held.limits(k, model),
                 magnitude_origin=origins[k],
                 inflow_origin=np.concatenate([[], *(origins[j] for j in gains[k])]),
             )
-        if held and held.is_inexact and models[k].has_template:
-            models[k] = models[k].with_box_contract()
+        if held and held.is_inexact and model.has_template:
+            model = model.with_box_contract()
             notes.append(_BOXED)
         if k in copied:
-            models[k] = replace(models[k], dynamics=models[k].dynamics + copied[k])
+            model = replace(model, dynamics=model.dynamics + copied[k])
+        models.append(model)
     for target, source, entries in outline.couplings:
         if "W" in entries:
             ends = outline.parts[target], outline.parts[source]
@@ -235,21 +234,16 @@ def read_errors(outline: Outline, steps: int) -> Entering:
                 key = "A_error" if (error[..., : len(ends[1].states)] < 0).any() else "B_error"
                 raise InputError(f"{_place(*ends)}, {key}: expected no negative entry")
             if error.any():
-                yield (
-                    target,
-                    source,
-                    error,
-                    delay_of(entries, outline.dt) if "to" in entries else ends[0].delay,
-                )
+                delay = delay_of(entries, outline.dt) if "to" in entries else ends[0].delay
+                yield target, source, error, delay
 
 
 def _summed(outline: Outline, entering: Entering) -> list[dict[int, Array]]:
     """For each subsystem by source, over all their signals. Parallel couplings add up."""
     parts, gains = outline.parts, [dict[int, Array]() for _ in outline.parts]
     for target, source, given, delay in entering:
-        gain = hidden.with_hidden_rows(
-            hidden.on_signals(given, parts[source], delay), parts[target]
-        )
+        gain = hidden.on_signals(given, parts[source], delay)
+        gain = hidden.with_hidden_rows(gain, parts[target])
         gains[target][source] = gains[target][source] + gain if source in gains[target] else gain
     return gains
 
@@ -273,15 +267,13 @@ def _gain(
     place = _place(target, source)
     if keys[1] in entries and not source.inputs:
         raise InputError(f"{place}, {keys[1]}: '{source.name}' has no inputs; expected A alone")
-    n = len(target.states)
-    return side_by_side(
-        [
-            values.series(entries[key], f"{place}, {key}", (n, width), steps)
-            if key in entries
-            else np.zeros((1, n, width))
-            for key, width in zip(keys, (len(source.states), len(source.inputs)), strict=True)
-        ]
-    )
+    n, blocks = len(target.states), []
+    for key, width in zip(keys, (len(source.states), len(source.inputs)), strict=True):
+        if key in entries:
+            blocks.append(values.series(entries[key], f"{place}, {key}", (n, width), steps))
+        else:
+            blocks.append(np.zeros((1, n, width)))
+    return side_by_side(blocks)
 
 
 def _template(part: Part, kind: str, size: int, h: int) -> Template:

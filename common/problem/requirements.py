@@ -74,14 +74,9 @@ class _Scope:
             if name in outputs:
                 row = C[outputs.index(name)].tolist()
                 return Expression(terms={(home, k): w for k, w in enumerate(row) if w}), False
-            known = [
-                *dict.fromkeys(signals + outputs),
-                *self.series,
-                *self.outline.document.get("define", ()),
-            ]
-            raise LookupError(
-                f"unknown signal '{name}' in '{parts[home].name}'{suggest(name, known)}"
-            )
+            defines = self.outline.document.get("define", ())
+            advice = suggest(name, [*dict.fromkeys(signals + outputs), *self.series, *defines])
+            raise LookupError(f"unknown signal '{name}' in '{parts[home].name}'{advice}")
         position = signals.index(name)
         return Expression(terms={(home, position): 1.0}), position >= len(parts[home].states)
 
@@ -168,9 +163,8 @@ def _read(
             forever.listed_steps(outline)
             return _read(outline, loop, repeating(series, forever.period_of(document)), between)
         forever.check_loop(outline, loop := loop or forever.first_loop(outline, roots))
-        horizon = _within_limits(
-            outline, [(closed(r, loop), at) for r, at in written], loop.horizon
-        )
+        ended = [(closed(root, loop), place) for root, place in written]
+        horizon = _within_limits(outline, ended, loop.horizon)
     elif loop and loop.is_endless:
         raise InputError("loop: expected it only for a problem that runs for ever")
     else:
@@ -194,18 +188,10 @@ def _read(
                 found.append(Form({(k, at): w for (_, at), w in atom.terms.items()}, atom.constant))
         return found
 
-    coverage = dict.fromkeys(
-        note for root in roots if not timeline.is_endless for note in uncovered(root, horizon)
-    )
-    return Requirements(
-        formulas,
-        *_spans(spanning, parts, timeline, parts.__getitem__ if between else None),
-        horizon,
-        tuple(coverage),
-        timeline,
-        series,
-        lasting,
-    )
+    notes = (note for root in roots if not timeline.is_endless for note in uncovered(root, horizon))
+    coverage = tuple(dict.fromkeys(notes))
+    spans, shares = _spans(spanning, parts, timeline, parts.__getitem__ if between else None)
+    return Requirements(formulas, spans, shares, horizon, coverage, timeline, series, lasting)
 
 
 def _check_courses(root: Node, place: str, horizon: int) -> None:

@@ -17,7 +17,7 @@ def outputs_of(part: Part) -> tuple[tuple[str, ...], Array]:
     if "outputs" not in entries:
         return (tuple(f"y{k + 1}" for k in range(len(C))) if "C" in entries else part.states), C
     place = f"{place}, outputs"
-    names = tuple(values.name(v, place) for v in values.listed(entries["outputs"], place, "names"))
+    names = values.names(entries["outputs"], place)
     if len(names) != len(C) or len(set(names)) < len(names):
         raise InputError(f"{place}: expected {len(C)} different names, one for each row of C")
     for name, row in zip(names, C, strict=True):

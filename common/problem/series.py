@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from common.arithmetic import gamma
-from common.arrays import Array, Table, over
+from common.arrays import Array, Table, side_by_side
 from common.errors import InputError, brief, suggest
 from common.problem import values
 from common.problem.outline import Outline
@@ -93,10 +93,9 @@ def read_columns(part: Part, series: dict[str, Series], h: int) -> dict[str, Arr
     given, place = part.entries.get("E", {}), f"{part.place}, E"
     if not isinstance(given, dict):
         raise InputError(f"{place}: expected a table with a column for each series")
+    shape = (len(part.states),)
     return {
-        named(series, name, place).name: values.series(
-            column, f"{place}.{name}", (len(part.states),), h
-        )
+        named(series, name, place).name: values.series(column, f"{place}.{name}", shape, h)
         for name, column in given.items()
     }
 
@@ -107,13 +106,11 @@ def with_forcing(noise: Noise, part: Part, series: dict[str, Series], h: int) ->
     for name, column in read_columns(part, series, h).items():
         known, error = series[name].over(h, f"{part.place}, E,")
         pushed, doubt = column * known[:, None], column * error[:, None]
-        rounding = rounding + gamma(0) * (np.abs(center) + np.abs(pushed) + np.abs(doubt)).max(
-            axis=0
-        )
+        sizes = np.abs(center) + np.abs(pushed) + np.abs(doubt)
+        rounding = rounding + gamma(0) * sizes.max(axis=0)
         center, doubt = center + pushed, doubt[:1] if (doubt == doubt[0]).all() else doubt
         if doubt.any():
-            steps = max(len(generators), len(doubt))
-            generators = np.concatenate([over(generators, steps), over(doubt[..., None], steps)], 2)
+            generators = side_by_side([generators, doubt[..., None]])
     return center, generators, rounding
 
 

@@ -135,9 +135,8 @@ class Stated:
         """The members, and then all others whose disturbances reach them within a step."""
         found, models = dict.fromkeys(members), self.network.models
         if self._method == "none":
-            found |= {
-                models[k].sources[own.source]: None for k in members for own in models[k].shared
-            }
+            shared = (models[k].sources[own.source] for k in members for own in models[k].shared)
+            found |= dict.fromkeys(shared)
         ring = list(found)
         while ring := list({j: None for k in ring for j in self._gains[k] if j not in found}):
             found |= dict.fromkeys(ring)

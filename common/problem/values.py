@@ -74,6 +74,11 @@ def name(value: Any, place: str) -> str:
     return result
 
 
+def names(value: Any, place: str) -> tuple[str, ...]:
+    """A list of names."""
+    return tuple([name(entry, place) for entry in listed(value, place, "names")])
+
+
 def _has_control(value: str) -> bool:
     return any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in value)
 
@@ -159,14 +164,12 @@ def _numbers(value: Any, place: str, shape: Shape, null: float | None) -> Array:
         kinds = set(map(type, entries))
     if null is not None and type(None) in kinds and entries == value:
         return _numbers([null if entry is None else entry for entry in value], place, shape, null)
+    if not kinds <= {int, float}:
+        odd = next(entry for entry in entries if type(entry) not in (int, float))
+        found = "rows of unequal depth" if isinstance(odd, list) else brief(odd)
+        raise InputError(f"{place}: expected {_describe(shape)}, found {found} in it")
     try:
-        if not kinds <= {int, float}:
-            odd = next(entry for entry in entries if type(entry) not in (int, float))
-            found = "rows of unequal depth" if isinstance(odd, list) else brief(odd)
-            raise InputError(f"{place}: expected {_describe(shape)}, found {found} in it")
         result = np.array(value, dtype=float)
-    except InputError:
-        raise
     except OverflowError:
         raise InputError(f"{place}: expected finite numbers, found a huge one") from None
     except ValueError:

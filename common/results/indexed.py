@@ -20,6 +20,7 @@ from common.files import PathLike, drafted, note_input
 
 SUFFIXES = (".sqlite", ".db")
 _APPLICATION, _VERSION = 0x54554245, 1
+_DAMAGE = sqlite3.Error, msgspec.MsgspecError, TypeError, KeyError, AttributeError, UnicodeError
 _LISTS = "subsystem", "coupling"
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION}; PRAGMA user_version = {_VERSION};
@@ -178,12 +179,5 @@ def opened(path: PathLike) -> Iterator[Indexed]:
             if version != _VERSION:
                 raise InputError(f"{path}: this version of tubepact reads index 1, not {version}")
             yield Indexed(database)
-    except (
-        sqlite3.Error,
-        msgspec.MsgspecError,
-        TypeError,
-        KeyError,
-        AttributeError,
-        UnicodeError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path}: not a whole result: {error}") from None

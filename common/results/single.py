@@ -60,13 +60,12 @@ def _neighbourhood(result: Indexed, names: list[str]) -> tuple[Network, list[Tub
 
     Only the first has its own formula.
     """
-    if result.value("problem").get("between_steps"):
+    problem: Table = result.value("problem")
+    if problem.get("between_steps"):
         raise InputError("its hold depends on the whole network")
     couplings = [coupling for name in names for coupling in result.couplings_to(name)]
-    links = [link for link in result.value("problem").get("link", ()) if link["to"] in names]
-    if any(
-        not steps_of(link.get("delay", 1), "", result.value("problem").get("dt")) for link in links
-    ):
+    links = [link for link in problem.get("link", ()) if link["to"] in names]
+    if any(not steps_of(link.get("delay", 1), "", problem.get("dt")) for link in links):
         raise InputError("a link with no delay depends on its source's couplings too")
     sources = (values.text(entries["from"], "from") for entries in couplings + links)
     rows = [result.subsystem(name) for name in dict.fromkeys([*names, *sources])]
@@ -74,20 +73,15 @@ def _neighbourhood(result: Indexed, names: list[str]) -> tuple[Network, list[Tub
     if None in rows:
         raise InputError("a subsystem is missing")
     tables, entries = [row[0] for row in rows if row], [json.loads(row[1]) for row in rows if row]
-    head: Table = result.value("problem") | {"objective": "satisfy", "spec": None}
+    head = problem | {"objective": "satisfy", "spec": None}
     head |= {"forever": True} if loop else {"horizon": result.value("horizon")}
     # The sources' own formulas may name others, and are no part of this check.
     defaults = head.get("defaults", {})
     head["defaults"], shared = defaults | {"spec": None}, {"spec": defaults.get("spec")}
     tables = [shared | tables[0], *(own | {"spec": None} for own in tables[1:])]
-    wiring = read_wiring(
-        stored_outline(
-            head | {"subsystem": tables, "coupling": couplings, "link": links},
-            result.value("format"),
-        ),
-        StoredGeometry(result.value("enclosures")),
-        loop,
-    )
+    document = head | {"subsystem": tables, "coupling": couplings, "link": links}
+    outline = stored_outline(document, result.value("format"))
+    wiring = read_wiring(outline, StoredGeometry(result.value("enclosures")), loop)
     seen: list[Indices] = []
     for part, entry, used in zip(wiring.outline.parts, entries, wiring.seen(), strict=True):
         listed = [part.signals.index(signal) for signal in entry["contracts"]["signals"]]

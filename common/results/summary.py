@@ -42,9 +42,8 @@ def summary(answer: Answer, heading: Heading) -> str:
     """The status, the figures, what they cover, and what falls short."""
     count = heading.subsystems
     status, robustness, cost, _, diagnosis, stats, forgiven, *_ = answer
-    lines = [
-        f"{status}: " + _HEADLINES[status].format(count=f"{count:,} subsystem{'s' * (count != 1)}")
-    ]
+    counted = f"{count:,} subsystem{'s' * (count != 1)}"
+    lines = [f"{status}: {_HEADLINES[status].format(count=counted)}"]
     if robustness is not None and math.isfinite(robustness):
         scope = f", {SAMPLED}" if heading.sampled else ""
         if heading.mixed_at_steps:
@@ -63,9 +62,8 @@ def summary(answer: Answer, heading: Heading) -> str:
     lines += [f"  note        {note}" for note in heading.coverage]
     lines += [f"  warning     {warning}" for warning in stats.get("warnings", ())]
     if "redeploy" in stats and answer.entries:
-        lines.append(
-            f"  deploy      {_listed(stats['redeploy']) or 'nothing: every controller stays'}"
-        )
+        changed = _listed(stats["redeploy"]) or "nothing: every controller stays"
+        lines.append(f"  deploy      {changed}")
         lines += [f"  removed     {_listed(names)}" for names in [stats.get("removed")] if names]
     seconds = stats["seconds"]
     lines.append(
@@ -160,9 +158,8 @@ def explain(diagnosis: list[Table]) -> list[str]:
     said = None
     for (constraint, cause), entries in list(groups.items())[:_SHOWN]:
         worst = entries[0]
-        names = list(
-            dict.fromkeys(n for e in entries for n in e.get("subsystems", [e["subsystem"]]))
-        )
+        named = (name for own in entries for name in own.get("subsystems", [own["subsystem"]]))
+        names = list(dict.fromkeys(named))
         when = "from " if constraint.endswith("_set") else "at "
         when += "its deadline, " * worst["deadline"]
         amount = f"by {worst['shortfall']:.4g} " if worst["shortfall"] else ""
@@ -196,6 +193,5 @@ def _few(names: Sequence[str]) -> str:
 def _steps(steps: list[int]) -> str:
     if len(steps) > 2 and steps[-1] - steps[0] == len(steps) - 1:
         return f"steps {steps[0]} to {steps[-1]}"
-    return (
-        f"step{'s' * (len(steps) > 1)} {', '.join(map(str, steps[:8]))}{', ...' * (len(steps) > 8)}"
-    )
+    shown = ", ".join(map(str, steps[:8])) + ", ..." * (len(steps) > 8)
+    return f"step{'s' * (len(steps) > 1)} {shown}"

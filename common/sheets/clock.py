@@ -181,9 +181,8 @@ def _read(sheet: Sheet, columns: Columns, keys: Keys, dt: float | None) -> list[
     clocks = []
     for form, local, offsets in readings([stamp(row) for row in sheet.rows], keys.time_format):
         local = local + counted if form else _past_midnight(local + counted)
-        offsets = np.where(
-            np.isnan(offsets), offsets_by_name(_name(sheet, columns), local), offsets
-        )
+        by_name = offsets_by_name(_name(sheet, columns), local)
+        offsets = np.where(np.isnan(offsets), by_name, offsets)
         clock = Clock(columns, "date" if form else "time of day", local, form=form)
         if np.isfinite(offsets).any():
             clock = clock._replace(times=local - offsets, offsets=offsets)

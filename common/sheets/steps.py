@@ -165,9 +165,8 @@ class Timetable:
         if self.clock.kind != "date" or self.clock.offsets is not None:
             return ""
         sunday = 3 * DAY  # 4 January 1970
-        if not any(
-            1 <= (own - sunday) % (7 * DAY) / HOUR < 4 for own in self._by_each_form(moment)
-        ):
+        hours = ((own - sunday) % (7 * DAY) / HOUR for own in self._by_each_form(moment))
+        if not any(1 <= hour < 4 for hour in hours):
             return ""
         return (
             "; if the clocks change then, put the zone in the column's name, as in (Europe/Paris)"

@@ -35,11 +35,8 @@ class Expression:
         """Remove the first abs(): this is the minimum (True) or the maximum of two others."""
         (weight, inner), *rest = self.absolutes
         base = Expression(self.constant, self.terms, tuple(rest))
-        return (
-            weight < 0,
-            total([(1.0, base), (weight, inner)]),
-            total([(1.0, base), (-weight, inner)]),
-        )
+        plus, minus = (total([(1.0, base), (signed, inner)]) for signed in (weight, -weight))
+        return weight < 0, plus, minus
 
 
 def total(parts: list[tuple[float, Expression]]) -> Expression:

@@ -53,9 +53,7 @@ def _conjuncts(node: Node) -> list[Node]:
 def lasting_atoms(root: Node) -> list[Atom]:
     """The predicates that move, and must hold between steps."""
     operands = filter(None, map(_lasting, nodes(root)))
-    parts = (
-        part for operand in operands for part in _conjuncts(operand) if _is_state_formula(part)
-    )
+    parts = (part for own in operands for part in _conjuncts(own) if _is_state_formula(part))
     return list(dict.fromkeys(a for part in parts for a in atoms(part) if _moves(a)))
 
 
@@ -131,9 +129,8 @@ def _over_intervals(
         assert isinstance(node, Temporal)
 
         def timed(first: int, last: int | None, *operands: Node) -> Temporal:
-            return replace(
-                temporal(node.every, first, last, operands, node.text), endless=node.endless
-            )
+            made = temporal(node.every, first, last, operands, node.text)
+            return replace(made, endless=node.endless)
 
         operand, at_steps = _lasting(node), timed(node.first, node.last, *children)
         parts = _conjuncts(operand) if operand else []
@@ -156,9 +153,8 @@ def _over_intervals(
         changes = [p for p in lasting if keeps_ends or any(a.course or a.need for a in atoms(p))]
         found = [timed(node.first, shorter, junction(True, between, children[0].text))]
         if changes or others:
-            found.append(
-                timed(node.first, node.last, junction(True, changes + others, children[0].text))
-            )
+            at_ends = junction(True, changes + others, children[0].text)
+            found.append(timed(node.first, node.last, at_ends))
         return junction(True, found, node.text)
 
     return rewritten(root)

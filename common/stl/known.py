@@ -38,9 +38,6 @@ def course_of(
     if alone and not parts[:, 1].any():
         return 0.0, np.where(worst > 0 if strict else worst >= 0, np.inf, -np.inf)
     typical = float(np.median(worst))
-    rounding = (
-        (len(terms) + 3)
-        * 2.0**-52
-        * (np.abs(parts).sum(axis=(0, 1)) + abs(constant) + abs(typical))
-    )
+    sizes = np.abs(parts).sum(axis=(0, 1)) + abs(constant) + abs(typical)
+    rounding = (len(terms) + 3) * 2.0**-52 * sizes
     return typical, worst - typical - rounding

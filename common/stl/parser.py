@@ -87,9 +87,8 @@ class _Lowering:
                 return junction(not positive, [*premises, conclusion], text)
             case "temporal":
                 every = (parts[0].type == "ALWAYS") == positive
-                return self._timed(
-                    every, parts[1], (self.formula(parts[2], positive, depth),), text
-                )
+                operand = self.formula(parts[2], positive, depth)
+                return self._timed(every, parts[1], (operand,), text)
             case "following":
                 return temporal(True, 1, 1, (self.formula(parts[1], positive, depth),), text)
             case "until":
@@ -121,9 +120,8 @@ class _Lowering:
             self.open.pop()
             self.source = outer
             text = name if positive else f"not {name}"
-            self.defined[name, positive] = (
-                node if isinstance(node, Atom) else replace(node, text=text)
-            )
+            named = node if isinstance(node, Atom) else replace(node, text=text)
+            self.defined[name, positive] = named
         return self.defined[name, positive]
 
     def _timed(
@@ -219,12 +217,9 @@ class _Lowering:
         if part.data == "product":
             return self._product(parts, depth + 1)
         signed: list[Any] = parts if part.data == "signed" else ["+", *parts]
-        return total(
-            [
-                (1.0 if sign == "+" else -1.0, self.expression(operand, depth + 1))
-                for sign, operand in zip(signed[::2], signed[1::2], strict=True)
-            ]
-        )
+        signs = [1.0 if sign == "+" else -1.0 for sign in signed[::2]]
+        operands = [self.expression(operand, depth + 1) for operand in signed[1::2]]
+        return total(list(zip(signs, operands, strict=True)))
 
     def _product(self, parts: list[Any], depth: int) -> Expression:
         value = self.expression(parts[0], depth)

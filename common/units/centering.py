@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from common.arithmetic import accurate_dot
-from common.arrays import Array, Mask, apply
+from common.arrays import Array, Mask, apply, side_by_side
 from common.channels import Entry
 from common.problem.model import Cost, GivenLaw, Limits, Model, Network, OwnFormula, Span
 from common.units.scaling import alike, stacked_radii
@@ -35,10 +35,8 @@ def origins(network: Network) -> list[Array]:
         wanted = np.array([m.cost.reference[0, n:] for m in some if m.cost] or 0.0)
         point = np.hstack([[m.start.center for m in some], np.clip(wanted, lower, upper)])
         travel = np.zeros(point.shape)
-        travel[:, :n] = np.maximum(
-            stacked_radii(some, Entry.START)[:, 0],
-            stacked_radii(some, Entry.STATES).max(axis=1),
-        )
+        start, noise = stacked_radii(some, Entry.START), stacked_radii(some, Entry.STATES)
+        travel[:, :n] = np.maximum(start[:, 0], noise.max(axis=1))
         travel[:, n:] = np.where(wanted == 0, (upper - lower) / 2, 0)
         travel = np.maximum(travel, _distances(some, point))
         for row, model in enumerate(some):
@@ -135,10 +133,8 @@ def _moved(matrix: Array, origin: Array, *constants: Array) -> Array:
 
 
 def _drift(model: Model, origin: Array, theirs: Array) -> Array:
-    steps = max(len(model.dynamics), len(model.inflow))
-    gains = [np.broadcast_to(s, (steps, *s.shape[1:])) for s in (model.dynamics, model.inflow)]
-    signals = np.concatenate([origin, theirs])
-    return _moved(np.concatenate(gains, axis=2), signals, model.noise_center, -origin[: model.n])
+    gains, signals = side_by_side([model.dynamics, model.inflow]), np.concatenate([origin, theirs])
+    return _moved(gains, signals, model.noise_center, -origin[: model.n])
 
 
 def centered(network: Network, origin: Sequence[Array]) -> Network:
@@ -228,9 +224,8 @@ def without_loose_limits(network: Network, scales: Sequence[Array], narrow: bool
             nearer = narrow and not far_to_go()
             moved = nearer & (priced | (np.arange(len(most)) >= limits.state_rows))
             stand_in = np.where(moved, most / 10, limits.bound if priced else np.inf)
-            bound = np.where(
-                (most < limits.bound) & (limits.bound < np.inf), stand_in, limits.bound
-            )
+            is_loose = (most < limits.bound) & (limits.bound < np.inf)
+            bound = np.where(is_loose, stand_in, limits.bound)
             models[k] = replace(model, limits=replace(limits, bound=bound))
     return replace(network, models=tuple(models))
 

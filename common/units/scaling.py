@@ -41,9 +41,8 @@ def signal_scales(network: Network) -> list[Array]:
             crossing, loose[own] = np.array(found).swapaxes(0, 1)
             asked = np.maximum(asked, crossing)
         if first.cost:
-            asked = np.maximum(
-                asked, _stacked_abs(m.cost.reference for m in some if m.cost).max(axis=1)
-            )
+            references = _stacked_abs(m.cost.reference for m in some if m.cost)
+            asked = np.maximum(asked, references.max(axis=1))
         forced[own] = np.maximum(forced[own], asked)
     for model, first_state in zip(models, starts.tolist(), strict=False):
         if model.remembered:  # each takes its input's scale, and sets none
@@ -125,9 +124,7 @@ class _Influence:
         is_input: Mask,
         limit: Array,
     ) -> None:
-        seen = [
-            (m.seen + start).tolist() for m, start in zip(models, starts.tolist(), strict=False)
-        ]
+        seen = [(model.seen + starts[k]).tolist() for k, model in enumerate(models)]
         targets, sources, gains = [], [], []
         for members in groups:
             some = [models[k] for k in members]

@@ -283,5 +283,6 @@ def _spans(
             for owner, row in mine.items():
                 rows[owner].append(row)
         spans.append(Span(shares=tuple(shares), **fields))
+    none = functools.cache(lambda width: np.zeros((0, width)))
     pairs = zip(rows, parts, strict=True)
-    return tuple(spans), [np.array(mine).reshape(-1, len(part.signals)) for mine, part in pairs]
+    return tuple(spans), [np.array(own) if own else none(len(part.signals)) for own, part in pairs]

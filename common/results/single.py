@@ -60,7 +60,7 @@ def _neighbourhood(result: Indexed, names: list[str]) -> tuple[Network, list[Tub
 
     Only the first has its own formula.
     """
-    problem: Table = result.value("problem")
+    problem = result.value("problem")
     if problem.get("between_steps"):
         raise InputError("its hold depends on the whole network")
     couplings = [coupling for name in names for coupling in result.couplings_to(name)]
@@ -73,7 +73,7 @@ def _neighbourhood(result: Indexed, names: list[str]) -> tuple[Network, list[Tub
     if None in rows:
         raise InputError("a subsystem is missing")
     tables, entries = [row[0] for row in rows if row], [json.loads(row[1]) for row in rows if row]
-    head = problem | {"objective": "satisfy", "spec": None}
+    head: Table = problem | {"objective": "satisfy", "spec": None}
     head |= {"forever": True} if loop else {"horizon": result.value("horizon")}
     # The sources' own formulas may name others, and are no part of this check.
     defaults = head.get("defaults", {})

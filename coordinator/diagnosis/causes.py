@@ -9,6 +9,7 @@ import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from agents.requests import Breaches
 from common import tuning
@@ -21,12 +22,16 @@ from common.tubes.local import WHOLE_VIEW, TubeApproximation
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import Certified, raise_penalty, solve_again
+from coordinator.diagnosis import modes
 from coordinator.logic.other import best_logic
 from coordinator.network.certificate import Certificate
 from coordinator.network.instance import Instance
 from coordinator.network.spans import leaf_scales
 from coordinator.runtime.budget import StoppedError
 from coordinator.runtime.journal import Journal
+
+if TYPE_CHECKING:
+    from coordinator.diagnosis.refutation import Refuter
 
 _SLACKS = ("state_set", "input_set", "state contract", "input contract", "spec", "spec")
 """By `Kind`."""
@@ -91,28 +96,30 @@ def infeasible(context: Context, proof: JointSolution) -> list[Table]:
     findings = context.agents.ask(Breaches(objective.approximation, proof.tolerance), own)
     questions = {k: ([k], list[int]()) for k in findings}
     causes = _causes(context, proof, questions, frozenset(), "limits", still_breaching)
-    return worst_first(
-        [
-            _entry(instance, k, found, causes.get(k, "unknown"))
-            | {"conflicts": _conflicts(instance, proof, k, found)}
-            for k, listed in findings.items()
-            for found in listed
-        ]
-    )
+    entries = [
+        _entry(instance, k, found, causes.get(k, "unknown"))
+        | {"conflicts": _conflicts(instance, proof, k, found)}
+        for k, listed in findings.items()
+        for found in listed
+    ]
+    return worst_first(entries)
+
+
+def _refuter(context: Context, held: frozenset[int], work: float) -> "Refuter | None":
+    from common.problem.stated import stated
+    from coordinator.diagnosis.refutation import Refuter
+
+    plant = stated(context.instance.plant)
+    return Refuter(context, plant, held, work) if plant else None
 
 
 def is_refuted(context: Context, nearest: JointSolution) -> bool:
     """Whether some requirement that falls short is shown to be beyond any controller."""
-    from common.problem.stated import stated
-    from coordinator.diagnosis.refutation import Refuter
-
-    if not context.options.has_joint_programs or (plant := stated(context.instance.plant)) is None:
+    if not context.options.has_joint_programs:
         return False
+    refuter = _refuter(context, frozenset(context.instance.requirements), tuning.QUICK_PROOF_WORK)
     short, owners = nearest.short(), context.instance.graph.owners
-    refuter = Refuter(
-        context, plant, frozenset(context.instance.requirements), tuning.QUICK_PROOF_WORK
-    )
-    return any(
+    return refuter is not None and any(
         refuter.refutes(owners[r], [r], disturbed=kind) for kind in (False, True) for r in short
     )
 
@@ -132,8 +139,7 @@ def unfinished(instance: Instance, journal: Journal) -> list[Table]:
 
 def stopped_in(activity: str) -> list[Table]:
     """The diagnosis of a stopped run that names no subsystem."""
-    nobody = Finding("the network", f"stopped in {activity}", 0, 0.0)._asdict()
-    return [{"subsystem": "", **nobody, "cause": "unknown"}]
+    return [modes.entry("", "the network", f"stopped in {activity}", "unknown")]
 
 
 def _findings(instance: Instance, certificate: Certificate, requirement: int) -> list[Finding]:
@@ -160,15 +166,8 @@ def _causes(
     still_short: Callable[[TubeApproximation], list[int]],
 ) -> dict[int, str]:
     """Each question has some owners, and the requirements that they must meet beside the held."""
-    from common.problem.stated import stated
-    from coordinator.diagnosis.refutation import Refuter
-
     causes, models = dict[int, str](), context.instance.network.models
-
-    @functools.cache
-    def refuter() -> Refuter | None:
-        plant = stated(context.instance.plant)
-        return Refuter(context, plant, held, tuning.PROOF_WORK) if plant else None
+    refuter = functools.cache(lambda: _refuter(context, held, tuning.PROOF_WORK))
 
     def refuted(among: list[int], *, disturbed: bool) -> list[int]:
         """Each alone, and then the rest together, since they may conflict with one another."""

@@ -21,10 +21,8 @@ def _shares(instance: Instance, iterate: Iterate, k: int) -> dict[int, float]:
     shares = {}
     for source in model.sources if len(model.seen) else ():
         sizes = np.hstack([laws.sizes[j] * (j == source) for j in model.sources])
-        radii = apply(part.radius_gain, sizes)
-        shares[source] = float(
-            (part.response.widths(radii)[-2, model.seen] / laws.sizes[k][-1]).max()
-        )
+        widths = part.response.widths(apply(part.radius_gain, sizes))
+        shares[source] = float((widths[-2, model.seen] / laws.sizes[k][-1]).max())
     return shares
 
 

@@ -30,9 +30,8 @@ def central_breaches(plant: Network, certificate: Certificate) -> list[tuple[str
             return []
     instants = Instants(plant)
     with np.errstate(all="ignore"):
-        return sorted(
-            instants.breaches(signals, instants.central(signals)), key=lambda found: -found[3]
-        )
+        breaches = instants.breaches(signals, instants.central(signals))
+        return sorted(breaches, key=lambda found: -found[3])
 
 
 def warnings_of(plant: Network, certificate: Certificate) -> list[str]:

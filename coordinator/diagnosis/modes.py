@@ -49,24 +49,18 @@ def _hidden(model: Model, scale: Array, names: list[str], cause: str) -> list[Ta
     if len(model.dynamics) > 1:
         return []
     A, B = np.split(model.dynamics[0] * scale / scale[: model.n, None], [model.n], axis=1)
-    tests = (
-        [("C", "no output sees it", A, model.sensor.C * scale[: model.n])] if model.sensor else []
-    )
-    tests += [("B", "no input reaches it", A.T, B.T)] * model.timeline.is_endless
-    entries = []
+    is_endless, tests, entries = model.timeline.is_endless, [], []
+    if model.sensor:
+        tests.append(("C", "no output sees it", A, model.sensor.C * scale[: model.n]))
+    if is_endless:
+        tests.append(("B", "no input reaches it", A.T, B.T))
     for key, why, matrix, reading in tests:
-        if found := _missed(matrix, reading, 1 - 1e-12 if model.timeline.is_endless else 1 + 1e-9):
+        if found := _missed(matrix, reading, 1 - 1e-12 if is_endless else 1 + 1e-9):
             size, state = found
             detail = f"a mode, mostly in '{model.states[state]}', is {_growth(size)}, and {why}"
             detail = detail if cause == "unstable" else f"without its neighbours, {detail}"
-            entries.append(
-                entry(
-                    names[state],
-                    key,
-                    "no tube closes: " * model.timeline.is_endless + detail,
-                    cause,
-                )
-            )
+            detail = f"no tube closes: {detail}" if is_endless else detail
+            entries.append(entry(names[state], key, detail, cause))
     return entries
 
 
@@ -101,15 +95,14 @@ def hidden_modes(instance: Instance, *, alone_only: bool) -> list[Table]:
 
     On a view a neighbour may steady such a mode, so the search can be kept to those with none.
     """
-    models, own = instance.network.models, dict[int, list[Table]]()
+    own: dict[int, list[Table]] = {}
     for k, model in enumerate(instance.network.models):
         is_coupled = any(j != k for j in model.sources)
         if not (model.law or (is_coupled and alone_only)):
             cause = "contracts" if is_coupled or instance.plant.dropped else "unstable"
-            own[k] = _hidden(models[k], instance.scales[k], [model.name] * model.n, cause)
-    return of_the_plant(instance, filter(own.get, own)) or [
-        e for some in own.values() for e in some
-    ]
+            own[k] = _hidden(model, instance.scales[k], [model.name] * model.n, cause)
+    suggested = [found for some in own.values() for found in some]
+    return of_the_plant(instance, filter(own.get, own)) or suggested
 
 
 def of_given_laws(instance: Instance) -> str | None:
@@ -123,9 +116,8 @@ def of_given_laws(instance: Instance) -> str | None:
         return None
     whole, reading = under_given_laws(plant.network)
     transition = whole.model.dynamics @ reading
-    lap, steps = (
-        (transition[0], 1) if len(transition) == 1 else (over_a_lap(transition, loop), loop.period)
-    )
+    varies = len(transition) > 1
+    lap, steps = (over_a_lap(transition, loop), loop.period) if varies else (transition[0], 1)
     if not np.isfinite(lap).all():
         return None
     size = float(np.abs(np.linalg.eigvals(lap)).max() ** (1 / steps))

@@ -62,12 +62,8 @@ class Refuter:
         """Whether a run is found that meets these requirements, with nothing taken to help."""
         plant, members = self.instance.plant, list(self._regions(owners))[-1]
         is_whole = len(members) == sum(map(len, self.instance.graph.rings(owners)))
-        if (
-            plant.timeline.is_endless
-            or plant.between_steps
-            or not is_whole
-            or self.instance.has_strict_predicates
-        ):
+        reaches_further = plant.timeline.is_endless or plant.between_steps or not is_whole
+        if reaches_further or self.instance.has_strict_predicates:
             return False
         is_exact = all(self.network.models[k].limits.is_exact for k in members)
         return is_exact and bool(self._has_run(self._runs(members, asked), None, False))

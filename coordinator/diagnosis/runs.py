@@ -88,14 +88,12 @@ class Runs:
         for k in self.members:
             model = models[k]
             own = self._first[k] + np.arange(len(model.signals))
-            columns = np.concatenate(
-                [own, *(self._first[j] + models[j].seen for j in model.sources)]
-            )
+            heard = (self._first[j] + models[j].seen for j in model.sources)
+            columns = np.concatenate([own, *heard])
             gain = np.hstack([at(model.dynamics, t), at(model.inflow, t)])
             i, j = gain.nonzero()
-            parts.append(
-                (gain[i, j] * self._scale[columns[j]] / self._scale[own[i]], row + i, columns[j])
-            )
+            scaled = gain[i, j] * self._scale[columns[j]] / self._scale[own[i]]
+            parts.append((scaled, row + i, columns[j]))
             row += model.n
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((values, (rows, columns)), (row, len(self._scale)))
@@ -149,31 +147,22 @@ class Runs:
         width, count, h = len(self._scale), len(self._states), self.h
         rows = self._all_forms[self._form].tocoo()
         shape = len(self._form), (h + 1) * width
-        placed = sparse.csr_array(
-            (rows.data, (rows.row, rows.col + width * self._step[rows.row])), shape
-        )
-        states = sparse.kron(
-            sparse.eye_array(h + 1), sparse.eye_array(width, format="csr")[self._states]
-        )
+        columns = rows.col + width * self._step[rows.row]
+        placed = sparse.csr_array((rows.data, (rows.row, columns)), shape)
+        of_one_step = sparse.eye_array(width, format="csr")[self._states]
+        states = sparse.kron(sparse.eye_array(h + 1), of_one_step)
         moves = sparse.block_diag(self._moves * (h // len(self._moves)), "coo")
         moves = sparse.coo_array((moves.data, (moves.row + count, moves.col)), states.shape)
-        return sparse.block_array(
-            [[placed, sparse.coo_array(np.ones((shape[0], 1)))], [states - moves, None]],
-            format="csc",
-        )
+        missed = sparse.coo_array(np.ones((shape[0], 1)))
+        return sparse.block_array([[placed, missed], [states - moves, None]], format="csc")
 
     def _entering(self) -> tuple[list[Array], list[Any]]:
         """The centres and the generators: of the start, and then of each step's disturbance."""
         models, scale = [self.network.models[k] for k in self.members], self._scale[self._states]
         centers = [np.concatenate([model.start.center for model in models])]
         centers += [np.concatenate([at(m.noise_center, t) for m in models]) for t in range(self.h)]
-        start, *later = (
-            sparse.diags_array(1 / scale) @ own
-            for own in (
-                self._stated.start(self.members),
-                *self._stated.entering(self.members).states,
-            )
-        )
+        generators = self._stated.start(self.members), *self._stated.entering(self.members).states
+        start, *later = (sparse.diags_array(1 / scale) @ own for own in generators)
         return [own / scale for own in centers], [start, *later * (self.h // len(later))]
 
     def pushes(self, asked: Sequence[int], owners: Sequence[int]) -> list[Array]:
@@ -189,17 +178,15 @@ class Runs:
         If it is `disturbed`, each row must also bear the worst of what comes too late to react to.
         """
         corners = [np.zeros(own.shape[1]) for own in self._generators]
-        for t in reversed(range(self.h + 1)) if push is not None else ():
-            assert push is not None
-            corners[t] = -np.sign(self._generators[t].T @ push)
-            push = (self._move_at(t - 1).T @ push)[self._states]
-            push = push / (np.abs(push).max() or 1)
+        if push is not None:
+            for t in reversed(range(self.h + 1)):
+                corners[t] = -np.sign(self._generators[t].T @ push)
+                push = (self._move_at(t - 1).T @ push)[self._states]
+                push = push / (np.abs(push).max() or 1)
         entering = zip(self._centers, self._generators, corners, strict=True)
         offsets = np.concatenate([center + own @ corner for center, own, corner in entering])
         count = self._stray.shape[1]
-        strayed: Array = np.array(
-            [*(own[len(own) - count :] for own in corners[1:]), np.zeros(count)]
-        )
+        strayed = np.array([*(own[len(own) - count :] for own in corners[1:]), np.zeros(count)])
         added = (self._stray * strayed[self._step.astype(int)]).sum(axis=1)
         lower = -self._constant - added
         if disturbed:
@@ -317,9 +304,8 @@ class Runs:
     def _box(self) -> tuple[Array, Array]:
         """The scaled signals' limits by step. Any other row on a signal gives it a loose one."""
         held = self._all_forms[np.diff(self._all_forms.indptr) > 1]
-        asked = self._all_forms[
-            np.unique(self._form[np.concatenate([[], *self.leaf_rows]).astype(int)])
-        ]
+        leaves = np.concatenate([[], *self.leaf_rows]).astype(int)
+        asked = self._all_forms[np.unique(self._form[leaves])]
         reach = np.where(abs(held).sum(axis=0) + abs(asked).sum(axis=0) > 0, _LOOSE, np.inf)
         boxes = [self.network.models[k].limits for k in self._first]
         sides = (

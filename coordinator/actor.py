@@ -4,6 +4,7 @@ The actor runs the loop. The driver only relays: progress and checkpoints out, a
 Files are written by the driver, and if the actor dies a new one starts from the last checkpoint.
 """
 
+import contextlib
 import gc
 import queue
 import threading
@@ -68,22 +69,14 @@ class Coordinator:
         gc.set_threshold(100_000)
 
         def work() -> Answer:
-            began = time.monotonic()
+            deadline = time.monotonic() + seconds
             options, saved = wire.loads(terms)
             pool = Pool(ActorBackend(*backend), options.solver, options.worker_timeout, relay.note)
-            try:
+            with contextlib.closing(pool):
                 pool.start()
                 network, earlier = wire.loads(problem)
-                return restart.run(
-                    network,
-                    options,
-                    pool,
-                    relay,
-                    (saved, earlier),
-                    seconds + began - time.monotonic(),
-                )
-            finally:
-                pool.close()
+                left = deadline - time.monotonic()
+                return restart.run(network, options, pool, relay, saved, earlier, left)
 
         in_background(work).add_done_callback(
             lambda done: relay.events.put(

@@ -75,9 +75,7 @@ def answer(
             stats["templates_unused"] = True
         if "logic_cut_short" in stats:
             stats.pop("bound", None)
-        if status == "satisfied" and (warnings := warnings_of(network, best)):
-            stats["warnings"] = warnings
-        found = certified(status, best, causes.worst_first(findings), stats)
+        found = certified(network, status, best, causes.worst_first(findings), stats)
     return found._replace(timeline=network.timeline, legacy=network.legacy)
 
 
@@ -91,16 +89,14 @@ def _outcome(page: Page, conclusion: Conclusion | None, journal: Journal) -> _Ou
         status = "satisfied" if best.guarantee.satisfied else "violated"
         findings = causes.shortfalls(instance or Instance.of(snapshot.network), best)
     else:
-        is_present = page is journal.page and instance is not None
         status = "unfinished"
-        findings = causes.unfinished(instance, journal) if instance and is_present else []
+        findings = causes.unfinished(instance, journal) if instance and page is journal.page else []
     if instance and (depth := iterate.approximation.view):
         is_whole = depth == WHOLE_VIEW
         stats["view"] = instance.views.depth_of_whole() if is_whole else depth
         stats["whole_view"] = is_whole and instance.views.admits_all
-    return _Outcome(
-        snapshot.members, status, best and with_floors(snapshot.network, best), findings, stats
-    )
+    certificate = best and with_floors(snapshot.network, best)
+    return _Outcome(snapshot.members, status, certificate, findings, stats)
 
 
 def _lacks_its_template(model: Model, part: LocalCertificate) -> bool:
@@ -117,7 +113,11 @@ def _whole_certificate(network: Network, outcomes: list[_Outcome]) -> Certificat
     return whole
 
 
-def certified(status: str, best: Certificate, findings: list[Table], stats: Table) -> Answer:
+def certified(
+    network: Network, status: str, best: Certificate, findings: list[Table], stats: Table
+) -> Answer:
+    if status == "satisfied" and (warnings := warnings_of(network, best)):
+        stats["warnings"] = warnings
     guarantee, entries = best.guarantee, [part.entry for part in best.parts]
     leeways = {k: part.verdict.leeway for k, part in enumerate(best.parts) if part.verdict.leeway}
     figures = guarantee.robustness, guarantee.cost
@@ -167,30 +167,20 @@ def _gaps(objective: str, outcomes: list[_Outcome]) -> Table:
     if objective not in ("cost", "robustness") or outcomes[0].status != "satisfied":
         return {}
     guarantees = [own.certificate.guarantee for own in outcomes if own.certificate]
-    reached = (
-        sum(own.cost or 0.0 for own in guarantees)
-        if objective == "cost"
-        else min(own.robustness for own in guarantees)
-    )
+    is_final = all(own.stats.get("bound_is_final") for own in outcomes)
     found: Table = {"objective": objective, "gap_over_logics": None}
     for key, name in (("bound", "gap"), ("bound_over_logics", "gap_over_logics")):
         bounds = [own.stats.get(key) for own in outcomes]
         if objective == "cost":  # a part with no cost adds none
-            bounds = [
-                0.0 if own.cost is None else bound
-                for own, bound in zip(guarantees, bounds, strict=True)
-            ]
-            bound = sum(-math.inf if own is None else own for own in bounds)
+            costly = (b for own, b in zip(guarantees, bounds, strict=True) if own.cost is not None)
+            bound = sum((-math.inf if own is None else own for own in costly), 0.0)
+            gap = sum(own.cost or 0.0 for own in guarantees) - bound
         else:
             bound = min(math.inf if own is None else own for own in bounds)
-        gap = reached - bound if objective == "cost" else bound - reached
+            gap = bound - min(own.robustness for own in guarantees)
         if -1e-6 * abs(bound) <= gap < math.inf:  # one that is beaten was for another logic or law
             found[name] = abs(gap)
-            if (
-                key == "bound"
-                and gap >= 0
-                and all(own.stats.get("bound_is_final") for own in outcomes)
-            ):
+            if key == "bound" and gap >= 0 and is_final:
                 found["bound"] = bound
     return found
 

@@ -2,12 +2,10 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
 
 from common import limits
 from common.command import cores
 from common.errors import SetupError
-from common.files import PathLike
 from common.optimization import solvers
 from common.problem.model import Network
 from common.results.earlier import Earlier
@@ -19,25 +17,14 @@ from coordinator.runtime.backends.address import TooFewError, already_joined, fi
 from coordinator.runtime.backends.base import Backend
 from coordinator.runtime.backends.processes import ProcessBackend, keep_early, usual_workers
 from coordinator.runtime.backends.serial import SerialBackend
-from coordinator.runtime.display import Display
-from coordinator.runtime.keeper import Keeper, keeping
+from coordinator.runtime.keeper import Keeper
 from coordinator.runtime.pool import Pool
 
 _WORTH_PROCESSES = 60_000
 """Entries in all tubes together, under which starting workers takes longer than they save."""
 _COORDINATOR_TRIES = 3
-
-
-def launch(
-    network: Network,
-    options: Options,
-    display: Display,
-    checkpoint_path: PathLike | None = None,
-    earlier: Earlier | None = None,
-) -> Answer:
-    """Solve a problem."""
-    with keeping(display, checkpoint_path) as keeper:
-        return Launch(options, keeper, time.monotonic()).solve(network, earlier)
+_Workers = tuple[int, dict[str, int]]
+"""How many a Ray cluster is to run, and each node's CPUs for them."""
 
 
 def _count(workers: int) -> str:
@@ -68,8 +55,8 @@ class Launch:
             self.keeper.note(note)
         count = len(network.models)
         count = shard_count(count, count)
-        with self._ray(count) as workers:
-            if workers:
+        with contextlib.ExitStack() as stack:
+            if workers := self._ray(stack, count):
                 return self._timed(self._in_actor(network, earlier, workers))
         entries = sum(model.tube_entries for model in network.models)
         backend = self._local_backend(count, small=entries < _WORTH_PROCESSES)
@@ -91,44 +78,39 @@ class Launch:
         return workers
 
     def _local_backend(self, most: int, *, small: bool) -> Backend:
-        options, backend = self.options, SerialBackend()
+        options = self.options
         workers = 1 if options.backend == "serial" else self._local_workers(most)
         alone = not self._on_workers and (workers == 1 or (small and options.workers is None))
         serial = options.backend == "serial" or (options.backend == "auto" and alone)
         keep_early(0 if serial else workers)
-        chosen: Backend = backend if serial else ProcessBackend(workers)
+        chosen: Backend = SerialBackend() if serial else ProcessBackend(workers)
         self.keeper.note(f"back end: {chosen.name}, {_count(chosen.slots)}")
         return chosen
 
     def _here(self, network: Network, earlier: Earlier | None, backend: Backend) -> Answer:
-        start = self.keeper.saved(network), earlier
-        given = self.options.solver, self.options.worker_timeout, self.keeper.note
-        with contextlib.closing(Pool(backend, *given)) as pool:
+        options, keeper, saved = self.options, self.keeper, self.keeper.saved(network)
+        pool = Pool(backend, options.solver, options.worker_timeout, keeper.note)
+        with contextlib.closing(pool):
             pool.start()
-            return restart.run(network, self.options, pool, self.keeper, start, self._remaining)
+            return restart.run(network, options, pool, keeper, saved, earlier, self._remaining)
 
-    @contextlib.contextmanager
-    def _ray(self, most: int) -> Iterator[tuple[int, dict[str, int]] | None]:
-        """Be part of the Ray that the options ask for: how many workers, and the CPUs for them.
+    def _ray(self, stack: contextlib.ExitStack, most: int) -> _Workers | None:
+        """Be part of the Ray that the options ask for, until the stack closes.
 
         `auto` passes over a cluster that it cannot use, unless that was named.
         """
         named = self.options.backend == "ray" or is_named(self.options.address)
-        with contextlib.ExitStack() as stack:
-            workers = None
-            if self.options.backend in ("auto", "ray"):
-                try:
-                    workers = self._join(stack, most, named=named)
-                except SetupError as error:
-                    if named or isinstance(error, TooFewError):
-                        raise
-                    stack.close()
-                    self.keeper.note(f"running on this machine, without Ray: {error}")
-            yield workers
+        if self.options.backend in ("auto", "ray"):
+            try:
+                return self._join(stack, most, named=named)
+            except SetupError as error:
+                if named or isinstance(error, TooFewError):
+                    raise
+                stack.close()
+                self.keeper.note(f"running on this machine, without Ray: {error}")
+        return None
 
-    def _join(
-        self, stack: contextlib.ExitStack, most: int, *, named: bool
-    ) -> tuple[int, dict[str, int]] | None:
+    def _join(self, stack: contextlib.ExitStack, most: int, *, named: bool) -> _Workers | None:
         options, joined = self.options, already_joined()
         address = None if joined else find_cluster(options.address)
         if (private := address is None and not joined) and options.backend != "ray":
@@ -141,16 +123,13 @@ class Launch:
 
         workers = planned_workers(options, most, self.keeper, self._remaining, named=named)
         keep_early(0)
-        where = (
-            "a private Ray on loopback" if private else f"the cluster at {address or 'ray.init'}"
-        )
+        cluster = f"the cluster at {address or 'ray.init'}"
+        where = "a private Ray on loopback" if private else cluster
         self.keeper.note(f"back end: ray, {_count(workers[0])}, on {where}")
         self._joining = time.monotonic() - began
         return workers
 
-    def _in_actor(
-        self, network: Network, earlier: Earlier | None, workers: tuple[int, dict[str, int]]
-    ) -> Answer:
+    def _in_actor(self, network: Network, earlier: Earlier | None, workers: _Workers) -> Answer:
         from coordinator.actor import CoordinatorLostError, Job
 
         keeper, job = self.keeper, Job(network, self.options, earlier)

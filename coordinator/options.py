@@ -1,16 +1,19 @@
 """How a run is carried out."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 from common.errors import InputError, brief
 from common.problem import values
 
-FEEDBACKS = ("auto", "linear", "general")
-METHODS = ("auto", "distributed", "centralized", "subgradient")
-BACKENDS = ("auto", "ray", "processes", "serial")
-LOGICS = ("local", "network")
-COUPLINGS = ("auto", "boxed", "exact")
+_CHOICES = {
+    "method": ("auto", "distributed", "centralized", "subgradient"),
+    "backend": ("auto", "ray", "processes", "serial"),
+    "logic": ("local", "network"),
+    "couplings": ("auto", "boxed", "exact"),
+    "feedback": ("auto", "linear", "general"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,21 +34,20 @@ class Options:
     view: int | str = "auto"
 
     def __post_init__(self) -> None:
-        words = {"method": METHODS, "backend": BACKENDS, "logic": LOGICS, "couplings": COUPLINGS}
-        for key, known in (words | {"feedback": FEEDBACKS}).items():
-            object.__setattr__(self, key, values.choice(getattr(self, key), key, known))
-        object.__setattr__(self, "solver", values.text(self.solver, "solver").lower())
-        for key in ("workers", "memory", "time_limit", "worker_timeout"):
-            object.__setattr__(self, key, values.native(getattr(self, key)))
-        if self.workers not in (None, "each") and (
-            type(self.workers) is not int or self.workers < 1
-        ):
+        put = functools.partial(object.__setattr__, self)
+        for key, known in _CHOICES.items():
+            put(key, values.choice(getattr(self, key), key, known))
+        put("solver", values.text(self.solver, "solver").lower())
+        for key in ("workers", "memory", "time_limit", "worker_timeout", "view"):
+            put(key, values.native(getattr(self, key)))
+        is_count = type(self.workers) is int and self.workers >= 1
+        if self.workers not in (None, "each") and not is_count:
             found = brief(self.workers)
             raise InputError(
                 f"workers: expected a whole number from 1 up, or 'each'; found {found}"
             )
         if self.memory is not None:
-            object.__setattr__(self, "memory", values.whole(self.memory, "memory", 0))
+            put("memory", values.whole(self.memory, "memory", 0))
         if self.memory and self.feedback == "linear":
             raise InputError(
                 "memory: a linear law's tube keeps all its generators; expected 0 or none"
@@ -56,11 +58,10 @@ class Options:
                 raise InputError(
                     f"{key}: expected a positive number of seconds, found {brief(seconds)}"
                 )
-        if isinstance(view := values.native(self.view), str):
-            view = values.choice(view, "view", ("auto", "all"))
-        object.__setattr__(
-            self, "view", view if isinstance(view, str) else values.whole(view, "view", 0)
-        )
+        if isinstance(self.view, str):
+            put("view", values.choice(self.view, "view", ("auto", "all")))
+        else:
+            put("view", values.whole(self.view, "view", 0))
         if self.view not in ("auto", 0) and (self.feedback == "general" or self.memory):
             raise InputError(
                 "view: it follows linear laws; expected no general feedback and no memory"

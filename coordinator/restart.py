@@ -31,7 +31,6 @@ from common.results.record import Answer
 from coordinator import synthesis
 from coordinator.answer import certified, statistics
 from coordinator.context import Context
-from coordinator.diagnosis.instants import warnings_of
 from coordinator.network.certificate import Certificate, certificate_of
 from coordinator.network.graph import Graph
 from coordinator.network.instance import Instance
@@ -50,11 +49,12 @@ def run(
     options: Options,
     pool: Pool,
     watcher: Watcher,
-    start: tuple[Table | None, Earlier | None],
+    saved: Table | None,
+    earlier: Earlier | None,
     seconds: float,
 ) -> Answer:
     """Solve a problem from a checkpoint's state, from an earlier result, or from nothing."""
-    (saved, earlier), deadline = start, time.monotonic() + seconds
+    deadline = time.monotonic() + seconds
 
     def cold() -> Answer:
         left = deadline - time.monotonic()
@@ -79,9 +79,8 @@ def run(
 
 def _cheaper(kept: Answer, fresh: Answer) -> Answer:
     """The controllers that are deployed stay, unless new ones save something."""
-    if fresh.status == "satisfied" and (fresh.cost or 0) < (
-        old := kept.cost or 0
-    ) - tuning.WORTH_REDEPLOYING * abs(old):
+    old, new = kept.cost or 0, fresh.cost or 0
+    if fresh.status == "satisfied" and new < old - tuning.WORTH_REDEPLOYING * abs(old):
         return fresh
     if fresh.status != "satisfied" or "stopped" in fresh.stats:
         kept.stats["optimized"] = False
@@ -106,9 +105,7 @@ def _kept(
             lambda: _Restart(network, earlier, options, pool, budget, journal).settle()
         )
         if found is not None:
-            answer = certified("satisfied", found, [], statistics(options, pool, journal))
-            if warnings := warnings_of(network, found):
-                answer.stats["warnings"] = warnings
+            answer = certified(network, "satisfied", found, [], statistics(options, pool, journal))
             return answer._replace(timeline=network.timeline)
     return None
 
@@ -133,25 +130,19 @@ class _Restart:
         self.stored = StoredTubes(network, entries)
         with journal.timing("certificate"):
             self.sound = _faultless(self.stored, range(len(network.models)))
-        self.broken = {
-            k
-            for k in range(len(network.models))
-            if k not in self.sound or not self.sound[k].score.satisfied
-        }
+        satisfied = {k for k, verdict in self.sound.items() if verdict.score.satisfied}
+        self.broken = {k for k in range(len(network.models)) if k not in satisfied}
         for span in network.spans:
-            owners = span.root.owners
-            if (
-                self.broken.isdisjoint(owners)
-                and not span_score(network, span, self.sound).satisfied
-            ):
-                self.broken |= owners
+            is_intact = self.broken.isdisjoint(span.root.owners)
+            if is_intact and not span_score(network, span, self.sound).satisfied:
+                self.broken |= span.root.owners
 
     def settle(self) -> Certificate | None:
         """A certificate for the whole network, or None to start cold."""
-        count, members = len(self.network.models), set(self.broken)
-        if not members and (whole := self._merged({})):
+        count = len(self.network.models)
+        if not self.broken and (whole := self._merged({})):
             return whole
-        if len(members) in (0, count):
+        if len(self.broken) in (0, count):
             self.journal.note(
                 "no controller of the earlier result is still certified; starting cold"
             )
@@ -198,18 +189,14 @@ class _Restart:
         found = {i: self._known(k, member=k in members) for i, k in enumerate(places)}
         known, options = {i: own for i, own in found.items() if own}, self.options
         if viewed:
-            if any(
-                i not in known or known[i].tube.gain is None
-                for i, k in enumerate(places)
-                if k not in members
-            ):
+            outside = (found[i] for i, k in enumerate(places) if k not in members)
+            if any(own is None or own.tube.gain is None for own in outside):
                 return None
             options = replace(options, view="all")
         elif options.feedback == "auto" and known and not any(m.sensor for m in part.models):
             linear = any(own.tube.gain is not None for own in known.values())
-            options = replace(
-                options, feedback="linear" if linear and not options.memory else "general"
-            )
+            feedback = "linear" if linear and not options.memory else "general"
+            options = replace(options, feedback=feedback)
         context = Context(Instance.of(part, self.tools[0].backend.slots), options, *self.tools)
         context, start = synthesis.prepare(context, synthesis.blank(part, options))
         inside = [i for i, k in enumerate(places) if k in members]
@@ -218,16 +205,14 @@ class _Restart:
         with self.journal.timing("contracts"):
             if len(inside) == len(places) and not heard:  # it is a network of its own
                 own = first_certificate(context, start)
-                best = (
-                    best_certificate(own) if own.status == "satisfied" else own
-                ).standing.certificate
+                own = best_certificate(own) if own.status == "satisfied" else own
+                best = own.standing.certificate
                 parts = best.parts if best else []
                 return {k: part.entry for k, part in zip(places, parts, strict=False)} or None
             others = (v.score.robustness for k, v in self.sound.items() if k not in self.broken)
             spare = tuning.REPAIRED_MARGIN * (min(others, default=level) - level)
-            repaired = repair(
-                context, start.iterate, region, known, spare if math.isfinite(spare) else 0.0
-            )
+            spare = spare if math.isfinite(spare) else 0.0
+            repaired = repair(context, start.iterate, region, known, spare)
         if repaired is None:
             return None
         return {
@@ -260,11 +245,8 @@ class _Restart:
                 part = LocalCertificate(verdicts[k], entry)
                 claim = (merged if k in checked else self.stored).claim(k)
                 true = verdicts[k].score.robustness
-                parts.append(
-                    part
-                    if claim == (None if math.isinf(true) else true)
-                    else part.with_verdict(verdicts[k])
-                )
+                is_claimed = claim == (None if math.isinf(true) else true)
+                parts.append(part if is_claimed else part.with_verdict(verdicts[k]))
             whole = certificate_of(self.network, parts)
         return whole if whole and whole.guarantee.satisfied else None
 
@@ -273,16 +255,12 @@ def _repromised(model: Model, entry: bytes) -> bytes:
     """An entry with a view, whose contract is now on other signals: it promises its own boxes."""
     seen = [model.signals[k] for k in model.seen]
     with contextlib.suppress(ValueError, LookupError, TypeError):  # it is then solved anew
-        if (
-            has_view(entry)
-            and (table := msgspec.json.decode(entry))["contracts"]["signals"] != seen
-        ):
-            center, size = (
-                np.array(table[key])[:-1, model.seen].tolist() for key in ("center", "radius")
-            )
-            return msgspec.json.encode(
-                table | {"contracts": {"signals": seen, "center": center, "size": size}}
-            )
+        table = msgspec.json.decode(entry) if has_view(entry) else None
+        if table is not None and table["contracts"]["signals"] != seen:
+            center = np.array(table["center"])[:-1, model.seen].tolist()
+            size = np.array(table["radius"])[:-1, model.seen].tolist()
+            contracts = {"signals": seen, "center": center, "size": size}
+            return msgspec.json.encode(table | {"contracts": contracts})
     return entry
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 import warnings
 from typing import Literal
 
@@ -64,10 +65,11 @@ def synthesize(
             certified, unless the cost has changed. `stats["redeploy"]` names those that differ.
     """
     check_packages()
-    from coordinator.launch import launch
+    from coordinator.launch import Launch
     from coordinator.options import Options
     from coordinator.reductions.negligible import solved_problem
     from coordinator.runtime.display import Terminal
+    from coordinator.runtime.keeper import keeping
 
     network = with_objective(network_of(problem), objective)
     options = Options(
@@ -90,8 +92,9 @@ def synthesize(
     else:
         earlier = None if start_from is None else read_earlier(start_from)
         files = () if start_from is None else (os.path.abspath(start_from),)
-    with contextlib.closing(Terminal(quiet=not progress)) as terminal:
-        answer = launch(network, options, terminal, checkpoint, earlier)
+    terminal = Terminal(quiet=not progress)
+    with contextlib.closing(terminal), keeping(terminal, checkpoint) as keeper:
+        answer = Launch(options, keeper, time.monotonic()).solve(network, earlier)
     for warning in answer.stats.get("warnings", ()):
         warnings.warn(warning, stacklevel=2)
     document = head_of(problem._written.document)

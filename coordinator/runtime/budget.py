@@ -11,8 +11,6 @@ from coordinator.runtime.backends.base import in_background
 _T = TypeVar("_T")
 _GRACE = 0.2
 """Seconds that the work gets to stop by itself, before it is left behind."""
-
-
 SOLVER_FAILURE = "solver's failure"
 MEMORY = "lack of memory"
 

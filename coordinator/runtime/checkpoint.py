@@ -11,7 +11,7 @@ and a slash.
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,14 +60,11 @@ class Snapshot:
 
 def fingerprint(network: Network) -> str:
     """A digest of the problem, the same whether it came from TOML, JSON or Python."""
-    return digest_of([canonical(network.document | {"objective": network.objective})])
+    return digest_of(canonical(network.document | {"objective": network.objective}))
 
 
-def digest_of(pieces: Iterable[bytes]) -> str:
-    digest = hashlib.sha256()
-    for piece in pieces:
-        digest.update(piece)
-    return digest.hexdigest()
+def digest_of(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
 
 
 class Writer:
@@ -88,23 +85,21 @@ class Writer:
             changes = {key: _change(last[key], value) for key, value in now.items()}
             body = _encoded({key: change for key, change in changes.items() if change})
             if len(body) <= self._room:
-                self._digest = digest_of([self._digest.encode(), body])
+                self._digest = digest_of(self._digest.encode() + body)
                 self._room -= len(body)
                 return b"\n" + _encoded({"sha256": self._digest, "changes": msgspec.Raw(body)})
         body = _encoded(now)
-        self._digest, self._room = digest_of([body]), len(body)
+        self._digest, self._room = digest_of(body), len(body)
         head = {"kind": _KIND, "format": self.version, "sha256": self._digest}
         return _encoded(head | {"state": msgspec.Raw(body)})
 
     def _of_parts(self, states: Sequence[Snapshot]) -> dict[str, Any]:
         if len(states) == 1:
             return self._fields(states[0])
-        fields = (
-            (f"{number}/{key}", value)
-            for number, state in enumerate(states)
-            for key, value in self._fields(state).items()
-        )
-        return {"parts": [list(state.members) for state in states], **dict(fields)}
+        fields: Table = {"parts": [list(state.members) for state in states]}
+        for number, state in enumerate(states):
+            fields |= {f"{number}/{key}": value for key, value in self._fields(state).items()}
+        return fields
 
     def _fields(self, state: Snapshot) -> dict[str, Any]:
         tubes, logics, timeline = state.iterate.approximation, self._logics, state.network.timeline
@@ -135,11 +130,13 @@ def _laws(gains: Sequence[Law]) -> dict[str, Any]:
     return {"laws": laws, "law": np.array(list(map(distinct.__getitem__, gains)))}
 
 
+def _numbers(given: Any, key: str, what: str = "numbers") -> list[int]:
+    return [values.whole(k, key, 0) for k in values.listed(given, key, what)]
+
+
 def _gains(body: Table, network: Network) -> list[Law]:
     listed = values.listed(body.get("laws", []), "laws", "tables")
-    chosen = [
-        values.whole(k, "law", 0) for k in values.listed(body.get("law", []), "law", "numbers")
-    ]
+    chosen = _numbers(body.get("law", []), "law")
     if chosen and (len(chosen) != len(network.models) or max(chosen) >= len(listed)):
         raise InputError("its laws do not fit the problem")
     users = dict(zip(chosen, range(len(chosen)), strict=True))
@@ -159,13 +156,9 @@ def _change(old: Any, new: Any) -> Table | None:
         return {"to": new}
     if isinstance(new, list):
         at = [k for k, entry in enumerate(new) if entry != old[k]]
-    else:
-        at = np.flatnonzero(old != new).tolist()
-    return (
-        {"at": at, "to": new[at] if isinstance(new, np.ndarray) else [new[k] for k in at]}
-        if at
-        else None
-    )
+        return {"at": at, "to": [new[k] for k in at]} if at else None
+    at = np.flatnonzero(old != new).tolist()
+    return {"at": at, "to": new[at]} if at else None
 
 
 def _apply(body: Table, digest: str, lines: list[bytes]) -> bool:
@@ -175,16 +168,15 @@ def _apply(body: Table, digest: str, lines: list[bytes]) -> bool:
             outer = msgspec.json.decode(line, type=dict[str, msgspec.Raw])
         except msgspec.DecodeError:
             return number == len(lines)
-        digest = digest_of([digest.encode(), bytes(outer["changes"])])
+        digest = digest_of(digest.encode() + bytes(outer["changes"]))
         if digest != json.loads(bytes(outer["sha256"])):
             return False
         for key, change in json.loads(bytes(outer["changes"])).items():
-            if "at" not in change:
+            if "at" in change:
+                for place, value in zip(change["at"], change["to"], strict=True):
+                    body[key][place] = value
+            else:
                 body[key] = change["to"]
-            for place, value in zip(
-                change.get("at", ()), change["to"] if "at" in change else (), strict=True
-            ):
-                body[key][place] = value
     return True
 
 
@@ -232,10 +224,7 @@ def decode(body: Table, network: Network) -> list[Snapshot]:
 
 
 def _parts(given: Any, network: Network) -> list[list[int]]:
-    parts = [
-        sorted(values.whole(k, "parts", 0) for k in values.listed(members, "parts", "numbers"))
-        for members in values.listed(given, "parts", "lists")
-    ]
+    parts = [sorted(_numbers(own, "parts")) for own in values.listed(given, "parts", "lists")]
     part_of = {k: number for number, members in enumerate(parts) for k in members}
     is_cover = all(parts) and sorted(itertools.chain(*parts)) == list(range(len(network.models)))
     if not is_cover or any(len({part_of[k] for k in tie}) > 1 for tie in ties(network)):
@@ -246,13 +235,9 @@ def _parts(given: Any, network: Network) -> list[list[int]]:
 def _state(body: Table, members: Sequence[int], network: Network) -> Snapshot:
     network = with_timeline(network, read_loop(body.get("loop")))
     formulas = [model.formula for model in network.models] + list(network.spans)
-    logics = [
-        tuple(values.whole(leaf, "logics", 0) for leaf in values.listed(logic, "logics", "leaves"))
-        for logic in values.listed(body.get("logics"), "logics", "lists")
-    ]
-    chosen = [
-        values.whole(k, "logic", 0) for k in values.listed(body.get("logic"), "logic", "numbers")
-    ]
+    listed = values.listed(body.get("logics"), "logics", "lists")
+    logics = [tuple(_numbers(logic, "logics", "leaves")) for logic in listed]
+    chosen = _numbers(body.get("logic"), "logic")
     if len(chosen) != len(formulas) or max(chosen) >= len(logics):
         raise InputError("its logic does not fit the problem")
     for formula, k in set(zip(formulas, chosen, strict=True)):
@@ -269,12 +254,10 @@ def _state(body: Table, members: Sequence[int], network: Network) -> Snapshot:
         ),
     )
     stage = values.choice(body.get("stage"), "stage", STAGES)
-    potentials = values.array(body.get("potentials"), "potentials", (None,)).tolist()
+    potentials = tuple(values.array(body.get("potentials"), "potentials", (None,)).tolist())
     entries = body.get("certificate")
     best = None if entries is None else _checked(entries, network)
-    return Snapshot(
-        members, network, iterate, stage, tuple(potentials), best, _gains(body, network)
-    )
+    return Snapshot(members, network, iterate, stage, potentials, best, _gains(body, network))
 
 
 def _checked(entries: Any, network: Network) -> Certificate:

@@ -9,7 +9,7 @@ from common.problem.build import reads_differently
 from common.problem.file import canonical
 from common.problem.model import Network
 from common.problem.outline import outline
-from coordinator.runtime import checkpoint
+from coordinator.runtime.checkpoint import check_problem, decode, digest_of
 
 _KEYS_OF_FORMAT_5 = frozenset(["law", "link", "input_delay", "W", "between_steps", "guarded"])
 
@@ -41,11 +41,9 @@ def migrated(body: Table, network: Network) -> Table | None:
     saved, objective = network.document, {"objective": network.objective}
     written = canonical(saved | objective)
     with_crlf = written.replace(rb"\n", rb"\r\n")  # a very large file's strings kept its line ends
-    if body.get("problem") not in [checkpoint.digest_of([own]) for own in (written, with_crlf)]:
-        by_digest = {
-            checkpoint.digest_of([canonical(own | objective)]): own for own in _documents(network)
-        }
-        checkpoint.check_problem(body, *by_digest)
+    if body.get("problem") not in (digest_of(written), digest_of(with_crlf)):
+        by_digest = {digest_of(canonical(own | objective)): own for own in _documents(network)}
+        check_problem(body, *by_digest)
         saved = by_digest[body["problem"]]
     if network.between_steps:
         is_as_strong = saved.get("between_steps") and not network.has_mixed_predicates
@@ -54,7 +52,7 @@ def migrated(body: Table, network: Network) -> Table | None:
     if saved is network.document:
         return body
     try:
-        checkpoint.decode(body, network)
+        decode(body, network)
     except InputError:  # its tubes are for the boxes; its logic, laws and contracts still serve
         return body | {"certificate": None, "stage": "contracts"}
     return body

@@ -152,17 +152,14 @@ class Pool:
         shards = {shard for k in slot.sent if (shard := self._shard_for(k)) is not None}
         residents = {shard: self._residents[shard] for shard in shards - slot.held}
         own = {k: arguments[k] for k in slot.sent}
-        batch = Batch(
-            self._request, own, residents, self.solver, not slot.held, serial=self._serial
-        )
+        afresh = not slot.held
+        batch = Batch(self._request, own, residents, self.solver, afresh, serial=self._serial)
         slot.held.update(residents)
         if not isinstance(self._request, Request) and self.backend.name != "serial":
             batch = batch._replace(seconds=self.timeout / 3)  # a whole round is then one message
         patience = self.timeout * (2 if self._deaths[slot.sent[0]] else 1)
         slot.future = slot.worker.submit(batch)
-        slot.deadline = time.monotonic() + (
-            np.inf if self.backend.name == "serial" else patience + allowance
-        )
+        slot.deadline = time.monotonic() + patience + allowance
 
     def _collect(self, slot: _Slot, answers: dict[int, Any]) -> None:
         assert slot.future is not None

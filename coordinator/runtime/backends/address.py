@@ -71,8 +71,7 @@ def find_cluster(given: str | None) -> str | None:
     address = given or os.environ.get("RAY_ADDRESS") or None
     if address == "local":
         return None
-    if address not in (None, "auto"):
-        assert address is not None
+    if address is not None and address != "auto":
         if cause := _refusal(address):
             raise SetupError(
                 f"no Ray cluster answers at {address} ({cause}). "

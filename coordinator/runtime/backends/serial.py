@@ -11,12 +11,9 @@ class SerialWorker:
     def __init__(self) -> None:
         self._host = Host()
 
-    def _serve(self, batch: Batch) -> Reply:
-        return self._host.serve(batch)._replace(usage={})  # this process is metered already
-
     def submit(self, batch: Batch) -> Future[Reply]:
         future: Future[Reply] = Future()
-        future.set_result(self._serve(batch))
+        future.set_result(self._host.serve(batch)._replace(usage={}))  # this process is metered
         return future
 
     def kill(self) -> None:

@@ -16,6 +16,11 @@ def is_system(value: Any) -> bool:
     return hasattr(value, "dt") and (hasattr(value, "to_ss") or hasattr(value, "D"))
 
 
+def is_continuous_in_scipy(system: Any) -> bool:
+    """Such a system has a `dt` of None, which in python-control stands for no timebase."""
+    return isinstance(system, getattr(sys.modules.get("scipy.signal"), "lti", ()))
+
+
 def law_of(system: Any) -> Table:
     """Its matrices, its labels unless they are the default ones, and its step: 0 if continuous."""
     matrices = dict(zip("DABC", _realized(system), strict=True))
@@ -25,8 +30,7 @@ def law_of(system: Any) -> Table:
         unnamed = [f"{letter}[{k}]" for k in range(count)]
         if (labels := list(getattr(system, f"{kind}_labels", unnamed))) != unnamed:
             law[key] = labels
-    is_continuous = isinstance(system, getattr(sys.modules.get("scipy.signal"), "lti", ()))
-    if system.dt is None and not is_continuous and "A" in law:
+    if system.dt is None and not is_continuous_in_scipy(system) and "A" in law:
         raise InputError(
             "law: its dt is None; expected 0 for continuous time, or else its step or True"
         )
@@ -35,10 +39,8 @@ def law_of(system: Any) -> Table:
 
 def _realized(system: Any) -> list[Array]:
     """D, A, B and C."""
-    if (
-        hasattr(system, "num")
-        and getattr(system, "ninputs", 1) * getattr(system, "noutputs", 1) > 1
-    ):
+    entries = getattr(system, "ninputs", 1) * getattr(system, "noutputs", 1)
+    if hasattr(system, "num") and entries > 1:
         return _from_entries(system)
     try:
         system = system if hasattr(system, "D") else system.to_ss()
@@ -67,11 +69,8 @@ def _from_entries(system: Any) -> list[Array]:
     leaving = np.eye(m).repeat(p, axis=1) @ block_diag(*C)
     for _ in range(2):  # what the inputs reach; and then, transposed, what the outputs see
         kept, basis = _reached(dynamics, entering)
-        dynamics, entering, leaving = (
-            (dynamics[kept] @ basis).T,
-            (leaving @ basis).T,
-            entering[kept].T,
-        )
+        dynamics = (dynamics[kept] @ basis).T
+        entering, leaving = (leaving @ basis).T, entering[kept].T
     return [direct, dynamics, entering, leaving]
 
 

@@ -18,9 +18,9 @@ from common.errors import InputError
 from tubepact.importers.machine_data import USUAL_XD
 from tubepact.importers.machine_units import Unit
 from tubepact.importers.matpower_case import Case
+from tubepact.importers.matpower_columns import ISOLATED, LOAD_BUS, REFERENCE
 from tubepact.importers.matpower_grid import buses_of
 
-_LOAD_BUS, _REFERENCE, _ISOLATED = 1, 3, 4
 _NEWTON_STEPS, _BALANCED = 20, 1e-8
 
 
@@ -51,35 +51,29 @@ class _Network:
         column, count = case.columns, len(case.columns["BUS_I"])
         buses = np.flatnonzero(np.isin(column["BUS_I"], numbers))
         start, end = (buses_of(case, "branch", key) for key in ("F_BUS", "T_BUS"))
-        live = column["BUS_TYPE"] != _ISOLATED
+        live = column["BUS_TYPE"] != ISOLATED
         used = (column["BR_STATUS"] > 0) & live[start] & live[end]
         start, end, impedance = start[used], end[used], (column["BR_R"] + 1j * column["BR_X"])[used]
         series = 1 / np.where(impedance == 0, 1e-4j, impedance)
-        tap = (
-            np.where(column["TAP"] == 0, 1, column["TAP"])
-            * np.exp(1j * np.radians(column["SHIFT"]))
-        )[used]
+        ratio = np.where(column["TAP"] == 0, 1, column["TAP"])
+        tap = (ratio * np.exp(1j * np.radians(column["SHIFT"])))[used]
         own = series + 0.5j * column["BR_B"][used]
         entries = np.concatenate([own / np.abs(tap) ** 2, own, -series / tap.conj(), -series / tap])
         places = np.concatenate([start, end, start, end]), np.concatenate([start, end, end, start])
-        island = sparse.csgraph.connected_components(
-            sparse.coo_array((np.ones(len(start)), (start, end)), (count, count)), False
-        )[1]
+        lines = sparse.coo_array((np.ones(len(start)), (start, end)), (count, count))
+        island = sparse.csgraph.connected_components(lines, False)[1]
         if len(set(island[buses])) > 1:
             raise InputError(f"{case.name}: its machines are on several islands; expected one grid")
         self.kept = np.flatnonzero(island == island[buses[0]])
         if len(self.kept) < count:
             notes.append(f"{count - len(self.kept)} buses reach no machine, and are left out")
         shunts = sparse.diags_array((column["GS"] + 1j * column["BS"]) / case.base)
-        self.Y = (sparse.csr_array((entries, places), (count, count)) + shunts).tocsr()[self.kept][
-            :, self.kept
-        ]
+        whole = (sparse.csr_array((entries, places), (count, count)) + shunts).tocsr()
+        self.Y = whole[self.kept][:, self.kept]
         at, running = buses_of(case, "gen", "GEN_BUS"), column["GEN_STATUS"] > 0
-        output = np.bincount(at, column["PG"] * running, count) + 1j * np.bincount(
-            at, column["QG"] * running, count
-        )
+        real, reactive = (np.bincount(at, column[key] * running, count) for key in ("PG", "QG"))
         self.load = ((column["PD"] + 1j * column["QD"]) / case.base)[self.kept]
-        self.output = (output / case.base)[self.kept]
+        self.output = ((real + 1j * reactive) / case.base)[self.kept]
         size = np.where(column["VM"] > 0, column["VM"], 1.0)
         held = running & (column["VG"] > 0) & (column["BUS_TYPE"][at] > 1)
         size[at[held]] = column["VG"][held]
@@ -100,12 +94,9 @@ class _Network:
             if np.abs(residual).max() < _BALANCED:
                 return voltage, voltage * current.conj() + self.load
             V, unit = sparse.diags_array(voltage), sparse.diags_array(voltage / np.abs(voltage))
-            by_angle = (1j * V @ (sparse.diags_array(current) - self.Y @ V).conj()).tocsr()[
-                :, turning
-            ]
-            by_size = (
-                V @ (self.Y @ unit).conj() + sparse.diags_array(current.conj()) @ unit
-            ).tocsr()[:, free]
+            by_angle = 1j * V @ (sparse.diags_array(current) - self.Y @ V).conj()
+            by_size = V @ (self.Y @ unit).conj() + sparse.diags_array(current.conj()) @ unit
+            by_angle, by_size = by_angle.tocsr()[:, turning], by_size.tocsr()[:, free]
             blocks = [
                 [by_angle.real, by_size.real, sparse.csr_array(-weights[:, None])],
                 [by_angle[free].imag, by_size[free].imag, None],
@@ -124,7 +115,7 @@ def _power_flow(grid: _Network, totals: Array, pinned: Mask) -> tuple[Array, Arr
 
     Otherwise the infinite buses do, or with none all the machines.
     """
-    if (reference := (grid.kind == _REFERENCE) & (pinned | (totals > 0))).any():
+    if (reference := (grid.kind == REFERENCE) & (pinned | (totals > 0))).any():
         flow = grid.balanced(reference / reference.sum())
         if flow and (pinned | (np.abs(flow[1].real) <= totals))[reference].all():
             return flow
@@ -138,17 +129,12 @@ def _largest_load(grid: _Network, at: Indices, pinned: Mask) -> int:
     part = sparse.csgraph.connected_components(free @ abs(grid.Y) @ free > 0, False)[1]
     if not (felt := np.isin(part, part[at]) & ~pinned).any():
         raise InputError("every machine is at an infinite bus; expected one that can swing")
-    size = grid.load.real * ((grid.kind == _LOAD_BUS) + 1e-9)
+    size = grid.load.real * ((grid.kind == LOAD_BUS) + 1e-9)
     return int(np.where(felt, size, -np.inf).argmax())
 
 
 def _linearized(
-    Y: sparse.csr_array,
-    voltage: Array,
-    drawn: Array,
-    own: _Machines,
-    pinned: Mask,
-    loaded: int,
+    Y: sparse.csr_array, voltage: Array, drawn: Array, own: _Machines, pinned: Mask, loaded: int
 ) -> tuple[Array, Array]:
     """The stiffness and the shares. `drawn` is each bus's load, less what no machine gives."""
     at, count, behind = own.at, len(voltage), 1 / (1j * own.reactance)
@@ -175,12 +161,9 @@ def _linearized(
 def synchronizes(stiffness: Array, inertia: Array, damping: Array) -> bool:
     """Whether every swing dies out. The common angle is free, and is left aside."""
     n = len(inertia)
-    A = np.block(
-        [
-            [np.zeros((n, n)), 2 * np.pi * np.eye(n)],
-            [-stiffness / inertia[:, None], -np.diag(damping / inertia)],
-        ]
-    )
+    angles = [np.zeros((n, n)), 2 * np.pi * np.eye(n)]
+    frequencies = [-stiffness / inertia[:, None], -np.diag(damping / inertia)]
+    A = np.block([angles, frequencies])
     return bool(np.linalg.eigvals(A).real.max() < 1e-6)
 
 
@@ -205,9 +188,8 @@ def reductions(case: Case, units: list[Unit], notes: list[str]) -> Iterator[Redu
         added = ((output - grid.output) * ~pinned)[at] * rating / totals[at]
         own, drawn = own._replace(output=own.output + added), grid.load - output
         np.add.at(drawn, at, own.output)
-        yield Reduced(
-            *_linearized(grid.Y, voltage, drawn, own, pinned, loaded), bus, own.output.real
-        )
+        stiffness, shares = _linearized(grid.Y, voltage, drawn, own, pinned, loaded)
+        yield Reduced(stiffness, shares, bus, own.output.real)
         notes.append("its swings grow at the case's power flow, so it is linearized with no flows")
     else:
         notes.append("its power flow has no solution, so it is linearized with no flows")

@@ -103,6 +103,5 @@ def _machine(sheet: Sheet, row: Row, columns: dict[str, int], scales: dict[str, 
         return machine
     if not own.keys() >= {"T1", "T2", "T3"}:
         raise InputError(f"{place}: expected all of T1, T2 and T3 for its governor")
-    return machine._replace(
-        governor=checked(Governor(**own), place), D=machine.D + given.get("Dt", 0.0)
-    )
+    governor = checked(Governor(**own), place)
+    return machine._replace(governor=governor, D=machine.D + given.get("Dt", 0.0))

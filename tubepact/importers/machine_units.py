@@ -9,9 +9,9 @@ from common.arrays import Indices
 from common.errors import InputError
 from tubepact.importers.machine_data import USUAL_DAMPING, USUAL_GOVERNOR, USUAL_XD, Fleet, Machine
 from tubepact.importers.matpower_case import Case
+from tubepact.importers.matpower_columns import ISOLATED
 from tubepact.importers.matpower_grid import buses_of
 
-_ISOLATED = 4
 _STAND_IN = USUAL_GOVERNOR._replace(VMIN=0.0, VMAX=1.0)
 _STAND_IN_TEXT = "a TGOV1 of {:g}, {:g} and {:g} s, with its valve from {:g} to {:g}".format(
     *_STAND_IN
@@ -29,7 +29,7 @@ class Unit(NamedTuple):
 class _Generators:
     def __init__(self, case: Case) -> None:
         column = case.columns
-        live = column["BUS_TYPE"][buses_of(case, "gen", "GEN_BUS")] != _ISOLATED
+        live = column["BUS_TYPE"][buses_of(case, "gen", "GEN_BUS")] != ISOLATED
         self.name, self.bus = case.name, column["GEN_BUS"]
         self.output = column["PG"] + 1j * column["QG"]
         is_load = (column["PMAX"] <= 0) & (column["PMIN"] < 0)

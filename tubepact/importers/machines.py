@@ -123,14 +123,9 @@ def _couplings(names: list[str], tables: list[Table], pulls: Array, load: Array)
     couplings = []
     for k, name in enumerate(names):
         into = np.eye(len(tables[k]["A"]))[:, 1:2]
-        couplings += [
-            {
-                "to": name,
-                "from": names[j],
-                "A": (pulls[k, j] * into * np.eye(len(tables[j]["A"]))[0] + 0.0).tolist(),
-            }
-            for j in np.flatnonzero(pulls[k]).tolist()
-        ]
+        for j in np.flatnonzero(pulls[k]).tolist():
+            A = pulls[k, j] * into * np.eye(len(tables[j]["A"]))[0] + 0.0
+            couplings.append({"to": name, "from": names[j], "A": A.tolist()})
         couplings.append({"to": name, "from": "load", "A": (load[k] * into + 0.0).tolist()})
     return couplings
 

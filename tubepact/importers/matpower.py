@@ -8,7 +8,6 @@ Each bus is a subsystem with the swing equation, in radians, hertz and per-unit 
 import math
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -36,13 +35,6 @@ Fast frequency response on {name}, one subsystem a bus. Written by `tubepact imp
 delta is the angle's deviation in radians, f the frequency's in hertz, and u is power in per unit.
 The grid starts 0.05 Hz low, and each bus must recover by itself while its load wanders.
 To ask for something else, edit `horizon`, [define] and [defaults]."""
-
-
-class Imported(NamedTuple):
-    document: Table
-    notes: list[str]
-    """On what was ignored or changed."""
-    heading: str
 
 
 def import_matpower(
@@ -87,7 +79,8 @@ def grid_document(
     load_noise: float,
     machines: PathLike | None = None,
     default_governor: bool = False,
-) -> Imported:
+) -> tuple[Table, list[str], str]:
+    """The problem's plain data, notes on what was ignored or changed, and a heading for a file."""
     settings = {
         "dt": (0.01 if machines is None else 0.1) if dt is None else dt,
         "inertia": inertia,
@@ -111,7 +104,7 @@ def grid_document(
                 raise InputError(f"{machines}: expected at least one machine")
             units = given_units(case, fleet, default_governor, notes)
         document, heading = machines_document(case, units, dt, frequency, notes)
-        return Imported(document, notes, heading)
+        return document, notes, heading
     grid = grid_of(case := read_case(path, notes), notes)
     rating, load, lines = grid.rating, grid.load, grid.lines
     stiffness = np.abs(lines).sum(axis=1)
@@ -159,4 +152,4 @@ def grid_document(
         "subsystem": subsystems,
         "coupling": couplings,
     }
-    return Imported(document, notes, _HEADING.format(name=case.name))
+    return document, notes, _HEADING.format(name=case.name)

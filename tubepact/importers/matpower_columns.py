@@ -1,6 +1,7 @@
 """The columns of MATPOWER's case format, version 2, as its manual names and numbers them."""
 
 TABLES = ("baseMVA", "bus", "gen", "branch")
+LOAD_BUS, REFERENCE, ISOLATED = 1, 3, 4
 
 _TYPES = "PQ PV REF NONE"
 _BUS = "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q"

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 from common.arrays import Array
 from common.errors import InputError
 from tubepact.importers.matpower_case import Case
+from tubepact.importers.matpower_columns import ISOLATED
 
 _LEAST_REACTANCE = 1e-4
-_ISOLATED = 4
 _ROUNDING = 1e-9
 
 
@@ -31,7 +31,7 @@ class Grid:
 
 def grid_of(case: Case, notes: list[str]) -> Grid:
     """Leave out what is dead, and eliminate what has no dynamics. Each gets a note."""
-    numbers, connected = case.columns["BUS_I"], case.columns["BUS_TYPE"] != _ISOLATED
+    numbers, connected = case.columns["BUS_I"], case.columns["BUS_TYPE"] != ISOLATED
     lines = _lines(case, connected, notes)
     island = sparse.csgraph.connected_components(lines, directed=False)[1]
     rating, load = _powers(case, island, notes)
@@ -77,9 +77,8 @@ def _lines(case: Case, connected: np.ndarray, notes: list[str]) -> sparse.csr_ar
     reactance, tap = case.columns["BR_X"][used], case.columns["TAP"][used]
     if shorted := int((reactance == 0).sum()):
         notes.append(f"{shorted} branches have no reactance, and get {_LEAST_REACTANCE:g} per unit")
-    susceptance = 1 / (
-        np.where(reactance == 0, _LEAST_REACTANCE, reactance) * np.where(tap == 0, 1, tap)
-    )
+    reactance = np.where(reactance == 0, _LEAST_REACTANCE, reactance)
+    susceptance = 1 / (reactance * np.where(tap == 0, 1, tap))
     lines = sparse.csr_array((susceptance, (start[used], end[used])), (len(connected),) * 2)
     return (lines + lines.T).tocsr()
 
@@ -118,9 +117,8 @@ def _without_midpoints(grid: Grid) -> Grid:
 
     def is_midpoint(k: int) -> bool:
         pull, size = sum(near[k].values()), sum(map(abs, near[k].values()))
-        bare = not (rating[k] or load[k]) and any(
-            b < 0 and grid.lines[k, j] < 0 for j, b in near[k].items()
-        )
+        negative = (b < 0 and grid.lines[k, j] < 0 for j, b in near[k].items())
+        bare = not (rating[k] or load[k]) and any(negative)
         return abs(pull) > _ROUNDING * size and (pull < 0 or bare)
 
     def order(k: int) -> tuple[bool, bool, bool, int, int]:

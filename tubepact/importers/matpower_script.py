@@ -65,10 +65,8 @@ def _split_heading(rest: str) -> tuple[str, str]:
 
     MATLAB needs no separator, so the statement begins where one operand follows another.
     """
-    depth = 0
-    for mark in re.finditer(
-        r"(?<=[)\]}'])\s*(?=[A-Za-z[])|(?<=[\w.])\s+(?=[A-Za-z[])|[][(){}]", rest
-    ):
+    depth, gaps = 0, r"(?<=[)\]}'])\s*(?=[A-Za-z[])|(?<=[\w.])\s+(?=[A-Za-z[])|[][(){}]"
+    for mark in re.finditer(gaps, rest):
         if not mark[0].strip() and not depth:
             return rest[: mark.start()], rest[mark.end() :]
         depth += (mark[0] in ("(", "[", "{")) - (mark[0] in (")", "]", "}"))

@@ -1,7 +1,6 @@
 """Splitting one large linear system into subsystems."""
 
 import re
-import sys
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +13,7 @@ from common.errors import InputError, brief, suggest
 from common.problem import values
 from tubepact.parts import plain
 from tubepact.problem import Problem
+from tubepact.systems import is_continuous_in_scipy
 
 
 def split(
@@ -40,18 +40,11 @@ def split(
     """
     A, B = _matrices(system)
     keys = _timed(system, {key: value for key, value in keys.items() if value is not None})
-    labels = {
-        "states": list(
-            getattr(system, "state_labels", None) or (f"x{k}" for k in range(A.shape[-1]))
-        ),
-        "inputs": list(
-            getattr(system, "input_labels", None) or (f"u{k}" for k in range(B.shape[-1]))
-        ),
-    }
     parts: Table = plain(partition)
     if not isinstance(parts, dict) or not all(isinstance(part, dict) for part in parts.values()):
         raise InputError("partition: expected a table of `states` and `inputs` for each subsystem")
-    states, inputs = (_places(parts, kind, labels[kind]) for kind in labels)
+    states = _places(parts, "states", _labels(system, "state", "x", A.shape[-1]))
+    inputs = _places(parts, "inputs", _labels(system, "input", "u", B.shape[-1]))
     start = None if x0 is None else values.array(plain(x0), "x0", (A.shape[-1],))
     subsystems, couplings, sensors = [], [], _sensors(system, parts, states)
     for name, part in parts.items():
@@ -76,6 +69,10 @@ def split(
     return Problem.from_dict(keys | {"subsystem": subsystems, "coupling": couplings})
 
 
+def _labels(system: Any, kind: str, letter: str, count: int) -> list[str]:
+    return list(getattr(system, f"{kind}_labels", None) or (f"{letter}{k}" for k in range(count)))
+
+
 def _matrices(system: Any) -> tuple[Array, Array]:
     pair = (system.A, system.B) if hasattr(system, "A") and hasattr(system, "B") else system
     if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -94,8 +91,7 @@ def _sensors(system: Any, parts: Table, states: dict[str, dict[str, int]]) -> di
     C = values.array(plain(system.C), "C", (None, np.shape(system.A)[-1]))
     if np.any(getattr(system, "D", 0)):
         raise InputError("system: its D is not zero; expected outputs of the states alone")
-    labels = list(getattr(system, "output_labels", None) or (f"y{k}" for k in range(len(C))))
-    sensors = {}
+    labels, sensors = _labels(system, "output", "y", len(C)), {}
     for name, part in asked.items():
         columns, place = list(states[name].values()), f"partition, '{name}', outputs"
         own = np.flatnonzero(C[:, columns].any(axis=1)).tolist()
@@ -122,8 +118,7 @@ def _timed(system: Any, keys: Table) -> Table:
     """The keys, with what a StateSpace says of its own time base."""
     if not hasattr(system, "dt"):
         return keys
-    continuous = getattr(sys.modules.get("scipy.signal"), "lti", ())  # SciPy says so with None
-    if system.dt is None and "discretize" not in keys and not isinstance(system, continuous):
+    if system.dt is None and "discretize" not in keys and not is_continuous_in_scipy(system):
         raise InputError(
             "system: its dt is None, so it may be in continuous or in discrete time; which is it? "
             "Build it with dt=0 if it is continuous, or else with its step or dt=True"
@@ -140,9 +135,8 @@ def _timed(system: Any, keys: Table) -> Table:
 
 def _positions(given: Any, place: str, labels: list[str]) -> dict[str, int]:
     """The name and the position of each of some signals."""
-    entries = (
-        list(given.values()) if isinstance(given, dict) else values.listed(given, place, "signals")
-    )
+    is_renamed = isinstance(given, dict)
+    entries = list(given.values()) if is_renamed else values.listed(given, place, "signals")
     position = {label: k for k, label in enumerate(labels)}
     for entry in entries:
         if isinstance(entry, str) and entry not in position:
@@ -150,9 +144,7 @@ def _positions(given: Any, place: str, labels: list[str]) -> dict[str, int]:
         if not isinstance(entry, str) and values.whole(entry, place, 0) >= len(labels):
             raise InputError(f"{place}: expected a position under {len(labels)}, found {entry}")
     found = [position[entry] if isinstance(entry, str) else int(entry) for entry in entries]
-    names = (
-        given if isinstance(given, dict) else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
-    )
+    names = given if is_renamed else [re.sub(r"\[(\d+)]", r"\1", labels[k]) for k in found]
     if len(set(names)) < len(found):
         raise InputError(f"{place}: expected each signal once")
     return dict(zip(names, found, strict=True))

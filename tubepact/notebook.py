@@ -36,11 +36,8 @@ def problem_table(network: Network) -> str:
     ]
     title = escape(network.document.get("name") or "Problem")
     length = "for ever" if network.timeline.is_endless else f"over {network.horizon} steps"
-    shared = (
-        f"<p>Together: {escape(spec)}</p>"
-        if (spec := network.document.get("spec", "")[:300])
-        else ""
-    )
+    spec = network.document.get("spec", "")[:300]
+    shared = f"<p>Together: {escape(spec)}</p>" if spec else ""
     listed = table(("subsystem", "states", "inputs", "coupled from", "formula"), rows)
     head = f"<p><b>{title}</b>: {len(models):,} subsystems, {length}</p>"
     return f"{head}{listed}{_more(network)}{shared}"

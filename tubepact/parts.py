@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Table
-from common.errors import InputError, brief
+from common.errors import InputError, brief, suggest
+from common.problem import values
 from common.problem.outline import SET_KEYS
 from tubepact.systems import is_system, law_of
 
@@ -183,16 +184,14 @@ def _set(entries: Any) -> Any:
     )
 
 
-def subsystem_of(entries: Table) -> Subsystem:
-    """From a validated table, with its defaults filled in."""
-    own = plain(entries)
-    return Subsystem(**own | {key: _set(own[key]) for key in SET_KEYS if key in own})
-
-
-def coupling_of(entries: Table) -> Coupling:
-    return Coupling(**{"source" if key == "from" else key: v for key, v in plain(entries).items()})
-
-
-def link_of(entries: Table) -> Link:
+def fields_of(entries: Table) -> Table:
+    """Those of a `Subsystem`, a `Coupling` or a `Link`, from its validated table."""
     own = {"source" if key == "from" else key: value for key, value in plain(entries).items()}
-    return Link(**own | ({"noise_set": _set(own["noise_set"])} if "noise_set" in own else {}))
+    return own | {key: _set(own[key]) for key in SET_KEYS if key in own}
+
+
+def position_of(subsystem: str, index: Mapping[str, int]) -> int:
+    """The number of the subsystem that a user has named."""
+    if (name := values.text(subsystem, "subsystem")) not in index:
+        raise InputError(f"unknown subsystem {brief(name)}{suggest(name, index)}")
+    return index[name]

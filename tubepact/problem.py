@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import msgspec
 
 from common.arrays import Table
-from common.errors import InputError, brief, suggest
+from common.errors import InputError, brief
 from common.files import PathLike, write_whole
 from common.problem import values
 from common.problem.build import build
@@ -20,7 +20,7 @@ from common.problem.model import Network
 from common.problem.outline import Outline, outline
 from common.problem.parts import Part
 from tubepact import notebook
-from tubepact.parts import Coupling, Link, Subsystem, coupling_of, link_of, plain, subsystem_of
+from tubepact.parts import Coupling, Link, Subsystem, fields_of, plain, position_of
 
 _PLURALS = {"subsystems": "subsystem", "couplings": "coupling", "links": "link"}
 
@@ -138,23 +138,17 @@ class Problem:
     @property
     def subsystems(self) -> dict[str, Subsystem]:
         """By name, as they were given: in continuous time if they were, and with the defaults."""
-        return {part.name: subsystem_of(part.entries) for part in self._outline.parts}
+        return {part.name: Subsystem(**fields_of(part.entries)) for part in self._outline.parts}
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
         """As they were given."""
-        return tuple(map(coupling_of, self._tables("coupling")))
+        return tuple(Coupling(**fields_of(own)) for own in self._tables("coupling"))
 
     @property
     def links(self) -> tuple[Link, ...]:
         """What each controller hears of other subsystems."""
-        return tuple(map(link_of, self._tables("link")))
-
-    def _position(self, name: str) -> int:
-        index, name = self._outline.index, values.text(name, "subsystem")
-        if name not in index:
-            raise InputError(f"unknown subsystem {brief(name)}{suggest(name, index)}")
-        return index[name]
+        return tuple(Link(**fields_of(own)) for own in self._tables("link"))
 
     def with_subsystem(self, subsystem: Subsystem | str, /, **changes: Any) -> Self:
         """With a subsystem added, or in place of the one of its name; or with some fields changed.
@@ -164,7 +158,7 @@ class Problem:
         """
         tables, defaults = self._tables("subsystem"), self._outline.document.get("defaults", {})
         if isinstance(subsystem, str):
-            own = dict(tables[k := self._position(subsystem)])
+            own = dict(tables[k := position_of(subsystem, self._outline.index)])
             gaps = {key for key, value in changes.items() if value is None}
         else:
             name = values.text(changes.get("name", subsystem.name), "name")
@@ -181,7 +175,7 @@ class Problem:
 
     def without_subsystem(self, name: str) -> Self:
         """Without it, and without its couplings and links."""
-        tables, k = self._tables("subsystem"), self._position(name)
+        tables, k = self._tables("subsystem"), position_of(name, self._outline.index)
         name = self._outline.parts[k].name
         others = {
             key: [own for own in self._tables(key) if name not in _ends(own)] or None

@@ -113,9 +113,8 @@ class Planner:
         """
         changes, notes = self._changes(series, t, places)
         try:
-            found = solvers.solve(
-                self._program(places, deviation[: self._model.n], changes), "highs"
-            ).x
+            program = self._program(places, deviation[: self._model.n], changes)
+            found = solvers.solve(program, "highs").x
         except SolverError:
             return None, notes
         first = self._guard.center[places[0]] + found[: len(self._scale)] * self._scale
@@ -130,10 +129,8 @@ class Planner:
             columns = np.array([at(self._columns[name], place) for place in moves])
             pushes[1:, : columns.shape[1]] += columns * changes[name][:-1, None]
         along = [at(self._along, place) * scale for place in moves]
-        own = (at(model.dynamics, place) * scale for place in moves)
-        carried = _from_the_step_before(
-            [sum(pair) / scale[:n, None] for pair in zip(own, along, strict=True)]
-        )
+        blocks = [at(model.dynamics, t) * scale + own for t, own in zip(moves, along, strict=True)]
+        carried = _from_the_step_before([block / scale[:n, None] for block in blocks])
         dynamics = sparse.kron(sparse.eye_array(count), np.eye(n, width)) - carried
         entering = np.vstack([state, pushes[1:, :n]]) / scale[:n]
 

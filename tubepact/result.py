@@ -20,9 +20,8 @@ from common.certificate.guard_data import GuardData
 from common.certificate.law_data import LawData
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube
-from common.errors import InputError, brief, suggest
+from common.errors import InputError
 from common.files import PathLike, write_whole
-from common.problem import values
 from common.problem.build import reads_differently, with_timeline
 from common.problem.model import Network
 from common.results import indexed, record, saving
@@ -30,9 +29,9 @@ from common.results.controllers import controller_data
 from common.results.summary import summary
 from tubepact import notebook
 from tubepact.controller import Controller, controller_of
+from tubepact.parts import Zonotope, position_of
 
 if TYPE_CHECKING:
-    from tubepact.parts import Zonotope
     from tubepact.problem import Problem, Written
 
 
@@ -87,15 +86,8 @@ class Result:
             network = with_timeline(network, network.timeline, legacy=False)
         return Problem._of(replace(network, legacy=False), self._written)
 
-    @functools.cached_property
-    def _index(self) -> dict[str, int]:
-        return {model.name: k for k, model in enumerate(self._network.models)}
-
     def _find(self, subsystem: str) -> int:
-        name = values.text(subsystem, "subsystem")
-        if name not in self._index:
-            raise InputError(f"unknown subsystem {brief(name)}{suggest(name, self._index)}")
-        return self._index[name]
+        return position_of(subsystem, self._network.index)
 
     def _tube(self, k: int) -> Tube:
         """With all its generators."""
@@ -105,9 +97,8 @@ class Result:
         if self.status not in checker.CERTIFIED:
             raise InputError(f"the result is {self.status}: it holds no tubes and no controllers")
         if k not in self._tubes:
-            self._tubes[k] = from_entry(
-                self._network.models[k], json.loads(self._answer.entries[k])
-            )
+            entry = json.loads(self._answer.entries[k])
+            self._tubes[k] = from_entry(self._network.models[k], entry)
         return self._tubes[k]
 
     def _own_robustness(self) -> list[float | None]:
@@ -142,9 +133,8 @@ class Result:
             return law
         self._stored_tube(k)
         verdicts = self._checked() if self._network.models[k].guarded else []
-        law = controller_data(
-            self._network, self._stored_tube, k, self._leeway(k), enumerate(verdicts)
-        )
+        leeway = self._leeway(k)
+        law = controller_data(self._network, self._stored_tube, k, leeway, enumerate(verdicts))
         return self._guarded.setdefault(k, law) if law.guard else law
 
     def _guard(self, k: int) -> GuardData | None:
@@ -189,9 +179,8 @@ class Result:
         else:
             head = {k: v for k, v in self._stored.items() if k not in ("problem", "subsystems")}
             problem = msgspec.json.encode(self._network.document)
-            overflows = not self._examined[0] or any(
-                v.overflow is not None for v in self._examined[1]
-            )
+            verification, verdicts = self._examined
+            overflows = not verification or any(own.overflow is not None for own in verdicts)
             indexed.write(path, head, problem, self._answer.entries, overflows=overflows)
 
     def _content(self) -> list[bytes]:
@@ -210,8 +199,6 @@ class Result:
 
 
 def _zonotopes(sections: list[Array], rows: slice) -> list[Zonotope]:
-    from tubepact.parts import Zonotope
-
     return [Zonotope(section[rows, 0].copy(), section[rows, 1:].copy()) for section in sections]
 
 

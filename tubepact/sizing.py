@@ -87,9 +87,8 @@ def _scaled(problem: Problem, factor: float) -> Problem:
     parts, driving = [], {name for part in tables.parts for name in part.entries.get("E", ())}
     for own, part in zip(tables.document["subsystem"], tables.parts, strict=True):
         region = part.entries.get("disturbance_set")
-        parts.append(
-            own | {"disturbance_set": region and _scaled_set(region, factor, len(part.states))}
-        )
+        region = region and _scaled_set(region, factor, len(part.states))
+        parts.append(own | {"disturbance_set": region})
     series = {
         name: {"values": own.values, "error": own.error * (factor if name in driving else 1)}
         for name, own in read_series(outline(network_of(problem).document)).items()
@@ -113,9 +112,8 @@ def tolerance(problem: Problem, **options: Any) -> Tolerance:
     while high > _WITHIN * low and factor <= _STRIDE * _FARTHEST:
         scaled = problem if factor == 1 else _scaled(problem, factor)
         with contextlib.closing(Terminal(quiet=quiet)) as terminal:
-            terminal.progress(
-                Progress(f"run {len(results) + 1}: {factor:.4g} times the disturbances")
-            )
+            stage = f"run {len(results) + 1}: {factor:.4g} times the disturbances"
+            terminal.progress(Progress(stage))
             results[factor] = synthesize(scaled, **options)
         low, high = (factor, high) if results[factor].status == "satisfied" else (low, factor)
         if math.isinf(high) or low:

@@ -17,12 +17,7 @@ class ClosedLoop:
     """For a run of some steps."""
 
     def __init__(
-        self,
-        result: Result,
-        steps: int,
-        report: Callable[[], None] = lambda: None,
-        *,
-        watch: bool = False,
+        self, result: Result, steps: int, report: Callable[[], None], *, watch: bool
     ) -> None:
         """`report` is called after each step. With `watch`, a tube with no input is checked too."""
         self._report = report
@@ -41,7 +36,6 @@ class ClosedLoop:
         ]
         self.within: WithinSteps | None = None
         self.policies: dict[int, Policy] = {}
-        self.acting = [(k, self.blocks[k]) for k in self.controllers]
 
     def run(self, draw: Array, stated: int = 0) -> tuple[float, Array]:
         """The robustness, and every signal at every step.
@@ -55,7 +49,8 @@ class ClosedLoop:
         for t, (now, drawn) in enumerate(zip(signals[:-1], draw[1:], strict=True)):
             for state, originals, form in plant.copies:
                 now[state] = form @ now[originals]
-            for k, (states, inputs) in self.acting:
+            for k in self.controllers:
+                states, inputs = self.blocks[k]
                 noise = drawn[sets.noise[k]] if k in sets.noise else 0.0
                 y = self.network.models[k].measured(now[states], noise)
                 now[inputs] = self._input(k, y, t)
@@ -71,9 +66,7 @@ class ClosedLoop:
         if self.within:
             return self.within.robustness(signals, np.array(samples)), signals
         scores = network_scores(
-            self.network,
-            lambda signal: signals[:, plant.first[signal[0]] + signal[1]],
-            len(signals),
+            self.network, lambda own: signals[:, plant.first[own[0]] + own[1]], len(signals)
         )
         return min((score.robustness for score in scores), default=np.inf), signals
 
@@ -109,13 +102,10 @@ class ClosedLoop:
             weights[plant.first[owner] + position] = -weight
         for t in range(step, -1, -1):
             owners = np.searchsorted(plant.first, weights.nonzero()[0], "right") - 1
-            for k in (
-                {*owners.tolist(), *memories} & self.controllers.keys() if t < self.steps else ()
-            ):
-                states, inputs = self.blocks[k]
-                measured, memories[k] = self._back(
-                    k, plant.places[t], weights[inputs], memories.get(k)
-                )
+            acting = {*owners.tolist(), *memories} & self.controllers.keys()
+            for k in acting if t < self.steps else ():
+                (states, inputs), later = self.blocks[k], memories.get(k)
+                measured, memories[k] = self._back(k, plant.places[t], weights[inputs], later)
                 if sensor := self.network.models[k].sensor:
                     direction[t + 1, sets.noise[k]][: len(measured)] = measured
                     measured = measured @ sensor.C[: len(measured)]

@@ -115,9 +115,8 @@ def monitor(
         raise InputError(f"dt: expected a positive number of seconds, found {dt:g}")
     if isinstance(trace, Mapping):
         given = {values.text(name, "trace"): plain(series) for name, series in trace.items()}
-        steps = max(
-            (len(values.listed(s, f"trace, '{n}'", "numbers")) for n, s in given.items()), default=0
-        )
+        lengths = (len(values.listed(s, f"trace, '{n}'", "numbers")) for n, s in given.items())
+        steps = max(lengths, default=0)
         columns = _Columns(
             given, lambda name: values.array(given[name], f"trace, '{name}'", (None,)), steps
         )
@@ -190,12 +189,10 @@ def network_scores(network: Network, series: Callable[[Signal], Array], steps: i
 
 def least_steps(network: Network) -> int:
     """The fewest steps of a run that its formulas can be scored on."""
+    if not network.timeline.is_endless:
+        return network.horizon
     formulas = [*filter(None, (model.formula for model in network.models)), *network.spans]
-    return (
-        max([1, *(f.on_traces.need for f in formulas)])
-        if network.timeline.is_endless
-        else network.horizon
-    )
+    return max([1, *(formula.on_traces.need for formula in formulas)])
 
 
 def _against_problem(network: Network, columns: _Columns) -> Score:

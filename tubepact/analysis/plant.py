@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import sparse
 
-from common.arrays import Array, Table, at
+from common.arrays import Array, Table, at, ranges
 from common.channels import FIXED, Entry, doubts, fixed_generators, shared_generators
 from common.control.general import Section
 from common.control.law import TOLERANCE
@@ -39,15 +39,9 @@ class Plant:
         entries = []
         for k, model in enumerate(models):
             own = np.arange(self.first[k], self.first[k + 1])
-            columns = np.concatenate(
-                [own, *(self.first[j] + models[j].seen for j in model.sources)]
-            )
-            entries.append(
-                (
-                    np.repeat(self.rows[k] + np.arange(model.n), len(columns)),
-                    np.tile(columns, model.n),
-                )
-            )
+            heard = (self.first[j] + models[j].seen for j in model.sources)
+            rows, columns = self.rows[k] + np.arange(model.n), np.concatenate([own, *heard])
+            entries.append((np.repeat(rows, len(columns)), np.tile(columns, model.n)))
         where, shape = tuple(np.hstack(entries)), (self.rows[-1], self.first[-1])
 
         def series(own: list[Array], theirs: list[Array]) -> list[sparse.csr_array]:
@@ -167,9 +161,8 @@ def _polytope(entries: Table, n: int) -> Polytope:
 def _corners(polytope: Polytope) -> Array:
     """The corners that lie furthest along the axes, the faces, and some seeded directions."""
     n = polytope.H.shape[1]
-    directions = np.vstack(
-        [np.eye(n), -np.eye(n), -polytope.H, np.random.default_rng(0).normal(size=(8 * n, n))]
-    )
+    seeded = np.random.default_rng(0).normal(size=(8 * n, n))
+    directions = np.vstack([np.eye(n), -np.eye(n), -polytope.H, seeded])
     widths = np.ptp(extreme_points(polytope, directions[: 2 * n]), axis=0)
     directions[-8 * n :] /= np.where(widths > 0, widths, 1)
     return np.unique(extreme_points(polytope, directions), axis=0)
@@ -179,11 +172,9 @@ def _diagonal(blocks: list[Array]) -> sparse.csr_array:
     heights, widths = np.array([block.shape for block in blocks]).T
     lengths = np.repeat(widths, heights)
     starts = np.concatenate([[0], np.cumsum(lengths)])
-    offsets = np.repeat(np.cumsum(widths) - widths, heights) - starts[:-1]
-    columns = np.arange(starts[-1]) + np.repeat(offsets, lengths)
-    return sparse.csr_array(
-        (np.concatenate(blocks, axis=None), columns, starts), (heights.sum(), widths.sum())
-    )
+    columns = ranges(np.repeat(np.cumsum(widths) - widths, heights), lengths)
+    entries = np.concatenate(blocks, axis=None)
+    return sparse.csr_array((entries, columns, starts), (heights.sum(), widths.sum()))
 
 
 def _ties(network: Network, blocks: list[Array], groups: int) -> sparse.csr_array:

@@ -81,19 +81,14 @@ def recorded(
     }
     places = network.timeline.steps(h).tolist()
     draw, touched, forced = sets.center.copy(), set(), _forced(network, places)
-    for k, model in enumerate(network.models if within else ()):  # it disturbs the derivative
-        assert within is not None
-        own_rows = slice(rows[k], rows[k] + len(model.own_states))
-        draw[1:, own_rows] = [within.stated_set(t, k).center for t in places]
+    if within:  # it disturbs the derivative
+        for k, model in enumerate(network.models):
+            own_rows = slice(rows[k], rows[k] + len(model.own_states))
+            draw[1:, own_rows] = [within.stated_set(t, k).center for t in places]
     for name, own in series.items():
-        found = (
-            name
-            if name in states
-            else matching(name, states)
-            or matching(
-                f"{network.models[0].name}.{name}", states if len(network.models) == 1 else ()
-            )
-        )
+        found = name if name in states else matching(name, states)
+        if not found and len(network.models) == 1:
+            found = matching(f"{network.models[0].name}.{name}", states)
         if found is None:
             raise InputError(
                 f"{place}: the column '{name}' is no subsystem.state{suggest(name, states)}"
@@ -121,7 +116,6 @@ def recorded(
     moved = (draw - sets.center)[1:]
     for k, model in enumerate(network.models):
         for source, W, _ in () if network.between_steps else shared_generators(model):
-            draw[1:, rows[k] : rows[k + 1]] += (
-                moved[:, rows[model.sources[source]] :][:, : W.shape[1]] @ W.T
-            )
+            theirs = moved[:, rows[model.sources[source]] :][:, : W.shape[1]]
+            draw[1:, rows[k] : rows[k + 1]] += theirs @ W.T
     return draw, outside[:1] + ([_SAMPLED] if network.sampled else [])

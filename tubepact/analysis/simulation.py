@@ -19,7 +19,7 @@ from common.problem import values
 from common.problem.model import Network
 from common.problem.reading_keys import read_keys
 from common.sheets.writing import write_csv
-from common.stl.syntax import Atom, Signal
+from common.stl.syntax import Signal
 from coordinator.runtime.display import Progress, Terminal
 from tubepact.analysis.closed_loop import ClosedLoop
 from tubepact.analysis.monitoring import least_steps
@@ -30,7 +30,6 @@ from tubepact.parts import plain
 from tubepact.result import Result, as_result
 
 KINDS = ("random", "extreme", "worst")
-Trace = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +125,9 @@ def simulate(
             except OutsideTubeError as error:
                 raise OutsideTubeError("; ".join([str(error), *notes])) from None
     done.sort(key=lambda run: run[0])
-    assert loop.result.robustness is not None
-    traces = [loop.trace(signals) for _, signals in done]
-    return Simulation(
-        done[0][0], loop.result.robustness, traces, tuple(notes), network.document.get("dt")
-    )
+    assert result.robustness is not None
+    traces, dt = [loop.trace(signals) for _, signals in done], network.document.get("dt")
+    return Simulation(done[0][0], result.robustness, traces, tuple(notes), dt)
 
 
 def breaking_draw(result: Result) -> Array | None:
@@ -149,14 +146,9 @@ def breaking_draw(result: Result) -> Array | None:
             parts.append(np.full((steps + 1, model.n), np.nan))
             continue
         own = values.table(tables.get(model.name), place, ("start", "disturbance"))
-        parts.append(
-            np.vstack(
-                [
-                    values.array(own.get("start"), place, (model.n,)),
-                    values.array(own.get("disturbance"), place, (steps, model.n)),
-                ]
-            )
-        )
+        start = values.array(own.get("start"), place, (model.n,))
+        disturbance = values.array(own.get("disturbance"), place, (steps, model.n))
+        parts.append(np.vstack([start, disturbance]))
     return np.hstack(parts)
 
 
@@ -203,26 +195,19 @@ def _targets(loop: ClosedLoop) -> Iterator[tuple[dict[Signal, float], int]]:
     tube = functools.cache(result._tube)
     own = result._own_robustness()
     ranked = sorted((value, k) for k, value in enumerate(own) if value is not None)
-    tightest = [k for _, k in ranked[:20]]
-    predicates: list[tuple[Atom, dict[Signal, float]]] = [
-        (a, a.terms) for s in network.spans for a in s.atoms
-    ]
-    for k in tightest:
+    predicates = [(atom, atom.terms) for span in network.spans for atom in span.atoms]
+    for _, k in ranked[:20]:
         if formula := network.models[k].formula:
             predicates += [(a, {(k, p): w for (_, p), w in a.terms.items()}) for a in formula.atoms]
-    found = []
+    found, guarantee = [], result.robustness or 0
     for atom, terms in predicates:
         lowest = np.full(network.horizon + 1, atom.constant)
         for k in atom.owners and {owner for owner, _ in terms}:
             row = [terms.get((k, position), 0.0) for position in range(tube(k).center.shape[1])]
             lowest += tube(k).least(np.array([row]))[:, 0]
-        if terms and np.isfinite(result.robustness or 0):
-            found += [
-                (abs(v - (result.robustness or 0)), terms, t)
-                for t, v in enumerate(
-                    lowest[: len(lowest) - (1 if network.timeline.is_endless else atom.need)]
-                )
-            ]
+        if terms and np.isfinite(guarantee):
+            end = len(lowest) - (1 if network.timeline.is_endless else atom.need)
+            found += [(abs(value - guarantee), terms, t) for t, value in enumerate(lowest[:end])]
     start, period = network.timeline if network.timeline.is_endless else (loop.steps + 1, 1)
     for gap, terms, t in list(found):  # on its last lap, a step of the loop has felt the most
         if start <= t < loop.steps:

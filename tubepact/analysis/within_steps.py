@@ -57,9 +57,8 @@ class WithinSteps:
             if errors is not None:  # what they push with is taken at the smaller end of the sample
                 later = instants.advance(t, signals, disturbance)
                 least = np.minimum(np.abs(signals), np.abs(later)) * (signals * later > 0)
-                disturbance += errors[np.concatenate(self._drawn)] * (
-                    instants.error(t * instants.varies) @ least
-                )
+                most = instants.error(t * instants.varies) @ least
+                disturbance += errors[np.concatenate(self._drawn)] * most
             signals = instants.advance(t, signals, disturbance)
             found.append(signals[instants.states])
         return np.array(found)

@@ -57,11 +57,8 @@ def verify(arguments: Namespace) -> int:
     if checked:
         from common.results.summary import SAMPLED
 
-        print(
-            "verified: every claim holds; "
-            f"the tubes guarantee a robustness of {checked.robustness:.6g}"
-            + (f", {SAMPLED}" if checked.sampled else "")
-        )
+        claim = f"the tubes guarantee a robustness of {checked.robustness:.6g}"
+        print(f"verified: every claim holds; {claim}" + (f", {SAMPLED}" if checked.sampled else ""))
         if checked.forgiven:
             print(f"  forgiven: {checked.forgiven:.2g} of rounding")
         warn(checked.notes)
@@ -97,9 +94,8 @@ def monitor(arguments: Namespace) -> int:
         formula = tubepact.load_problem(formula)
     if any("=" not in entry for entry in arguments.define):
         raise InputError("--define: expected NAME=FORMULA")
-    define = {
-        name.strip(): text for name, text in (entry.split("=", 1) for entry in arguments.define)
-    }
+    pairs = (entry.split("=", 1) for entry in arguments.define)
+    define = {name.strip(): text for name, text in pairs}
     with _reading(arguments) as keys:
         score = tubepact.monitor(formula, arguments.trace, dt=arguments.dt, define=define, **keys)
     warn(score.notes)
@@ -140,10 +136,8 @@ def simulate(arguments: Namespace) -> int:
             **keys,
         )
     warn(done.notes)
-    print(
-        f"runs               {len(done.traces)}, "
-        f"under {kind if kind in KINDS else 'recorded'} disturbances"
-    )
+    under = kind if kind in KINDS else "recorded"
+    print(f"runs               {len(done.traces)}, under {under} disturbances")
     print(f"lowest robustness  {done.robustness:.9g}\nguaranteed         {done.guarantee:.9g}")
     paths = []
     if arguments.all is not None:
@@ -169,15 +163,10 @@ def report(arguments: Namespace) -> int:
     out = arguments.out or Path(arguments.result).with_suffix(".html")
     if not arguments.out:
         check_ours(out, b'<span class="status', "name the page with --out")
-    folder = arguments.figures or (
-        arguments.format and Path(out).with_name(f"{Path(out).stem}-figures")
-    )
+    folder, kind = arguments.figures, arguments.format
+    folder = folder or (kind and Path(out).with_name(f"{Path(out).stem}-figures"))
     written = tubepact.report(
-        arguments.result,
-        out,
-        subsystems=arguments.subsystem,
-        figures=folder,
-        format=arguments.format or "png",
+        arguments.result, out, subsystems=arguments.subsystem, figures=folder, format=kind or "png"
     )
     print("wrote", *written)
     return 0

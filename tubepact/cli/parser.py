@@ -188,11 +188,6 @@ def _starting(group: Any) -> None:
     importing.add_arguments(matpower)
 
 
-def _help(parser: argparse.ArgumentParser) -> int:
-    parser.print_help()
-    return 0
-
-
 def dispatch(argv: Sequence[str] | None) -> int:
     """Run one command, and return its exit code."""
     parser = argparse.ArgumentParser(
@@ -200,15 +195,13 @@ def dispatch(argv: Sequence[str] | None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"tubepact {tubepact.__version__}")
     group = parser.add_subparsers(title="commands", metavar="COMMAND")
-    run.add_arguments(
-        _command(
-            group, "run", run.execute, "find controllers and their certificate", run.DESCRIPTION
-        )
-    )
+    brief = "find controllers and their certificate"
+    run.add_arguments(_command(group, "run", run.execute, brief, run.DESCRIPTION))
     for add in (_sizing, _checking, _writing, _starting):
         add(group)
-    parser.set_defaults(act=lambda _: _help(parser))
-
     arguments = parser.parse_args(argv)
+    if "act" not in arguments:
+        parser.print_help()
+        return 0
     with protecting_inputs():
         return int(arguments.act(arguments))

@@ -31,10 +31,10 @@ def sources(data: LawData, claim: str, header: Path) -> tuple[str, str]:
     sections = data.built(law.Law)._sections
     own = _linear_fields(sections) if data.linear else _general_fields(sections)
     tables = {
-        key: [getattr(section, key) for section in sections] for key in ("xbar", "ubar", "units")
-    }
-    tables |= {"slack": list(map(law.slack, sections)), "limit": limits.rows, "room": limits.bounds}
-    tables |= {
+        **{key: [getattr(own, key) for own in sections] for key in ("xbar", "ubar", "units")},
+        "slack": list(map(law.slack, sections)),
+        "limit": limits.rows,
+        "room": limits.bounds,
         "arrival": [data.arrivals],
         "lower": limits.lower,
         "upper": limits.upper,
@@ -135,11 +135,8 @@ def _general_fields(sections: list[general.Section]) -> dict[str, object]:
 def _literal(text: str) -> str:
     """A string literal with nothing in it that a compiler could read as anything else."""
     plain = re.compile(rb"[\w .-]")
-    return (
-        '"'
-        + "".join(chr(b) if plain.match(bytes([b])) else f"\\{b:03o}" for b in text.encode())
-        + '"'
-    )
+    spelled = (chr(b) if plain.match(bytes([b])) else f"\\{b:03o}" for b in text.encode())
+    return '"' + "".join(spelled) + '"'
 
 
 def _numbers(parts: Iterable[Any]) -> str:

@@ -1,5 +1,6 @@
 """The network coloured by margin. Of a large one, the surroundings of the tightest subsystems."""
 
+import functools
 from itertools import chain, islice
 
 import numpy as np
@@ -22,9 +23,8 @@ def draw(view: View) -> Figure:
     around = chain.from_iterable(Graph(view.network).rings(view.order[:4]))
     drawn = list(range(len(models))) if whole else list(islice(around, _MOST_DRAWN))
     place = {k: position for position, k in enumerate(drawn)}
-    edges = np.array(
-        [(place[k], place[j]) for k in drawn for j in models[k].sources if j in place], int
-    ).reshape(-1, 2)
+    pairs = [(place[k], place[j]) for k in drawn for j in models[k].sources if j in place]
+    edges = np.array(pairs, int).reshape(-1, 2)
     points, finite = _layout(len(drawn), edges), margins[np.isfinite(margins)]
     spread = len(finite) > _MOST_NAMED and np.ptp(finite) > 1e-9 * np.abs(finite).max()
     figure = Figure((11 if spread else 7.5, 5.2), layout="constrained")
@@ -32,22 +32,12 @@ def draw(view: View) -> Figure:
     axes.add_collection(LineCollection(list(points[edges]), color="#bbbbbb", lw=0.8, zorder=1))
     scale = Normalize(finite.min(initial=0), finite.max(initial=0) if finite.any() else 1)
     known, size = np.isfinite(margins[drawn]), 160 if len(drawn) <= _MOST_NAMED else 45
-    axes.scatter(
-        points[~known, 0], points[~known, 1], s=size, color="#dddddd", ec="#555555", lw=0.5
-    )
-    dots = axes.scatter(
-        points[known, 0],
-        points[known, 1],
-        s=size,
-        c=margins[drawn][known],
-        norm=scale,
-        ec="#555555",
-        lw=0.5,
-    )
+    scatter = functools.partial(axes.scatter, s=size, ec="#555555", lw=0.5)
+    scatter(*points[~known].T, color="#dddddd")
+    dots = scatter(*points[known].T, c=margins[drawn][known], norm=scale)
     for k in drawn if len(drawn) <= _MOST_NAMED else [k for k in view.order[:4] if k in place]:
-        axes.annotate(
-            label(models[k].name, 20), points[place[k]], (7, 7), textcoords="offset points", size=8
-        )
+        name = label(models[k].name, 20)
+        axes.annotate(name, points[place[k]], (7, 7), textcoords="offset points", size=8)
     figure.colorbar(dots, label="margin" if view.certified else "shortfall, negated", shrink=0.8)
     axes.set_title("" if whole else f"around the tightest 4 of {len(models):,} subsystems", size=10)
     axes.margins(0.1)
@@ -74,8 +64,7 @@ def _layout(count: int, edges: np.ndarray) -> Array:
     weight = (1 - np.eye(count)) / np.maximum(distance, 1) ** 2
     inverse = np.linalg.pinv(np.diag(weight.sum(axis=1)) - weight)
     for _ in range(150):
-        pull = (
-            weight * distance / np.maximum(np.linalg.norm(points[:, None] - points, axis=2), 1e-9)
-        )
+        apart = np.linalg.norm(points[:, None] - points, axis=2)
+        pull = weight * distance / np.maximum(apart, 1e-9)
         points = inverse @ (np.diag(pull.sum(axis=1)) - pull) @ points
     return points

@@ -93,9 +93,7 @@ def report(
 def _image(figure: Figure, kind: str) -> bytes:
     stream = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # a name in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the font lacks a name's script
         figure.savefig(stream, format=kind, dpi=130, metadata={"Creator": _CREATOR})
     return stream.getvalue()
 
@@ -105,26 +103,23 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
     title = escape(network.document.get("name") or "tubepact result")
     failures = verify(result).failures if view.certified else ()
     checked = f"FAILS: {failures[0]}" if failures else "checked again for this page"
+    repeats = network.timeline.is_endless and view.certified
     facts = {
         "Guaranteed robustness": result.robustness,
         "Cost": result.cost,
         "Certificate": checked if view.certified else None,
         "Network": f"{len(network.models):,} subsystems over {network.horizon} steps",
-        "For ever": cycle(network.timeline)
-        if network.timeline.is_endless and view.certified
-        else None,
+        "For ever": cycle(network.timeline) if repeats else None,
         "Run": f"{stats['method']}, {stats['backend']}, {stats['rounds']} rounds, "
         f"{stats['seconds']['total']:.2f} s",
     }
     good = " good" * (result.status == "satisfied" and not failures)
+    notes = (*network.notes[:_ROWS], *stats.get("warnings", ()))
     parts = [
         f'<h1>{title} <span class="status{good}">'
         f"{'unverified' if failures else escape(result.status)}</span></h1>",
         table((), [(key, value) for key, value in facts.items() if value is not None]),
-        *(
-            f"<p>{escape(note)}</p>"
-            for note in (*network.notes[:_ROWS], *stats.get("warnings", ()))
-        ),
+        *(f"<p>{escape(note)}</p>" for note in notes),
     ]
     if result.diagnosis:
         keys = ("subsystem", "constraint", "detail", "step", "shortfall")
@@ -144,10 +139,8 @@ def _page(view: View, figures: dict[str, Figure]) -> str:
         for m, margin in tightest
         if math.isfinite(margin) and view.certified
     ]:
-        parts += [
-            "<h2>The tightest subsystems</h2>",
-            table(("subsystem", "margin", "own formula"), rows),
-        ]
+        header = "subsystem", "margin", "own formula"
+        parts += ["<h2>The tightest subsystems</h2>", table(header, rows)]
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'

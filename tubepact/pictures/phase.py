@@ -13,6 +13,10 @@ from common.problem.model import Model
 from common.stl.syntax import Atom, Junction, Node
 from tubepact.pictures.view import CONTRACT, PATH, REGIONS, TUBE, View, label
 
+_MOST_EDGES = 32
+_HATCHED: dict[str, Any] = {"hatch": "//", "fill": False, "alpha": 0.6}
+_SHADED = {"alpha": 0.22, "lw": 0}
+
 
 def draw(view: View) -> Figure:
     """A panel for each subsystem shown."""
@@ -24,14 +28,10 @@ def draw(view: View) -> Figure:
     return figure
 
 
-_MOST_EDGES = 32
-
-
 def outline(center: Array, generators: Array) -> Array:
     """The corners of a zonotope in the plane, in order."""
-    upward = generators * np.where(
-        (generators[1] < 0) | ((generators[1] == 0) & (generators[0] < 0)), -1, 1
-    )
+    is_downward = (generators[1] < 0) | ((generators[1] == 0) & (generators[0] < 0))
+    upward = generators * np.where(is_downward, -1, 1)
     edges = upward.T[np.argsort(np.arctan2(upward[1], upward[0]))]
     if len(edges) > _MOST_EDGES:  # join those of nearly one direction, which no eye tells apart
         unit = edges / (np.abs(edges).sum(axis=0) + 1e-300)
@@ -57,27 +57,19 @@ def _panel(axes: Any, view: View, k: int) -> None:
     pad = 0.15 * np.ptp(points, axis=0)
     pad[pad == 0] = np.maximum(np.abs(points).max(axis=0), 1e-3)[pad == 0]
     low, high = points.min(axis=0) - pad, points.max(axis=0) + pad
-    colours = cycle(REGIONS)
+    colours, centers = cycle(REGIONS), sections[:, :, 0]
     for text, avoided, corners in list(regions_of(model, plane, low, high))[:6]:
-        style = (
-            {"hatch": "//", "fill": False, "alpha": 0.6} if avoided else {"alpha": 0.22, "lw": 0}
-        )
+        style = _HATCHED if avoided else _SHADED
         axes.add_patch(Polygon(corners, color=next(colours), label=" " + label(text, 28), **style))
     for step, corners in enumerate(_contracts(view, k, plane, sections)):
-        axes.add_patch(
-            Polygon(corners, fill=False, color=CONTRACT, lw=0.7, label=None if step else "contract")
-        )
+        named = None if step else "contract"
+        axes.add_patch(Polygon(corners, fill=False, color=CONTRACT, lw=0.7, label=named))
     for step, corners in enumerate(shapes):
-        axes.add_patch(
-            Polygon(
-                corners, color=TUBE, alpha=0.7, lw=1.5, zorder=3, label=None if step else "tube"
-            )
-        )
+        named = None if step else "tube"
+        axes.add_patch(Polygon(corners, color=TUBE, alpha=0.7, lw=1.5, zorder=3, label=named))
         if step % -(-len(shapes) // 13) == 0:
-            axes.annotate(
-                str(step), sections[step, :, 0], (4, 4), textcoords="offset points", size=7
-            )
-    axes.plot(*sections[:, :, 0].T, color=PATH, lw=0.7, marker=".", ms=2, zorder=4, label="centre")
+            axes.annotate(str(step), centers[step], (4, 4), textcoords="offset points", size=7)
+    axes.plot(*centers.T, color=PATH, lw=0.7, marker=".", ms=2, zorder=4, label="centre")
     names = ["step", *(label(model.states[i]) for i in plane)][-2:]
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=names[0], ylabel=names[1])
     axes.set_title(label(model.name))
@@ -86,10 +78,8 @@ def _panel(axes: Any, view: View, k: int) -> None:
 
 def plane_of(model: Model) -> list[int]:
     """The two states that the formulas speak of most."""
-    mentions = (
-        np.count_nonzero(model.formula.matrix, axis=0) if model.formula else np.zeros(model.n)
-    )
-    mentions = mentions[: model.n] + np.count_nonzero(model.shares, axis=0)[: model.n]
+    rows = np.vstack([model.formula.matrix, model.shares]) if model.formula else model.shares
+    mentions = np.count_nonzero(rows, axis=0)
     return sorted(np.argsort(-mentions[: len(model.own_states)], kind="stable")[:2].tolist())
 
 
@@ -132,9 +122,8 @@ def regions_of(
             for atom in atoms:
                 weights = {position: weight for (_, position), weight in atom.terms.items()}
                 normal = np.array([0.0, *(weights.get(s, 0.0) for s in plane)][-2:])
-                corners = _clipped(
-                    corners, (corners @ normal + atom.constant) * (-1 if avoided else 1)
-                )
+                values = corners @ normal + atom.constant
+                corners = _clipped(corners, -values if avoided else values)
             if len(corners):
                 yield node.text, avoided, corners
 

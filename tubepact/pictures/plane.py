@@ -45,9 +45,8 @@ def draw(view: View, members: list[int]) -> Figure:
                 axes.add_patch(Polygon(corners, color=colour, fill=False, ls="--"))
         for corners in shapes[k]:
             axes.add_patch(Polygon(corners, color=colour, alpha=0.35, lw=0))
-        axes.plot(
-            *centers.T, color=colour, lw=1, marker=".", ms=3, label=" " + label(models[k].name, 20)
-        )
+        name = " " + label(models[k].name, 20)
+        axes.plot(*centers.T, color=colour, lw=1, marker=".", ms=3, label=name)
         axes.plot(*centers[0], color=colour, marker="o", ms=9, mfc="none")
     across, up = (label(models[k].states[i]) for i in plane_of(models[k]))
     axes.set(

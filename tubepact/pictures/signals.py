@@ -26,9 +26,8 @@ def draw(view: View) -> Figure:
         for row, signal in enumerate(signals):
             axes = figure.add_subplot(rows, len(models), row * len(models) + column + 1)
             _panel(axes, view, k, signal, asked[..., signal])
-            axes.set(
-                ylabel=label(model.signals[signal], 18), title="" if row else label(model.name)
-            )
+            title = "" if row else label(model.name)
+            axes.set(ylabel=label(model.signals[signal], 18), title=title)
             named |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         axes.set_xlabel(view.clock[1])
     figure.legend(
@@ -80,14 +79,8 @@ def draw_potential(view: View) -> Figure:
     potentials = np.array(view.result.stats["potentials"], float)
     figure = Figure((6.4, 3), layout="constrained")
     axes = figure.add_subplot()
-    axes.plot(
-        np.arange(1, len(potentials) + 1),
-        potentials,
-        color=REGIONS[0],
-        marker="o",
-        ms=3,
-        clip_on=False,
-    )
+    rounds = np.arange(1, len(potentials) + 1)
+    axes.plot(rounds, potentials, color=REGIONS[0], marker="o", ms=3, clip_on=False)
     smallest = max(potentials[potentials > 0].min(initial=1.0), 1e-9)
     axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

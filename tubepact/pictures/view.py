@@ -38,11 +38,8 @@ class View:
         """What a step is worth on a time axis, and that axis's label."""
         if (dt := self.network.document.get("dt")) is None:
             return 1.0, "step"
-        fitting = (
-            unit
-            for unit in _UNITS
-            if dt * self.network.horizon >= unit[0] * (0.3 if unit[1] == "s" else 3)
-        )
+        length = dt * self.network.horizon
+        fitting = (unit for unit in _UNITS if length >= unit[0] * (0.3 if unit[1] == "s" else 3))
         seconds, name = next(fitting, _UNITS[-1])
         return dt / seconds, f"time ({name})"
 
@@ -87,11 +84,8 @@ class View:
                 raise InputError(
                     "the result's tubes are no certificate; `tubepact verify` says why"
                 )
-            for span, score in zip(
-                network.spans,
-                combine(network, result._stored_tube, verdicts).scores[len(own) :],
-                strict=True,
-            ):
+            scores = combine(network, result._stored_tube, verdicts).scores[len(own) :]
+            for span, score in zip(network.spans, scores, strict=True):
                 owners = list(span.root.owners)
                 margins[owners] = np.minimum(margins[owners], score.robustness)
         margins -= network.min_robustness

@@ -111,12 +111,10 @@ class Border(Channel):
         if any(source.template is not None for source in sources):
             ends = np.cumsum([source.center.shape[-1] for source in sources])[:-1]
             gains = zip(np.split(model.inflow, ends, axis=-1), sources, strict=True)
-            directions = side_by_side(
-                [g if s.template is None else g @ s.template for g, s in gains]
-            )
-        return Generators(
-            directions, _joined([source.size for source in sources]), may_be_boxed=True
-        )
+            parts = [g if s.template is None else g @ s.template for g, s in gains]
+            directions = side_by_side(parts)
+        sizes = _joined([source.size for source in sources])
+        return Generators(directions, sizes, may_be_boxed=True)
 
     def rounding(self, model: Model, sources: Sequence[Contract]) -> Rounding | None:
         return _through(np.abs(model.inflow), sources) if sources else None

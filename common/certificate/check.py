@@ -14,7 +14,7 @@ from common.certificate.channels import Contract, start_generators
 from common.certificate.invariance import closure_fault
 from common.certificate.margins import ARITHMETIC, Enclosed, Margins, Score, scores, signal_spans
 from common.certificate.rounding import TubeError, carry
-from common.certificate.tubes import Dynamics, Tube, stacked
+from common.certificate.tubes import Dynamics, Tube, astray_at, stacked
 from common.problem.model import Model
 
 
@@ -50,6 +50,10 @@ class Verdict:
     """For a guarded subsystem, the least value of each predicate under its law."""
 
 
+def refused(fault: str) -> Verdict:
+    return Verdict((fault,), Score(-math.inf, False))
+
+
 NOTABLE = 1e-11
 """The share of a magnitude under which an error is well within a controller's tolerance."""
 _Faults = dict[int, str]
@@ -69,7 +73,7 @@ def check(
     with np.errstate(all="ignore"):
         stack = stacked(tube.sections)
         if fault := _miscount(dynamics, tube):
-            return [Verdict((fault,), Score(-math.inf, False))] * len(models)
+            return [refused(fault)] * len(models)
         radius = np.abs(stack[..., 1:]).sum(axis=-1)
         magnitude, astray, (error, inflation) = _errors(dynamics, tube, stack, radius)
         stack = each(stack, 3)
@@ -87,7 +91,7 @@ def check(
     notable = (error > NOTABLE * enclosed.magnitude) | (inflation[..., None] > 0)
     overflows, loose = (set(part.nonzero()[0].tolist()) for part in (overflow, notable))
     return [
-        Verdict((astray[k],), Score(-math.inf, False))
+        refused(astray[k])
         if k in astray
         else Verdict(
             tuple([faults[k] for faults in (breaches, broken) if k in faults]),
@@ -155,11 +159,8 @@ def _defects(
     finite, size = each(np.isfinite(magnitude), 2), magnitude[..., :n]
     size[..., 1:, :] = np.maximum(size[..., 1:, :], dynamics.terms(magnitude))
     follows = each((missed <= ARITHMETIC * size) & np.isfinite(size), 2)
-    faults = {
-        k: f"the tube at step {step} does not follow from "
-        + ("the step before and the neighbours' contracts" if step else "the initial state")
-        for k, step, _ in _first_failures(follows)
-    } | {k: "the tube is not finite" for k, *_ in _first_failures(finite)}
+    faults = {k: astray_at(step) for k, step, _ in _first_failures(follows)}
+    faults |= {k: "the tube is not finite" for k, *_ in _first_failures(finite)}
 
     # Centres can be large and cancel, so theirs is found in twice the precision.
     gains = np.concatenate([over(s, model.horizon) for s in (model.dynamics, model.inflow)], -1)
@@ -209,10 +210,8 @@ def _contract(model: Model, tube: Tube, tubes: Enclosed) -> tuple[_Faults, Array
         outside, overflow = _witnessed(contract, tube.multipliers, offsets[0], error[0])[:, None]
     kept = (outside <= ARITHMETIC * magnitude).all(axis=-1) & (contract.size >= 0).all(axis=-1)
     kept &= np.isfinite(overflow).all(axis=-1)
-    faults = {
-        k: f"the tube leaves its contract at step {t}" for k, t in _first_failures(np.asarray(kept))
-    }
-    return faults, overflow
+    leaving = _first_failures(np.asarray(kept))
+    return {k: f"the tube leaves its contract at step {t}" for k, t in leaving}, overflow
 
 
 def _witnessed(contract: Contract, witnesses: list[Array], offsets: Array, error: Array) -> Array:

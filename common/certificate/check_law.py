@@ -4,14 +4,13 @@ Its result holds the plan, the law, and a box around each section. The widths fo
 """
 
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from common.arithmetic import accurate_dot, gamma
 from common.arrays import Array, apply
-from common.certificate.check import NOTABLE, LinearPlan, Verdict, limit_faults
+from common.certificate.check import NOTABLE, LinearPlan, Verdict, limit_faults, refused
 from common.certificate.floors import under_floors
 from common.certificate.following import NoBoundError
 from common.certificate.margins import ARITHMETIC, Score, scores, signal_spans
@@ -64,11 +63,9 @@ def padded_radius(reach: OwnReach, tube: Tube) -> tuple[Array, Array]:
 
 
 def open_loop_fault(model: Model, tube: Tube) -> str | None:
-    if (
-        model.timeline.is_endless
-        and (tube.center[-1] != tube.center[model.timeline.start])[: model.n].any()
-    ):
-        return f"the tube does not close: its last section is not step {model.timeline.start}'s"
+    start = model.timeline.start
+    if model.timeline.is_endless and (tube.center[-1] != tube.center[start])[: model.n].any():
+        return f"the tube does not close: its last section is not step {start}'s"
     return None
 
 
@@ -117,10 +114,6 @@ def check_law(dynamics: Dynamics, tube: Tube, min_robustness: float) -> Verdict:
     return verdict_of(reach, tube, min_robustness)
 
 
-def refused(fault: str) -> Verdict:
-    return Verdict((fault,), Score(-math.inf, False))
-
-
 def verdict_of(reach: OwnReach, tube: Tube, min_robustness: float) -> Verdict:
     model, contract = reach.model, tube.contract
     spans = functools.cache(lambda _: signal_spans(model))
@@ -131,16 +124,11 @@ def verdict_of(reach: OwnReach, tube: Tube, min_robustness: float) -> Verdict:
     needed = np.abs(reach.center[seen] - contract.center) + width[seen]
     overflow = np.maximum((needed + error[seen]) * (1 + 1e-15) - contract.size, 0)
     # Over a finite horizon the neighbours can bear an overflow that is only rounding.
-    kept = (
-        overflow <= 0
-        if model.timeline.is_endless or tube.view
-        else needed <= contract.size + ARITHMETIC * magnitude[seen]
-    )
+    kept = needed <= contract.size + ARITHMETIC * magnitude[seen]
+    if model.timeline.is_endless or tube.view:
+        kept = overflow <= 0
     leaving = np.flatnonzero(~(kept & np.isfinite(overflow) & (contract.size >= 0)).all(axis=1))
-    faults = (
-        *breaches.values(),
-        *(f"the tube leaves its contract at step {t}" for t in leaving[:1]),
-    )
+    faults = *breaches.values(), *(f"the tube leaves its contract at step {t}" for t in leaving[:1])
     score, shares, predicates = Score(), None, None
     if formula := model.formula:
         margins, sizes = reach.margins(formula.matrix, formula.by_step), abs(formula.matrix)
@@ -149,15 +137,14 @@ def verdict_of(reach: OwnReach, tube: Tube, min_robustness: float) -> Verdict:
     if len(model.shares):
         shares = reach.margins(model.shares, np.zeros(1)).of(0)
     assert tube.gain is not None
+    is_loose = not tube.view and (error > NOTABLE * magnitude.max(axis=0)).any()
     verdict = Verdict(
         faults,
         score,
         shares,
         forgiven.get(0, 0.0),
         overflow if overflow.any() else None,
-        TubeError(error, np.zeros(len(error)))
-        if not tube.view and (error > NOTABLE * magnitude.max(axis=0)).any()
-        else None,
+        TubeError(error, np.zeros(len(error))) if is_loose else None,
         LinearPlan(reach.center, tube.gain, tube.observer),
         predicates=predicates,
     )

@@ -11,12 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from common.arrays import Array
-from common.certificate.check import Verdict
+from common.certificate.check import Verdict, refused
 from common.certificate.check_law import (
     forms_asked,
     open_loop_fault,
     padded_radius,
-    refused,
     slip_of,
     verdict_of,
 )
@@ -38,7 +37,7 @@ class ViewReach:
         overflows: Mapping[int, Array],
     ) -> None:
         """Those `among` have the same view. Raises a NoBoundError that says what is wrong."""
-        self.network, self.tubes, models = network, tubes, network.models
+        self.network, models = network, network.models
         names = tubes(among[0]).view
         if unknown := [name for name in names if name not in network.index]:
             raise NoBoundError(f"its view has the unknown subsystem '{unknown[0]}'")
@@ -53,27 +52,16 @@ class ViewReach:
                 raise NoBoundError(fault)
             laws.append((tube.gain, tube.observer))
         self.merged = whole = merged(models, members)
-        sources = [
-            replace(tubes(j).contract, overflow=overflows.get(j)) for j in whole.model.sources
-        ]
+        border = whole.model.sources
+        sources = [replace(tubes(j).contract, overflow=overflows.get(j)) for j in border]
         dynamics = Dynamics(whole.model, sources, Reduction(boxed=False))
-        center = whole.joined([tube.center for tube in own])
+        centers = list(whole.joined([tube.center for tube in own])[..., None])
         gain, observer = merged_law([models[k] for k in members], laws)
-        self.tube = Tube(
-            list(center[..., None]),
-            own[0].contract,
-            dynamics.reduction,
-            None,
-            gain,
-            observer,
-            names,
-        )
+        joined = Tube(centers, own[0].contract, dynamics.reduction, None, gain, observer, names)
         self._totals = totals_in(network, whole, among)
         rows = [*(whole.placed(k, forms_asked(models[k])) for k in among), *self._totals.values()]
-        slip = whole.joined(
-            [slip_of(models[k], tube) for k, tube in zip(members, own, strict=True)]
-        )
-        self.reach = Reach(dynamics, self.tube, np.vstack(rows), slip)
+        slips = [slip_of(models[k], tube) for k, tube in zip(members, own, strict=True)]
+        self.reach = Reach(dynamics, joined, np.vstack(rows), whole.joined(slips))
 
     def of(self, k: int) -> OwnReach:
         return OwnReach(self.reach, self.network.models[k], self.merged.signals[k])
@@ -87,9 +75,8 @@ class ViewReach:
             for (owner, slot), row in self._totals.items()
             if owner == k
         }
-        return replace(
-            verdict_of(own, tube, self.network.min_robustness), view=tube.view, totals=totals
-        )
+        verdict = verdict_of(own, tube, self.network.min_robustness)
+        return replace(verdict, view=tube.view, totals=totals)
 
 
 def totals_in(

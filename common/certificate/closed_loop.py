@@ -51,8 +51,6 @@ class ClosedLoop(NamedTuple):
 
     transition: Array
     signals: Array
-    states: int
-    """So many of the signals are states."""
 
 
 def closed_loop(
@@ -62,7 +60,7 @@ def closed_loop(
     inputs = gain @ plant.C
     states = np.eye(dynamics.shape[1], inputs.shape[2])[None].repeat(len(gain), axis=0)
     transition = plant.A + plant.B @ static_gain(gain, observer) @ plant.C
-    return ClosedLoop(transition, np.concatenate([states, inputs], axis=1), dynamics.shape[1])
+    return ClosedLoop(transition, np.concatenate([states, inputs], axis=1))
 
 
 def lifted(states: Array, noise: Array | None, size: int) -> Array:

@@ -77,9 +77,8 @@ def _floors(model: Model, entry: Table, place: str) -> Floors | None:
     given = values.table(entry["guard"], place, ("level", "shares"))
     level, shares = given.get("level"), given.get("shares")
     if shares is not None:
-        rows = (
-            values.listed(row, place, "numbers") for row in values.listed(shares, place, "rows")
-        )
+        given_rows = values.listed(shares, place, "rows")
+        rows = (values.listed(row, place, "numbers") for row in given_rows)
         listed = [[FREE if value is None else value for value in row] for row in rows]
         shares = values.array(listed, f"{place}, shares", (None, None))
     return Floors(None if level is None else values.number(level, f"{place}, level"), shares)
@@ -127,9 +126,7 @@ def from_entry(model: Model, entry: Any) -> Tube:
     reduction = values.table(entry.get("reduction"), f"{place}, reduction", ("couplings", "memory"))
     couplings = values.choice(reduction.get("couplings"), f"{place}, couplings", ("boxed", "exact"))
     memory = values.whole(reduction.get("memory"), f"{place}, memory", 0)
-    contract, multipliers = _contract(
-        model, entry.get("contracts"), f"{place}, contracts", sections
-    )
+    contract, multipliers = _contract(model, entry.get("contracts"), place, sections)
     if contract.template is not None and not model.is_ideal:
         raise InputError(f"{place}, contracts: expected a box")
     if "gain" in entry and (contract.template is not None or memory):
@@ -145,18 +142,15 @@ def _viewed(model: Model, entry: Table, place: str) -> tuple[tuple[str, ...], li
     if model.name not in view or "gain" not in entry:
         raise InputError(f"{place}, view: expected its own name in it, and a gain beside it")
     shape = model.horizon + 1, len(model.signals)
-    center, radius = (
-        values.array(entry.get(k), f"{place}, {k}", shape) for k in ("center", "radius")
-    )
+    center = values.array(entry.get("center"), f"{place}, center", shape)
+    radius = values.array(entry.get("radius"), f"{place}, radius", shape)
     return view, list(center[..., None]), radius
 
 
 def _read_sections(model: Model, entry: Table, place: str) -> list[Array]:
-    h, m, hidden = model.horizon, len(model.inputs), model.n - len(model.own_states)
-    states = _zonotopes(
-        entry.get("state_tube"), f"{place}, state_tube", len(model.own_states), h + 1
-    )
-    key = "previous_input_tube"
+    h, m, own = model.horizon, len(model.inputs), len(model.own_states)
+    states = _zonotopes(entry.get("state_tube"), f"{place}, state_tube", own, h + 1)
+    key, hidden = "previous_input_tube", model.n - own
     previous = _zonotopes(entry.get(key, []), f"{place}, {key}", hidden, h + 1 if hidden else 0)
     inputs = _zonotopes(entry.get("input_tube"), f"{place}, input_tube", m, h if m else 0)
     inputs += [np.zeros((m, rows.shape[1])) for rows in states[len(inputs) :]]
@@ -215,6 +209,7 @@ def _zonotopes(value: Any, place: str, rows: int, count: int) -> list[Array]:
 def _contract(
     model: Model, value: Any, place: str, sections: list[Array]
 ) -> tuple[Contract, list[Array] | None]:
+    place = f"{place}, contracts"
     entries = values.table(value, place, _CONTRACT_KEYS)
     h, seen = model.horizon, [model.signals[k] for k in model.seen]
     if entries.get("signals") != seen:

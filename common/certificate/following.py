@@ -124,9 +124,8 @@ class _ByAge:
         unit_box, given = np.eye(size, size * (size <= _SMALL)), len(sums)
         generators = np.hstack([start, fresh[:, used], unit_box])
         peak, total = 0 * generators, np.zeros((size + len(forms), unit_box.shape[1]))
-        most = (
-            min(MOST_STEPS, _MOST_WORK / (1 + generators.size * len(total))) if endless else h + 1
-        )
+        affordable = _MOST_WORK / (1 + generators.size * len(total))
+        most = min(MOST_STEPS, affordable) if endless else h + 1
         kept, summed, ages = [], [], 0
         while ages < most and not (ages and (np.abs(generators) <= GONE * peak).all()):
             count = min(max(32, ages // 4), 1 + _BLOCK // (1 + peak.size), most - ages + 0.999)

@@ -94,13 +94,17 @@ def _bounds(reach: Reach, tube: Tube) -> tuple[Array, Array, Array]:
     return np.array(list(map(np.frombuffer, found))), rooms[0], rooms[1]
 
 
+def power_of_two(sizes: Array) -> Array:
+    """Near each size. Dividing by it rounds nothing."""
+    return np.asarray(2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
+
+
 def _input_units(model: Model, reach: Reach) -> Array:
     """How large an offset may have to be: the input's range, or what the law makes of a state's."""
     spans = signal_spans(model)
     spans = np.where(spans > 0, spans, np.abs(reach.center).max(axis=0))
     driven = np.abs(reach.closed.signals[:, model.n :]).max(axis=0) @ reach.radius.max(axis=0)
-    units = np.maximum(spans[model.n :], driven)
-    return np.asarray(2.0 ** np.round(np.log2(np.where(units > 0, units, 1.0))))
+    return power_of_two(np.maximum(spans[model.n :], driven))
 
 
 def _ahead(model: Model, forms: Array, rooms: Array, units: Array) -> int:
@@ -146,9 +150,8 @@ def _aftermath(model: Model, transition: Array, forms: Array, first: int) -> tup
     These are bounds on its size in each form at any later step, and on the sum of its sizes.
     """
     size, h = transition.shape[1], model.horizon
-    steps = np.arange(first, model.timeline.distinct)[
-        : 1 if len(transition) == len(forms) == 1 else None
-    ]
+    is_constant = len(transition) == len(forms) == 1
+    steps = np.arange(first, model.timeline.distinct)[: 1 if is_constant else None]
     power, peak, total = np.eye(size)[None], np.zeros(forms.shape[1:]), np.zeros((size, size))
     highest = power[0]
     for _ in range(MOST_STEPS if model.timeline.is_endless else h + 1 - first):

@@ -9,14 +9,14 @@ import numpy as np
 from common.arithmetic import gamma
 from common.arrays import Array, apply
 from common.certificate.margins import ARITHMETIC
-from common.certificate.tubes import Dynamics, Tube
+from common.certificate.tubes import Dynamics, Tube, astray_at
 
 
 def closure_fault(dynamics: Dynamics, tube: Tube, stack: Array, magnitude: Array) -> str | None:
     """Why some state can get out of the tube, if one can. `stack` has the tube's sections."""
     model, n, sections = dynamics.model, dynamics.model.n, tube.sections
     if not np.array_equal(sections[0][:n], dynamics.first()):
-        return "the tube at step 0 does not follow from the initial state"
+        return astray_at(0)
     if not np.array_equal(sections[-1][:n], sections[model.timeline.start][:n]):
         return f"the tube does not close: its last section is not step {model.timeline.start}'s"
     # This covers the sums below, and what the controller's own arithmetic leaves of a state.
@@ -32,8 +32,5 @@ def closure_fault(dynamics: Dynamics, tube: Tube, stack: Array, magnitude: Array
             if step + 1 == model.horizon:
                 first = model.timeline.start
                 return f"the tube does not close: it ends outside step {first}'s section"
-            return (
-                f"the tube at step {step + 1} does not follow from the step before and the "
-                "neighbours' contracts"
-            )
+            return astray_at(step + 1)
     return None

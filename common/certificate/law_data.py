@@ -6,7 +6,7 @@ import numpy as np
 
 from common.arrays import Array, at
 from common.certificate.channels import output_generators
-from common.certificate.guard_data import GuardData
+from common.certificate.guard_data import GuardData, power_of_two
 from common.certificate.resuming import likely_memory
 from common.certificate.rounding import TubeError
 from common.certificate.tubes import Tube, stacked
@@ -62,11 +62,6 @@ def _magnitudes(model: Model, stack: Array) -> Array:
     return np.asarray(np.clip(1e3 * travel, 1e-3 * magnitude, magnitude))
 
 
-def _power_of_two(sizes: Array) -> Array:
-    """Near each size. Dividing by it rounds nothing."""
-    return np.asarray(2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
-
-
 def _limits(model: Model, memory: int, stack: Array) -> InputLimits:
     """The box, and the rows over several inputs or their steps. `memory` is the observer's."""
     limits, n = model.limits, model.n
@@ -76,9 +71,9 @@ def _limits(model: Model, memory: int, stack: Array) -> InputLimits:
     # Distances are measured in how far each input moves; or in its range, if it stays still.
     travel = np.ptp(stack[:-1, n:, 0], axis=0) + np.abs(stack[:, n:, 1:]).sum(axis=2).max(axis=0)
     widths = np.where(upper - lower < UNBOUNDED, upper - lower, 0).max(axis=0)
-    units = _power_of_two(np.where(travel > 1e-6 * widths, travel, widths))
+    units = power_of_two(np.where(travel > 1e-6 * widths, travel, widths))
     rows = limits.matrix[used, n - model.remembered :] * np.append(np.ones(model.remembered), units)
-    lengths = _power_of_two(np.abs(rows[:, model.remembered :]).max(axis=1, initial=0))
+    lengths = power_of_two(np.abs(rows[:, model.remembered :]).max(axis=1, initial=0))
     rows = np.insert(rows / lengths[:, None], [model.remembered] * memory, 0, 1)
     bounds = np.minimum(limits.bound[:-1, used] / lengths, UNBOUNDED)
     return InputLimits(lower, upper, rows, bounds, units)

@@ -14,7 +14,7 @@ from common.certificate.channels import output_generators, start_generators
 from common.certificate.closed_loop import closed_loop, lifted
 from common.certificate.following import MOST_STEPS, NoBoundError, follower
 from common.certificate.margins import ARITHMETIC, Margins
-from common.certificate.tubes import Dynamics, Tube
+from common.certificate.tubes import Dynamics, Tube, astray_at
 from common.problem.model import Model
 
 _MOST_ACCURATE = 2e6
@@ -72,9 +72,8 @@ class Reach:
         defect[1:, :n] += self._relative * dynamics.entering
         defect[1:, :n] += apply(np.abs(model.dynamics), self._applied[:-1])
         if sensor and tube.observer is not None:
-            read = np.abs(self.center[:, :n]) @ np.abs(sensor.C.T) + np.abs(
-                sensor.noise_center
-            ).max(0)
+            bias = np.abs(sensor.noise_center).max(0)
+            read = np.abs(self.center[:, :n]) @ np.abs(sensor.C.T) + bias
             defect[:, n : n + len(sensor.C)] = self._relative * read + sensor.rounding
             remembered = np.abs(tube.observer[..., gain.shape[2] :])
             defect[1:, n + len(sensor.C) :] = apply(remembered, self._applied[:-1, n:])
@@ -94,23 +93,18 @@ class Reach:
         gains = side_by_side([model.dynamics, model.inflow])
         signals = np.concatenate([center[:-1], self.dynamics.promised], axis=-1)
         added = model.noise_center, -center[1:, : model.n]
+        summed = self.dynamics.terms(np.abs(center))
         if signals.size * model.n <= _MOST_ACCURATE:
             drift, rounding = accurate_dot(gains, signals[:, None, :], *added)
         else:
             drift = apply(gains, signals) + added[0] + added[1]
-            rounding = gamma(signals.shape[1] + 2) * (
-                self.dynamics.terms(np.abs(center)) + np.abs(added[1])
-            )
+            rounding = gamma(signals.shape[1] + 2) * (summed + np.abs(added[1]))
         missed = np.abs(np.vstack([center[0, : model.n] - model.start.center, drift]))
-        terms = np.vstack([np.abs(model.start.center), self.dynamics.terms(np.abs(center))])
+        terms = np.vstack([np.abs(model.start.center), summed])
         astray = ~(missed <= ARITHMETIC * terms).all(axis=1)
         astray[-1] &= not model.timeline.is_endless
         if astray.any() and not self._in_view:  # the members of a view agree only nearly
-            before = "the step before and the neighbours' contracts"
-            raise NoBoundError(
-                f"the tube at step {astray.argmax()} does not follow from "
-                + (before if astray.argmax() else "the initial state")
-            )
+            raise NoBoundError(astray_at(int(astray.argmax())))
         return missed, rounding
 
     def _with_rounding(self, defect: Array, radius: Array, left: Array) -> Array:
@@ -149,12 +143,8 @@ class Reach:
             rows[:, used], self.center[:, None, used], np.where(finite, constant, 0.0), -width
         )
         magnitude = np.abs(self.center) @ np.abs(rows.T) + width
-        parts = (
-            np.where(finite, value, constant),
-            np.where(finite, error + rounding, 0.0),
-            magnitude,
-        )
-        return Margins(*(part[None] for part in parts))
+        stored, error = np.where(finite, value, constant), np.where(finite, error + rounding, 0.0)
+        return Margins(stored[None], error[None], magnitude[None])
 
 
 class OwnReach:

@@ -67,15 +67,9 @@ def _sections(tubes: list[msgspec.Raw], steps: int, rows: int) -> list[Array]:
     listed = list(zip(*map(_TUBE.decode, tubes), strict=True))
     if len(listed) != steps:
         raise ValueError("not the usual form")
-    return [
-        np.dstack(
-            [
-                _array([z.center for z in step], len(tubes), rows),
-                _array([z.generators for z in step], len(tubes), rows),
-            ]
-        )
-        for step in listed
-    ]
+    centers = (_array([z.center for z in step], len(tubes), rows) for step in listed)
+    generators = (_array([z.generators for z in step], len(tubes), rows) for step in listed)
+    return [np.dstack(pair) for pair in zip(centers, generators, strict=True)]
 
 
 class StoredTubes:
@@ -102,10 +96,9 @@ class StoredTubes:
 
     def claim(self, k: int) -> object:
         """The robustness that an entry claims."""
-        usual = self._usual(k)
-        return (
-            usual[0].robustness if usual else msgspec.json.decode(self.entries[k]).get("robustness")
-        )
+        if usual := self._usual(k):
+            return usual[0].robustness
+        return msgspec.json.decode(self.entries[k]).get("robustness")
 
     def verdicts(self, among: Iterable[int]) -> dict[int, Verdict | InputError]:
         """Of each against its neighbours' contracts, or why it or one of those cannot be read."""
@@ -113,12 +106,8 @@ class StoredTubes:
         groups: dict[Hashable, list[int]] = {}
         for k in among:
             model, usual = models[k], self._usual(k)
-            if (
-                usual
-                and model.is_ideal
-                and not model.hidden
-                and all(map(self._usual, model.sources))
-            ):
+            is_plain = model.is_ideal and not model.hidden
+            if usual and is_plain and all(map(self._usual, model.sources)):
                 widths = tuple([len(models[j].seen) for j in model.sources])
                 key = model_likeness(model), model.formula, usual[0].reduction, widths
                 groups.setdefault(key, []).append(k)
@@ -164,13 +153,11 @@ class StoredTubes:
             sections = [np.concatenate(pair, axis=1) for pair in zip(states, inputs, strict=True)]
         except ValueError:
             return {}
-        reduction = Reduction(
-            entries[0].reduction.couplings == "boxed", entries[0].reduction.memory
-        )
+        given = entries[0].reduction
+        reduction = Reduction(given.couplings == "boxed", given.memory)
         sources = [self._contract(own) for own in zip(*(m.sources for m in models), strict=True)]
         with np.errstate(all="ignore"):
             dynamics = Dynamics(stacked_models(models), sources, reduction)
         tube = Tube(sections, self._contract(some), reduction, None)
-        return dict(
-            zip(some, check(dynamics, tube, self.network.min_robustness, models), strict=True)
-        )
+        verdicts = check(dynamics, tube, self.network.min_robustness, models)
+        return dict(zip(some, verdicts, strict=True))

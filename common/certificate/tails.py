@@ -28,11 +28,11 @@ class Tail(NamedTuple):
     """The generators once they have died out."""
 
 
-def lasting(lap: Array, most: int, gone: float = GONE) -> int | None:
-    """A power of two, up to `most`, of laps in which any deviation shrinks to a share of itself."""
+def lasting(lap: Array, most: int) -> int | None:
+    """A power of two, up to `most`, of laps in which any deviation dies out."""
     laps = 1
     with np.errstate(all="ignore"):
-        while not np.abs(lap).max() <= gone:
+        while not np.abs(lap).max() <= GONE:
             lap, laps = lap @ lap, 2 * laps
             if laps > most:
                 return None

@@ -105,13 +105,11 @@ class Dynamics:
         self.model, self.reduction = model, reduction
         steps = *model.dynamics.shape[:-3], model.horizon
         self._matrices = np.broadcast_to(model.dynamics, steps + model.dynamics.shape[-2:])
-        promised = np.concatenate([np.zeros((*steps, 0)), *(c.center for c in sources)], axis=-1)
-        self.promised = promised
+        self.promised = np.concatenate([np.zeros((*steps, 0)), *(c.center for c in sources)], -1)
         """The sources' centres, side by side."""
-        self.offset = model.noise_center + apply(model.inflow, promised)
-        self.offset_scale = np.abs(model.noise_center) + apply(
-            np.abs(model.inflow), np.abs(promised)
-        )
+        self.offset = model.noise_center + apply(model.inflow, self.promised)
+        coupled = apply(np.abs(model.inflow), np.abs(self.promised))
+        self.offset_scale = np.abs(model.noise_center) + coupled
         self._take_channels(sources, steps)
 
     def _take_channels(self, sources: list[Contract], steps: tuple[int, ...]) -> None:
@@ -126,9 +124,8 @@ class Dynamics:
         ]
         radii = np.concatenate(sizes, axis=-1)
         kept = nonzeros((units != 0).sum(axis=-2, keepdims=True) > 1)[0]
-        kept &= np.repeat(
-            [not (own.may_be_boxed and self.reduction.boxed) for own in listed], counts
-        )
+        may_keep = [not (own.may_be_boxed and self.reduction.boxed) for own in listed]
+        kept &= np.repeat(may_keep, counts)
         radius = np.abs((units * radii[..., None, :]).compress(~kept, axis=-1)).sum(axis=-1)
         touched = (nonzeros(units) & ~kept).any(axis=1)
         for box in filter(None, (channel.box(model, sources) for channel in CHANNELS)):
@@ -209,6 +206,12 @@ class Dynamics:
             generators[np.abs(generators) < noise[..., step, :, None]] = 0
             sections.append(np.concatenate([states, draft[..., n:, :]], axis=-2))
         return sections
+
+
+def astray_at(step: int) -> str:
+    """The fault of a tube whose section breaks the rule."""
+    cause = "the step before and the neighbours' contracts" if step else "the initial state"
+    return f"the tube at step {step} does not follow from {cause}"
 
 
 def stacked(sections: list[Array]) -> Array:

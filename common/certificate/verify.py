@@ -63,9 +63,8 @@ def read_loop(entry: Any) -> Timeline | None:
     if entry is None:
         return None
     entries = values.table(entry, "loop", Timeline._fields)
-    return Timeline(
-        *(values.whole(entries.get(key), f"loop, {key}", 1) for key in Timeline._fields)
-    )
+    lengths = (values.whole(entries.get(key), f"loop, {key}", 1) for key in Timeline._fields)
+    return Timeline(*lengths)
 
 
 def _counted(network: Network, entries: Any) -> list[Any]:
@@ -103,9 +102,8 @@ def examine(result: Table) -> tuple[Verification, list[Verdict]]:
     """`verify`, with each tube's verdict if the tubes are a certificate."""
     status = result.get("status")
     if status not in CERTIFIED:
-        return Verification(
-            (f"the status is {brief(status)}: the result holds no certificate",)
-        ), []
+        failure = f"the status is {brief(status)}: the result holds no certificate"
+        return Verification((failure,)), []
     try:
         network = stored_network(result)
         tubes, verdicts, own = _verdicts(network, result.get("subsystems"))

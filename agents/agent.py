@@ -1,4 +1,4 @@
-"""One subsystem's agent: its program, its basis, and its block of a joint program.
+"""One subsystem's agent: its basis, its last solution, and its block of a joint program.
 
 Each request carries all that its answer depends on, so any worker can take an agent over. What
 an agent keeps between requests is a cache, except for a Newton block, whose loss is reported.
@@ -13,14 +13,7 @@ from common.arrays import Array
 from common.errors import TubepactError
 from common.optimization import solvers
 from common.optimization.program import Program, Solution
-from common.tubes.local import (
-    BlockSolution,
-    GivenByLaws,
-    LocalChoice,
-    LocalObjective,
-    LocalProblem,
-    TubeApproximation,
-)
+from common.tubes.local import LocalChoice, LocalProblem, TubeApproximation
 from common.tubes.program import LocalProgram
 
 if TYPE_CHECKING:
@@ -41,14 +34,14 @@ class Agent:
         self.basis: Any = None
         self.settled: tuple[bytes, Array] | None = None
         """Contracts under which its potential is zero, and the solution that shows it."""
-        self._tubes: LocalProgram | None = None
-        self._block: tuple[int, LocalProgram, Block] | None = None
+        self.newton: tuple[int, LocalProgram, Block] | None = None
+        """The token of a joint program under Newton's method, and its own block of that."""
 
     def turn_to(self, choice: LocalChoice, approximation: TubeApproximation) -> None:
         """Forget the program if the logic or the approximation has changed."""
         if self.topic != (choice, approximation):
             self.topic = choice, approximation
-            self.stacked = self.basis = self.settled = self._tubes = None
+            self.stacked = self.basis = self.settled = None
 
     def solve(self, program: Program) -> Solution:
         """Solve from the basis of the last solve."""
@@ -63,47 +56,9 @@ class Agent:
         """The error with this subsystem's name, unless it has one already."""
         if str(error).startswith("subsystem '"):
             return error
-        return type(error)(f"subsystem '{self.problem.model.name}': {error}")
+        return type(error)(f"{self.problem.title}: {error}")
 
     def program(self, choice: LocalChoice, approximation: TubeApproximation) -> LocalProgram:
         """Its own program, stacked with no other."""
         self.turn_to(choice, approximation)
-        if self._tubes is None:
-            self._tubes = LocalProgram(self.problem, choice, approximation)
-        return self._tubes
-
-    def uncoupled(self, approximation: TubeApproximation) -> list[Array]:
-        """The generators of the narrowest tube within the limits when couplings are ignored."""
-        tubes = self.program(LocalChoice(), approximation)
-        program = tubes.with_objective(LocalObjective(margin=0))
-        program.pin(tubes.pattern.assumed, tubes.assumption.affine()[0])
-        program.cost[tubes.pattern.sizes] = 1
-        model, scale = self.problem.model, self.problem.scale[:, None]
-        return [(s * scale)[model.seen, 1:] for s in tubes.sections(self.solve(program).x)[:-1]]
-
-    def open_block(
-        self,
-        token: int,
-        approximation: TubeApproximation,
-        choice: LocalChoice,
-        objective: LocalObjective,
-        promise: Array | None,
-        laws: GivenByLaws | None,
-    ) -> None:
-        """Start on a joint program by Newton's method."""
-        from common.optimization.block import Block
-
-        tubes = self.program(choice, approximation)
-        program = tubes.as_block(objective, promise, laws)
-        self._block = token, tubes, Block(program, tubes.pattern.level + 1, tubes.pattern.slacks)
-
-    def block(self, token: int) -> Block | None:
-        """Its block of that joint program, unless that was lost with an earlier worker."""
-        return self._block[2] if self._block and self._block[0] == token else None
-
-    def close_block(self, token: int, margin: float) -> BlockSolution | None:
-        """Its part of the joint solution."""
-        if self._block is None or self._block[0] != token:
-            return None
-        (_, tubes, block), self._block = self._block, None
-        return tubes.block_solution(block.point, block.y, margin)
+        return LocalProgram(self.problem, choice, approximation)

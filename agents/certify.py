@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 
 from agents.agent import Agent
@@ -13,7 +12,6 @@ from common.arrays import Array, at, each
 from common.certificate.channels import Contract
 from common.certificate.check import check
 from common.certificate.check_law import boxed_and_checked
-from common.certificate.entries import to_entries
 from common.certificate.reach import Reach
 from common.certificate.tubes import Dynamics, Reduction, Tube, least, stacked
 from common.channels import depends_on_plans
@@ -35,14 +33,11 @@ def certify_all(
     x: Sequence[Array],
 ) -> list[LocalCertificate]:
     """The checked tube of each agent of one likeness, from its point; see `BlockSolution`."""
-    parts = {
-        k: certified_law(
-            *_linear_tube(agents[k].problem, approximation.reduction, view, x[k]),
-            agents[k].problem.min_robustness,
-        )
-        for k, view in enumerate(views)
-        if view.choice.tubes(approximation).linear
-    }
+    parts = {}
+    for k, view in enumerate(views):
+        if view.choice.tubes(approximation).linear:
+            dynamics, plan = _linear_tube(agents[k].problem, approximation.reduction, view, x[k])
+            parts[k] = certified_law(dynamics, plan, agents[k].problem.min_robustness)
     own, theirs = [view.parameters for view in views], [view.neighbour_contracts for view in views]
     choices = {k: view.choice for k, view in enumerate(views) if k not in parts}
     for members, tubes in stacked_programs(agents, choices, approximation):
@@ -63,13 +58,11 @@ def _certify(
     together = []
     if len(problems) > 1:
         models = [problem.plant for problem in problems]
-        together = _attempt(
-            tubes, tubes.problem, models, x, parameters, neighbour_contracts, steer=False
-        )
+        together = _attempt(tubes, tubes.problem, models, x, parameters, neighbour_contracts)
     parts = []
     for k, problem in enumerate(problems):
         alone = tubes, problem, [problem.plant], x[k], parameters[k], neighbour_contracts[k]
-        part, clean = together[k] if together else _attempt(*alone, steer=False)[0]
+        part, clean = together[k] if together else _attempt(*alone)[0]
         if problem.model.inputs and not clean:
             part = _attempt(*alone, steer=True)[0][0]
         parts.append(part)
@@ -89,8 +82,7 @@ def _frame(
 def certified_law(dynamics: Dynamics, plan: Tube, min_robustness: float) -> LocalCertificate:
     """From a linear law's tube that has only its centres."""
     tube, verdict = boxed_and_checked(dynamics, plan, min_robustness)
-    (entry,) = to_entries([dynamics.model], tube, [verdict.score.robustness])
-    return LocalCertificate(verdict, msgspec.json.encode(entry))
+    return LocalCertificate.of([dynamics.model], tube, [verdict])[0]
 
 
 def following(dynamics: Dynamics, plan: Tube) -> Tube:
@@ -118,7 +110,7 @@ def _attempt(
     parameters: Array,
     neighbour_contracts: Array,
     *,
-    steer: bool,
+    steer: bool = False,
 ) -> list[tuple[LocalCertificate, bool]]:
     """Keep only the solver's inputs, propagate the tube from them, and check it.
 
@@ -127,9 +119,8 @@ def _attempt(
     reduction, scale = tubes.approximation.reduction, problem.scale[..., None]
     contract, dynamics = _frame(problem, reduction, parameters, neighbour_contracts)
     solved, witnesses = _unscaled(tubes, problem, x), tubes.multipliers(x)
-    if (
-        timeline := problem.plant.timeline
-    ).is_endless:  # its boxes have room for the solver's errors
+    timeline = problem.plant.timeline
+    if timeline.is_endless:  # its boxes have room for the solver's errors
         n = problem.model.n
         solved[0][:n], solved[-1][:n] = dynamics.first(), solved[timeline.start][:n]
     elif reduction.memory or depends_on_plans(problem.plant):
@@ -142,14 +133,8 @@ def _attempt(
     tube = Tube(sections, contract, reduction, _corrected(problem, witnesses, sections, contract))
     verdicts = check(dynamics, tube, problem.min_robustness, models)
     drifts = each(np.abs(sections[-1][..., 0] - solved[-1][..., 0]) / problem.scale, 1).max(axis=1)
-    entries = to_entries(models, tube, [verdict.score.robustness for verdict in verdicts])
-    return [
-        (
-            LocalCertificate(verdict, msgspec.json.encode(entry)),
-            not verdict.faults and drift < _SOLVER_NOISE,
-        )
-        for verdict, entry, drift in zip(verdicts, entries, drifts.tolist(), strict=True)
-    ]
+    pairs = zip(LocalCertificate.of(models, tube, verdicts), drifts.tolist(), strict=True)
+    return [(part, not part.verdict.faults and drift < _SOLVER_NOISE) for part, drift in pairs]
 
 
 def breaches(tubes: LocalProgram, view: View, x: Array, tolerance: float) -> list[Finding]:
@@ -159,9 +144,8 @@ def breaches(tubes: LocalProgram, view: View, x: Array, tolerance: float) -> lis
     if not tubes.approximation.linear:
         lowest = least(rows, stacked(_unscaled(tubes, problem, x)))
     elif view.choice.widths:
-        return limits_left(
-            problem, x, np.frombuffer(view.choice.widths).reshape(len(x), -1), tolerance
-        )
+        widths = np.frombuffer(view.choice.widths).reshape(len(x), -1)
+        return limits_left(problem, x, widths, tolerance)
     else:
         dynamics, tube = _linear_tube(problem, tubes.approximation.reduction, view, x)
         lowest = Reach(dynamics, tube, rows).least(rows)

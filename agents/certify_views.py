@@ -4,17 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 
 from agents.certify import certified_law, following
 from agents.laws.runs import closed_on_loop, in_own_units
 from common.arrays import Array, Indices
 from common.certificate.channels import Contract
-from common.certificate.check import LinearPlan
-from common.certificate.check_law import padded_radius, refused
+from common.certificate.check import LinearPlan, refused
+from common.certificate.check_law import padded_radius
 from common.certificate.check_view import ViewReach
-from common.certificate.entries import to_entries
 from common.certificate.following import NoBoundError
 from common.certificate.guarantee import dynamics_of
 from common.certificate.nominal import run_under
@@ -86,7 +84,5 @@ def certify_views(
             tube = replace(tubes[k], radius=padded_radius(reach.of(k), tubes[k])[0])
             if len(views[k]) == len(tubes) and not reach.merged.model.sources:
                 tube = _with_wider_contract(network.models[k].seen, tube)
-            verdict = reach.verdict(k, tube)
-            (entry,) = to_entries([network.models[k]], tube, [verdict.score.robustness])
-            found[k] = LocalCertificate(verdict, msgspec.json.encode(entry))
+            (found[k],) = LocalCertificate.of([network.models[k]], tube, [reach.verdict(k, tube)])
     return found

@@ -19,9 +19,8 @@ from common.optimization.program import Solution
 from common.optimization.solvers import highs
 from common.protocol.messages import Candidate, Offer, Subgradient, View
 from common.tubes.local import LocalObjective, TubeApproximation
+from common.tubes.pattern import Pattern
 from common.tubes.program import LocalProgram
-
-_ZERO = Subgradient(0.0, None)
 
 
 def evaluate(
@@ -32,18 +31,14 @@ def evaluate(
     spare: float = 0.0,
 ) -> list[Subgradient]:
     """Each one's potential, and its subgradient from the duals."""
-    subgradients = [_ZERO] * len(agents)
-    for members, tubes, found in _solve(
-        agents, range(len(agents)), approximation, margin, views, spare
-    ):
+    subgradients, everyone = [Subgradient(0.0, None)] * len(agents), range(len(agents))
+    for members, tubes, found in _solve(agents, everyone, approximation, margin, views, spare):
         x, pattern = np.array([solution.x for solution in found]), tubes.pattern
         duals, short = np.zeros((len(x), pattern.level)), []
         for row, settled in enumerate(tubes.settled(x, margin).tolist()):
             if settled:
-                agents[members[row]].settled = (
-                    _key(spare, *views[members[row]][1:]),
-                    tubes.point(found[row].x),
-                )
+                k = members[row]
+                agents[k].settled = _key(spare, *views[k][1:]), tubes.point(found[row].x)
             else:
                 duals[row] = found[row].column_duals[: pattern.level]
                 short.append(row)
@@ -51,15 +46,15 @@ def evaluate(
             contracts = np.array([views[k].neighbour_contracts for k in members])
             theirs = tubes.assumption.pull_back(duals[:, pattern.assumed], contracts)
             gradients = np.concatenate([duals[:, : pattern.own], *theirs], axis=1)
-            slacks = x[:, pattern.slacks]
-            worst = slacks.argmax(axis=1)
-            figures = pattern.slack_kind[worst], pattern.slack_step[worst], slacks.max(axis=1)
-            worsts = list(zip(*(figure.tolist() for figure in figures), strict=True))
             for row in short:
-                subgradients[members[row]] = Subgradient(
-                    found[row].value, gradients[row], worsts[row]
-                )
+                worst = _largest_slack(pattern, x[row])
+                subgradients[members[row]] = Subgradient(found[row].value, gradients[row], worst)
     return subgradients
+
+
+def _largest_slack(pattern: Pattern, x: Array) -> tuple[int, int, float]:
+    at = (slacks := x[pattern.slacks]).argmax()
+    return int(pattern.slack_kind[at]), int(pattern.slack_step[at]), float(slacks[at])
 
 
 def solutions(
@@ -144,10 +139,8 @@ def offer(
         for row, k in enumerate(members):
             agents[k].settled = None
             if levels[row] >= 0 and settled[row] and not theirs.size:  # nobody can upset this tube
-                agents[k].settled = (
-                    _key(0.0, parameters[row], theirs[row]),
-                    tubes.point(found[row].x),
-                )
+                key = _key(0.0, parameters[row], theirs[row])
+                agents[k].settled = key, tubes.point(found[row].x)
             basis = highs.pack(found[row].basis) if lend_basis else None
             offers[k] = Offer(Candidate(choices[k].leaves, basis), parameters[row], levels[row])
     return [offers[k] for k in choices]

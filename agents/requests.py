@@ -22,12 +22,13 @@ from common.stl.tree import Logic
 from common.tubes.local import (
     BlockSolution,
     BlockTerms,
+    LocalChoice,
     LocalObjective,
     TubeApproximation,
 )
 
 if TYPE_CHECKING:
-    from common.optimization.block import Correction, Linearization, Prediction
+    from common.optimization.block import Block, Correction, Linearization, Prediction
 
 Own = TypeVar("Own")
 Reply = TypeVar("Reply")
@@ -36,7 +37,7 @@ Reply = TypeVar("Reply")
 class Request(ABC, Generic[Own, Reply]):
     """One question for many agents."""
 
-    batched: ClassVar[bool] = False
+    batched: ClassVar[bool] = True
     """Whether like agents answer it in one pass. Otherwise each is served alone."""
 
     @abstractmethod
@@ -60,6 +61,8 @@ def replies(
 
 
 class _Alone(Request[Own, Reply]):
+    batched = False
+
     def serve(self, agents: Sequence[Agent], own: Sequence[Own]) -> list[Reply]:
         return list(map(self.answer, agents, own))
 
@@ -71,7 +74,6 @@ class _Alone(Request[Own, Reply]):
 class Evaluate(Request[View, Subgradient]):
     """The potential at these contracts, and its subgradient."""
 
-    batched = True
     approximation: TubeApproximation
     margin: float
     spare: float = 0.0
@@ -85,7 +87,6 @@ class Evaluate(Request[View, Subgradient]):
 class MakeOffer(Request[potential.OfferTerms, Offer]):
     """A tube and its tightest contract, under a candidate logic."""
 
-    batched = True
     approximation: TubeApproximation
     margin: float
     room: float
@@ -103,7 +104,6 @@ class MakeOffer(Request[potential.OfferTerms, Offer]):
 class Certify(Request[tuple[View, Array | None], LocalCertificate]):
     """A checked tube: from this point of a joint solution, or else from the potential's."""
 
-    batched = True
     approximation: TubeApproximation
     margin: float
     spare: float = 0.0
@@ -120,7 +120,6 @@ class Certify(Request[tuple[View, Array | None], LocalCertificate]):
 class PlanOf(Request[View, Array]):
     """The point of its potential; see `BlockSolution`."""
 
-    batched = True
     approximation: TubeApproximation
     margin: float
     spare: float
@@ -195,7 +194,12 @@ class UncoupledTube(_Alone[None, list[Array]]):
     approximation: TubeApproximation
 
     def answer(self, agent: Agent, own: None) -> list[Array]:
-        return agent.uncoupled(self.approximation)
+        tubes = agent.program(LocalChoice(), self.approximation)
+        program = tubes.with_objective(LocalObjective(margin=0))
+        program.pin(tubes.pattern.assumed, tubes.assumption.affine()[0])
+        program.cost[tubes.pattern.sizes] = 1
+        seen, scale = agent.problem.model.seen, agent.problem.scale[:, None]
+        return [(s * scale)[seen, 1:] for s in tubes.sections(agent.solve(program).x)[:-1]]
 
 
 @dataclass(frozen=True)
@@ -206,9 +210,9 @@ class Breaches(_Alone[tuple[View, Array], list[Finding]]):
     tolerance: float
 
     def answer(self, agent: Agent, own: tuple[View, Array]) -> list[Finding]:
-        return certify.breaches(
-            agent.program(own[0].choice, self.approximation), *own, self.tolerance
-        )
+        view, x = own
+        tubes = agent.program(view.choice, self.approximation)
+        return certify.breaches(tubes, view, x, self.tolerance)
 
 
 @dataclass(frozen=True)
@@ -218,13 +222,20 @@ class _OnBlock:
     token: int
     """Tells one solve's blocks from another's."""
 
+    def block(self, agent: Agent) -> "Block | None":
+        return agent.newton[2] if agent.newton and agent.newton[0] == self.token else None
+
 
 @dataclass(frozen=True)
 class OpenBlock(_OnBlock, _Alone[BlockTerms, None]):
     approximation: TubeApproximation
 
     def answer(self, agent: Agent, own: BlockTerms) -> None:
-        agent.open_block(self.token, self.approximation, *own)
+        from common.optimization.block import Block
+
+        tubes = agent.program(own.choice, self.approximation)
+        program, pattern = tubes.as_block(own.objective, own.promise, own.laws), tubes.pattern
+        agent.newton = self.token, tubes, Block(program, pattern.level + 1, pattern.slacks)
 
 
 @dataclass(frozen=True)
@@ -233,14 +244,14 @@ class Linearize(_OnBlock, _Alone[None, "Linearization | None"]):
     barrier: float
 
     def answer(self, agent: Agent, own: None) -> "Linearization | None":
-        block = agent.block(self.token)
+        block = self.block(agent)
         return block.linearize(self.lengths, self.barrier) if block else None
 
 
 @dataclass(frozen=True)
 class Predict(_OnBlock, _Alone[Array, "Prediction | None"]):
     def answer(self, agent: Agent, own: Array) -> "Prediction | None":
-        block = agent.block(self.token)
+        block = self.block(agent)
         return block.predict(own) if block else None
 
 
@@ -249,7 +260,7 @@ class Correct(_OnBlock, _Alone[Array, "Correction | None"]):
     target: float
 
     def answer(self, agent: Agent, own: Array) -> "Correction | None":
-        block = agent.block(self.token)
+        block = self.block(agent)
         return block.correct(own, self.target) if block else None
 
 
@@ -258,4 +269,7 @@ class CloseBlock(_OnBlock, _Alone[None, BlockSolution | None]):
     margin: float
 
     def answer(self, agent: Agent, own: None) -> BlockSolution | None:
-        return agent.close_block(self.token, self.margin)
+        if agent.newton is None or agent.newton[0] != self.token:
+            return None
+        (_, tubes, block), agent.newton = agent.newton, None
+        return tubes.block_solution(block.point, block.y, self.margin)

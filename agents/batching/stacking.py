@@ -39,19 +39,13 @@ def stack(problems: Sequence[LocalProblem]) -> LocalProblem:
     if model.formula and not same:  # each origin moves the thresholds
         constants = piled(b.model.formula.constant for b in problems if b.model.formula)
         model = replace(model, formula=replace(model.formula, constant=constants))
-    own, *sources = (
-        ContractShape(
-            piled(t.scale for t in terms),
-            terms[0].template,
-            piled(t.origin for t in terms),
-            piled(t.offset for t in terms),
-        )
-        for terms in zip(
-            *[(problem.contract, *problem.sources) for problem in problems], strict=True
-        )
-    )
+    own = _stacked_shapes([problem.contract for problem in problems])
+    sources = tuple(map(_stacked_shapes, zip(*(p.sources for p in problems), strict=True)))
     origin = piled(problem.origin for problem in problems)
     scale = piled(problem.scale for problem in problems)
-    return LocalProblem(
-        model, plant, origin, scale, own, tuple(sources), problems[0].min_robustness
-    )
+    return LocalProblem(model, plant, origin, scale, own, sources, problems[0].min_robustness)
+
+
+def _stacked_shapes(shapes: Sequence[ContractShape]) -> ContractShape:
+    scale, origin = piled(own.scale for own in shapes), piled(own.origin for own in shapes)
+    return ContractShape(scale, shapes[0].template, origin, piled(own.offset for own in shapes))

@@ -7,13 +7,6 @@ from collections.abc import Callable
 from agents.runtime.process import WORKER_ENVIRONMENT, open_host
 
 
-def require(modules: tuple[str, ...]) -> None:
-    """Fail now, and not an hour into a run, if this node lacks a module."""
-    for module in modules:
-        if importlib.util.find_spec(module) is None:
-            raise ModuleNotFoundError(f"No module named '{module}'", name=module)
-
-
 class HostActor:
     """Calls are never retried by Ray: the pool resends them, with the models, to a new actor."""
 
@@ -25,6 +18,8 @@ class HostActor:
         """Answer one batch."""
         if self._handle is None:
             os.environ.update(WORKER_ENVIRONMENT)
-            require(self._modules)
+            for module in self._modules:  # fail now, and not an hour into a run
+                if importlib.util.find_spec(module) is None:
+                    raise ModuleNotFoundError(f"No module named '{module}'", name=module)
             self._handle = open_host()
         return self._handle(message)

@@ -49,8 +49,8 @@ class Host:
 
     def __init__(self) -> None:
         self.agents: dict[int, Agent] = {}
-        self._held: dict[int, Roster | Shard] = {}
-        self._waiting: set[int] = set()
+        self._shards: dict[int, Shard] = {}
+        self._waiting: dict[int, Roster] = {}
         """The shards whose agents are yet to be made."""
         self._partial: tuple[int, dict[int, Any]] = 0, {}
         """A question's serial number, and members' replies whose shards have not answered yet."""
@@ -61,9 +61,8 @@ class Host:
     def serve(self, batch: Batch) -> Reply:
         """Answer a batch, or as much of it as one slice of time allows."""
         if batch.afresh:
-            self.agents, self._held, self._waiting = {}, {}, set()
-        self._held |= batch.residents
-        self._waiting.update(batch.residents)
+            self.agents, self._shards, self._waiting = {}, {}, {}
+        self._waiting |= batch.residents
         answers: dict[int, Any] = {}
         failure: Exception | None = None
         end = time.monotonic() + batch.seconds
@@ -80,12 +79,11 @@ class Host:
         return Reply(answers, failure, usage, batch.serial)
 
     def _shard(self, number: int, solver: str) -> Shard:
-        held = self._held[number]
-        if not isinstance(held, Shard):
-            self._held[number] = held = Shard(held, solver)
-            self.agents.update(zip(held.members, held.agents, strict=True))
-            self._waiting.remove(number)
-        return held
+        if number in self._waiting:
+            self._shards[number] = shard = Shard(self._waiting[number], solver)
+            self.agents.update(zip(shard.members, shard.agents, strict=True))
+            del self._waiting[number]
+        return self._shards[number]
 
     def _answers(self, batch: Batch) -> Iterator[dict[int, Any]]:
         request, own = batch.request, batch.arguments
@@ -112,9 +110,8 @@ class Host:
                 given = request.ask(shard, batch.arguments[number])
                 asked[number] = shard, list(given)
                 own |= {shard.members[k]: v for k, v in given.items()}
-            for some in replies(
-                request.each, self.agents, {k: own[k] for k in own if k not in found}
-            ):
+            unanswered = {k: own[k] for k in own if k not in found}
+            for some in replies(request.each, self.agents, unanswered):
                 found |= some
                 if not own.keys() <= found.keys():
                     yield {}

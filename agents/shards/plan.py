@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from agents.laws.group import Group
 from agents.shards.shard import Shard, ShardRequest
@@ -13,8 +13,7 @@ from common.tubes.local import TubeApproximation
 if TYPE_CHECKING:  # they need scipy, which a worker imports only when it must
     from common.optimization.interior import Goal
     from common.optimization.plan.hub import Outcome, Totals
-    from common.optimization.plan.part import PartSolver
-    from common.tubes.plan import Planned, PlanOfShard, PlanTerms
+    from common.tubes.plan import Planned, PlanTerms
 
 
 @dataclass(frozen=True)
@@ -40,10 +39,6 @@ class OpenPlan(ShardRequest[tuple[Sequence["PlanTerms"], Sequence[int]], Array])
         return taken
 
 
-def _under_way(shard: Shard, token: int) -> tuple["PlanOfShard", "PartSolver"] | None:
-    return cast(Any, shard.under_way.get(token))  # type: ignore[no-any-return]
-
-
 @dataclass(frozen=True)
 class StepPlan(ShardRequest[tuple[object, ...], Any]):
     """One method of its `PartSolver`. A reply of None says that it was lost with its worker."""
@@ -52,7 +47,7 @@ class StepPlan(ShardRequest[tuple[object, ...], Any]):
     method: Callable[..., Any]
 
     def answer(self, shard: Shard, own: tuple[object, ...]) -> Any:
-        return (held := _under_way(shard, self.token)) and self.method(held[1], *own)
+        return (held := shard.under_way.get(self.token)) and self.method(held[1], *own)
 
 
 @dataclass(frozen=True)
@@ -63,7 +58,7 @@ class ClosePlan(ShardRequest[Array, "list[Planned] | None"]):
     token: int
 
     def answer(self, shard: Shard, own: Array) -> "list[Planned] | None":
-        held, shard.under_way = _under_way(shard, self.token), {}
+        held, shard.under_way = shard.under_way.get(self.token), {}
         return held[0].solution(held[1], own) if held else None
 
 

@@ -121,18 +121,15 @@ class MakeOffers(ForMembers[Offers]):
 
     def ask(self, shard: Shard, own: Position) -> dict[int, OfferTerms]:
         shard.evaluated = None
+        bases = own.extra or [None] * len(own.choices)
         return {
-            k: OfferTerms(
-                view, Candidate(view.choice.leaves, own.extra and own.extra[k]), self.anchored
-            )
+            k: OfferTerms(view, Candidate(view.choice.leaves, bases[k]), self.anchored)
             for k, view in own.told(shard).items()
         }
 
     def gather(self, shard: Shard, own: Position, found: dict[int, Offer]) -> Offers:
-        return Offers(
-            np.concatenate([offer.parameters for offer in found.values()]),
-            np.array([offer.level for offer in found.values()]),
-        )
+        parameters = np.concatenate([offer.parameters for offer in found.values()])
+        return Offers(parameters, np.array([offer.level for offer in found.values()]))
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ class Roster(NamedTuple):
 
     @property
     def work(self) -> float:
-        return sum(problem.work for problem in self.problems)
+        """A measure of what its programs take."""
+        return sum(problem.model.n * len(problem.scale) for problem in self.problems)
 
 
 class Shard:
@@ -53,7 +54,7 @@ class Shard:
         """What the last round asked, and at which parameters."""
         self.short: dict[int, Subgradient] = {}
         """The members that it left short."""
-        self.under_way: dict[int, object] = {}
+        self.under_way: dict[int, Any] = {}
         """Under its token, the state of a computation that takes several requests."""
 
     @functools.cached_property

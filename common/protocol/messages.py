@@ -1,12 +1,13 @@
 """What the coordinator and the agents tell each other, in the scaled units of `common.tubes`."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import msgspec
 
 from common.arrays import Array
 from common.certificate.check import Verdict
-from common.certificate.entries import floors_entry, from_entry
+from common.certificate.entries import floors_entry, from_entry, to_entries
 from common.certificate.tubes import Floors, Tube
 from common.problem.model import Model
 from common.stl.tree import Logic
@@ -55,6 +56,12 @@ class LocalCertificate(NamedTuple):
     verdict: Verdict
     entry: bytes
     """Its entry in the result file. The agent encodes it, so that the coordinator need not."""
+
+    @classmethod
+    def of(cls, models: Sequence[Model], tube: Tube, verdicts: Sequence[Verdict]) -> list[Self]:
+        """From one checked tube, or from stacked ones."""
+        entries = to_entries(models, tube, [verdict.score.robustness for verdict in verdicts])
+        return list(map(cls, verdicts, map(msgspec.json.encode, entries)))
 
     def tube(self, model: Model) -> Tube:
         return from_entry(model, msgspec.json.decode(self.entry))

@@ -38,9 +38,8 @@ class Assumption:
         self.center_base = model.noise_center / scale[..., 0]
         self.center_gain = model.inflow * scales[..., None, None, :] / scale
         self.radius_base: Array = np.zeros(weights.shape[:-1])
-        self.radius_gain: Array = np.zeros(
-            (*weights.shape[:-1], sum(t.sizes for t in problem.sources))
-        )
+        sizes = sum(source.sizes for source in problem.sources)
+        self.radius_gain: Array = np.zeros((*weights.shape[:-1], sizes))
         """What each radius gains from the sizes of the sources' contracts."""
         self.magnitude_gain: Array | None = None
         """The same from the magnitudes of their centres. Such a subsystem is stacked alone."""
@@ -52,9 +51,8 @@ class Assumption:
             if size.on_sizes is not None and approximation.spread == "all":
                 self.radius_gain = self.radius_gain + size.on_sizes
             if size.on_magnitudes is not None:
-                self.magnitude_gain = size.on_magnitudes + (
-                    0.0 if self.magnitude_gain is None else self.magnitude_gain
-                )
+                before = 0.0 if self.magnitude_gain is None else self.magnitude_gain
+                self.magnitude_gain = size.on_magnitudes + before
                 self.origins = np.concatenate([t.offset for t in problem.sources], axis=None)
 
     @property
@@ -76,16 +74,19 @@ class Assumption:
     def radii(self, magnitudes: Array, sizes: Array) -> Array:
         """By step, from the magnitudes of the sources' centres and from their sizes."""
         radii: Array = self.radius_base + apply(self.radius_gain, sizes)
-        return (
-            radii if self.magnitude_gain is None else radii + apply(self.magnitude_gain, magnitudes)
-        )
+        if self.magnitude_gain is None:
+            return radii
+        return radii + apply(self.magnitude_gain, magnitudes)
+
+    def _entering(self, neighbour_contracts: Array) -> tuple[Array, Array]:
+        """The assumed centres and radii, by step."""
+        centers, sizes = self.split(neighbour_contracts)
+        assumed = self.center_base + apply(self.center_gain, centers)
+        return assumed, self.radii(np.abs(centers + self.origins), sizes)
 
     def ports(self, neighbour_contracts: Array) -> Array:
         """The assumed centres, then the radii."""
-        centers, sizes = self.split(neighbour_contracts)
-        assumed = self.center_base + apply(self.center_gain, centers)
-        radii = self.radii(np.abs(centers + self.origins), sizes)
-        return np.concatenate([flat(assumed), flat(radii)], axis=-1)
+        return np.concatenate([flat(part) for part in self._entering(neighbour_contracts)], axis=-1)
 
     def box(self, centers: Array, play: Array, sizes: Array) -> tuple[Array, Array]:
         """A box around the disturbance at each step, when each centre may also move by its play."""

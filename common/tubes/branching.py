@@ -83,23 +83,14 @@ def own_switch(tubes: LocalProgram, unit: float | None, lower: Array, upper: Arr
     """A subsystem's own formula, in a program that has a row for every leaf."""
     formula, scales = tubes.problem.model.formula, tubes.predicate_scales
     assert formula is not None
-    tree = formula.tree
+    tree, pattern = formula.tree, tubes.pattern
     rows = (formula.matrix * tubes.problem.scale / scales[:, None])[tree.atom]
     weights = level_weights(scales, unit)[tree.atom]
     ends = extremes(rows, lower[tree.step], upper[tree.step])
     both = np.vstack([formula.matrix, -formula.matrix]) + 0.0
     same = np.unique(both, axis=0, return_inverse=True)[1].reshape(2, -1)
     forms, opposites = tree.step * len(both) + same[:, tree.atom]
-    return Switch(
-        tree,
-        tubes.pattern.leaf_rows,
-        tubes.pattern.level,
-        weights,
-        ends[0],
-        ends[1],
-        forms,
-        opposites,
-    )
+    return Switch(tree, pattern.leaf_rows, pattern.level, weights, *ends, forms, opposites)
 
 
 def _decided(program: Program, switch: Switch) -> dict[int, tuple[int, int]]:
@@ -114,11 +105,8 @@ def _decided(program: Program, switch: Switch) -> dict[int, tuple[int, int]]:
     sides: dict[int, tuple[int, int, int]] = {}
     for gate in tree.needs({})[1]:
         pair = tree.children(gate)
-        if (
-            len(pair) == 2
-            and max(pair) < len(forms)
-            and switch.opposites[pair[0]] == forms[pair[1]]
-        ):
+        are_leaves = len(pair) == 2 and max(pair) < len(forms)
+        if are_leaves and switch.opposites[pair[0]] == forms[pair[1]]:
             sides |= {forms[own]: (gate, own, other) for own, other in (pair, pair[::-1])}
     decided = {}
     for leaf, form in enumerate(forms):
@@ -127,6 +115,11 @@ def _decided(program: Program, switch: Switch) -> dict[int, tuple[int, int]]:
             if bounds[leaf] <= bounds[own] and bounds[leaf] + bounds[other] > _STRICT / 2:
                 decided[leaf] = gate, own
     return decided
+
+
+def _as_arrays(entries: list[tuple[int, int, float]]) -> tuple[Indices, Indices, Array]:
+    rows, columns, values = np.array(entries).reshape(-1, 3).T
+    return rows.astype(np.intp), columns.astype(np.intp), values
 
 
 class Branching:
@@ -148,16 +141,14 @@ class Branching:
         for logic in barred:
             needed = {self._indicators[0][leaf] for leaf in logic} - {ALWAYS}
             added.add_row([c for own in needed for c in own.columns], [], 0, len(needed) - 1)
-        row, column, value = np.array(added.entries).reshape(-1, 3).T
         count = len(added.integer)
         width, zeros = len(program.cost) + count, np.zeros(count)
-        matrix = Columns.listed(row.astype(np.intp), column.astype(np.intp), value, width)
+        matrix = Columns.listed(*_as_arrays(added.entries), width)
         bounds = np.array(added.bounds, float).reshape(-1, 2).T
         self.program = extend(program, Program(zeros, zeros, zeros + 1, matrix, *bounds))
         terms = [self._switched(*pair) for pair in zip(switches, self._indicators, strict=True)]
-        row, column, value = np.array([term for own in terms for term in own]).reshape(-1, 3).T
-        places = row.astype(np.intp), column.astype(np.intp)
-        self.program.columns = self.program.columns.plus(*places, value, width)
+        raising = _as_arrays([term for own in terms for term in own])
+        self.program.columns = self.program.columns.plus(*raising, width)
         self.program.integer = np.append(np.zeros(len(program.cost), bool), added.integer) > 0
 
     def _switched(

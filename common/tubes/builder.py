@@ -34,11 +34,6 @@ class Signed(NamedTuple):
     def part(self, where: Any) -> "Signed":
         return Signed(self.plus[where], self.minus[where])
 
-    def at(self, x: Array) -> Array:
-        """Its values, at a point that has a zero appended for the absent entries."""
-        values: Array = x.take(self.plus, axis=-1) - x.take(self.minus, axis=-1)
-        return values
-
 
 class SparseBuilder:
     """Collects columns, rows and nonzeros."""

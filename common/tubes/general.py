@@ -78,9 +78,7 @@ def _advance(p: Pattern, t: int, section: Signed, needed: Mask) -> Signed:
     if carried is not None and not sliding:
         parts.append(Signed.single(_box_around(p, old)))
     if slanted:
-        rows, entries = p.defined(
-            p.directions_mask, np.broadcast_to(needed, p.directions_mask.shape)
-        )
+        rows, entries = p.defined(p.directions_mask, needed)
         p.add(rows, p.radii[t, :slanted], 1.0, p.directions[t])
         parts.append(entries)
     axes = np.flatnonzero(np.frombuffer(p.shape.axes, bool))

@@ -16,7 +16,7 @@ class Inequalities:
     """Each is that one row of `matrix` is at least some bound over one section.
 
     The matrix holds the negated hard limits, the predicates, the shares, and both signs of each
-    seen signal. Rows that are parallel have one *form*: an axis, or a row listed in `general`.
+    seen signal. Rows that are parallel have one *form*: an axis, or a row of `slanted`.
     """
 
     def __init__(
@@ -32,7 +32,8 @@ class Inequalities:
         given = np.frombuffer(matrix).reshape(-1, width)
         axes = np.eye(width)[list(seen)]
         self.matrix = np.vstack([-given[:hard], given[hard:], axes, -axes])
-        form, sign, self.general = _forms(self.matrix)
+        form, sign, general = _forms(self.matrix)
+        self.slanted = self.matrix[general] * sign[general, None]
         self.form, self.sign, self.first_share = form, sign, hard + atoms
         listed = [
             (Kind.STATE_LIMIT if row < state_rows else Kind.INPUT_LIMIT, step, row, row)
@@ -43,27 +44,19 @@ class Inequalities:
         self.bounded = len(listed)
         """The limits and then the predicates come first: only they have bounds of their own."""
         listed += [(Kind.SHARE, step, slot, hard + atoms + slot) for step, slot in shares]
+        kinds = [Kind.STATE_PROMISE if signal < n else Kind.INPUT_PROMISE for signal in seen]
         listed += [
-            (
-                Kind.STATE_PROMISE if signal < n else Kind.INPUT_PROMISE,
-                step,
-                k,
-                len(given) + side + k,
-            )
+            (kind, step, k, len(given) + side + k)
             for step in range(h)
-            for k, signal in enumerate(seen)
+            for k, kind in enumerate(kinds)
             for side in (0, len(seen))
         ]
         table = np.array(listed, np.intp).reshape(-1, 4)
-        self.row = table[:, 3]
-        self.step, self.item = table[:, 1], table[:, 2]
+        _, self.step, self.item, self.row = table.T
         self.table = np.column_stack([table[:, :3], form[self.row], sign[self.row]]).tobytes()
-        self.form_mask = (self.matrix[self.general] != 0).tobytes()
-        self.general_sign = sign[self.general, None]
         side = (self.step * (len(form) + width + 1) + form[self.row] + 1)[: self.bounded]
-        self.slab = np.unique(side, return_inverse=True)[1] * 2 + (
-            sign[self.row[: self.bounded]] > 0
-        )
+        is_positive = sign[self.row[: self.bounded]] > 0
+        self.slab = np.unique(side, return_inverse=True)[1] * 2 + is_positive
         """Bounded inequalities on opposite sides of one slab differ in the last bit of this."""
 
 
@@ -88,16 +81,9 @@ _shared = functools.lru_cache(maxsize=512)(Inequalities)
 def inequalities_of(model: Model, boxed: bool, predicates: Leaves, shares: Leaves) -> Inequalities:
     """A subsystem's inequalities. With `boxed`, its contract is a box and so among them."""
     limits, formula = model.limits, model.formula
-    matrix = b"".join(
-        rows.tobytes()
-        for rows in (limits.matrix, *([formula.matrix] if formula else []), model.shares)
-    )
+    parts = limits.matrix, *([formula.matrix] if formula else []), model.shares
+    matrix, holding = b"".join(rows.tobytes() for rows in parts), nonzeros(limits.bound < np.inf)
     sizes = model.horizon, model.n, limits.matrix.shape[1], limits.state_rows, len(limits.matrix)
-    return _shared(
-        matrix,
-        nonzeros(limits.bound < np.inf).tobytes(),
-        (*sizes, len(formula.atoms) if formula else 0),
-        tuple(model.seen.tolist()) if boxed else (),
-        predicates,
-        shares,
-    )
+    counts = *sizes, len(formula.atoms) if formula else 0
+    seen = tuple(model.seen.tolist()) if boxed else ()
+    return _shared(matrix, holding.tobytes(), counts, seen, predicates, shares)

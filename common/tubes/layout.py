@@ -39,22 +39,18 @@ class ParameterLayout:
         return np.arange(start, start + lengths[kind]).reshape(self._steps[kind], -1)
 
     def _assumed(self, k: int) -> Indices:
-        if not (sources := self._sources[k]):
-            return np.zeros(0, np.intp)
-        promises = [self.owned[j] for j in sources]
-        h, ends = self._steps[0], self.lengths[list(sources), :2].cumsum(axis=1).tolist()
-        pairs = list(zip(promises, ends, strict=True))
-        centers = np.concatenate([own[:a].reshape(h, -1) for own, (a, _) in pairs], axis=1)
-        sizes = np.concatenate([own[a:b].reshape(h, -1) for own, (a, b) in pairs], axis=1)
+        sources, none = self._sources[k], np.zeros((self._steps[0], 0), np.intp)
+        centers = np.concatenate([none, *(self.centers[j] for j in sources)], axis=1)
+        sizes = np.concatenate([none, *(self.sizes[j] for j in sources)], axis=1)
         return np.concatenate([centers, sizes], axis=None)
 
     @functools.cached_property
     def is_size(self) -> Mask:
         return np.repeat(np.tile([False, True, False], len(self.lengths)), self.lengths.ravel())
 
-    def positions(self, some: Indices, *, shares: bool = True) -> Indices:
+    def positions(self, some: Indices) -> Indices:
         """Of some subsystems' parameters, in a row."""
-        return ranges(self.starts[some], self.lengths[some, : 2 + shares].sum(axis=1))
+        return ranges(self.starts[some], self.lengths[some].sum(axis=1))
 
     def promise(self, k: int) -> slice:
         """The positions of a subsystem's centres and sizes."""

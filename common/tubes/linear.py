@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.arrays import Array, Indices, apply, block_diagonal, flat, over, runs_of, side_by_side
+from common.arrays import Array, Indices, block_diagonal, flat, over, runs_of, side_by_side
 from common.channels import Entry
 from common.tubes.assumption import Assumption
 from common.tubes.builder import Signed
@@ -60,7 +60,7 @@ def add_least(p: Pattern, rows: Indices) -> None:
 def forms_of(problem: LocalProblem) -> Array:
     """In scaled units: each signal, then each other form that some inequality is about."""
     listed, scale = inequalities_of(problem.model, False, (), ()), problem.scale
-    rows = listed.matrix[listed.general] * listed.general_sign * scale[..., None, :]
+    rows = listed.slanted * scale[..., None, :]
     axes = np.broadcast_to(np.eye(scale.shape[-1]), (*scale.shape, scale.shape[-1]))
     return np.concatenate([axes, rows / np.abs(rows).sum(axis=-1, keepdims=True)], axis=-2)
 
@@ -143,25 +143,19 @@ class LinearAssumption(Assumption):
     def response(self) -> Response:
         return Response(self.open_loop, self.feedback, self.problem.model.timeline)
 
-    def _entering(self, neighbour_contracts: Array) -> tuple[Array, Array]:
-        centers, sizes = self.split(neighbour_contracts.ravel())
-        return centers, self.radii(np.abs(centers + self.origins), sizes)
-
     def ports(self, neighbour_contracts: Array) -> Array:
-        centers, radii = self._entering(neighbour_contracts)
-        assumed = self.center_base + apply(self.center_gain, centers)
+        assumed, radii = self._entering(neighbour_contracts.ravel())
         widths = self.response.widths(radii) if self.known_widths is None else self.known_widths
         return np.concatenate([assumed, widths], axis=None)
 
     def pull_back(self, gradient: Array, neighbour_contracts: Array) -> tuple[Array, Array]:
-        h, radii = self.horizon, self._entering(neighbour_contracts)[1]
+        contracts = neighbour_contracts.ravel()
+        h, radii = self.horizon, self._entering(contracts)[1]
         assumed, prices = np.split(gradient.ravel(), [h * self.problem.model.n])
         slopes, front = np.zeros(radii.shape), (*gradient.shape[:-1], -1)
         if self.known_widths is None:
             slopes = self.response.pull_back(radii, prices.reshape(h + 1, -1))
-        in_centers, in_sizes = super().pull_back(
-            np.append(assumed, slopes), neighbour_contracts.ravel()
-        )
+        in_centers, in_sizes = super().pull_back(np.append(assumed, slopes), contracts)
         return in_centers.reshape(front), in_sizes.reshape(front)
 
     def affine(self, magnitudes: Array | None = None) -> tuple[Array, Indices, Indices, Array]:
@@ -182,7 +176,5 @@ def assumption_of(
     assert choice.law is not None
     assumption = LinearAssumption(problem, approximation, [choice.law])
     if choice.widths:
-        assumption.known_widths = np.frombuffer(choice.widths).reshape(
-            problem.model.horizon + 1, -1
-        )
+        assumption.known_widths = np.frombuffer(choice.widths).reshape(assumption.horizon + 1, -1)
     return assumption

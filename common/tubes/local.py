@@ -37,11 +37,6 @@ class ContractShape:
     def sizes(self) -> int:
         return self.seen if self.template is None else self.template.shape[2]
 
-    @property
-    def shape(self) -> int | Array:
-        """The template or, for a box, the number of seen signals."""
-        return self.seen if self.template is None else self.template
-
     def contract(self, centers: Array, sizes: Array) -> Contract:
         """The contract in the problem's own units."""
         scale = self.scale[..., None, :]
@@ -66,11 +61,6 @@ class LocalProblem:
     @property
     def title(self) -> str:
         return f"subsystem '{self.model.name}'"
-
-    @property
-    def work(self) -> float:
-        """A measure of what its programs take."""
-        return self.model.n * len(self.scale)
 
 
 class LocalChoice(NamedTuple):

@@ -148,13 +148,11 @@ class Pattern(SparseBuilder):
     def magnitudes_of(self, columns: Indices) -> Magnitudes:
         """New columns `m`, with the rows `m + columns >= bound` and `m - columns >= bound`."""
         everywhere = np.ones(columns.shape, bool)
-        found = Magnitudes(
-            self.columns(everywhere, 0), self.rows(np.array([everywhere] * 2)), columns
-        )
-        self.add(found.rows, found.columns)
-        self.add(found.rows[0], columns)
-        self.add(found.rows[1], columns, -1.0)
-        return found
+        bounds, rows = self.columns(everywhere, 0), self.rows(np.array([everywhere] * 2))
+        self.add(rows, bounds)
+        self.add(rows[0], columns)
+        self.add(rows[1], columns, -1.0)
+        return Magnitudes(bounds, rows, columns)
 
     @functools.cached_property
     def center_columns(self) -> Indices:

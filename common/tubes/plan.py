@@ -152,12 +152,13 @@ class _Member:
 
 def _matrix(entries: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Any:
     none = (np.zeros(0, np.int32),) * 3
-    rows, columns, values = (
-        np.concatenate(own, axis=None) for own in zip(none, *entries, strict=True)
-    )
-    return sparse.csr_array(
-        (values.astype(float), (rows.astype(np.int32), columns.astype(np.int32))), shape
-    )
+    rows, columns, values = (np.concatenate(own, None) for own in zip(none, *entries, strict=True))
+    places = rows.astype(np.int32), columns.astype(np.int32)
+    return sparse.csr_array((values.astype(float), places), shape)
+
+
+def _joined(firsts: Indices, parts: Sequence[Indices]) -> Indices:
+    return np.concatenate([own + first for own, first in zip(parts, firsts, strict=True)], None)
 
 
 class PlanOfShard:
@@ -166,16 +167,11 @@ class PlanOfShard:
     def __init__(
         self, problems: Sequence[LocalProblem], tubes: TubeApproximation, terms: Sequence[PlanTerms]
     ) -> None:
-        self._members = [
-            _Member(own, tubes, given) for own, given in zip(problems, terms, strict=True)
-        ]
+        pairs = zip(problems, terms, strict=True)
+        self._members = [_Member(own, tubes, given) for own, given in pairs]
         sizes = [(len(m.program.row_lower), len(m.program.cost)) for m in self._members]
-        self._rows, self._columns = np.cumsum([(0, 0), *sizes], axis=0).T
-
-    def _joined(self, firsts: Indices, parts: Sequence[Indices]) -> Indices:
-        return np.concatenate(
-            [own + first for own, first in zip(parts, firsts, strict=False)], axis=None
-        )
+        self._rows, self._columns = np.cumsum([(0, 0), *sizes[:-1]], axis=0).T
+        """Where each member's begin."""
 
     def part(
         self,
@@ -190,13 +186,11 @@ class PlanOfShard:
         the members that are `shown`. With None, this is the whole plan.
         """
         members, whole = self._members, stack([own.program for own in self._members])
-        kept = self._joined(self._columns, [own.kept for own in members])
+        kept = _joined(self._columns, [own.kept for own in members])
         place, width, count = np.full(len(whole.cost), -1), len(kept), len(whole.cost)
         place[kept] = np.arange(width)
-        seen = [
-            place[first + own.centers] for own, first in zip(members, self._columns, strict=False)
-        ]
-        centers = self._joined(self._columns, [own.local.pattern.centers for own in members])
+        seen = [place[self._columns[k] + own.centers] for k, own in enumerate(members)]
+        centers = _joined(self._columns, [own.local.pattern.centers for own in members])
         place[centers] = np.concatenate(seen, axis=None)
         taken = np.flatnonzero(place >= 0)
         self._basis = _matrix([(taken, place[taken], np.ones(len(taken)))], (count, width))
@@ -205,29 +199,29 @@ class PlanOfShard:
         ends = width + h * np.cumsum([0, *outside])
         seen += [np.arange(*pair).reshape(h, -1) for pair in itertools.pairwise(ends)]
         self._pinned, links, shares = np.where(place < 0, start, 0.0), [], []
-        for own, theirs, row, first in zip(
-            members, sources, self._rows, self._columns, strict=False
-        ):
+        for k, own in enumerate(members):
             base, ports, heard, gains = own.local.assumption.affine()
-            offsets = first + own.local.pattern.offsets.ravel()
+            offsets = self._columns[k] + own.local.pattern.offsets.ravel()
             self._pinned[offsets] = base[: len(offsets)]
-            columns = np.hstack([np.zeros((h, 0), int), *(seen[j] for j in theirs)]).ravel()
+            columns = np.hstack([np.zeros((h, 0), int), *(seen[j] for j in sources[k])]).ravel()
             links.append((offsets[ports], columns[heard], gains))
-            shares += [(total, row + rows, size) for rows, total, size in own.share_rows()]
+            shares += [
+                (total, self._rows[k] + rows, size) for rows, total, size in own.share_rows()
+            ]
             del own.program, own.start
 
         matrix = whole.matrix.tocsr()
         rows, floors = matrix @ self._basis, whole.row_lower - matrix @ self._pinned
-        equations = self._joined(self._rows, [own.equations for own in members])
+        equations = _joined(self._rows, [own.equations for own in members])
         own_rows, coupled = rows[equations], matrix[equations] @ _matrix(links, (count, ends[-1]))
         if shown is None:
             own_rows, coupled = own_rows + coupled, sparse.csr_array(coupled.shape)
-        self._soft = self._joined(self._rows, [own.soft for own in members])
+        self._soft = _joined(self._rows, [own.soft for own in members])
         self._totals = _matrix(shares, (totals, len(floors)))
         weight, penalty, required = np.hstack([own.terms for own in members])
-        squares = (
-            sparse.csr_array((0, width)) if whole.squares is None else whole.squares @ self._basis
-        )
+        squares = sparse.csr_array((0, width))
+        if whole.squares is not None:
+            squares = whole.squares @ self._basis
         part = PlanPart(
             start=start[kept],
             free=(whole.lower < whole.upper)[kept],
@@ -250,13 +244,9 @@ class PlanOfShard:
     def solution(self, solver: PartSolver, prices: Array) -> list[Planned]:
         """Each member's. `prices` are those of the totals."""
         x, soft = self._basis @ solver.z + self._pinned, solver.rows
-        by_row = np.zeros((3, self._rows[-1]))
+        by_row = np.zeros((3, self._totals.shape[1]))
         by_row[0], by_row[1] = np.inf, prices @ self._totals
         cleared = solver.part.G @ solver.z - solver.part.floor
         by_row[:, self._soft] = cleared, soft.price, soft.price > 1e-2 * soft.surplus
-        pieces = zip(
-            np.split(x, self._columns[1:]), np.split(by_row, self._rows[1:], 1), strict=True
-        )
-        return [
-            own.planned(x, *rows) for own, (x, rows) in zip(self._members, pieces, strict=False)
-        ]
+        columns, rows = np.split(x, self._columns[1:]), np.split(by_row, self._rows[1:], 1)
+        return [own.planned(columns[k], *rows[k]) for k, own in enumerate(self._members)]

@@ -20,29 +20,17 @@ def local_problems(
 
     `uncoupled` has the tubes behind that template; one that is missing counts as a box.
     """
-    contracts = [
-        ContractShape(
-            scale[model.seen],
-            _template(model, scale[model.seen], uncoupled.get(k)),
-            origins[k][model.seen],
-            (origins[k][model.seen] - model.magnitude_origin) / scale[model.seen],
-        )
-        for k, (model, scale) in enumerate(zip(network.models, scales, strict=True))
-    ]
-    return [
-        LocalProblem(
-            model,
-            given,
-            origin,
-            scale,
-            own,
-            tuple([contracts[j] for j in model.sources]),
-            network.min_robustness,
-        )
-        for model, given, origin, scale, own in zip(
-            network.models, plant.models, origins, scales, contracts, strict=True
-        )
-    ]
+    contracts, problems = [], []
+    for k, model in enumerate(network.models):
+        scale, origin = scales[k][model.seen], origins[k][model.seen]
+        template = _template(model, scale, uncoupled.get(k))
+        offset = (origin - model.magnitude_origin) / scale
+        contracts.append(ContractShape(scale, template, origin, offset))
+    for k, model in enumerate(network.models):
+        sources = tuple([contracts[j] for j in model.sources])
+        own = model, plant.models[k], origins[k], scales[k], contracts[k]
+        problems.append(LocalProblem(*own, sources, network.min_robustness))
+    return problems
 
 
 def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Array | None:

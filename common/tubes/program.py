@@ -74,8 +74,8 @@ def predicate_scales(problem: LocalProblem) -> Array:
     return np.where(scales > 0, scales, 1.0)
 
 
-def scaled_rows(problem: LocalProblem, listed: Inequalities) -> tuple[Array, Array, Array]:
-    """The matrix in scaled units; and for each limit and predicate, its floor and its room.
+def _floors(problem: LocalProblem, listed: Inequalities) -> tuple[Array, Array]:
+    """In scaled units, for each limit and predicate, its floor and its room.
 
     A margin may take only that room, a quarter of a slab's width, so that a flat slab is feasible.
     """
@@ -91,7 +91,7 @@ def scaled_rows(problem: LocalProblem, listed: Inequalities) -> tuple[Array, Arr
     floors /= norms[..., listed.row[:bounded]]
     tightest = np.full((2 * bounded, *front), -np.inf)
     np.maximum.at(tightest, listed.slab, floors.T)
-    return rows / norms[..., None], floors, np.abs(floors.T + tightest[listed.slab ^ 1]).T / 4
+    return floors, np.abs(floors.T + tightest[listed.slab ^ 1]).T / 4
 
 
 class LocalProgram:
@@ -115,12 +115,11 @@ class LocalProgram:
         template = None if sizeless else problem.contract.template
         h, n = model.horizon, model.n
         leaves = leaves_of(problem.plant.formula, choice.leaves)
-        self._listed = inequalities = inequalities_of(
-            model, template is None and not sizeless, leaves, choice.shares
-        )
-        initial = fixed_generators(model, Entry.START)[
-            ..., 0, :, : 0 if linear or approximation.spread == "none" else None
-        ]
+        is_boxed = template is None and not sizeless
+        self._listed = inequalities = inequalities_of(model, is_boxed, leaves, choice.shares)
+        initial = fixed_generators(model, Entry.START)[..., 0, :, :]
+        if linear or approximation.spread == "none":
+            initial = initial[..., :0]
         directions = np.zeros((*scale.shape[:-1], 1, n, 0)) if linear else assumption.directions
         forms, (law, offset) = forms_of(problem), law_equations(problem)
         self.predicate_scales = predicate_scales(problem)
@@ -143,21 +142,17 @@ class LocalProgram:
                 concentric=sizeless or approximation.concentric,
                 template=None if template is None else nonzeros(template).tobytes(),
                 slots=len(model.shares),
-                forms=inequalities.form_mask,
+                forms=(inequalities.slanted != 0).tobytes(),
                 law=nonzeros(law).tobytes(),
                 inequalities=inequalities.table,
                 predicates=self.predicate_scales.shape[-1],
                 plan_widens_tubes=model.plan_widens_tubes and approximation.concentric,
             )
         )
-        front, (_, floors, room) = scale.shape[:-1], scaled_rows(problem, inequalities)
-        series, forms = [scaled_dynamics(problem), directions], forms[..., scale.shape[-1] :, :]
-        parts = [
-            np.ones((*front, 1)),
-            *(flat(flat(over(s, h))) for s in series),
-            flat(forms),
-            flat(law),
-        ]
+        front, (floors, room) = scale.shape[:-1], _floors(problem, inequalities)
+        series = [flat(over(own, h)) for own in (scaled_dynamics(problem), directions)]
+        matrices = *series, forms[..., scale.shape[-1] :, :], law
+        parts = [np.ones((*front, 1)), *map(flat, matrices)]
         if template is not None:
             parts.append(flat(flat(over(template / problem.contract.scale[..., None, :, None], h))))
         self._coefficients = np.concatenate(parts, axis=-1)
@@ -169,9 +164,8 @@ class LocalProgram:
         bounds[..., pattern.first_rows] = -first / scale[..., :n, None]
         bounds[..., pattern.law_rows] = offset
         if pattern.shape.plan_widens_tubes:
-            bounds[pattern.magnitudes.rows] = np.multiply.outer(
-                [[-1], [1]], problem.contract.offset
-            )
+            origin = problem.contract.offset
+            bounds[pattern.magnitudes.rows] = np.multiply.outer([[-1], [1]], origin)
 
     def among(self, rows: list[int], problem: LocalProblem) -> "LocalProgram":
         """That of some of the stacked subsystems, given their stacked problem."""
@@ -181,19 +175,15 @@ class LocalProgram:
             setattr(part, name, getattr(self, name).take(rows, axis=0))
         return part
 
-    def _matrix(self, unit: float | None) -> Array:
-        weights = level_weights(self.predicate_scales, unit)
-        coefficients = np.concatenate([self._coefficients, weights], axis=-1)
-        values: Array = coefficients.take(self.pattern.source, axis=-1)
-        values *= self.pattern.factor
-        return values
-
     def _base(self, margin: float, unit: float | None, spare: float) -> Program:
         pattern, row_lower = self.pattern, self._bounds.copy()
         if spare:
             scales = self.predicate_scales.take(pattern.item[pattern.leaf_rows], axis=-1)
             row_lower[..., pattern.leaf_rows] += spare / scales
         row_lower[..., : pattern.inequalities] += np.minimum(margin, self._room)
+        weights = level_weights(self.predicate_scales, unit)
+        values = np.concatenate([self._coefficients, weights], axis=-1).take(pattern.source, -1)
+        values *= pattern.factor
         cost = np.zeros((*row_lower.shape[:-1], pattern.width))
         lower = cost + pattern.lower
         lower[..., pattern.spare] = max(margin, _LEAST_SPARE)
@@ -201,7 +191,7 @@ class LocalProgram:
             cost=cost,
             lower=lower,
             upper=cost + np.inf,
-            columns=Columns(pattern.start, pattern.index, self._matrix(unit)),
+            columns=Columns(pattern.start, pattern.index, values),
             row_lower=row_lower,
             row_upper=self._bounds + pattern.row_upper,
         )
@@ -230,12 +220,11 @@ class LocalProgram:
         cost, upper, kind = program.cost, program.upper, pattern.slack_kind
         steep = max(objective.penalty, STEEPEST)  # inputs can always keep their limits
         cost[..., pattern.slacks] = np.where(kind == Kind.INPUT_LIMIT, steep, objective.penalty)
-        cost[..., pattern.gaps.columns] = max(objective.penalty / 10, GAP_PRICE)
+        gap_price = max(objective.penalty / 10, GAP_PRICE) if objective.closes else _OPEN_GAP_PRICE
+        cost[..., pattern.gaps.columns] = gap_price
         cost[..., pattern.magnitudes.columns] = MAGNITUDE_PRICE / pattern.shape.horizon
         # A formula has its level in place of slacks.
         upper[..., pattern.slacks] = np.where(kind >= Kind.PREDICATE, 0, np.inf)
-        if not objective.closes:
-            cost[..., pattern.gaps.columns] = _OPEN_GAP_PRICE
         program.pin(pattern.idle_shares, 0)
         if pattern.shape.sizeless:
             program.pin(pattern.sizes, 0)
@@ -331,15 +320,14 @@ class LocalProgram:
         duals = np.abs(row_duals[: len(pattern.kind)])
         felt = duals if presses is None else presses[: len(duals)]
         rows = np.flatnonzero((felt > 2e-6) & (pattern.kind <= Kind.INPUT_LIMIT))
+        binding = zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
         prices = np.zeros(np.add(pattern.needed.shape, (0, 1)))  # a zero form has the last column
         np.add.at(prices, (pattern.step, pattern.form), duals)
         return BlockSolution(
             x=self.point(x),
             centers=np.append(x, 0)[pattern.center_columns] * self.problem.scale,
             breach=float(x[pattern.slacks].max(initial=0)),
-            binding=tuple(
-                zip(pattern.step[rows].tolist(), pattern.item[rows].tolist(), strict=True)
-            ),
+            binding=tuple(binding),
             pressed=tuple(np.compress(felt[pattern.leaf_rows] > 1e-3, self.choice.leaves).tolist()),
             tightening=float(np.abs(row_duals[: len(self._room)]) @ np.minimum(margin, self._room)),
             width_prices=prices[:, :-1],
@@ -357,5 +345,5 @@ def _hold(program: Program, magnitudes: Magnitudes, most: Array) -> None:
 
 
 def _values(matrices: list[Signed], x: Array) -> list[Array]:
-    padded = np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)
-    return [matrix.at(padded) for matrix in matrices]
+    padded = np.concatenate([x, np.zeros((*x.shape[:-1], 1))], -1)  # absent entries read the zero
+    return [padded.take(own.plus, axis=-1) - padded.take(own.minus, axis=-1) for own in matrices]

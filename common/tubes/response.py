@@ -198,17 +198,15 @@ class Response:
         timeline, forms = self._timeline, self._seen.shape[1]
         if not timeline.is_endless:
             return 0, 0
-        each = max(
-            forms * (len(self._groups) + 1) * (1 if self._is_steady else timeline.horizon), 1
-        )
+        entering = 1 if self._is_steady else timeline.horizon
+        each = max(forms * (len(self._groups) + 1) * entering, 1)
         ages = lifetime(self.transition, timeline, _GONE, MOST_AGES)
         if ages is not None and ages * each <= _MOST_ENTRIES:
             return ages, 0
         size, count = len(self._plant.start), self._fresh.shape[2] + self._plant.start.shape[1]
         laps = (_TAIL_WORK / size**2 / (timeline.period * forms + count + 1)) ** 2
-        ages = lifetime(
-            self.transition, timeline, _FADED, int(min(_LONGEST, laps * timeline.period))
-        )
+        longest = int(min(_LONGEST, laps * timeline.period))
+        ages = lifetime(self.transition, timeline, _FADED, longest)
         if ages is None:
             self.closes = False
             return 2 * timeline.horizon, 0
@@ -225,9 +223,7 @@ class Response:
         generators = np.hstack([self._plant.start, self._fresh[0]])
         most = _AGES_AN_OCTAVE if self._timeline.is_endless else 0
         self._impulses = Impulses(self._seen[0], self.transition[0], generators, len(counted), most)
-        self._standing_in = (
-            np.searchsorted(self._impulses.ages, np.arange(len(counted)), "right") - 1
-        )
+        self._standing_in = self._impulses.ages.searchsorted(np.arange(len(counted)), "right") - 1
         self._values, self._steps = self._impulses.values(), self._timeline.whole_laps(len(counted))
         sizes = np.abs(self._values)
         noise = sizes[..., first + count :].sum(axis=2, keepdims=True)
@@ -295,9 +291,8 @@ class Response:
             if t < h:
                 generators = np.hstack([generators, at(self._fresh, t)])
         if self._tail_laps:  # one more lap stands for all that follow
-            transitions, seen = (
-                over(own, h)[timeline.lap] for own in (self.transition, self._seen)
-            )
+            transitions = over(self.transition, h)[timeline.lap]
+            seen = over(self._seen, h)[timeline.lap]
             total, peak = tail(transitions, seen, generators, self._tail_laps)
             enters_once = np.arange(generators.shape[1]) < first + timeline.start * width
             yield from map(grouped, np.where(enters_once, peak, total))

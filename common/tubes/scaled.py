@@ -10,10 +10,8 @@ from common.tubes.local import LocalProblem
 def scaled_dynamics(problem: LocalProblem) -> Array:
     """The series of `[A B]`."""
     units = problem.scale[..., None, None, :]
-    scaled: Array = (
-        problem.model.dynamics * units / units.swapaxes(-1, -2)[..., : problem.model.n, :]
-    )
-    return scaled
+    states = problem.scale[..., None, : problem.model.n, None]
+    return np.asarray(problem.model.dynamics * units / states)
 
 
 def output_scale(problem: LocalProblem) -> Array:

@@ -141,21 +141,17 @@ class Block:
 
     def linearize(self, lengths: tuple[float, float], barrier: float) -> Linearization | None:
         """Take the last round's step, and begin the next. None if the system is singular."""
-        self._advance(*lengths)
-        try:
-            return self._linearize(barrier)
-        except RuntimeError:
-            return None
-
-    def _advance(self, primal: float, dual: float) -> None:
-        """Move along the last corrected direction."""
         if self._direction:
-            dx, dy, ds, dz, change = self._direction
+            (primal, dual), (dx, dy, ds, dz, change) = lengths, self._direction
             self.x, self.s = self.x + primal * dx, self.s + primal * ds
             self.y, self.z = self.y + dual * dy, self.z + dual * dz
             self.prices = self.prices + dual * change
             self._direction = ()
         self.point[self.free] = self.x
+        try:
+            return self._linearize(barrier)
+        except RuntimeError:
+            return None
 
     def _linearize(self, barrier: float) -> Linearization:
         """Factor the Newton system, and take the predictor at the present prices."""
@@ -196,9 +192,8 @@ class Block:
     def _solve(self, goal: Array, change: Array | None = None) -> tuple[Array, ...]:
         """The Newton direction that changes each product `s * z` by `goal`."""
         split, count = len(self.bounded), len(self.x)
-        top = (
-            self._spread(self.sign * ((goal - self.z * self._slack) / self.s)[:split]) - self._dual
-        )
+        centering = (goal - self.z * self._slack) / self.s
+        top = self._spread(self.sign * centering[:split]) - self._dual
         if change is not None:
             top[: self.open] -= change
         bottom = -self._primal
@@ -207,9 +202,8 @@ class Block:
         answer = self._factors.solve(right)
         answer += self._factors.solve(right - self.system @ answer)
         dx, dy = answer[:count], -answer[count:]
-        ds = self._slack + np.concatenate(
-            [self.sign * dx[self.bounded], (self.matrix @ dx)[self.loose]]
-        )
+        moved = self.sign * dx[self.bounded], (self.matrix @ dx)[self.loose]
+        ds = self._slack + np.concatenate(moved)
         dz = (goal - self.z * ds) / self.s
         dz[split:] = dy[self.loose]
         ds[split:] = ((goal - self.s * dz) / self.z)[split:]

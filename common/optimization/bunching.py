@@ -55,13 +55,9 @@ def _on_basis(
     from scipy.sparse.linalg import splu
 
     columns, rows = (np.frombuffer(status, np.uint8) for status in statuses)
-    cost, lower, upper, row_lower, row_upper, values = (
-        part.take(some, axis=0)
-        for part in (
-            *(programs.cost, programs.lower, programs.upper),
-            *(programs.row_lower, programs.row_upper, programs.columns.value),
-        )
-    )
+    cost, values = programs.cost.take(some, 0), programs.columns.value.take(some, 0)
+    lower, upper = programs.lower.take(some, 0), programs.upper.take(some, 0)
+    row_lower, row_upper = programs.row_lower.take(some, 0), programs.row_upper.take(some, 0)
     count, (row, column, _) = len(some), programs.columns.entries()
 
     def down_the_diagonal(kept: Mask, rows: Mask, columns: Mask) -> Any:
@@ -69,12 +65,8 @@ def _on_basis(
         index = (np.cumsum(rows) - 1)[row[kept]].astype(np.int32) + (each * height).astype(np.int32)
         lengths = np.bincount(column[kept], minlength=len(columns))[columns]
         start = np.append(0, np.tile(lengths, count)).cumsum(dtype=np.int32)
-        arrays = (
-            (values if kept.all() else values.compress(kept, axis=1)).ravel(),
-            index.ravel(),
-            start,
-        )
-        return csc_array(arrays, shape=(count * height, count * width))
+        entries = values if kept.all() else values.compress(kept, axis=1)
+        return csc_array((entries.ravel(), index.ravel(), start), (count * height, count * width))
 
     basic, tight = columns == _BASIC, rows != _BASIC
     whole = down_the_diagonal(row >= 0, rows >= 0, columns >= 0)

@@ -245,9 +245,8 @@ class Hub:
             keep, before, self.products = product / before, product, self.products + 1
             prices = fresh + keep * prices
             borders = self.parts.returned([own.outside for own in residuals])
-            trials = self.parts.each(
-                PartSolver.turn, [(keep, own, fresh, prices) for own in borders]
-            )
+            turns = [(keep, own, fresh, prices) for own in borders]
+            trials = self.parts.each(PartSolver.turn, turns)
             pushed = sum(own.on_level for own in trials) - float(self.totals.weight @ prices)
             level = pushed * self._level_compliance
             energy = sum(own.energy for own in trials) + pushed * level

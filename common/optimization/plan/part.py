@@ -101,9 +101,8 @@ class PartSolver:
         )
         self._coupled_squares = part.coupled.multiply(part.coupled).tocsr()
         self._total_squares = part.totals.multiply(part.totals).tocsr()
-        self.rows = SoftRows(
-            part.floor, part.penalty, part.G @ self.z - part.weight * level, barrier
-        )
+        values = part.G @ self.z - part.weight * level
+        self.rows = SoftRows(part.floor, part.penalty, values, barrier)
         self._inverse = BlockInverse(part.G, part.curvature, part.free)
         uneven = np.geomspace(1, 2, len(part.floor))  # or else entries of the inverse could cancel
         self._factor = BandedFactor(part.own, self._inverse.at(uneven, 1.0))

@@ -40,10 +40,8 @@ def _solve(program: Program, seconds: float) -> Solution:
     conic, count = Conic(program), len(program.cost)
     squares = sparse.csc_array((0, count)) if program.squares is None else program.squares
     hessian = sparse.triu(2 * squares.T @ squares, format="csc")
-    cones = [
-        clarabel.ZeroConeT(conic.equalities),
-        clarabel.NonnegativeConeT(len(conic.bound) - conic.equalities),
-    ]
+    inequalities = len(conic.bound) - conic.equalities
+    cones = [clarabel.ZeroConeT(conic.equalities), clarabel.NonnegativeConeT(inequalities)]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, max(seconds, 0.0)
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10

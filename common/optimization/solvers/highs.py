@@ -65,9 +65,7 @@ def _load(highs: Any, program: Program) -> None:
 def solve(program: Program, basis: Any, seconds: float) -> Solution:
     """Solve a linear program, from a basis if one is given."""
     if basis is None:
-        highs = _new(
-            _TOLERANCES | ({"time_limit": max(seconds, 0.0)} if seconds < math.inf else {})
-        )
+        highs = _new(_TOLERANCES | {"time_limit": max(seconds, 0.0)})
     elif (highs := getattr(_local, "warm", None)) is None:
         highs = _local.warm = _new(_TOLERANCES | _WARM)
     pivots = 1000 + (len(program.cost) + len(program.row_lower)) * (50 if basis is None else 5)

@@ -29,11 +29,10 @@ def search(program: Program, allowance: Allowance, gap: float) -> Searched:
             "nlp/disable": True,
         }
     )
+    columns = zip(integer, program.lower, program.upper, program.cost.tolist(), strict=True)
     x = [
         model.addVar(vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high), obj=cost)
-        for whole, low, high, cost in zip(
-            integer, program.lower, program.upper, program.cost.tolist(), strict=True
-        )
+        for whole, low, high, cost in columns
     ]
     bounds = zip(program.row_lower, program.row_upper, strict=True)
     for row, (low, high) in zip(_rows(program.matrix, x), bounds, strict=True):

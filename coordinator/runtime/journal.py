@@ -99,7 +99,7 @@ class Journal:
     def report(self, stage: str, potential: float | None = None, short: int | None = None) -> None:
         """Show progress. A potential counts as a round."""
         if potential is not None:
-            self.potentials.append(potential)
+            self.potentials.append(float(potential))
         if watcher := self._watcher:
             watcher.progress(Progress(stage, len(self.potentials), potential, short))
 

@@ -1,0 +1,60 @@
+"""What a subsystem gets does not depend on how many others there are."""
+
+import pytest
+
+import tubepact
+from benchmarks.large_networks import masses, rooms
+from common import tuning
+from tests.helpers import assert_sound, box, document, solve
+from tubepact.parts import plain
+
+
+def with_a_crowd(case, count, *, coupled):
+    """Easy subsystems. If they are `coupled`, they are a chain that hangs on the case's first."""
+    given = document(case)
+    defaults = given.pop("defaults", {})
+    given["subsystem"] = [defaults | own for own in given["subsystem"]]
+    first, is_continuous = given["subsystem"][0], "discretize" in given
+    easy = {"states": ["z"], "inputs": ["v"], "A": [[-20 if is_continuous else 0.5]], "B": [[1]]}
+    easy |= {"x0": [0], "disturbance_set": box(0.01), "input_set": box(10)}
+    given["subsystem"] += [easy | {"name": f"c{k}", "spec": "G z <= 100"} for k in range(count)]
+    if coupled:
+        chain = [{"to": "c0", "from": first["name"], "A": [[0.01] * len(first["states"])]}]
+        chain += [{"to": f"c{k}", "from": f"c{k - 1}", "A": [[0.1]]} for k in range(1, count)]
+        given["coupling"] = given.get("coupling", []) + chain
+    return given
+
+
+@pytest.mark.filterwarnings("ignore:puck")
+@pytest.mark.parametrize(
+    ("case", "count", "coupled"),
+    [
+        ("best/dock", 120, False),
+        ("strong/pendulums", 120, False),
+        ("strong/hycon2_five_measured", 200, True),
+        pytest.param("strong/hycon2_five_measured", 60, True, marks=pytest.mark.slow),
+        pytest.param("strong/pendulums", 200, True, marks=pytest.mark.slow),
+        pytest.param("best/dock", 60, True, marks=pytest.mark.slow),
+    ],
+)
+def test_a_crowd_that_it_does_not_hear_takes_nothing_from_a_plant(case, count, coupled):
+    alone = solve(document(case), objective="robustness")
+    result = solve(with_a_crowd(case, count, coupled=coupled), objective="robustness")
+    assert result.robustness >= 0.99 * alone.robustness > 0
+    assert tubepact.verify(result).failures == ()
+    assert tubepact.simulate(result, "extreme", runs=1).robustness >= result.robustness
+
+
+@pytest.mark.slow
+def test_laws_on_a_partial_view_are_designed_for_the_prices(monkeypatch):
+    result = solve(given := plain(masses(80, 1)), objective="robustness", view=8)
+    monkeypatch.setattr(tuning, "BETTER_GAINS", 0)
+    assert result.robustness > 1.5 * solve(given, objective="robustness", view=8).robustness > 0
+    assert_sound(given, result, runs=1)
+
+
+def test_like_subsystems_lose_little_by_sharing_a_design(monkeypatch):
+    given = plain(rooms(60, 1, steps=48))
+    shared = solve(given)
+    monkeypatch.setattr(tuning, "FEW_ALIKE", 60)
+    assert shared.cost <= 1.01 * solve(given).cost

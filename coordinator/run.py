@@ -15,7 +15,8 @@ from common.errors import InputError, UnreadError
 from common.files import check_writable, protecting_inputs
 
 if TYPE_CHECKING:
-    from common.results.record import Answer, Heading
+    from common.problem.model import Network
+    from common.results.record import Answer
     from coordinator.options import Options
     from coordinator.runtime.display import Terminal
 
@@ -150,11 +151,10 @@ def _in_time(work: Callable[[], _T], terminal: "Terminal", deadline: float) -> _
 
 def _solve(
     arguments: argparse.Namespace, options: "Options", terminal: "Terminal", started: float
-) -> "tuple[Heading, Answer]":
+) -> "tuple[Network, Answer]":
     from common.problem import examples
     from common.problem.build import build, load, with_objective
     from common.results.earlier import read_earlier
-    from common.results.record import Heading
     from coordinator.launch import Launch
     from coordinator.reductions.negligible import solved_problem
     from coordinator.runtime.keeper import keeping
@@ -174,22 +174,22 @@ def _solve(
         read = time.monotonic()
         answer = launch.solve(network, earlier)
     answer.stats["seconds"]["reading"] = read - started
-    return Heading.of(solved_problem(network, answer)), answer
+    return solved_problem(network, answer), answer
 
 
-def _write(path: str, heading: "Heading", answer: "Answer") -> str | None:
+def _write(path: str, network: "Network", answer: "Answer") -> str | None:
     """Write the result. If that fails, write it elsewhere, and return what to tell the user."""
     from common.results.saving import save
 
     try:
-        save(path, heading, answer)
+        save(path, network, answer)
     except InputError as error:
         for folder in (os.curdir, None):
             with contextlib.suppress(OSError, InputError):
                 handle, spare = tempfile.mkstemp(".json", "tubepact-result-", folder)
                 os.close(handle)
                 try:
-                    save(spare, heading, answer)
+                    save(spare, network, answer)
                 except InputError:
                     os.unlink(spare)
                     raise
@@ -220,7 +220,7 @@ def execute(arguments: argparse.Namespace) -> int:
         _stopping_gently(terminal := Terminal(quiet=arguments.quiet)),
     ):
         try:
-            heading, answer = _solve(arguments, options, terminal, started)
+            network, answer = _solve(arguments, options, terminal, started)
         except UnreadError:
             cause = "interrupt" if terminal.stopping else "time limit"
             print(f"unfinished: stopped by the {cause}, while reading and discretizing the problem")
@@ -230,8 +230,8 @@ def execute(arguments: argparse.Namespace) -> int:
             out, why = None, "this run has no certificate"
         elif out and would_lose_deployed(out, answer.status, arguments.earlier):
             out, why = name_beside(out, "violated"), "that is satisfied and this run's is not"
-        failure = out and _write(out, heading, answer)
-    print(summary(answer, heading))
+        failure = out and _write(out, network, answer)
+    print(summary(answer, network))
     if why:
         print(f"{arguments.out} keeps its earlier result, since {why}")
     if failure:

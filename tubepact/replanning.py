@@ -22,7 +22,7 @@ from common.optimization.program import Columns, Program
 from common.problem import forever, values
 from common.problem.model import Network
 from common.problem.outline import outline
-from common.problem.series import named, read_columns, read_series, repeating
+from common.problem.series import named, read_columns
 from tubepact.parts import plain
 
 _PENALTY = 1e4
@@ -53,15 +53,13 @@ class Planner:
     """Its program has the signals at each step, less the certified plan and over their scales."""
 
     def __init__(self, network: Network, k: int, guard: GuardData, tubes: Tubes) -> None:
-        tables, self._guard, self._model = outline(network.document), guard, network.models[k]
-        self._series, model = read_series(tables), self._model
+        tables, self._series = forever.with_series(outline(network.document), network.timeline)
+        model = network.models[k]
+        self._guard, self._model = guard, model
         if model.cost is None:
             raise InputError(
                 f"subsystem '{model.name}': replan needs a cost; expected a Q, an R or a price"
             )
-        if network.timeline.is_endless:
-            self._series = repeating(self._series, forever.period_of(tables.document))
-            tables = forever.written_out(tables, model.horizon)
         entries = tables.parts[k].entries
         self._columns = read_columns(tables.parts[k], self._series, model.horizon)
         self._prices = [

@@ -175,7 +175,7 @@ class Result:
         if not saving.wants_index(path):
             write_whole(path, self._content())
         elif self._stored is None:
-            saving.save(path, record.Heading.of(self._network), self._answer)
+            saving.save(path, self._network, self._answer)
         else:
             head = {k: v for k, v in self._stored.items() if k not in ("problem", "subsystems")}
             problem = msgspec.json.encode(self._network.document)
@@ -186,10 +186,10 @@ class Result:
     def _content(self) -> list[bytes]:
         if self._stored is not None:
             return [msgspec.json.encode(self._stored), b"\n"]
-        return list(record.encode(record.Heading.of(self._network), self._answer))
+        return list(record.encode(self._network, self._answer))
 
     def __str__(self) -> str:
-        return summary(self._answer, record.Heading.of(self._network))
+        return summary(self._answer, self._network)
 
     def _repr_html_(self) -> str:
         return notebook.result_table(self._network, str(self), self._own_robustness())

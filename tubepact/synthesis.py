@@ -11,7 +11,6 @@ from common.files import PathLike
 from common.problem.build import with_objective
 from common.problem.outline import head_of
 from common.results.earlier import Earlier, earlier_of, read_earlier
-from common.results.record import Heading
 from tubepact.problem import Problem, network_of
 from tubepact.result import Result
 
@@ -87,7 +86,7 @@ def synthesize(
         worker_timeout=worker_timeout,
     )
     if isinstance(start_from, Result):
-        earlier: Earlier | None = earlier_of(Heading.of(start_from._network), start_from._answer)
+        earlier: Earlier | None = earlier_of(start_from._network, start_from._answer)
         files = start_from._files
     else:
         earlier = None if start_from is None else read_earlier(start_from)

@@ -9,7 +9,8 @@ from common.arrays import Table
 from common.certificate.verify import read_loop
 from common.errors import InputError
 from common.files import PathLike
-from common.results.record import FORMATS, Answer, Heading, head_of, read_result, result_text
+from common.problem.model import Network
+from common.results.record import FORMATS, Answer, head_of, read_result, result_text
 from common.timeline import Timeline
 
 
@@ -46,8 +47,8 @@ def _earlier(entries: Iterable[bytes], problem: bytes, head: Table) -> Earlier:
     return Earlier({name_of(entry).name: entry for entry in entries}, problem, head)
 
 
-def earlier_of(heading: Heading, answer: Answer) -> Earlier:
-    return _earlier(answer.entries, msgspec.json.encode(heading.problem), head_of(heading, answer))
+def earlier_of(network: Network, answer: Answer) -> Earlier:
+    return _earlier(answer.entries, msgspec.json.encode(network.document), head_of(network, answer))
 
 
 def read_earlier(path: PathLike) -> Earlier:

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -51,66 +51,36 @@ class Answer(NamedTuple):
     """Whether it is for the reading of an earlier checkpoint, which it was resumed from."""
 
 
-class Heading(NamedTuple):
-    """All that a result says of its problem."""
-
-    subsystems: int
-    timeline: Timeline
-    notes: tuple[str, ...]
-    coverage: tuple[str, ...]
-    enclosures: list[Table]
-    format: int
-    problem: Table
-    dropped: Sequence[Table] = ()
-    sampled: bool = False
-    mixed_at_steps: bool = False
-
-    @classmethod
-    def of(cls, network: Network) -> "Heading":
-        return cls(
-            len(network.models),
-            network.timeline,
-            network.notes,
-            network.coverage,
-            [enclosure_entry(*pair) for pair in network.enclosures],
-            format_of(network),
-            network.document,
-            dropped_entries(network),
-            network.sampled,
-            network.mixed_at_steps,
-        )
-
-
 def format_of(network: Network) -> int:
     """Of its results and checkpoints. A run that an earlier checkpoint began keeps that reading."""
     return LAST_FORMAT if network.legacy else FORMATS[-1]
 
 
-def head_of(heading: Heading, answer: Answer) -> Table:
+def head_of(network: Network, answer: Answer) -> Table:
     """The file's keys, but for the problem and the subsystems."""
     return {
-        "format": heading.format,
+        "format": format_of(network),
         "status": answer.status,
         "robustness": answer.robustness,
-        **({"sampled": True} if heading.sampled else {}),
+        **({"sampled": True} if network.sampled else {}),
         "cost": answer.cost,
         "forgiven": answer.forgiven,
-        "horizon": heading.timeline.horizon,
-        **({"loop": heading.timeline._asdict()} if heading.timeline.is_endless else {}),
+        "horizon": network.timeline.horizon,
+        **({"loop": network.timeline._asdict()} if network.timeline.is_endless else {}),
         "diagnosis": answer.diagnosis,
-        "notes": [*heading.notes, *answer.stats.get("warnings", ())],
+        "notes": [*network.notes, *answer.stats.get("warnings", ())],
         "stats": answer.stats,
-        "enclosures": heading.enclosures,
-        **({"dropped": heading.dropped} if heading.dropped else {}),
+        "enclosures": [enclosure_entry(*pair) for pair in network.enclosures],
+        **({"dropped": dropped_entries(network)} if network.dropped else {}),
     }
 
 
-def encode(heading: Heading, answer: Answer) -> Iterator[bytes]:
+def encode(network: Network, answer: Answer) -> Iterator[bytes]:
     """The file's content in pieces, a line for each key and for each subsystem."""
     yield b"{\n"
-    for key, value in head_of(heading, answer).items():
+    for key, value in head_of(network, answer).items():
         yield b'"%s": %s,\n' % (key.encode(), msgspec.json.encode(value))
-    yield b'"problem": %s,\n' % msgspec.json.encode(heading.problem)
+    yield b'"problem": %s,\n' % msgspec.json.encode(network.document)
     yield b'"subsystems": ['
     for position, entry in enumerate(answer.entries):
         yield b",\n" if position else b"\n"

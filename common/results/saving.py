@@ -9,6 +9,7 @@ import msgspec
 from common.certificate.verify import CERTIFIED
 from common.errors import InputError
 from common.files import PathLike, protecting_inputs, write_whole
+from common.problem.model import Network
 from common.results import indexed, record
 
 
@@ -16,12 +17,12 @@ def wants_index(path: PathLike) -> bool:
     return Path(path).suffix.lower() in indexed.SUFFIXES
 
 
-def save(path: PathLike, heading: record.Heading, answer: record.Answer) -> None:
+def save(path: PathLike, network: Network, answer: record.Answer) -> None:
     if wants_index(path):
-        head, problem = record.head_of(heading, answer), msgspec.json.encode(heading.problem)
+        head, problem = record.head_of(network, answer), msgspec.json.encode(network.document)
         indexed.write(path, head, problem, answer.entries, overflows=answer.overflows)
     else:
-        write_whole(path, record.encode(heading, answer))
+        write_whole(path, record.encode(network, answer))
 
 
 class _Status(msgspec.Struct):

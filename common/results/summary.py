@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from common.arrays import Table
 from common.errors import printable
-from common.results.record import Answer, Heading
+from common.problem.model import Network
+from common.results.record import Answer
 from common.timeline import Timeline
 
 CAUSES = {
@@ -38,28 +39,28 @@ SAMPLED = "for the sampled model only, and not between steps"
 _SHOWN, _LISTED = 4, 30
 
 
-def summary(answer: Answer, heading: Heading) -> str:
+def summary(answer: Answer, network: Network) -> str:
     """The status, the figures, what they cover, and what falls short."""
-    count = heading.subsystems
+    count = len(network.models)
     status, robustness, cost, _, diagnosis, stats, forgiven, *_ = answer
     counted = f"{count:,} subsystem{'s' * (count != 1)}"
     lines = [f"{status}: {_HEADLINES[status].format(count=counted)}"]
     if robustness is not None and math.isfinite(robustness):
-        scope = f", {SAMPLED}" if heading.sampled else ""
-        if heading.mixed_at_steps:
+        scope = f", {SAMPLED}" if network.sampled else ""
+        if network.mixed_at_steps:
             scope = ", but only at the steps where a predicate mixes states and inputs"
         lines.append(f"  robustness  {robustness:.6g}, guaranteed under every disturbance{scope}")
-    elif heading.sampled and answer.entries:
+    elif network.sampled and answer.entries:
         lines.append(f"  robustness  no figure; the limits are guaranteed {SAMPLED}")
     if cost is not None:
-        paid = f", over the transient and one lap: {heading.timeline.horizon} steps"
-        lines.append(f"  cost        {cost:.6g}{paid if heading.timeline.is_endless else ''}")
-    if heading.timeline.is_endless and answer.entries:
-        lines.append(f"  for ever    {cycle(heading.timeline)}")
+        paid = f", over the transient and one lap: {network.timeline.horizon} steps"
+        lines.append(f"  cost        {cost:.6g}{paid if network.timeline.is_endless else ''}")
+    if network.timeline.is_endless and answer.entries:
+        lines.append(f"  for ever    {cycle(network.timeline)}")
     if forgiven:
         lines.append(f"  forgiven    {forgiven:.2g} of rounding, where a margin is zero")
     lines += _coverage(status, stats, diagnosis)
-    lines += [f"  note        {note}" for note in heading.coverage]
+    lines += [f"  note        {note}" for note in network.coverage]
     lines += [f"  warning     {warning}" for warning in stats.get("warnings", ())]
     if "redeploy" in stats and answer.entries:
         changed = _listed(stats["redeploy"]) or "nothing: every controller stays"

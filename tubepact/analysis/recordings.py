@@ -13,7 +13,7 @@ from common.files import PathLike
 from common.problem import forever, values
 from common.problem.model import Network
 from common.problem.outline import outline
-from common.problem.series import read_series, repeating, with_forcing
+from common.problem.series import with_forcing
 from common.sheets.steps import Timetable
 from common.sheets.table import Keys, Sheet, matching
 from tubepact.analysis.monitoring import samples, signal_names
@@ -57,11 +57,8 @@ def read_recording(
 
 def _forced(network: Network, places: list[int]) -> list[Array]:
     """By subsystem, what known series add to its disturbance at each of these steps."""
-    tables, h = outline(network.document), network.horizon
-    series, found = read_series(tables), []
-    if network.timeline.is_endless:
-        series = repeating(series, forever.period_of(network.document))
-        tables = forever.written_out(tables, h)
+    tables, series = forever.with_series(outline(network.document), network.timeline)
+    h, found = network.horizon, []
     for part in tables.parts:
         n = len(part.states)
         nothing = np.zeros((h, n)), np.zeros((1, n, 0)), np.zeros(n)

@@ -17,7 +17,7 @@ from common import tuning
 from common.arrays import Array
 from common.optimization.program import Solution
 from common.optimization.solvers import highs
-from common.protocol.messages import Candidate, Offer, Subgradient, View
+from common.protocol.messages import Offer, PackedBasis, Subgradient, View
 from common.tubes.local import LocalObjective, TubeApproximation
 from common.tubes.pattern import Pattern
 from common.tubes.program import LocalProgram
@@ -104,9 +104,10 @@ class OfferTerms(NamedTuple):
     """What one subsystem's offer is made under."""
 
     view: View
-    candidate: Candidate
     anchored: bool
     """Whether to keep its contract's centres, on which the neighbours have planned."""
+    basis: PackedBasis | None = None
+    """That of a like subsystem, to start from."""
 
 
 def offer(
@@ -116,11 +117,9 @@ def offer(
     terms: Sequence[OfferTerms],
     lend_basis: bool,
 ) -> list[Offer]:
-    """For each, the tube with the most room under its candidate logic, and its contract."""
+    """For each, the tube with the most room under its logic, and its contract."""
     offers: dict[int, Offer] = {}
-    choices = {
-        k: own.view.choice._replace(leaves=own.candidate.leaves) for k, own in enumerate(terms)
-    }
+    choices = {k: own.view.choice for k, own in enumerate(terms)}
     for members, tubes in stacked_programs(agents, choices, approximation):
         pattern, programs, margin = tubes.pattern, tubes.with_objective(objective), objective.margin
         theirs = np.array([terms[k].view.neighbour_contracts for k in members])
@@ -130,7 +129,9 @@ def offer(
         for row, k in enumerate(members):
             if terms[k].anchored:
                 programs.one(row).pin(centers, terms[k].view.parameters[centers])
-            _borrow_basis(agents[k], terms[k].candidate, tubes)
+            lent, shape = terms[k].basis, (pattern.width, pattern.height)
+            if agents[k].basis is None and lent and tuple(map(len, lent)) == shape:
+                agents[k].basis = highs.unpack(lent)
         found = solved([agents[k] for k in members], programs)
         x = np.array([solution.x for solution in found])
         breach, level = x[:, pattern.slacks].max(axis=1, initial=0), x[:, pattern.level]
@@ -142,12 +143,5 @@ def offer(
                 key = _key(0.0, parameters[row], theirs[row])
                 agents[k].settled = key, tubes.point(found[row].x)
             basis = highs.pack(found[row].basis) if lend_basis else None
-            offers[k] = Offer(Candidate(choices[k].leaves, basis), parameters[row], levels[row])
+            offers[k] = Offer(basis, parameters[row], levels[row])
     return [offers[k] for k in choices]
-
-
-def _borrow_basis(agent: Agent, candidate: Candidate, tubes: LocalProgram) -> None:
-    """Give an agent without a basis the candidate's, if that fits."""
-    packed, shape = candidate.basis, (tubes.pattern.width, tubes.pattern.height)
-    if agent.basis is None and packed and tuple(map(len, packed)) == shape:
-        agent.basis = highs.unpack(packed)

@@ -50,18 +50,15 @@ def _redesigned(
         served, own = {k: terms[k] for k in group.view}, {k: k for k in group.view}
         found = lowered_gains(group, laws, served, own, iterations)
         return laws if found == list(laws.gains) else _laws(group, found, laws.envelopes)
-    designs = [
-        GainDesign(
-            LinearAssumption(problem, group.tubes, [laws.gains[k]]), laws.radii[k], laws.widths[k]
-        )
-        for k, problem in enumerate(group.problems)
-    ]
+    pairs = zip(group.problems, laws.gains, strict=True)
+    assumptions = [LinearAssumption(problem, group.tubes, [law]) for problem, law in pairs]
+    designs = list(map(GainDesign, assumptions, laws.radii, laws.widths))
     gains = None
     if group.is_joint and not laws.unbounded:
         gains = JointDesign(designs, group.sources).minimized(terms, iterations)
     gains = gains or _one_by_one(group, laws, designs, terms)
-    pairs = enumerate(zip(gains, laws.gains, strict=True))
-    chosen = [old if new is None or k in group.kept else new for k, (new, old) in pairs]
+    changes = enumerate(zip(gains, laws.gains, strict=True))
+    chosen = [old if new is None or k in group.kept else new for k, (new, old) in changes]
     return laws if chosen == list(laws.gains) else _laws(group, chosen, laws.envelopes)
 
 
@@ -150,11 +147,9 @@ def first_laws(group: Group, limits_only: bool, may_give_up: bool = False) -> Li
     It `may_give_up` where views are there to take over.
     """
     laws = _designed(group, -np.inf if limits_only else 0.0, may_give_up)
-    if (
-        limits_only
-        or laws.unbounded
-        or _fullness(laws, _rooms(group, 0.0)).max() <= tuning.HOPELESS
-    ):
+    if limits_only or laws.unbounded:
+        return laws
+    if _fullness(laws, _rooms(group, 0.0)).max() <= tuning.HOPELESS:
         return laws
     if may_give_up and is_overwhelmed(group.problems, laws):
         return laws

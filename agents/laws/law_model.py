@@ -137,12 +137,8 @@ def descend(loss: Loss, start: Array, units: Array, iterations: int) -> Array | 
 
     if not units.any() or not np.isfinite(first := np.log(loss(start)[0])):
         return None
-    options = {
-        "maxiter": iterations,
-        "maxfun": iterations * 12 // 5,
-        "ftol": (0.25 / iterations) ** 2,
-        "maxcor": 30,
-    }
+    calls, tolerance = iterations * 12 // 5, (0.25 / iterations) ** 2
+    options = {"maxiter": iterations, "maxfun": calls, "ftol": tolerance, "maxcor": 30}
     found = minimize(logarithm, 0 * start, jac=True, method="L-BFGS-B", options=options)
     if not found.success and found.fun > first - 1e-4:  # a tap of zero is a kink: start beside it
         beside = 0.01 * np.cos(np.arange(len(start)))

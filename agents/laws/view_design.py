@@ -83,10 +83,8 @@ class ViewDesign:
         """Follow as many as the present laws need. Few are followed while those are unstable."""
         if self.model.timeline.is_endless:
             lasting = self.model.lifetime(self.model.parameters)
-            ages, self.is_stable = (
-                min(max(lasting or 0, least), tuning.MOST_DESIGNED_AGES),
-                bool(lasting),
-            )
+            ages = min(max(lasting or 0, least), tuning.MOST_DESIGNED_AGES)
+            self.is_stable = bool(lasting)
             self.model.counted = _OLDEST ** np.maximum(np.linspace(-3, 1, ages), 0)
 
     def loss(self, parameters: Array, terms: Mapping[int, Sequence[Term]]) -> tuple[float, Array]:

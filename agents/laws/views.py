@@ -40,14 +40,8 @@ class ViewAssumption(LinearAssumption):
         own = [group.problems[k] for k in view]
         origin, scale = whole.joined([p.origin for p in own]), whole.joined([p.scale for p in own])
         sources = tuple(group.problems[j].contract for j in whole.model.sources)
-        problem = replace(
-            own[0],
-            model=whole.model,
-            plant=whole.model,
-            origin=origin,
-            scale=scale,
-            sources=sources,
-        )
+        problem = replace(own[0], model=whole.model, plant=whole.model, sources=sources)
+        problem = replace(problem, origin=origin, scale=scale)
         super().__init__(problem, replace(group.tubes, spread="all"), [gains[k] for k in view], own)
         self.wanted: dict[int, Indices] = {}
         """By member that it serves, which of its forms these are."""

@@ -85,11 +85,9 @@ def plain_envelope(contract: ContractShape, horizon: int, states: int = 0) -> En
 
 def most_sweeps(model: Model, count: int) -> int:
     """In a network of so many subsystems."""
-    return (
-        tuning.MOST_SWEEPS + count * (count < tuning.MOST_SWEEPS)
-        if model.timeline.is_endless
-        else model.horizon + 2
-    )
+    if not model.timeline.is_endless:
+        return model.horizon + 2
+    return tuning.MOST_SWEEPS + (count if count < tuning.MOST_SWEEPS else 0)
 
 
 class _Part:
@@ -267,25 +265,22 @@ class Sweeps:
             pairs = zip(least, group.problems, strict=False)
             sizes[: len(least)] = [own[:-1, problem.model.seen] for own, problem in pairs]
         endless = [p for p in self._parts if not p.response.closes or (loop and p in self._pending)]
-        first = self._parts[0]
+        unbounded = [k for part in endless for k in part.serves] + list(self._grown if loop else ())
+        first, envelopes, rebates = self._parts[0], self.envelopes[: len(parts)], {}
+        if isinstance(first, _ViewPart) and group.totals:
+            rebates = first.assumption.rebates(first.all_widths())
+        reserves = [own.freedom.reserve if own.freedom else 0.0 for own in envelopes]
         return LinearLaws(
-            self.gains[: len(parts)],
-            self.sizes[: len(parts)],
-            [
-                self._widths[k] + (own.freedom.reserve if own.freedom else 0.0)
-                for k, own in enumerate(self.envelopes[: len(parts)])
-            ],
-            [self._alone[k] for k in range(len(parts))],
-            least,
-            [part.radii[timeline.steady].mean(axis=0) for part in parts],
-            self.envelopes[: len(parts)],
-            frozenset(
-                [*(k for part in endless for k in part.serves), *(self._grown if loop else ())]
-            ),
+            gains=self.gains[: len(parts)],
+            sizes=self.sizes[: len(parts)],
+            widths=[self._widths[k] + reserve for k, reserve in enumerate(reserves)],
+            own_widths=[self._alone[k] for k in range(len(parts))],
+            least_widths=least,
+            radii=[part.radii[timeline.steady].mean(axis=0) for part in parts],
+            envelopes=envelopes,
+            unbounded=frozenset(unbounded),
             is_viewed=bool(group.views),
-            rebates=first.assumption.rebates(first.all_widths())
-            if isinstance(first, _ViewPart) and group.totals
-            else {},
+            rebates=rebates,
         )
 
 
@@ -293,12 +288,8 @@ def laws_of(group: Group, gains: Sequence[Law], envelopes: Sequence[Envelope] = 
     """The widths and the least contracts of a group with nothing outside it."""
     model = group.problems[0].model
     plain = (plain_envelope(p.contract, model.horizon, p.model.n) for p in group.problems)
-    sweeps = Sweeps(
-        group,
-        gains,
-        envelopes or list(plain),
-        AHEAD if model.timeline.is_endless or group.views else 0.0,
-    )
+    ahead = AHEAD if model.timeline.is_endless or group.views else 0.0
+    sweeps = Sweeps(group, gains, envelopes or list(plain), ahead)
     for _ in range(most_sweeps(model, len(group))):
         group.check_time()
         if not sweeps.sweep() or sweeps.is_hopeless:

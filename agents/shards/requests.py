@@ -15,7 +15,7 @@ from agents.requests import Certify, Evaluate, MakeOffer, Reply, Request
 from agents.shards.shard import Shard, ShardRequest
 from common.arrays import Array, Indices
 from common.problem.model import Formula
-from common.protocol.messages import Candidate, LocalCertificate, Offer, Subgradient, View
+from common.protocol.messages import LocalCertificate, Offer, Subgradient, View
 from common.protocol.steps import Cuts, cuts_of
 from common.stl.tree import Logic
 from common.tubes.inequalities import inequalities_of
@@ -122,10 +122,7 @@ class MakeOffers(ForMembers[Offers]):
     def ask(self, shard: Shard, own: Position) -> dict[int, OfferTerms]:
         shard.evaluated = None
         bases = own.extra or [None] * len(own.choices)
-        return {
-            k: OfferTerms(view, Candidate(view.choice.leaves, bases[k]), self.anchored)
-            for k, view in own.told(shard).items()
-        }
+        return {k: OfferTerms(view, self.anchored, bases[k]) for k, view in own.told(shard).items()}
 
     def gather(self, shard: Shard, own: Position, found: dict[int, Offer]) -> Offers:
         parameters = np.concatenate([offer.parameters for offer in found.values()])

@@ -127,8 +127,6 @@ class Solution(NamedTuple):
     x: Array
     duals: Duals = Duals([], [])
     basis: Any = None
-    gap: float = 0.0
-    """How far the value may be above the optimum, where that is more than a solver's usual."""
 
     @property
     def column_duals(self) -> Array:
@@ -141,7 +139,7 @@ class Solution(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets numbers only. HiGHS's own duals and basis cannot be pickled."""
         duals = Duals(self.column_duals, self.row_duals)
-        return Solution, (self.value, self.x, duals, None, self.gap)
+        return Solution, (self.value, self.x, duals)
 
 
 class Searched(NamedTuple):

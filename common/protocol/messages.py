@@ -10,7 +10,6 @@ from common.certificate.check import Verdict
 from common.certificate.entries import floors_entry, from_entry, to_entries
 from common.certificate.tubes import Floors, Tube
 from common.problem.model import Model
-from common.stl.tree import Logic
 from common.tubes.local import LocalChoice
 
 PackedBasis = tuple[bytes, bytes]
@@ -24,17 +23,11 @@ class View(NamedTuple):
     neighbour_contracts: Array
 
 
-class Candidate(NamedTuple):
-    """A logic that worked for a similar subsystem, and the basis that it ended on."""
-
-    leaves: Logic
-    basis: PackedBasis | None = None
-
-
 class Offer(NamedTuple):
     """A subsystem's best tube against its neighbours' last offers."""
 
-    candidate: Candidate
+    basis: PackedBasis | None
+    """That on which it ended, if it was asked to lend that to like subsystems."""
     parameters: Array
     level: float
     """Negative when the tube falls short of its formula or of its limits."""

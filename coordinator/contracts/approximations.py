@@ -1,5 +1,6 @@
 """How coarse the tubes are: cheap ones first, and richer ones when those are not enough."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -75,12 +76,9 @@ def first_general(horizon: int, options: Options) -> TubeApproximation:
 
 def _generators(network: Network, boxed: bool) -> int:
     """The most generators that a tube with full memory ends with, or a few more."""
-    return network.horizon * max(
-        int(
-            fixed_generators(m, Entry.STATES).shape[-1] + m.n + (0 if boxed else m.inflow.shape[-1])
-        )
-        for m in network.models
-    )
+    own = (fixed_generators(m, Entry.STATES).shape[-1] + m.n for m in network.models)
+    theirs = (0 if boxed else m.inflow.shape[-1] for m in network.models)
+    return network.horizon * int(max(map(operator.add, own, theirs)))
 
 
 def general_tubes_fit(network: Network) -> bool:
@@ -109,11 +107,7 @@ def allowed(saved: Snapshot, options: Options) -> bool:
 
 def describe(tubes: TubeApproximation, instance: Instance) -> str:
     """What a proof or a bound with these tubes is about."""
-    laws = (
-        "these linear laws and guards' contracts"
-        if instance.network.has_guards
-        else "these linear laws"
-    )
+    laws = "these linear laws" + (" and guards' contracts" if instance.network.has_guards else "")
     if tubes.view:
         reach = "the whole network" if tubes.view == WHOLE_VIEW else f"{tubes.view} couplings"
         return f"{laws}, and a view of {reach}"

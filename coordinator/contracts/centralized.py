@@ -58,7 +58,7 @@ class CentralizedProgram:
             found = call(solvers.solve, self.program, "highs", None, seconds)
         if exact and self.program.squares is not None:
             found = call(solvers.at_vertex, self.program, found, seconds)
-        return self.solution(found.x, found.row_duals, found.gap)
+        return self.solution(found.x, found.row_duals)
 
     def _suits_simplex(self) -> bool:
         """Interior points are many times slower on a local stall, and on general tubes' loops."""
@@ -70,7 +70,7 @@ class CentralizedProgram:
             shape.timeline.is_endless and shape.radii and not shape.linear for shape in shapes
         )
 
-    def solution(self, x: Array, row_duals: Array, gap: float = 0.0) -> JointSolution:
+    def solution(self, x: Array, row_duals: Array) -> JointSolution:
         """From a point of the program."""
         blocks, margin = {}, self.joint.objective.margin
         for k, tubes in self.tubes.items():
@@ -79,5 +79,5 @@ class CentralizedProgram:
             blocks[k] = tubes.block_solution(own, row_duals[row:], margin)
         # A slack that a solver leaves just under zero must earn nothing from a steep penalty.
         value = self.program.value(np.clip(x, self.program.lower, self.program.upper))
-        gap += _SOLVER_GAP * (1 + abs(value))
+        gap = _SOLVER_GAP * (1 + abs(value))
         return self.joint.solution(x[self.column], blocks, value, gap)

@@ -47,11 +47,8 @@ def _size(problem: LocalProblem, tubes: TubeApproximation) -> tuple[int, int]:
         gains = np.abs(model.inflow).max(axis=0) * theirs / problem.scale[: model.n, None]
         return h * (2 * len(model.signals) + int((gains > NEGLIGIBLE).sum()) // 6), ports
     fresh = fresh_generators(problem, tubes.reduction.boxed)
-    age = (
-        tubes.reduction.memory
-        if model.timeline.is_endless
-        else min(h / 2, 1.5 * tubes.reduction.memory or h)
-    )
+    memory = tubes.reduction.memory
+    age = memory if model.timeline.is_endless else min(h / 2, 1.5 * memory or h)
     generators = 1 + fixed_generators(model, Entry.START).shape[-1] + int(age * fresh)
     return h * len(model.signals) * generators, 2 * ports
 
@@ -110,11 +107,9 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
         pairs = len(np.unique(ends[0] * region.instance.count + ends[1]))
         cycles = np.clip(pairs - len(region), 0, len(region)) / len(region)
         fill = (cycles * total / (4000 if tubes.linear else 6000)) ** 2.5
-    return _Estimates(
-        (total / 20_000) ** 1.6 + total / 40_000 + fill,
-        _NEWTON_ROUNDS * newton,
-        _plan_seconds(region, problems) if tubes.linear and region.is_whole else math.inf,
-    )
+    plan = _plan_seconds(region, problems) if tubes.linear and region.is_whole else math.inf
+    sparse = (total / 20_000) ** 1.6 + total / 40_000 + fill
+    return _Estimates(sparse, _NEWTON_ROUNDS * newton, plan)
 
 
 def seconds_for(context: Context, region: Region, tubes: TubeApproximation) -> float:
@@ -140,11 +135,8 @@ def affords(context: Context, design: Iterate, seconds: float) -> bool:
     in these."""
     instance, laws, tubes = context.instance, design.laws, design.approximation
     if laws and laws.general:
-        reduction = next(iter(laws.general.values()))
-        return (
-            seconds_for(context, Region(instance, laws.general), TubeApproximation(reduction))
-            <= seconds
-        )
+        general = TubeApproximation(next(iter(laws.general.values())))
+        return seconds_for(context, Region(instance, laws.general), general) <= seconds
     spanning = _SPANNING_ROW * sum(map(len, design.logic[instance.count :]))
     return seconds_for(context, Region.whole(instance), tubes) + spanning <= seconds
 
@@ -240,17 +232,11 @@ def subgradient_rounds(context: Context, design: Iterate) -> float:
         return 0  # on a loop, a general tube has a potential only under contracts that close
     if method == "subgradient":
         return math.inf
-    largest = max(
-        _size(instance.problems[k], design.approximation)[0]
-        for k in range(min(instance.count, _SAMPLE))
-    )
+    largest = max(_size(own, design.approximation)[0] for own in instance.problems[:_SAMPLE])
     if not design.approximation.linear:
         whole = Region.whole(instance)
-        is_dear = (
-            method == "auto"
-            and largest > tuning.BRIEF_BLOCK
-            and len(whole) <= tuning.FEW_SUBSYSTEMS
-        )
+        is_dear = largest > tuning.BRIEF_BLOCK and len(whole) <= tuning.FEW_SUBSYSTEMS
+        is_dear &= method == "auto"
         sparse, newton, _ = _estimates(whole, design.approximation) if is_dear else (1, 0, 0)
         return tuning.BRIEF_ROUNDS if sparse <= newton else math.inf
     is_wanted = instance.network.objective == "satisfy" and largest <= tuning.BRIEF_BLOCK

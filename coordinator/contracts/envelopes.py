@@ -28,10 +28,8 @@ def around(problem: LocalProblem, plan: Array) -> Envelope:
     model, centers = problem.model, plan / problem.scale
     seen = np.abs(centers[:-1, model.seen] + problem.contract.offset)
     beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
-    room = (
-        tuning.ENVELOPE_ROOM * (seen + np.ptp(seen, axis=0) / 4)
-        + np.abs(beside[2:] - beside[:-2]) / 10
-    )
+    room = tuning.ENVELOPE_ROOM * (seen + np.ptp(seen, axis=0) / 4)
+    room += np.abs(beside[2:] - beside[:-2]) / 10
     gap = np.abs(centers[-1] - centers[model.timeline.start])[: model.n]
     return Envelope(
         seen + room + 1e-5, (gap * (1 + tuning.ENVELOPE_ROOM) + _CLOSED) * (gap.max() > _CLOSED)
@@ -92,12 +90,8 @@ def solve(
         )
         if held.early or surprise <= tuning.ENVELOPE_ROOM * abs(held.value) + 1e-6:
             break
-    if (
-        gaps
-        and goal.kind == "cost"
-        and not held.early
-        and free.value > held.value + abs(held.value)
-    ):
+    is_cost_raised = goal.kind == "cost" and free.value > held.value + abs(held.value)
+    if gaps and is_cost_raised and not held.early:
         # Narrowing a gap that stays open anyway was worth more to the plan than all of its cost.
         held_to([own._replace(gap=tuning.WIDER_GAP * own.gap) for own in envelopes])
     return replace(min(found, key=lambda solution: solution.value), objective=goal, gap=np.inf)

@@ -65,12 +65,8 @@ class JointProgram(JointBlocks):
         super().__init__(region, start, objective, logic)
         tubes = objective.approximation
         layout = region.instance.layout
-        self.assumptions = {
-            k: assumption_of(
-                region.instance.problems[k], self.choices[k].tubes(tubes), self.choices[k]
-            )
-            for k in region.members
-        }
+        problems, choices = region.instance.problems, self.choices.items()
+        self.assumptions = {k: assumption_of(problems[k], c.tubes(tubes), c) for k, c in choices}
         self.ports: dict[int, slice] = {}
         self.level: dict[int, int] = {}
         self.width, own_ports = 0, []
@@ -134,14 +130,10 @@ class JointProgram(JointBlocks):
             linked = np.setdiff1d(linked, rows[~inside])
             inside &= np.isin(rows, linked)
         first = self.ports[k].stop - 1 - len(base)
-        self._rows(
-            k,
-            np.concatenate([np.arange(len(linked)), np.searchsorted(linked, rows[inside])]),
-            np.concatenate([first + linked, self._own_ports[places[inside]]]),
-            np.concatenate([np.ones(len(linked)), -gains[inside]]),
-            base[linked],
-            base[linked],
-        )
+        rows = np.concatenate([np.arange(len(linked)), np.searchsorted(linked, rows[inside])])
+        columns = np.concatenate([first + linked, self._own_ports[places[inside]]])
+        values = np.concatenate([np.ones(len(linked)), -gains[inside]])
+        self._rows(k, rows, columns, values, base[linked], base[linked])
 
     def _link_shares(self, requirement: int) -> None:
         """`sum of the shares + constant - w level >= min_robustness`, for each leaf."""

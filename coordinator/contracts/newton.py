@@ -8,9 +8,8 @@ optimum: a positive bound on the shortfall proves that no contracts exist for th
 
 import itertools
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +23,7 @@ from coordinator.context import Context
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.prices import price_system
+from coordinator.runtime.pool import LostError, present
 
 _RESTARTS = 5
 _REFINEMENTS = 3
@@ -32,11 +32,6 @@ _GAP, _GAP_OF_A_BLOCK, _LEEWAY = 1e-5, 1e-9, 100.0
 _DUAL_FEASIBLE = 1e-4
 """With a larger dual residual, the complementarity bounds nothing."""
 _tokens = itertools.count()
-_T = TypeVar("_T")
-
-
-class _BreakdownError(Exception):
-    """A block was lost with its worker, or rounding ended the progress."""
 
 
 def negotiate(context: Context, joint: JointProgram) -> JointSolution | None:
@@ -45,17 +40,10 @@ def negotiate(context: Context, joint: JointProgram) -> JointSolution | None:
         lost = context.agents.lost
         try:
             return _Rounds(context, joint).solve()
-        except _BreakdownError:
+        except LostError:
             if context.agents.lost == lost:
                 break
     return None
-
-
-def _present(replies: Iterable[_T | None]) -> list[_T]:
-    listed = list(replies)
-    if any(reply is None for reply in listed):
-        raise _BreakdownError
-    return [reply for reply in listed if reply is not None]
 
 
 class _Rounds:
@@ -88,9 +76,9 @@ class _Rounds:
         margin, blocks = self.joint.objective.margin, len(self.members) + len(self.hubs)
         goal = Goal(_GAP, _GAP_OF_A_BLOCK * blocks, margin / 10, _LEEWAY)
         if (optimum := minimize(self, goal, self._is_late)) is None:
-            raise _BreakdownError
+            raise LostError
         replies = self.ask(CloseBlock(self.token, margin), dict.fromkeys(self.members))
-        found = dict(zip(self.members, _present(replies.values()), strict=True))
+        found = dict(zip(self.members, present(replies.values()), strict=True))
         now = optimum.progress
         solution = self.joint.solution(self._ports, found, now.value, now.gap)
         return replace(solution, early=optimum.is_early)
@@ -100,7 +88,7 @@ class _Rounds:
         self._barrier = barrier = min(self._barrier, before + min(lengths) * (target - before))
         replies = self.ask(Linearize(self.token, lengths, barrier), dict.fromkeys(self.members))
         own = (hub.linearize(lengths, barrier) for hub in self.hubs)
-        self._blocks = blocks = _present([*replies.values(), *own])
+        self._blocks = blocks = present([*replies.values(), *own])
         self._ports = np.concatenate([block.ports for block in blocks])
         self._missed = self.links @ self._ports - self.joint.lower
         complementarity = sum(block.gap for block in blocks)
@@ -160,9 +148,9 @@ class _Rounds:
             try:
                 self.system.factor(responses[: len(self.members)], hub)
             except RuntimeError:  # it is singular
-                raise _BreakdownError from None
+                raise LostError from None
         own, central = self._prices(self._change([block.step for block in self._blocks]))
-        self._predictions = _present(self.ask(Predict(self.token), own).values())
+        self._predictions = present(self.ask(Predict(self.token), own).values())
         self._predictions += [hub.predict(central) for hub in self.hubs]
         return Lengths.of_all(own.lengths for own in self._predictions)
 
@@ -172,7 +160,7 @@ class _Rounds:
         allowed = max(self.joint.objective.margin, np.abs(self._missed).max(initial=0)) / 10
         for _ in range(_REFINEMENTS):  # the responses lose digits that the agents' own steps keep
             own, central = self._prices(prices)
-            corrections = _present(self.ask(Correct(self.token, barrier), own).values())
+            corrections = present(self.ask(Correct(self.token, barrier), own).values())
             corrections += [hub.correct(central, barrier) for hub in self.hubs]
             steps = [correction.step for correction in corrections]
             missed = self._missed + self.links @ np.concatenate(steps)

@@ -1,8 +1,8 @@
 """What a joint program optimizes, and what comes of it."""
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -87,29 +87,12 @@ class JointObjective:
 
     def local(self, requirement: int) -> LocalObjective:
         """One requirement's part."""
+        own = partial(LocalObjective, self.margin, penalty=self.penalty, closes=self.closes)
         if requirement in self.tied:
-            return LocalObjective(
-                self.margin,
-                self._own_reward,
-                self.ceiling,
-                self.unit,
-                self.penalty,
-                closes=self.closes,
-                is_tied=True,
-            )
+            return own(reward=self._own_reward, ceiling=self.ceiling, unit=self.unit, is_tied=True)
         reward, cost = self.rewards.get(requirement, self.penalty), self.costs.get(requirement)
-        return LocalObjective(
-            self.margin,
-            reward,
-            0.0,
-            None,
-            self.penalty,
-            cost,
-            self.weight,
-            self.spare,
-            self.smoothing,
-            self.closes,
-        )
+        spare, smoothing = self.spare, self.smoothing
+        return own(reward=reward, cost=cost, weight=self.weight, spare=spare, smoothing=smoothing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +117,7 @@ class JointSolution:
     bound_over_logics: float = -np.inf
     """A lower bound on the value under any logic, with these laws and this kind of tube."""
 
-    @functools.cached_property
+    @cached_property
     def iterate(self) -> Iterate:
         """The whole network's, with this solution in it."""
         return self.start.updated(self.logic, [(self.region.positions, self.parameters)])

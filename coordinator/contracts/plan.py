@@ -5,7 +5,7 @@ Shards hold their subsystems' rows. The coordinator holds the totals, and passes
 
 import itertools
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -27,26 +27,14 @@ from coordinator.contracts.widths import group_of
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.network.spans import shared_rows
+from coordinator.runtime.pool import LostError, present
 
 _T = TypeVar("_T")
 _RESTARTS = 5
 _tokens = itertools.count()
-
-
 _LEEWAY = 5.0
 _BARRIER = 0.1
 """Where the barrier starts, for an objective of about 1 for each subsystem."""
-
-
-class _LostError(Exception):
-    """A part was lost with its worker."""
-
-
-def _present(replies: Iterable[_T | None]) -> list[_T]:
-    listed = list(replies)
-    if any(reply is None for reply in listed):
-        raise _LostError
-    return [reply for reply in listed if reply is not None]
 
 
 class _Shards:
@@ -60,9 +48,7 @@ class _Shards:
         return len(self.border.shown)
 
     def each(self, method: Callable[..., _T], arguments: Sequence[tuple[object, ...]]) -> list[_T]:
-        return _present(
-            self._ask(StepPlan(self.token, method), dict(enumerate(arguments))).values()
-        )
+        return present(self._ask(StepPlan(self.token, method), dict(enumerate(arguments))).values())
 
     def exchanged(self, borders: Sequence[Array]) -> list[Array]:
         return self.border.exchanged(borders)
@@ -95,23 +81,14 @@ class _Plan(JointBlocks):
         instance = self.context.instance
         local = self.objective.local(requirement)
         first = len(self._rows)
-        rows = list(
-            shared_rows(
-                instance, requirement, self.logic[requirement], local.spare, self.start.laws
-            )
-        )
+        leaves, laws = self.logic[requirement], self.start.laws
+        rows = list(shared_rows(instance, requirement, leaves, local.spare, laws))
         weights = level_weights(np.array([row.scale for row in rows]), local.unit)
         alike = dict[int, list[int]]()
         is_tied = requirement in self.objective.tied
         for place, (row, weight) in enumerate(zip(rows, weights.tolist(), strict=True)):
-            self._rows.append(
-                (
-                    row.bound,
-                    weight * is_tied,
-                    STEEPEST / weight if is_tied else local.reward,
-                    max(1, len(row.owners)),
-                )
-            )
+            penalty = STEEPEST / weight if is_tied else local.reward
+            self._rows.append((row.bound, weight * is_tied, penalty, max(1, len(row.owners))))
             alike.setdefault(id(row.owners), []).append(place)
         for places in alike.values():
             steps, row = np.array([rows[at].step for at in places]), rows[places[0]]
@@ -168,7 +145,7 @@ class _Plan(JointBlocks):
         outcome = hub.outcome(optimum)
         context.journal.stats["products"] = context.journal.stats.get("products", 0) + hub.products
         closing = dict.fromkeys(range(len(members)), outcome.prices)
-        found = _present(context.agents.ask(ClosePlan(shards.token), closing).values())
+        found = present(context.agents.ask(ClosePlan(shards.token), closing).values())
         planned = list(itertools.chain.from_iterable(found))
         return self._solution(outcome, [planned[at] for at in np.argsort(np.concatenate(members))])
 
@@ -199,6 +176,6 @@ def best_plan(
             if (found := plan.on_shards()) or not effort.one_factor_fits(context.instance):
                 return found
             break
-        except _LostError:
+        except LostError:
             continue
     return plan.on_one_worker()

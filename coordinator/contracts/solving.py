@@ -135,12 +135,8 @@ def proposals(
 ) -> list[Proposal]:
     laws = iterate.laws
     assert laws is not None
-    return [
-        Proposal(
-            instance.problems[k], laws.gains[k], plans[k], laws.sizes[k], laws.envelopes[k].center
-        )
-        for k in some
-    ]
+    problems, gains, sizes, envelopes = instance.problems, laws.gains, laws.sizes, laws.envelopes
+    return [Proposal(problems[k], gains[k], plans[k], sizes[k], envelopes[k].center) for k in some]
 
 
 def plans_of(context: Context, iterate: Iterate, spare: float) -> dict[int, Array]:
@@ -161,13 +157,8 @@ def true_run(context: Context, iterate: Iterate, plans: Mapping[int, Array]) -> 
 
 def bare(network: Network) -> Network:
     """Without the text that it was read from, which no worker needs."""
-    return replace(
-        network,
-        document={"between_steps": network.between_steps},
-        source=None,
-        models=tuple(network.models),
-        whole=None,
-    )
+    document = {"between_steps": network.between_steps}
+    return replace(network, document=document, source=None, whole=None)
 
 
 def _in_views(

@@ -40,11 +40,9 @@ def _shared(
 def _first_laws(context: Context, tubes: TubeApproximation, limits_only: bool) -> LinearLaws:
     instance = context.instance
     if tubes.view:
-        alone = (
-            ()
-            if instance.views.admits_all
-            else _first_laws(context, replace(tubes, view=0), limits_only).gains
-        )
+        alone: Sequence[Law] = ()
+        if not instance.views.admits_all:
+            alone = _first_laws(context, replace(tubes, view=0), limits_only).gains
         return under_gains(context, tubes, gains_on_views(context, tubes, limits_only, alone))
     may_give_up = not limits_only and context.options.may_widen
     apart, found = list[int](), list[tuple[tuple[bool, float], LinearLaws]]()

@@ -47,11 +47,9 @@ def choose_logic(context: Context, blank: Iterate) -> Iterate:
         context.journal.begin("group logic")
         iterate = _by_groups(context, iterate, groups, tuning.SEARCH_WORK)
     many = short > max(tuning.FEW_SHORT, tuning.FEW_SHORT_SHARE * instance.count)
-    return (
-        _joint_plan(context, iterate)
-        if many and not iterate.laws and rounds and context.options.has_joint_programs
-        else iterate
-    )
+    if many and not iterate.laws and rounds and context.options.has_joint_programs:
+        return _joint_plan(context, iterate)
+    return iterate
 
 
 def _toward_rest(context: Context, iterate: Iterate) -> Iterate:

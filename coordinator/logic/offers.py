@@ -15,7 +15,7 @@ from agents.requests import ChooseLogic, MakeOffer
 from agents.shards.requests import DescribeMembers, MakeOffers
 from common import tuning
 from common.arrays import Array, Indices
-from common.protocol.messages import Candidate, PackedBasis
+from common.protocol.messages import PackedBasis
 from common.tubes.local import LocalObjective
 from coordinator.context import Context
 from coordinator.network.iterate import Iterate
@@ -37,16 +37,13 @@ def first_logic(context: Context, blank: Iterate) -> tuple[Iterate, dict[int, Pa
         blank.approximation, allowance, gap, (), tuning.MANY_BRANCHES, tuning.SMALL_TUBE
     )
     asked = {k: (view, FIRST_OBJECTIVE) for k, view in chosen.views(iterate).items()}
-    candidates = {
-        k: Candidate(own) for k, own in context.agents.ask(search, asked, allowance.seconds).items()
-    }
+    iterate = iterate.updated(context.agents.ask(search, asked, allowance.seconds))
 
     offer = MakeOffer(blank.approximation, tuning.MARGIN, tuning.OFFER_ROOM, lend_basis=True)
-    terms = {k: OfferTerms(v, candidates[k], False) for k, v in chosen.views(iterate).items()}
-    offers = context.agents.ask(offer, terms)
-    followed = [offers[k].candidate for k in representatives[kind_of].tolist()]
-    logic = (*(own.leaves for own in followed), *blank.logic[instance.count :])
-    return replace(iterate, logic=logic), {k: own.basis for k, own in enumerate(followed)}
+    terms = {k: OfferTerms(view, anchored=False) for k, view in chosen.views(iterate).items()}
+    offers, leader = context.agents.ask(offer, terms), representatives[kind_of].tolist()
+    logic = {k: iterate.logic[own] for k, own in enumerate(leader)}
+    return iterate.updated(logic), {k: offers[own].basis for k, own in enumerate(leader)}
 
 
 def _kinds(context: Context) -> tuple[Indices, Array]:

@@ -113,11 +113,8 @@ class Proposer:
         entering = (effort.fresh_generators(own, True) for own in self.instance.problems)
         is_linear = is_linear or not any(entering)
         if len(region) == 1 or not is_linear:
-            return (
-                [set(region.requirements)]
-                if len(region) == 1 or _fits(region, linear=False)
-                else []
-            )
+            fits = len(region) == 1 or _fits(region, linear=False)
+            return [set(region.requirements)] if fits else []
         if not _fits(region, linear=True, most=math.inf):
             return []
         batches, count = [set[int]()], 0
@@ -139,13 +136,8 @@ class Proposer:
         context.journal.begin("other logic")
         for batch in batches:
             context.budget.check()
-            given = (
-                solution.region,
-                solution.iterate.updated(logic),
-                goal,
-                allowance,
-                tuning.LOGIC_GAP,
-            )
+            start = solution.iterate.updated(logic)
+            given = solution.region, start, goal, allowance, tuning.LOGIC_GAP
             with context.journal.timing("logic"):
                 found = choose_jointly(context, *given, floor, kept=set().union(*batches) - batch)
             if found.solution and (len(batches) == 1 or found.solution.value < solution.value):
@@ -187,19 +179,15 @@ class Proposer:
         for k, view in Region(self.instance, subsystems).views(self.present).items():
             local = objective.local(k)  # alone, no other reward lifts its level
             ceiling = tuning.OFFER_ROOM if self.decisive else local.ceiling
-            own[k] = (
-                view,
-                replace(local, margin=self._margin(), reward=max(local.reward, 1), ceiling=ceiling),
-            )
+            local = replace(local, reward=max(local.reward, 1), ceiling=ceiling)
+            own[k] = view, replace(local, margin=self._margin())
         allowance = self._allowance(self.own_work)
         context.journal.begin("other logic")
         with context.journal.timing("logic"):
             kind = ExchangeBranches if exchanging else ChooseLogic
             request = kind(objective.approximation, allowance, tuning.LOGIC_GAP, barred)
-            keys = {
-                k: (k, kind, barred, view.neighbour_contracts.tobytes())
-                for k, (view, _) in own.items()
-            }
+            told = {k: view.neighbour_contracts.tobytes() for k, (view, _) in own.items()}
+            keys = {k: (k, kind, barred, contracts) for k, contracts in told.items()}
             new = {k: asked for k, asked in own.items() if keys[k] not in self.found}
             replies = context.agents.ask(request, new, allowance.seconds)
         self.found |= {keys[k]: logic for k, logic in replies.items()}
@@ -242,28 +230,17 @@ class Proposer:
         context, solution = self.context, self.solution
         objective = replace(solution.objective, margin=self._margin())
         floor = self._floor()
-        regions = list(
-            _neighbourhoods(
-                solution.region, limiting, objective.approximation.linear, self.decisive
-            )
-        )
+        linear = objective.approximation.linear
+        regions = list(_neighbourhoods(solution.region, limiting, linear, self.decisive))
         for region, carries_tubes in regions:
             allowance = self._allowance(self.joint_work / len(regions))
             undisturbed = TubeApproximation(spread="none")
             for tubes in dict.fromkeys([objective.approximation] * carries_tubes + [undisturbed]):
                 context.budget.check()
                 context.journal.begin("other logic")
-                searched = replace(objective, approximation=tubes)
+                given = region, solution.iterate, replace(objective, approximation=tubes)
                 with context.journal.timing("logic"):
-                    found = choose_jointly(
-                        context,
-                        region,
-                        solution.iterate,
-                        searched,
-                        allowance,
-                        tuning.LOGIC_GAP,
-                        floor,
-                    )
+                    found = choose_jointly(context, *given, allowance, tuning.LOGIC_GAP, floor)
                 if found.solution:
                     yield dict(found.solution.logic)
                 if found.is_complete:  # otherwise the undisturbed plan may give a hint
@@ -288,12 +265,8 @@ def _neighbourhoods(
             members, beyond = members + beyond, []
         covered.update(members, seeds)
         wide = len(seeds) > tuning.WIDE_GROUP and not decisive
-        if (
-            not members
-            and instance.span(requirement)
-            and instance.branches(requirement)
-            and not wide
-        ):
+        is_shared_choice = instance.span(requirement) and instance.branches(requirement)
+        if is_shared_choice and not members and not wide:
             count += 1
             yield Region(instance, [k for k in seeds if k in within]), linear
         elif len(members) > 1 and (not beyond or not limited.issuperset(beyond)):

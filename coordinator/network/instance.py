@@ -8,7 +8,6 @@ import numpy as np
 
 from agents.shards.shard import Roster
 from common.arrays import Array, Mask
-from common.lazy import Lazy
 from common.problem.model import Formula, Network, Span
 from common.stl.tree import Tree
 from common.tubes.layout import ParameterLayout, parameter_counts
@@ -70,16 +69,8 @@ class Instance:
         narrowed, graph = {k: rows for k, rows in nearer if rows is not None}, Graph(network)
         partition = Partition(graph, shard_count(graph.count, workers))
         problems = local_problems(network, plant, origins, scales, {})
-        return cls(
-            plant,
-            network,
-            problems,
-            graph,
-            *_dealt(problems, graph, partition),
-            narrowed,
-            least_scales,
-            narrow,
-        )
+        dealt = _dealt(problems, graph, partition)
+        return cls(plant, network, problems, graph, *dealt, narrowed, least_scales, narrow)
 
     def of_same_kind(self, plant: Network) -> "Instance":
         """That of another form of the problem, in as many shards."""
@@ -105,13 +96,13 @@ class Instance:
         """Of the subsystems."""
         return self.graph.count
 
-    @property
+    @functools.cached_property
     def origins(self) -> Sequence[Array]:
-        return Lazy(self.count, lambda k: self.problems[k].origin, keep=False)
+        return [problem.origin for problem in self.problems]
 
-    @property
+    @functools.cached_property
     def scales(self) -> Sequence[Array]:
-        return Lazy(self.count, lambda k: self.problems[k].scale, keep=False)
+        return [problem.scale for problem in self.problems]
 
     @functools.cached_property
     def views(self) -> Views:
@@ -126,9 +117,7 @@ class Instance:
     @functools.cached_property
     def formulas(self) -> Sequence[Formula | None]:
         """By requirement."""
-        return Lazy(
-            len(self.requirements), lambda r: self.span(r) or self.network.models[r].formula
-        )
+        return [*(model.formula for model in self.network.models), *self.network.spans]
 
     @property
     def requirements(self) -> range:

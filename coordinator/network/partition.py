@@ -81,10 +81,8 @@ class Partition:
         self.shard_of = _cut(graph, shards)
         self.members = grouped(self.shard_of, shards)
         crossing = self.shard_of[targets] != self.shard_of[sources]
-        self.outsiders = [
-            np.unique(sources[crossing][some])
-            for some in grouped(self.shard_of[targets[crossing]], shards)
-        ]
+        by_shard = grouped(self.shard_of[targets[crossing]], shards)
+        self.outsiders = [np.unique(sources[crossing][some]) for some in by_shard]
 
     def __len__(self) -> int:
         return len(self.members)
@@ -98,12 +96,10 @@ class Partition:
         """For an array with so many entries for each subsystem, and so many shown to others."""
         starts, shown = np.cumsum(lengths) - lengths, lengths if shown is None else shown
         narrow: Any = np.int32 if lengths.sum() < 2**31 else np.intp
-        held = [
-            np.append(
-                ranges(starts[own], lengths[own]), ranges(starts[others], shown[others])
-            ).astype(narrow)
-            for own, others in zip(self.members, self.outsiders, strict=True)
-        ]
+        held = []
+        for own, others in zip(self.members, self.outsiders, strict=True):
+            theirs = ranges(starts[others], shown[others])
+            held.append(np.append(ranges(starts[own], lengths[own]), theirs).astype(narrow))
         owned = [own[: lengths[some].sum()] for own, some in zip(held, self.members, strict=True)]
         return Places(int(lengths.sum()), held, owned)
 

@@ -116,25 +116,19 @@ class Region:
             tree = span.tree
             for atom in np.unique(tree.atom[leaves]).tolist():
                 steps = tree.step[leaves][tree.atom[leaves] == atom].tolist()
-                at_steps = {
-                    row: tuple((t, row) for t in steps)
-                    for row in {row for _, row in span.shares[atom]}
-                }
+                rows = {row for _, row in span.shares[atom]}
+                at_steps = {row: tuple((t, row) for t in steps) for row in rows}
                 for owner, row in span.shares[atom]:
                     shares[owner] = shares.get(owner, ()) + at_steps[row]
         alike = functools.cache(LocalChoice)  # one that many share is sent once
-        return {
-            k: alike(
-                logic[k],
-                shares.get(k, ()),
-                *((laws.gains[k], laws.general.get(k)) if laws else (None, None)),
-                laws.widths[k].tobytes()
-                if laws and laws.is_viewed and self.instance.views.admits(k)
-                else b"",
-                bool(laws and laws.envelopes[k].freedom),
-            )
-            for k in self.members
-        }
+        if laws is None:
+            return {k: alike(logic[k], shares.get(k, ())) for k in self.members}
+        found = {}
+        for k in self.members:
+            is_viewed = laws.is_viewed and self.instance.views.admits(k)
+            law = laws.gains[k], laws.general.get(k), laws.widths[k].tobytes() if is_viewed else b""
+            found[k] = alike(logic[k], shares.get(k, ()), *law, bool(laws.envelopes[k].freedom))
+        return found
 
     def views(self, iterate: Iterate) -> dict[int, View]:
         """What each member is told of an iterate."""

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from common import tuning
-from common.lazy import Lazy
 from common.tubes.local import WHOLE_VIEW, LocalProblem
 
 
@@ -26,10 +25,6 @@ class Views:
 
     def __init__(self, problems: Sequence[LocalProblem]) -> None:
         self._problems = problems
-        self._sources = Lazy(
-            len(problems),
-            lambda k: list(filter(self.admits, _felt(problems[k]))) if self.admits(k) else [],
-        )
         self._shared: dict[int, dict[int, tuple[int, ...]]] = {}
         self._everyone = tuple(range(len(problems)))
 
@@ -43,6 +38,11 @@ class Views:
     @property
     def admits_all(self) -> bool:
         return len(self.admitted) == len(self._everyone)
+
+    @functools.cached_property
+    def _sources(self) -> list[list[int]]:
+        felt = (_felt(own) if self.admits(k) else [] for k, own in enumerate(self._problems))
+        return [list(filter(self.admits, sources)) for sources in felt]
 
     @functools.cached_property
     def _listeners(self) -> list[list[int]]:

@@ -53,12 +53,8 @@ def may_have_mattered(network: Network, answer: Answer) -> bool:
     for model, radius in zip(network.models, _added(network), strict=True):
         whole = fixed_radius(model, Entry.STATES).max(axis=0)[: len(radius)]
         large = radius > tuning.NEGLIGIBLE_OF_DISTURBANCE * (whole - radius)
-        if (
-            large.any()
-            and (radius > tuning.NEGLIGIBLE_OF_SIGNAL * signal_spans(model)[: len(radius)])[
-                large
-            ].any()
-        ):
+        spans = signal_spans(model)[: len(radius)] if large.any() else np.inf
+        if (large & (radius > tuning.NEGLIGIBLE_OF_SIGNAL * spans)).any():
             return True
     return False
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from typing import Any, overload
@@ -21,6 +21,18 @@ from coordinator.runtime.backends.base import Backend, Worker, WorkerLostError
 _BATCH, _BULKY = 1024, 4
 _START_SECONDS = 30.0
 _TRIES = 3
+
+
+class LostError(Exception):
+    """The state of a computation was lost, with its worker or to rounding."""
+
+
+def present(replies: Iterable[Answer | None]) -> list[Answer]:
+    """The replies of a computation that takes several requests. None says that it was lost."""
+    listed = list(replies)
+    if any(reply is None for reply in listed):
+        raise LostError
+    return [reply for reply in listed if reply is not None]
 
 
 @dataclass(eq=False)

@@ -20,12 +20,9 @@ from coordinator.search.start import on_timeline
 
 
 def leaves_no_choice(context: Context, design: Iterate) -> bool:
-    is_bounded = design.laws is not None and not design.laws.unbounded
-    return (
-        is_bounded
-        and design.approximation.view == WHOLE_VIEW
-        and context.instance.network.is_determined
-    )
+    if design.laws is None or design.laws.unbounded:
+        return False
+    return design.approximation.view == WHOLE_VIEW and context.instance.network.is_determined
 
 
 def checked(context: Context, design: Iterate) -> Conclusion:
@@ -62,11 +59,8 @@ def _settled_run(context: Context, design: Iterate) -> tuple[Context, Iterate, d
         design = envelopes.allowing_for(context, design, run)
         longer = tuning.LONGER * timeline.start
         assert design.laws is not None
-        if (
-            not context.may_lengthen
-            or longer > tuning.LONGEST_TRANSIENT
-            or _has_settled(context, design, design.laws)
-        ):
+        may_lengthen = context.may_lengthen and longer <= tuning.LONGEST_TRANSIENT
+        if not may_lengthen or _has_settled(context, design, design.laws):
             return context, design, run
         try:
             context, design = on_timeline(context, design, timeline._replace(start=longer))

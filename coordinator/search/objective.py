@@ -12,7 +12,7 @@ from common.errors import SolverError
 from common.problem.model import Cost
 from common.tubes.local import TubeApproximation
 from coordinator.contracts import approximations, effort
-from coordinator.contracts.objectives import JointObjective
+from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
     Certified,
     certify,
@@ -39,15 +39,9 @@ def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
     context.reach(first.iterate, "optimize")
     context.journal.begin("optimizing")
     context.journal.stats["improved"] = False
-    design = replace(
-        first.iterate,
-        approximation=approximations.for_optimizing(context, first.iterate.approximation),
-    )
-    known = (
-        first.solution
-        if first.solution and first.solution.objective.purpose in ("cost", "robustness")
-        else None
-    )
+    tubes = approximations.for_optimizing(context, first.iterate.approximation)
+    design = replace(first.iterate, approximation=tubes)
+    known = _solved_for(first, "cost", "robustness")
     if (goal := known.objective if known else own_goal(context, design)) is None:
         return first
     aim = Optimizing(goal, first)
@@ -66,6 +60,12 @@ def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
     start = _reweighed(aim, start or aim.negotiate(context, design))
     search(aim, aim.keep(start) or start, moves)
     return aim.kept
+
+
+def _solved_for(standing: Standing, *purposes: str) -> JointSolution | None:
+    """Its solution, if that is for one of these purposes."""
+    known = standing.solution
+    return known if known and known.objective.purpose in purposes else None
 
 
 def _under_linear_laws(aim: Optimizing, design: Iterate) -> Standing | None:
@@ -91,12 +91,8 @@ def _reweighed(aim: Optimizing, start: Standing) -> Standing:
         if (seen := abs(start.solution.value)) >= tuning.FAINT_COST * count:
             break
         aim.keep(start)
-        aim.goal = replace(
-            aim.goal,
-            weight=min(
-                aim.goal.weight * count / max(seen, count / tuning.HEAVIEST_WEIGHT), ceiling
-            ),
-        )
+        weight = aim.goal.weight * count / max(seen, count / tuning.HEAVIEST_WEIGHT)
+        aim.goal = replace(aim.goal, weight=min(weight, ceiling))
         start = aim.negotiate(start.context, start.iterate)
     return start
 
@@ -140,9 +136,7 @@ def _with_margin(first: Standing) -> Standing:
     band = spare_in_bands(context, design)[0]
     if not design.laws and spared >= tuning.FAIR_MARGIN * band:
         return first
-    known = (
-        first.solution if first.solution and first.solution.objective.purpose == "margin" else None
-    )
+    known = _solved_for(first, "margin")
     if (goal := known.objective if known else own_goal(context, design)) is None:
         return first
     context.journal.begin("margin")

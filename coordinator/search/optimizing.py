@@ -95,10 +95,8 @@ def record_bound(context: Context, solution: JointSolution) -> None:
             return None
         return best if math.isfinite(best + solution.gap) else None
 
-    if (
-        goal.kind != "cost"
-        and tuning.AT_THE_CEILING * goal.ceiling < solution.level_bound < math.inf
-    ):
+    highest = tuning.AT_THE_CEILING * goal.ceiling
+    if goal.kind != "cost" and highest < solution.level_bound < math.inf:
         context.journal.note("nothing bounds the robustness; give the inputs limits")
     chooses = any(map(instance.branches, solution.levels))
     over_logics = min(solution.bound_over_logics if chooses else math.inf, solution.bound)

@@ -13,7 +13,7 @@ from common import tuning
 from common.arrays import Array
 from common.certificate.tubes import Tube
 from common.errors import SolverError
-from common.protocol.messages import Candidate, LocalCertificate
+from common.protocol.messages import LocalCertificate
 from common.tubes.law import Law
 from common.tubes.law_units import scaled_law
 from coordinator.context import Context
@@ -48,12 +48,8 @@ class Repaired(NamedTuple):
 
 def _earlier_laws(context: Context, known: Mapping[int, Known]) -> dict[int, Law]:
     problems = context.instance.problems
-    tubes = ((k, own.tube) for k, own in known.items())
-    return {
-        k: scaled_law(problems[k], own.gain, own.observer)
-        for k, own in tubes
-        if own.gain is not None
-    }
+    linear = ((k, own.tube.gain, own.tube.observer) for k, own in known.items())
+    return {k: scaled_law(problems[k], gain, L) for k, gain, L in linear if gain is not None}
 
 
 def _with_laws(
@@ -93,12 +89,8 @@ def _start(context: Context, blank: Iterate, region: Region, known: Mapping[int,
             merits = tree.evaluate(predicates[tree.step, tree.atom])
             logic |= {k: tree.select(merits)} if merits[-1] >= problem.min_robustness else {}
     iterate = iterate.updated(logic, given)
-    iterate = _offers(
-        context,
-        iterate,
-        [k for k in region.members if k not in logic and instance.tree(k)],
-        [k for k in region.members if k not in known],
-    )
+    choosing = [k for k in region.members if k not in logic and instance.tree(k)]
+    iterate = _offers(context, iterate, choosing, [k for k in region.members if k not in known])
     trees = {r: tree for r in region.spans if (tree := instance.tree(r))}
     levels = {r: leaf_levels(instance, r, iterate.parameters) for r in trees}
     return iterate.updated({r: tree.select(tree.evaluate(levels[r])) for r, tree in trees.items()})
@@ -115,10 +107,8 @@ def _offers(
         context.agents.ask(ChooseLogic(tubes, allowance, tuning.GAP), asked, allowance.seconds)
     )
     for sweep in range(tuning.OFFER_SWEEPS):
-        terms = {
-            k: OfferTerms(v, Candidate(v.choice.leaves), sweep > 0)
-            for k, v in Region(instance, offering).views(iterate).items()
-        }
+        views = Region(instance, offering).views(iterate)
+        terms = {k: OfferTerms(v, sweep > 0) for k, v in views.items()}
         offers = context.agents.ask(MakeOffer(tubes, tuning.MARGIN, tuning.OFFER_ROOM), terms)
         iterate = iterate.updated(
             {}, [(instance.layout.own[k], o.parameters) for k, o in offers.items()]
@@ -153,17 +143,11 @@ def repair(
             return None
         iterate, points = solution.iterate, solution.points
     changed, layout = iterate.parameters != start.parameters, instance.layout
-    moved = {
-        k
-        for k in region.members
-        if k not in known or (changed & region.free)[layout.promise(k)].any()
-    }
+    new, promised = {k for k in region.members if k not in known}, changed & region.free
+    moved = new | {k for k in region.members if promised[layout.promise(k)].any()}
     again = {*points, *moved, *(j for k in moved for j in instance.graph.listeners[k])}
-    again |= {
-        k
-        for k in region.members
-        if k not in known or not known[k].holds or changed[layout.own[k]].any()
-    }
+    again |= {k for k in region.members if k in new or not known[k].holds}
+    again |= {k for k in region.members if changed[layout.own[k]].any()}
     own = {k: (view, points.get(k)) for k, view in region.views(iterate).items() if k in again}
     return Repaired(
         context.agents.ask(Certify(iterate.approximation, tuning.MARGIN, asked), own), moved
@@ -177,10 +161,8 @@ def _in_a_view(
     instance, laws = context.instance, start.laws
     if laws is None or laws.unbounded:
         return None
-    start = replace(
-        start,
-        logic=tuple(own if r in region.requirements else () for r, own in enumerate(start.logic)),
-    )
+    others = set(instance.requirements).difference(region.requirements)
+    start = start.updated(dict.fromkeys(others, ()))
     goal = own_goal(context, start) or JointObjective.for_contracts(
         start.approximation, region.requirements
     )

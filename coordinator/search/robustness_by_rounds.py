@@ -79,10 +79,8 @@ def _by_bisection(context: Context, best: Certified) -> Certified:
             break
         asked = (reached + most) / 2 if most < math.inf else 4 * reached + tuning.NEAR
         found = certified_with(context, best.iterate, asked)
-        if (
-            isinstance(found, Certified)
-            and found.certificate.guarantee.robustness > floor + reached
-        ):
+        least = floor + reached
+        if isinstance(found, Certified) and found.certificate.guarantee.robustness > least:
             context.keep(*(best := found))
         else:
             most = asked

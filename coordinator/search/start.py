@@ -56,12 +56,8 @@ def _overfills(context: Context, laws: LinearLaws) -> bool:
 def _is_hopeless(context: Context, design: Iterate) -> bool:
     """Whether the widths alone show that the contracts on the border will not do."""
     laws = design.laws
-    if (
-        laws is None
-        or laws.general
-        or not context.options.may_widen
-        or not _overfills(context, laws)
-    ):
+    may_widen = context.options.may_widen
+    if laws is None or laws.general or not may_widen or not _overfills(context, laws):
         return False
     pairs = zip(laws.widths, laws.own_widths, strict=True)
     share = 1 - tuning.BORDER_MATTERS
@@ -93,11 +89,8 @@ def in_boxes(context: Context, design: Iterate) -> tuple[Context, Iterate]:
     if after is before:
         return context, design
     context.journal.note("trying views, under which every contract is a box")
-    places = zip(
-        [*after.layout.centers, *after.layout.shares],
-        [*before.layout.centers, *before.layout.shares],
-        strict=True,
-    )
+    old_places = [*before.layout.centers, *before.layout.shares]
+    places = zip([*after.layout.centers, *after.layout.shares], old_places, strict=True)
     plan = [(new, design.parameters[old]) for new, old in places]
     blank = replace(Iterate.blank(after, design.approximation), logic=design.logic)
     return replace(context, instance=after), blank.updated({}, plan)
@@ -132,11 +125,8 @@ def _repeated_logic(before: Instance, design: Iterate, after: Instance) -> dict[
         if tree := after.tree(r):
             held = set(leaves_of(before.formulas[r], design.logic[r]))
             steps = map(before.plant.timeline.wrap, tree.step.tolist())
-            merits = tree.evaluate(
-                np.array(
-                    [leaf in held for leaf in zip(steps, tree.atom.tolist(), strict=True)], float
-                )
-            )
+            leaves = zip(steps, tree.atom.tolist(), strict=True)
+            merits = tree.evaluate(np.array([leaf in held for leaf in leaves], float))
             if not merits[-1]:
                 return None
             logic[r] = tree.select(merits)

@@ -36,12 +36,8 @@ class BetterLaws(Move):
         context, latest, failures = best.context, best.solution, 0
         design = PricedDesign(context)
         for _ in range(self._most):
-            if (
-                (known := best.solution) is None
-                or latest is None
-                or known.early
-                or aim.is_met(best)
-            ):
+            known = best.solution
+            if known is None or latest is None or known.early or aim.is_met(best):
                 break
             if failures >= tuning.GAIN_FAILURES or known.no_feedback_gains_much():
                 break

@@ -99,13 +99,8 @@ def _lengths(formulas: list[Formula], period: int) -> list[int]:
     reaches = [reach for formula in formulas for reach in repeated_choices(formula.written)]
     if not reaches:
         return []
-    lengths = [
-        min(reaches),
-        max(reaches),
-        2 * max(reaches),
-        2 * period,
-        tuning.MANY_DIVISORS * period,
-    ]
+    lengths = [min(reaches), max(reaches), 2 * max(reaches)]
+    lengths += [2 * period, tuning.MANY_DIVISORS * period]
     longest = max(4 * max(reaches), 2 * period, tuning.MANY_DIVISORS)
     fitted = (max(length // period, 1) * period for length in lengths if length <= longest)
     return list(dict.fromkeys(fitted))

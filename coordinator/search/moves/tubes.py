@@ -46,11 +46,8 @@ class RicherTubes(Move):
 def _richer(aim: Aim, present: Standing) -> Iterator[Iterate]:
     context, design = present.context, present.iterate
     tubes = design.approximation
-    if (
-        design.laws
-        and not tubes.view
-        and (exact := approximations.with_exact_couplings(context, tubes))
-    ):
+    exact = None if tubes.view else approximations.with_exact_couplings(context, tubes)
+    if design.laws and exact:
         yield with_first_laws(
             context, replace(design, approximation=exact), gains=design.laws.gains
         )
@@ -66,12 +63,8 @@ def _richer(aim: Aim, present: Standing) -> Iterator[Iterate]:
 
 def _feedback_matters(present: Standing) -> bool:
     """Not if it fails, or gains little, even with widths that no feedback can go under."""
-    context, known = present.context, present.solution
-    if (
-        known is None
-        or not context.options.has_joint_programs
-        or present.iterate.approximation.view
-    ):
+    context, known, tubes = present.context, present.solution, present.iterate.approximation
+    if known is None or tubes.view or not context.options.has_joint_programs:
         return present.rank is not Rank.FEASIBLE
     if present.rank is Rank.FEASIBLE:
         return not known.no_feedback_gains_much() and _free_gains_are_paid_for(context, known)

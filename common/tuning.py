@@ -57,6 +57,9 @@ LONG_SECONDS = 10.0
 """Where an optimum of general tubes takes longer, it is first sought in a quicker way."""
 LARGE_GAP = 0.02
 """A robustness from subgradient rounds will do if it is within this share of its bound."""
+WORTH_VIEWS = 0.05
+"""Unless the contracts cost that bound this share. Views need linear laws, which lose a few percent
+against general tubes."""
 WHOLE_VIEW_WORK = 3e8
 """The multiplications in one evaluation of the whole closed loop, up to which laws are designed on
 it. A design takes some hundred evaluations."""

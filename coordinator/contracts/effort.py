@@ -1,4 +1,4 @@
-"""The one place where a network's size decides: which solver, and how much work is afforded.
+"""The one place where a network's size decides: which solver, and how much optional work.
 
 The figures are rough fits to timings on one core. No clock is read, so that the same problem takes
 the same route on any machine.
@@ -131,8 +131,7 @@ def slowdown_by_squares(instance: Instance) -> float:
 
 
 def affords(context: Context, design: Iterate, seconds: float) -> bool:
-    """Whether a joint program over the whole network, for a gain that is not needed, fits
-    in these."""
+    """Whether a joint program over the whole network takes no more than these seconds."""
     instance, laws, tubes = context.instance, design.laws, design.approximation
     if laws and laws.general:
         general = TubeApproximation(next(iter(laws.general.values())))

@@ -1,7 +1,6 @@
 """From a first certificate to the best, by each of the objectives that a problem may have."""
 
 import contextlib
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +13,6 @@ from common.tubes.local import TubeApproximation
 from coordinator.contracts import approximations, effort
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import (
-    Certified,
     certify,
     certify_with_retries,
     fine_margin,
@@ -47,16 +45,23 @@ def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
     aim = Optimizing(goal, first)
     if kind == "nominal":
         return _following_the_plan(aim, replace(first, iterate=design)) or first
-    is_long = effort.general_tubes_take_long(context, design)
-    if goal.kind != "cost" and (is_long or not context.options.has_joint_programs):
-        if _by_rounds(aim):
-            return aim.kept
-    elif not context.options.has_joint_programs:
-        context.journal.stats["advice"] = "--method auto, since rounds alone do not lower a cost"
-        return first
+    if not context.options.has_joint_programs:
+        if goal.kind == "cost":
+            context.journal.stats["advice"] = "--method auto, since rounds do not lower a cost"
+        else:
+            robustness_by_rounds.improve(aim)
+        return aim.kept
+    start = None
     if known:  # the first certificate was already the best plan for its design
-        context.journal.stats["improved"] = None
-    start = first if known else _under_linear_laws(aim, design) if is_long else None
+        start, context.journal.stats["improved"] = first, None
+    elif effort.general_tubes_take_long(context, design) and goal.kind == "cost":
+        start = _under_linear_laws(aim, design)
+    elif effort.general_tubes_take_long(context, design):
+        is_close, views_may_gain = robustness_by_rounds.improve(aim)
+        start = _under_linear_laws(aim, design) if views_may_gain else None
+        if is_close and start is None:
+            context.journal.stats["close"] = True
+            return aim.kept
     start = _reweighed(aim, start or aim.negotiate(context, design))
     search(aim, aim.keep(start) or start, moves)
     return aim.kept
@@ -69,17 +74,14 @@ def _solved_for(standing: Standing, *purposes: str) -> JointSolution | None:
 
 
 def _under_linear_laws(aim: Optimizing, design: Iterate) -> Standing | None:
-    """A quicker start for a cost than general tubes are, if they meet the formula."""
+    """A quicker start than general tubes are, if the options allow it and it meets the formula."""
     context, options = aim.kept.context, aim.kept.context.options
-    if aim.goal.kind != "cost" or options.feedback != "auto" or options.memory:
-        return None
-    if context.instance.network.has_templates:
+    if options.feedback != "auto" or options.memory or context.instance.network.has_templates:
         return None
     tubes = approximations.linear(context.instance.network, options)
     with contextlib.suppress(SolverError):
-        found = aim.negotiate(
-            context, with_first_laws(context, replace(design, approximation=tubes))
-        )
+        design = with_first_laws(context, replace(design, approximation=tubes))
+        found = aim.negotiate(context, design)
         return found if found.rank is Rank.FEASIBLE else None
     return None
 
@@ -95,29 +97,6 @@ def _reweighed(aim: Optimizing, start: Standing) -> Standing:
         aim.goal = replace(aim.goal, weight=min(weight, ceiling))
         start = aim.negotiate(start.context, start.iterate)
     return start
-
-
-def _by_rounds(aim: Optimizing) -> bool:
-    """The greatest robustness with no joint program over the whole. Returns whether it will do."""
-    first, goal, context = aim.kept, aim.goal, aim.kept.context
-    assert first.certificate is not None
-    stats, found = context.journal.stats, Certified(first.iterate, first.certificate)
-    stats["scope"] = approximations.describe(goal.approximation, context.instance)
-    stats["bound_is_final"] = approximations.is_richest(context, goal.approximation)
-    found = robustness_by_rounds.improve(context, found, goal)
-    if found.certificate is not first.certificate:
-        aim.kept = Standing(context, found.iterate, Rank.FEASIBLE, None, found.certificate)
-        stats["improved"] = True
-    merit = aim.merit(found.certificate)
-    if "bound" in stats and not any(map(context.instance.branches, context.instance.requirements)):
-        stats["bound_over_logics"] = stats["bound"]
-    bound = stats.get("bound", math.nan)
-    if bound - merit <= tuning.LARGE_GAP * max(abs(merit), abs(bound)):
-        stats["close"] = True
-    elif context.options.has_joint_programs:
-        context.journal.note("that is not close to a bound; optimizing over the whole network")
-        return False
-    return True
 
 
 def _with_margin(first: Standing) -> Standing:

@@ -7,18 +7,31 @@ Where they fail, the next bound is taken. With no joint program to give a bound,
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from agents.requests import MakeOffer
 from common import tuning
 from common.arrays import Array
 from coordinator.context import Context
+from coordinator.contracts import approximations
 from coordinator.contracts.objectives import JointObjective
 from coordinator.contracts.solving import Certified, solve
 from coordinator.logic.offers import offer_again
 from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.search.goals import spare_in_bands
+from coordinator.search.optimizing import Optimizing
 from coordinator.search.rounds import certified_with, widened
+from coordinator.search.standing import Rank, Standing
+
+
+class Shortcut(NamedTuple):
+    """What came of the rounds."""
+
+    is_close: bool
+    """Whether they reached their bound, nearly."""
+    views_may_gain: bool
+    """Whether the contracts hold that bound down."""
 
 
 def _bound(
@@ -35,13 +48,34 @@ def _bound(
     return context.instance.network.min_robustness + (objective.unit or 1) * level
 
 
-def improve(context: Context, first: Certified, objective: JointObjective) -> Certified:
-    """The best certificate that is found so. The bound goes to the journal."""
-    if not context.options.has_joint_programs:
-        return _by_bisection(context, first)
-    journal, whole, best = context.journal, Region.whole(context.instance), first
+def improve(aim: Optimizing) -> Shortcut:
+    """The aim keeps the best certificate that is found so. The bound goes to the journal."""
+    context, first, goal = aim.kept.context, aim.kept.certificate, aim.goal
+    assert first is not None
+    stats, best, unhindered = context.journal.stats, Certified(aim.kept.iterate, first), 0.0
+    stats["scope"] = approximations.describe(goal.approximation, context.instance)
+    stats["bound_is_final"] = approximations.is_richest(context, goal.approximation)
+    if context.options.has_joint_programs:
+        best, unhindered = _toward_bounds(context, best, goal)
+    else:
+        best = _by_bisection(context, best)
+    if best.certificate is not first:
+        aim.kept = Standing(context, best.iterate, Rank.FEASIBLE, None, best.certificate)
+        stats["improved"] = True
+    if "bound" in stats and not any(map(context.instance.branches, context.instance.requirements)):
+        stats["bound_over_logics"] = stats["bound"]
+    reached, bound = best.certificate.guarantee.robustness, stats.get("bound", math.nan)
+    is_close = bound - reached <= tuning.LARGE_GAP * max(abs(reached), abs(bound))
+    return Shortcut(is_close, unhindered - bound > tuning.WORTH_VIEWS * abs(bound))
+
+
+def _toward_bounds(
+    context: Context, best: Certified, objective: JointObjective
+) -> tuple[Certified, float]:
+    """Also returns what the lowest bound would be if no contract widened a tube."""
+    journal, whole = context.journal, Region.whole(context.instance)
     floor, unit = context.instance.network.min_robustness, objective.unit or 1
-    iterate = replace(first.iterate, approximation=objective.approximation)
+    iterate = replace(best.iterate, approximation=objective.approximation)
     journal.begin("bounds from regions", "robustness")
 
     def offers(start: Iterate, room: float) -> tuple[Iterate, Array]:
@@ -50,11 +84,14 @@ def improve(context: Context, first: Certified, objective: JointObjective) -> Ce
 
     iterate, levels = offers(iterate, objective.ceiling)
     weakest = sorted(objective.tied.intersection(whole.members), key=levels.__getitem__)
-    bound = math.inf
+    alone = replace(objective, approximation=replace(objective.approximation, spread="own"))
+    bound = unhindered = math.inf
     for size in tuning.BOUNDING:
         journal.report("robustness")
-        bounds = (_bound(context, iterate, objective, k, size) for k in weakest[: tuning.SUSPECTS])
-        if math.isinf(bound := min([bound, *bounds])):
+        for k in weakest[: tuning.SUSPECTS]:
+            bound = min(bound, _bound(context, iterate, objective, k, size))
+            unhindered = min(unhindered, _bound(context, iterate, alone, k, size))
+        if math.isinf(bound):
             break
         journal.stats["bound"] = bound
         target = bound - 0.9 * tuning.LARGE_GAP * abs(bound)
@@ -67,7 +104,7 @@ def improve(context: Context, first: Certified, objective: JointObjective) -> Ce
                 context.keep(*(best := found))
             break
         iterate, weakest = found.iterate, found.short or weakest
-    return best
+    return best, unhindered
 
 
 def _by_bisection(context: Context, best: Certified) -> Certified:

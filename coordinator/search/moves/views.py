@@ -50,8 +50,6 @@ def _border_matters(present: Standing) -> bool:
     context, known, laws = present.context, present.solution, present.iterate.laws
     if known is None or not context.instance.graph.has_neighbours:
         return known is None
-    if not known.region.is_whole:  # only a corner of the network falls short
-        return False
     if not context.options.has_joint_programs:
         return True
     bare = replace(known.objective, approximation=TubeApproximation(spread="none"))

@@ -34,6 +34,7 @@ def with_a_crowd(case, count, *, coupled):
         ("strong/hycon2_five_measured", 200, True),
         pytest.param("strong/hycon2_five_measured", 60, True, marks=pytest.mark.slow),
         pytest.param("strong/pendulums", 200, True, marks=pytest.mark.slow),
+        pytest.param("time_varying", 500, True, marks=pytest.mark.slow),
         pytest.param("best/dock", 60, True, marks=pytest.mark.slow),
     ],
 )

@@ -4,6 +4,8 @@ A channel has *generators*: directions, each of which may be taken anywhere betw
 its radius. Its *support* through a response is the most that it can cause there, which is the sum
 of the response's magnitudes times those radii. A tube's width is the sum of the channels' supports.
 
+A channel is centred on zero: the centre of a set is known, and so is a part of the model.
+
 The simulator draws from these channels too. The checker has its own account of each, in
 `common.certificate.channels`. All here serves stacked models too.
 """
@@ -68,15 +70,11 @@ class Channel(ABC):
         """`weights @ radii`, where the radii are those of its generators."""
         return Size(constant=weights.sum(axis=-1))
 
-    def center(self, model: Model) -> Array | float:
-        """The series of the centres of a fixed channel's set."""
-        return 0.0
-
     def shared(self, model: Model) -> Sequence[SharedNoise]:
         """Those of its generators that move with a neighbour's."""
         return ()
 
-    def doubt(self, model: Model) -> Array | None:
+    def coupling_error(self, model: Model) -> Array | None:
         """How far each entry of the true couplings may be from the model's."""
         return None
 
@@ -89,9 +87,6 @@ class Start(Channel):
     def generators(self, model: Model, sources: Sequence[Source]) -> Array:
         return model.start.generators[..., None, :, :]
 
-    def center(self, model: Model) -> Array:
-        return model.start.center
-
 
 class Disturbance(Channel):
     """The disturbance set, with the errors of the series that drive the states."""
@@ -100,9 +95,6 @@ class Disturbance(Channel):
 
     def generators(self, model: Model, sources: Sequence[Source]) -> Array:
         return model.noise_generators
-
-    def center(self, model: Model) -> Array:
-        return model.noise_center
 
     def shared(self, model: Model) -> Sequence[SharedNoise]:
         return model.shared
@@ -113,9 +105,6 @@ class SensorNoise(Channel):
 
     def generators(self, model: Model, sources: Sequence[Source]) -> Array | None:
         return model.sensor.noise_generators if model.sensor else None
-
-    def center(self, model: Model) -> Array | float:
-        return model.sensor.noise_center if model.sensor else 0.0
 
 
 class Border(Channel):
@@ -153,7 +142,7 @@ class ModelError(Channel):
         gain = weights @ (error * _scales(model, sources))
         return Size(on_sizes=gain, on_magnitudes=gain)
 
-    def doubt(self, model: Model) -> Array | None:
+    def coupling_error(self, model: Model) -> Array | None:
         return model.inflow_error
 
 
@@ -196,8 +185,8 @@ def shared_generators(model: Model) -> list[SharedNoise]:
     return [own for channel in FIXED[Entry.STATES] for own in channel.shared(model)]
 
 
-def doubts(model: Model) -> list[Array]:
-    return [own for channel in CHANNELS if (own := channel.doubt(model)) is not None]
+def coupling_errors(model: Model) -> list[Array]:
+    return [own for channel in CHANNELS if (own := channel.coupling_error(model)) is not None]
 
 
 def depends_on_plans(model: Model) -> bool:

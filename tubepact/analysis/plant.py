@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from common.arrays import Array, Table, at, ranges
-from common.channels import FIXED, Entry, doubts, fixed_generators, shared_generators
+from common.channels import FIXED, Entry, coupling_errors, fixed_generators, shared_generators
 from common.control.general import Section
 from common.control.law import TOLERANCE
 from common.problem import forever, regions
@@ -52,17 +52,17 @@ class Plant:
             return [matrices[t if len(matrices) > 1 else 0] for t in self.places]
 
         self.matrix = series([m.dynamics for m in models], [m.inflow for m in models])
-        errors = [sum(doubts(model), 0 * model.inflow[:1]) for model in models]
-        self.errs = any(map(doubts, models))
+        errors = [sum(coupling_errors(model), 0 * model.inflow[:1]) for model in models]
+        self.errs = any(map(coupling_errors, models))
         self.error = series([0 * m.dynamics[:1] for m in models], errors) if self.errs else []
 
 
 def _true_sets(model: Model, table: Table, entry: Entry, h: int) -> list[Zonotope | Polytope]:
     """By step, what enters there: a polytope as the table gives it, not the zonotope around it."""
     generators, channels = fixed_generators(model, entry), FIXED[entry]
-    origin = np.zeros((1, generators.shape[1]))
-    centers = np.asarray(sum((own.center(model) for own in channels), origin))
-    given = table.get(channels[0].key) if len(channels) == 1 else None
+    centers = model.start.center[None] if entry is Entry.START else model.noise_center
+    centers = model.sensor.noise_center if model.sensor and entry is Entry.OUTPUTS else centers
+    given = table.get(channels[0].key) if len(channels) == 1 else None  # a sum is no polytope
     entries = given if isinstance(given, list) else [given] * max(len(centers), len(generators))
     sets: list[Zonotope | Polytope] = [
         _polytope(own, centers.shape[1])

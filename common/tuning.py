@@ -166,6 +166,8 @@ SMALL_WHOLE, LARGEST_VIEW, LARGEST_WHOLE = 150, 250, 1500
 most in a view of a part of a network, and the most in a view of all of it."""
 PATCH_STATES, PATCH_MEMBERS = 48, 6
 """Where the whole is too large to design on, a patch round each leader grows to both of these."""
+GUESSED_CONTRACT = 0.7
+"""The share of its band that a contract on a patch's border is at first taken to fill."""
 TRIAL, STAGES = (4, 25), ((8, 40), (32, 60), (96, 60))
 """For each start, and then for the best: the power that stands for the fullest band, and the most
 iterations. A sharp power from the outset would stall at its kinks."""

@@ -195,7 +195,7 @@ def first_gains(
     problems, view = group.problems, group.view
     seen = (bands(problem)[0].min(axis=0)[problem.model.seen] for problem in problems)
     steps = np.ones((problems[0].model.horizon, 1))
-    sizes = [steps * 0.7 * np.nan_to_num(room, posinf=0.0) for room in seen]
+    sizes = [steps * tuning.GUESSED_CONTRACT * np.nan_to_num(room, posinf=0.0) for room in seen]
     rooms = {k: _room(problems[k], -np.inf if limits_only else 0.0) for k in view}
     states, tried = sum(problems[k].model.n for k in view), dict[ViewDesign, tuple[bool, float]]()
     for start in _starts({k: problems[k] for k in cohorts}, rooms):

@@ -1,4 +1,4 @@
-"""The one place where a network's size decides: which solver, and how much optional work.
+"""Which solver a program's size asks for, and how much optional work it leaves time for.
 
 The figures are rough fits to timings on one core. No clock is read, so that the same problem takes
 the same route on any machine.

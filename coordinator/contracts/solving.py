@@ -67,12 +67,14 @@ def _solve(
     from coordinator.contracts import centralized, joint, newton, plan
 
     journal, route = context.journal, effort.route(region, start, objective, context.options.method)
-    if route == "plan":
+    if route == "plan" and not journal.page.has_plan_failed:
         journal.begin("plan", objective.purpose)
         if solution := plan.best_plan(context, start, objective, logic or {}):
             return solution
         if effort.needs_the_plans_solver(region):  # nothing else would end
             raise SolverError("the interior-point method did not converge on the plan")
+        journal.page.has_plan_failed = True
+    if route == "plan":
         route = effort.route(region, replace(start, laws=None), objective, context.options.method)
     context.foresee(effort.bytes_needed(region, objective.approximation))
     program = joint.JointProgram(region, start, objective, logic or {})

@@ -105,13 +105,14 @@ def priced_on_patches(
             continue
         group, places, inner = _patch_group(context, design.approximation, seed)
         group = replace(group, logic=[design.logic[k] for k in places])
-        counts = Counter(leads[places[at]] for at in inner)
-        paid = {at: prices[leads[places[at]]] / counts[leads[places[at]]] for at in inner}
-        free = {at: leads[places[at]] for at in group.view}
-        free = {at: own for at, own in free.items() if own in counts and own not in moved}
+        cohort = [leads[k] for k in places]  # all that follows is by place in the patch
+        inside = Counter(cohort[at] for at in inner)
+        shared_prices = {at: prices[cohort[at]] / inside[cohort[at]] for at in inner}
+        movable = {at: cohort[at] for at in group.view if cohort[at] in inside.keys() - moved}
         present = picked([laws], places)
-        present = replace(present, gains=[moved.get(leads[k], laws.gains[k]) for k in places])
-        found = context.agents.call(patch_for_prices, group, present, paid, free, spare, caution)
-        moved |= {own: found[at] for at, own in free.items()}
+        present = replace(present, gains=list(map(moved.get, cohort, present.gains)))
+        given = group, present, shared_prices, movable, spare, caution
+        found = context.agents.call(patch_for_prices, *given)
+        moved |= {own: found[at] for at, own in movable.items()}
     gains = [moved.get(own, law) for own, law in zip(leads, laws.gains, strict=True)]
     return None if gains == list(laws.gains) else gains

@@ -26,6 +26,8 @@ class Views:
     def __init__(self, problems: Sequence[LocalProblem]) -> None:
         self._problems = problems
         self._shared: dict[int, dict[int, tuple[int, ...]]] = {}
+        self._largest: dict[int, int] = {}
+        """By depth, the most states in a view."""
         self._everyone = tuple(range(len(problems)))
 
     def admits(self, k: int) -> bool:
@@ -91,12 +93,10 @@ class Views:
             views |= dict.fromkeys(sharing, tuple(sorted(union)))
         return views
 
-    def _sample(self) -> list[int]:
-        return sorted({*self._everyone[:: 1 + len(self._everyone) // 50], self._everyone[-1]})
-
     def depth_of_whole(self) -> int:
         """About how deep a view must be to reach all that is upstream."""
-        return max(1, *(sum(1 for _ in self._rings(k)) - 1 for k in self._sample()))
+        sample = {*self._everyone[:: 1 + len(self._everyone) // 50], self._everyone[-1]}
+        return max(1, *(sum(1 for _ in self._rings(k)) - 1 for k in sample))
 
     def states(self, some: Iterable[int]) -> int:
         return sum(self._problems[k].model.n for k in some)
@@ -107,7 +107,10 @@ class Views:
             return
         depth, before = 2, 0
         while whole > (tuning.LARGEST_WHOLE if exact else tuning.SMALL_WHOLE):
-            size = max(self.states(self.upstream(k, depth)) for k in self._sample())
+            if depth not in self._largest:
+                views = (self.upstream(k, depth) for k in self.admitted)
+                self._largest[depth] = max(map(self.states, views))
+            size = self._largest[depth]
             if size == before or size > min(tuning.LARGEST_VIEW, whole / 2):
                 break
             yield depth

@@ -51,6 +51,8 @@ class Page:
     instance: Instance | None = None
     """The one that the snapshot's iterate is for, once there is one."""
     stats: Table = field(default_factory=dict)
+    has_plan_failed: bool = False
+    """Whether the plan's solver gave up on it. It mostly does so again, and takes long to."""
 
 
 class Journal:

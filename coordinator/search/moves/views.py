@@ -52,7 +52,10 @@ def _border_matters(present: Standing) -> bool:
         return known is None
     if not context.options.has_joint_programs:
         return True
-    bare = replace(known.objective, approximation=TubeApproximation(spread="none"))
+    # Where only a region falls short, views for all pay only if the contracts are to blame.
+    alone = replace(known.objective.approximation, spread="own")
+    tubes = TubeApproximation(spread="none") if known.region.is_whole else alone
+    bare = replace(known.objective, approximation=tubes)
     if laws and not laws.general and present.rank is Rank.FEASIBLE:
         paid = known.paid_for(laws.widths) - known.paid_for(laws.own_widths)
         return paid > tuning.CLOSE_ENOUGH * abs(known.value)

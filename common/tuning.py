@@ -164,6 +164,8 @@ FELT = 1e-4
 SMALL_WHOLE, LARGEST_VIEW, LARGEST_WHOLE = 150, 250, 1500
 """In states, since a check's work goes as their cube: a network whose first view is all of it, the
 most in a view of a part of a network, and the most in a view of all of it."""
+LITTLE_HEARD = 0.25
+"""Where none hears more than this share of even a small network, each first views just that."""
 PATCH_STATES, PATCH_MEMBERS = 48, 6
 """Where the whole is too large to design on, a patch round each leader grows to both of these."""
 GUESSED_CONTRACT = 0.7

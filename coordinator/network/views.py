@@ -26,8 +26,7 @@ class Views:
     def __init__(self, problems: Sequence[LocalProblem]) -> None:
         self._problems = problems
         self._shared: dict[int, dict[int, tuple[int, ...]]] = {}
-        self._largest: dict[int, int] = {}
-        """By depth, the most states in a view."""
+        self._sizes: dict[int, int] = {}
         self._everyone = tuple(range(len(problems)))
 
     def admits(self, k: int) -> bool:
@@ -101,16 +100,23 @@ class Views:
     def states(self, some: Iterable[int]) -> int:
         return sum(self._problems[k].model.n for k in some)
 
+    def _largest(self, depth: int) -> int:
+        """The most states that any subsystem hears within this depth."""
+        if depth not in self._sizes:
+            self._sizes[depth] = max(self.states(self.upstream(k, depth)) for k in self.admitted)
+        return self._sizes[depth]
+
     def depths(self, *, exact: bool = False) -> Iterator[int]:
         """Those that can be afforded, doubling. For an `exact` answer, the whole comes first."""
         if not (whole := self.states(self.admitted)):
             return
         depth, before = 2, 0
+        if not exact and whole <= tuning.SMALL_WHOLE:
+            heard = self._largest(len(self._everyone))
+            if heard <= min(tuning.PATCH_STATES, tuning.LITTLE_HEARD * whole):
+                yield max(sum(1 for _ in self._rings(k)) for k in self.admitted)
         while whole > (tuning.LARGEST_WHOLE if exact else tuning.SMALL_WHOLE):
-            if depth not in self._largest:
-                views = (self.upstream(k, depth) for k in self.admitted)
-                self._largest[depth] = max(map(self.states, views))
-            size = self._largest[depth]
+            size = self._largest(depth)
             if size == before or size > min(tuning.LARGEST_VIEW, whole / 2):
                 break
             yield depth

@@ -59,3 +59,13 @@ def test_like_subsystems_lose_little_by_sharing_a_design(monkeypatch):
     shared = solve(given)
     monkeypatch.setattr(tuning, "FEW_ALIKE", 60)
     assert shared.cost <= 1.01 * solve(given).cost
+
+
+def test_listeners_stay_out_of_a_plants_view():
+    alone = document("strong/stiff_masses")
+    given = with_a_crowd("strong/stiff_masses", 24, coupled=False)
+    given["coupling"] += [{"to": f"c{k}", "from": "m1", "A": [[0.01, 0]]} for k in range(24)]
+    result = solve(given, objective="robustness")
+    assert len(result.to_dict()["subsystems"][0]["view"]) == 3
+    assert result.robustness >= 0.99 * solve(alone, objective="robustness").robustness > 0
+    assert tubepact.verify(result).failures == ()

@@ -36,13 +36,18 @@ def _patch(instance: Instance, seed: int) -> list[int]:
 
 def _patch_group(
     context: Context, tubes: TubeApproximation, seed: int
-) -> tuple[Group, list[int], range]:
-    """A patch with its border; who is at each place in it; and the places far from that border."""
+) -> tuple[Group, list[int], list[int]]:
+    """A patch with its border; who is at each place in it; and the places whose widths count.
+
+    Those are the inner half, and with no border also all that the seed hears.
+    """
     instance, members = context.instance, _patch(context.instance, seed)
     others, (theirs, sources, views) = surroundings(instance, members, [members])
     problems = [*(instance.problems[k] for k in members), *theirs]
     group = Group(problems, sources, tubes, context.budget.remaining, [views[0]] * len(members))
-    return group, [*members, *others], range((len(members) + 1) // 2 if others else len(members))
+    heard = () if others else instance.views.upstream(seed, len(members))
+    inner = [at for at, k in enumerate(members) if 2 * at < len(members) or k in heard]
+    return group, [*members, *others], inner
 
 
 def gains_on_views(

@@ -55,8 +55,9 @@ GENERAL_SHARE = 0.1
 """Or this share of a time limit, since a user who gives a long one wants it used."""
 LONG_SECONDS = 10.0
 """Where an optimum of general tubes takes longer, it is first sought in a quicker way."""
-LARGE_GAP = 0.02
-"""A robustness from subgradient rounds will do if it is within this share of its bound."""
+LARGE_GAP = 0.009
+"""Subgradient rounds ask for a robustness within this share of its bound, to keep the promise of
+1%. Nearer to it they stall."""
 WORTH_VIEWS = 0.05
 """Unless the contracts cost that bound this share. Views need linear laws, which lose a few percent
 against general tubes."""

@@ -22,11 +22,11 @@ from coordinator.laws.gains import with_first_laws
 from coordinator.logic.other import best_logic
 from coordinator.network.iterate import Iterate
 from coordinator.runtime.budget import StoppedError
-from coordinator.search import robustness_by_rounds
 from coordinator.search.goals import has_prices, own_goal, spare_in_bands
 from coordinator.search.loop import Move, search
 from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.optimizing import Optimizing
+from coordinator.search.robustness_by_rounds import by_bisection
 from coordinator.search.standing import Rank, Standing
 
 
@@ -46,22 +46,15 @@ def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
     if kind == "nominal":
         return _following_the_plan(aim, replace(first, iterate=design)) or first
     if not context.options.has_joint_programs:
-        if goal.kind == "cost":
-            context.journal.stats["advice"] = "--method auto, since rounds do not lower a cost"
-        else:
-            robustness_by_rounds.improve(aim)
-        return aim.kept
+        if goal.kind != "cost":
+            return by_bisection(first)
+        context.journal.stats["advice"] = "--method auto, since rounds do not lower a cost"
+        return first
     start = None
     if known:  # the first certificate was already the best plan for its design
         start, context.journal.stats["improved"] = first, None
-    elif effort.general_tubes_take_long(context, design) and goal.kind == "cost":
+    elif goal.kind == "cost" and effort.general_tubes_take_long(context, design):
         start = _under_linear_laws(aim, design)
-    elif effort.general_tubes_take_long(context, design):
-        is_close, views_may_gain = robustness_by_rounds.improve(aim)
-        start = _under_linear_laws(aim, design) if views_may_gain else None
-        if is_close and start is None:
-            context.journal.stats["close"] = True
-            return aim.kept
     start = _reweighed(aim, start or aim.negotiate(context, design))
     search(aim, aim.keep(start) or start, moves)
     return aim.kept

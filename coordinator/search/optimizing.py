@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from common import tuning
 from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.approximations import describe, is_richest
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.solving import certify_with_retries, is_satisfied, raise_penalty, solve
@@ -14,6 +15,7 @@ from coordinator.network.iterate import Iterate
 from coordinator.network.region import Region
 from coordinator.runtime.budget import StoppedError
 from coordinator.search.goals import has_prices
+from coordinator.search.robustness_by_rounds import toward_bounds
 from coordinator.search.standing import Rank, Standing
 
 
@@ -41,10 +43,15 @@ class Optimizing:
     ) -> Standing:
         if design.is_unbounded:
             return Standing(context, design, Rank.UNBOUNDED)
-        region = Region.whole(context.instance)
+        region, goal = Region.whole(context.instance), self.goal.under(design)
+        if goal.purpose == "robustness" and effort.general_tubes_take_long(context, design):
+            if found := toward_bounds(context, design, goal, self.kept, rival):
+                return found
+            if rival:  # the joint program is the last resort, and not for a mere try
+                return Standing(context, design, Rank.SHORT)
         if self.region and self.region.instance is context.instance and not design.laws:
             region = self.region
-        solution = solve(context, region, design, self.goal.under(design))
+        solution = solve(context, region, design, goal)
         if not (rival and rival.solution and solution.value >= rival.solution.value):
             solution = raise_penalty(context, solution)
         return self.judged(context, solution)
@@ -98,11 +105,12 @@ def record_bound(context: Context, solution: JointSolution) -> None:
     highest = tuning.AT_THE_CEILING * goal.ceiling
     if goal.kind != "cost" and highest < solution.level_bound < math.inf:
         context.journal.note("nothing bounds the robustness; give the inputs limits")
-    chooses = any(map(instance.branches, solution.levels))
+    chooses = any(map(instance.branches, instance.requirements))
     over_logics = min(solution.bound_over_logics if chooses else math.inf, solution.bound)
     context.journal.stats |= {
         "bound": in_own_units(solution.bound),
         "bound_over_logics": in_own_units(over_logics),
         "bound_is_final": is_richest(context, goal.approximation),
         "scope": describe(goal.approximation, instance),
+        "close": not solution.region.is_whole or None,
     }

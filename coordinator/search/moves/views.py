@@ -63,5 +63,6 @@ def _border_matters(present: Standing) -> bool:
         undisturbed = solve_again(context, known, bare)
         if present.rank is not Rank.FEASIBLE:
             return not undisturbed.failing()
-        return known.value - undisturbed.value > tuning.CLOSE_ENOUGH * abs(known.value)
+        share = tuning.CLOSE_ENOUGH if known.region.is_whole else tuning.WORTH_VIEWS
+        return known.value - undisturbed.value > share * abs(known.value)
     return True

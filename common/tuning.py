@@ -116,8 +116,9 @@ MOST_DESIGNED_AGES = 1024
 """A design follows a response for no more steps than these, which keeps it from very slow laws."""
 SHARP = 16
 """The power by which a sum over the bands stands for the fullest, and is still smooth."""
-JOINT_DESIGN = 12
-"""Up to this many subsystems that general tubes cannot serve, all laws are designed together."""
+JOINT_DESIGN, JOINT_SHARE = 12, 0.9
+"""So many laws can be designed in one descent, which takes many more iterations than each one's
+own. It is taken where they bear this share of what is at stake."""
 PRICE_HOPS = 3
 """Through how many couplings a width's price is passed back. Little of it is left after that."""
 MOST_SWEEPS, AMPLIFIED, AMPLIFIED_IN_VIEWS = 100, 1e5, 30.0

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.requests import UncoupledTube
 from common.arrays import Table
 from common.errors import SolverError
 from common.optimization.solvers.meter import METER
@@ -33,7 +32,7 @@ from coordinator.runtime.journal import Journal, Page, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
 from coordinator.search.conclusion import Conclusion
 from coordinator.search.stages import best_certificate, first_certificate
-from coordinator.search.start import on_timeline
+from coordinator.search.start import on_timeline, shaped
 
 
 def synthesize(
@@ -193,19 +192,17 @@ def _set_aside(page: Page) -> Iterator[None]:
 
 def prepare(context: Context, start: Snapshot) -> tuple[Context, Snapshot]:
     """Deal out the subsystems, and fix the templates, and with them the number of parameters."""
-    instance, fresh = context.instance, blank(context.instance.plant, context.options).iterate
-    if start.iterate.approximation.linear:
-        instance = instance.with_boxes()
+    fresh = blank(context.instance.plant, context.options).iterate
     with context.journal.timing("setup"):
         context.pool.check = context.budget.check
+        if not start.iterate.approximation.linear:
+            context = shaped(context, range(context.instance.count))
         context.agents.await_workers()
-        models = enumerate(instance.plant.models)
-        if wanting := [k for k, model in models if model.wants_uncoupled_template]:
-            tubes = context.agents.ask(UncoupledTube(fresh.approximation), dict.fromkeys(wanting))
-            instance = instance.with_templates(tubes)
+    instance = context.instance
     if start.stage == "logic" or len(start.iterate.parameters) != instance.layout.size:
         kept = start.gains if start.iterate.approximation == fresh.approximation else ()
-        start = replace(
-            start, iterate=Iterate.blank(instance, fresh.approximation), stage="logic", gains=kept
-        )
-    return replace(context, instance=instance), start
+        iterate = Iterate.blank(instance, fresh.approximation)
+        if start.best:  # its certificate stands, and is bettered under its logic
+            iterate = replace(iterate, logic=start.iterate.logic)
+        start = replace(start, iterate=iterate, stage="logic", gains=kept)
+    return context, start

@@ -53,13 +53,41 @@ def _redesigned(
     pairs = zip(group.problems, laws.gains, strict=True)
     assumptions = [LinearAssumption(problem, group.tubes, [law]) for problem, law in pairs]
     designs = list(map(GainDesign, assumptions, laws.radii, laws.widths))
-    gains = None
-    if group.is_joint and not laws.unbounded:
-        gains = JointDesign(designs, group.sources).minimized(terms, iterations)
+    gains = _together(group, laws, designs, terms, iterations)
     gains = gains or _one_by_one(group, laws, designs, terms)
     changes = enumerate(zip(gains, laws.gains, strict=True))
     chosen = [old if new is None or k in group.kept else new for k, (new, old) in changes]
     return laws if chosen == list(laws.gains) else _laws(group, chosen, laws.envelopes)
+
+
+def _together(
+    group: Group,
+    laws: LinearLaws,
+    designs: list[GainDesign],
+    terms: Sequence[list[Term]],
+    iterations: int,
+) -> list[Law | None] | None:
+    """One descent, if nearly all that is at stake lies with a few subsystems and all they hear.
+
+    It does not pay where general tubes can serve them.
+    """
+    stakes = np.array([total(own, w)[0] for own, w in zip(terms, laws.widths, strict=True)])
+    few = set[int]()
+    for k in np.argsort(-stakes).tolist():
+        heard = few | {k}
+        while len(heard) <= tuning.JOINT_DESIGN and (
+            more := {j for i in heard for j in group.sources[i]} - heard
+        ):
+            heard |= more
+        few = heard if len(heard) <= tuning.JOINT_DESIGN else few
+    some = sorted(few)
+    is_served = all(group.problems[k].model.is_ideal for k in some)
+    if is_served or laws.unbounded or stakes[some].sum() < tuning.JOINT_SHARE * stakes.sum():
+        return None
+    sources = [[some.index(j) for j in group.sources[k]] for k in some]
+    joint = JointDesign([designs[k] for k in some], sources)
+    found = joint.minimized([terms[k] for k in some], iterations)
+    return found and list(map(dict(zip(some, found, strict=True)).get, range(len(designs))))
 
 
 def _one_by_one(

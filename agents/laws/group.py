@@ -30,8 +30,6 @@ class Group:
 
     logic: Sequence[Logic] = ()
     """By member, if it is chosen."""
-    is_joint: bool = False
-    """Whether the members' laws are designed all together, or else one by one."""
     kept: Container[int] = ()
     """The members whose laws stay as they are."""
 

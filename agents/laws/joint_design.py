@@ -1,7 +1,7 @@
-"""All laws of a small network, designed together.
+"""The laws of a few subsystems that hear no others, designed together.
 
 A law that narrows its own tube may widen its neighbours', and on a loop that comes back to it. For
-steady sizes s the contracts are the solution of `s = a + M s`, so the whole network's loss and its
+steady sizes s the contracts are the solution of `s = a + M s`, so their whole loss and its
 gradient take two linear solves.
 """
 

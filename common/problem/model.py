@@ -337,8 +337,9 @@ class Network:
         return any(model.guarded for model in self.models)
 
     @functools.cached_property
-    def is_ideal(self) -> bool:
-        return all(model.is_ideal for model in self.models)
+    def plan_widens_tubes(self) -> bool:
+        """Whether some channel grows with the plan: a model error, or the gap in a loop."""
+        return self.timeline.is_endless or any(model.plan_widens_tubes for model in self.models)
 
     @property
     def between_steps(self) -> bool:

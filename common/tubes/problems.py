@@ -14,16 +14,16 @@ def local_problems(
     plant: Network,
     origins: Sequence[Array],
     scales: Sequence[Array],
-    uncoupled: Mapping[int, list[Array]],
+    templated: Mapping[int, list[Array] | None],
 ) -> list[LocalProblem]:
     """`network` is the `plant` centred on the origins.
 
-    `uncoupled` has the tubes behind that template; one that is missing counts as a box.
+    Only the `templated` have their templates. With each comes its uncoupled tube, if it needs that.
     """
     contracts, problems = [], []
     for k, model in enumerate(network.models):
         scale, origin = scales[k][model.seen], origins[k][model.seen]
-        template = _template(model, scale, uncoupled.get(k))
+        template = _template(model, scale, templated[k]) if k in templated else None
         offset = (origin - model.magnitude_origin) / scale
         contracts.append(ContractShape(scale, template, origin, offset))
     for k, model in enumerate(network.models):
@@ -33,16 +33,12 @@ def local_problems(
     return problems
 
 
-def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Array | None:
-    """The contract's G over the seen signals, or None for a box.
+def _template(model: Model, scale: Array, uncoupled: list[Array] | None) -> Array:
+    """The contract's G over the seen signals.
 
     Axes are added where the columns do not span the signals, since no tube with a disturbance
     across them could keep such a contract. Columns have unit length in scaled units.
     """
-    if all(isinstance(kind, str) and (kind == "box" or not uncoupled) for kind in model.templates):
-        return None
-    if not len(model.seen):
-        return None
     h, blocks = model.horizon, []
     is_state = model.seen < model.n
     for kind, mine, offset in zip(

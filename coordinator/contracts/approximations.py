@@ -18,9 +18,9 @@ from coordinator.options import Options
 from coordinator.runtime.checkpoint import Snapshot
 
 
-def keeps_laws(network: Network, options: Options) -> bool:
-    """Whether every iterate has linear laws. Some or all may have general tubes in their place."""
-    return options.feedback == "linear" or not network.is_ideal
+def needs_laws(network: Network) -> bool:
+    """Whether some subsystem needs its linear law: to run it, or to draw its envelope."""
+    return not all(model.is_ideal for model in network.models)
 
 
 def first(network: Network, options: Options) -> TubeApproximation:
@@ -52,7 +52,7 @@ def first(network: Network, options: Options) -> TubeApproximation:
     if options.view not in ("auto", 0):
         return viewed(WHOLE_VIEW if options.view == "all" else int(options.view))
     long = options.feedback == "auto" and network.horizon > tuning.SHORT_HORIZON
-    if keeps_laws(network, options) or (long and not (templated or memory)):
+    if options.feedback == "linear" or needs_laws(network) or (long and not (templated or memory)):
         return linear(network, options)
     return first_general(network.horizon, options)
 
@@ -90,7 +90,7 @@ def general_tubes_fit(network: Network) -> bool:
 def allowed(saved: Snapshot, options: Options) -> bool:
     """Whether a checkpoint's tubes, and those of its certificate, are of the kind now asked for."""
     network = saved.network
-    if not network.is_ideal and options.feedback == "general":
+    if needs_laws(network) and options.feedback == "general":
         options = replace(options, feedback="auto")  # the laws are kept beside the general tubes
     used = [(saved.iterate.approximation.reduction, saved.iterate.approximation.linear)]
     if saved.best:

@@ -130,31 +130,29 @@ def slowdown_by_squares(instance: Instance) -> float:
     return _SQUARES if has_squares and is_paid else 1.0
 
 
-def affords(context: Context, design: Iterate, seconds: float) -> bool:
-    """Whether a joint program over the whole network takes no more than these seconds."""
+def seconds_under(context: Context, design: Iterate) -> float:
+    """Of a joint program over the whole network."""
     instance, laws, tubes = context.instance, design.laws, design.approximation
+    kinds: dict[TubeApproximation, list[int]] = {tubes: list(range(instance.count))}
     if laws and laws.general:
         general = TubeApproximation(next(iter(laws.general.values())))
-        return seconds_for(context, Region(instance, laws.general), general) <= seconds
+        others = [k for k in kinds[tubes] if k not in laws.general]
+        kinds = {general: list(laws.general), tubes: others}
     spanning = _SPANNING_ROW * sum(map(len, design.logic[instance.count :]))
-    return seconds_for(context, Region.whole(instance), tubes) + spanning <= seconds
+    regions = {own: Region(instance, some) for own, some in kinds.items() if some}
+    return spanning + sum(seconds_for(context, region, own) for own, region in regions.items())
 
 
 def is_quick(context: Context, design: Iterate) -> bool:
     """Whether a joint program may be solved many times over, for a margin that nobody asked for."""
-    return not solves_by_shards(context.instance) and affords(context, design, tuning.QUICK_SECONDS)
+    is_one = not solves_by_shards(context.instance)
+    return is_one and seconds_under(context, design) <= tuning.QUICK_SECONDS
 
 
 def further_programs(context: Context, design: Iterate) -> int:
     """How many joint programs one move may solve for a gain that is not needed."""
     each = seconds_for(context, Region.whole(context.instance), design.approximation)
     return max(int(2 * tuning.AFFORDABLE_SECONDS / each), tuning.FEWEST_TRIES)
-
-
-def designs_together(problems: Sequence[LocalProblem]) -> bool:
-    """Whether one descent moves all their laws. It does not pay where general tubes can serve."""
-    is_ideal = all(problem.model.is_ideal for problem in problems)
-    return len(problems) <= tuning.JOINT_DESIGN and not is_ideal
 
 
 def whole_view_is_cheap(instance: Instance) -> bool:
@@ -179,7 +177,7 @@ def general_tubes_take_long(context: Context, design: Iterate) -> bool:
     if context.options.method == "centralized" or design.laws:
         return False
     whole = Region.whole(context.instance)
-    is_long = _is_large(whole) and not affords(context, design, tuning.LONG_SECONDS)
+    is_long = _is_large(whole) and seconds_under(context, design) > tuning.LONG_SECONDS
     return is_long or len(whole) > tuning.LARGE_NETWORK
 
 

@@ -48,7 +48,7 @@ class JointBlocks:
             envelope = laws.envelopes[k] if self.objective.held else None
             sizes, listeners = laws.sizes[k], self.region.instance.graph.listeners
             if k in laws.general and laws.general.keys() >= set(listeners[k]):
-                sizes = sizes + np.inf  # no linear law relies on them
+                sizes = np.array(np.inf)  # no linear law relies on them
             widths = laws.widths_under(self.tubes.spread)[k]
             given = GivenByLaws(widths, sizes, envelope, laws.envelopes[k].center)
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):

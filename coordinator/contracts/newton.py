@@ -115,7 +115,7 @@ class _Rounds:
         potential = float(under.sum() + breaches.sum() + np.abs(self._missed).sum())
         short = int((under > objective.margin).sum()) if wanted else None
         self.context.journal.report(objective.purpose, potential, short)
-        wanted &= objective.held or self.context.instance.network.is_ideal  # see `envelopes`
+        wanted &= objective.held or not self.context.instance.network.plan_widens_tubes
         return wanted and max(under.max(initial=0), breaches.max()) <= objective.margin / 2
 
     def _is_enough(self) -> bool:

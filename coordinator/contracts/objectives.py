@@ -143,6 +143,12 @@ class JointSolution:
         """What these widths, by subsystem, would add to the objective at its prices."""
         return sum(float((own.width_prices * widths[k]).sum()) for k, own in self.blocks.items())
 
+    def dear(self, widths: Sequence[Array]) -> list[int]:
+        """The members whose widths make a good share of what all of these cost."""
+        paid = {k: (own.width_prices * widths[k]).sum() for k, own in self.blocks.items()}
+        least = tuning.DEAR * sum(paid.values())
+        return [k for k, own in paid.items() if own >= least]
+
     @property
     def level_bound(self) -> float:
         """For the least level: an upper bound on it."""

@@ -52,7 +52,7 @@ def solve(
     """The optimum over a region. `logic` replaces the start's for some requirements."""
     once = functools.partial(_solve, context, region, logic)
     is_true = objective.approximation.linear and objective.approximation.spread != "least"
-    if is_true and not context.instance.network.is_ideal:
+    if is_true and context.instance.network.plan_widens_tubes:
         return envelopes.solve(context, once, start, objective)
     return once(start, objective)
 

@@ -26,8 +26,7 @@ def group_of(context: Context, tubes: TubeApproximation, leader: Indices | None 
     leaders, place = np.unique(leader, return_inverse=True)
     problems = [instance.problems[k] for k in leaders.tolist()]
     sources = [place[instance.graph.sources[k]].tolist() for k in leaders.tolist()]
-    is_joint = effort.designs_together(problems)
-    group = Group(problems, sources, tubes, context.budget.remaining, is_joint=is_joint)
+    group = Group(problems, sources, tubes, context.budget.remaining)
     if not tubes.view:
         return group
     views = [instance.views.of(k, tubes.view) for k in range(instance.count)]
@@ -55,6 +54,7 @@ def under_gains(
     envelopes: Sequence[Envelope] = (),
 ) -> LinearLaws:
     """For plans within these envelopes. One worker does it all for a small network."""
+    context = replace(context, instance=context.instance.boxed or context.instance)
     if not effort.solves_by_shards(context.instance) or tubes.view == WHOLE_VIEW:
         return context.agents.call(laws_of, group_of(context, tubes), gains, envelopes)
     return by_shards(context, tubes, gains, envelopes)[0]

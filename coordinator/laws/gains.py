@@ -79,7 +79,7 @@ def with_first_laws(
     if context.options.feedback == "general":  # the laws only carry the envelopes
         reduction = approximations.general(context)[-1].reduction
         laws = replace(laws, general=dict.fromkeys(range(instance.count), reduction))
-    return iterate.with_laws(laws, instance.layout)
+    return iterate.with_laws(laws, instance)
 
 
 class PricedDesign:
@@ -142,5 +142,4 @@ class PricedDesign:
         saved = sum(float((price * (old - new)).sum()) for price, old, new in changes)
         if saved * best.paid_for(laws.widths) < tuning.CLOSE_ENOUGH * abs(best.value):
             return None  # a large plan is solved again only for a gain that counts
-        kept = () if context.instance.network.is_ideal else laws.envelopes
-        return _shared(context, tubes, leader, moved, kept)[0]
+        return _shared(context, tubes, leader, moved, laws.envelopes)[0]

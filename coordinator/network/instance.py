@@ -49,6 +49,8 @@ class Instance:
     least_scales: list[Array] | None = None
     may_narrow: bool = True
     """These two are what it was asked for, and hold on any other timeline too."""
+    boxed: "Instance | None" = None
+    """If some contracts have templates, the same with a box for each, as linear laws need."""
 
     @classmethod
     def of(
@@ -59,7 +61,7 @@ class Instance:
         narrow: bool = True,
         least_scales: list[Array] | None = None,
     ) -> "Instance":
-        """Until `with_templates`, a template that is to come from a tube counts as a box."""
+        """Every contract is a box, until `with_templates`."""
         origins = centering.origins(plant)
         given = centering.centered(plant, origins)
         scales = signal_scales(given)
@@ -78,18 +80,14 @@ class Instance:
             plant, len(self.partition), narrow=self.may_narrow, least_scales=self.least_scales
         )
 
-    def with_templates(self, uncoupled: dict[int, list[Array]]) -> "Instance":
-        """With the templates that these uncoupled tubes give."""
-        problems = local_problems(self.network, self.plant, self.origins, self.scales, uncoupled)
-        layout, _, shards = _dealt(problems, self.graph, self.partition)
-        return replace(self, problems=problems, layout=layout, shards=shards)
-
-    def with_boxes(self) -> "Instance":
-        """With a box for every contract, as linear laws need."""
-        if not self.plant.has_templates:
+    def with_templates(self, users: list[int], uncoupled: dict[int, list[Array]]) -> "Instance":
+        """`uncoupled` has the tubes behind the template of that name."""
+        if not users:
             return self
-        models = tuple(model.with_box_contract() for model in self.plant.models)
-        return self.of_same_kind(replace(self.plant, models=models))
+        tubes = dict.fromkeys(users) | uncoupled
+        problems = local_problems(self.network, self.plant, self.origins, self.scales, tubes)
+        layout, _, shards = _dealt(problems, self.graph, self.partition)
+        return replace(self, problems=problems, layout=layout, shards=shards, boxed=self)
 
     @property
     def count(self) -> int:

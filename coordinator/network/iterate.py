@@ -8,7 +8,6 @@ import numpy as np
 from agents.laws.widths import LinearLaws
 from common.arrays import Array, Indices
 from common.stl.tree import Logic
-from common.tubes.layout import ParameterLayout
 from common.tubes.local import TubeApproximation
 from coordinator.network.instance import Instance
 
@@ -41,9 +40,11 @@ class Iterate:
         laws = self.laws
         return bool(laws and laws.unbounded and len(laws.general) < len(laws.gains))
 
-    def with_laws(self, laws: LinearLaws, layout: ParameterLayout) -> "Iterate":
-        """Under other linear laws, with the least contracts that they keep."""
-        return replace(self.updated({}, zip(layout.sizes, laws.sizes, strict=True)), laws=laws)
+    def with_laws(self, laws: LinearLaws, instance: Instance) -> "Iterate":
+        """Under other linear laws, with the least box contracts that they keep."""
+        triples = zip(instance.problems, instance.layout.sizes, laws.sizes, strict=True)
+        sizes = ((at, own) for problem, at, own in triples if problem.contract.template is None)
+        return replace(self.updated({}, sizes), laws=laws)
 
     def updated(
         self, logic: Mapping[int, Logic], parameters: Iterable[tuple[Indices | slice, Array]] = ()

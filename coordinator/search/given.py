@@ -54,7 +54,7 @@ def _settled_run(context: Context, design: Iterate) -> tuple[Context, Iterate, d
     """The run, over a transient so long that the gap in its loop hardly widens the tubes."""
     while True:
         run, timeline = true_run(context, design, {}), context.instance.plant.timeline
-        if context.instance.plant.is_ideal:
+        if not context.instance.plant.plan_widens_tubes:
             return context, design, run
         design = envelopes.allowing_for(context, design, run)
         longer = tuning.LONGER * timeline.start

@@ -102,7 +102,7 @@ def _with_margin(first: Standing) -> Standing:
     design = first.iterate
     level = first.context.instance.network.min_robustness
     assert first.certificate is not None
-    if not effort.affords(context, design, tuning.AFFORDABLE_SECONDS):
+    if effort.seconds_under(context, design) > tuning.AFFORDABLE_SECONDS:
         return first
     spared = first.certificate.guarantee.robustness - level
     band = spare_in_bands(context, design)[0]

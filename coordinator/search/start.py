@@ -1,13 +1,15 @@
 """The design that a search starts from: the simplest that could work."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from agents.laws.bands import fullness_of
 from agents.laws.widths import LinearLaws
+from agents.requests import UncoupledTube
 from common import tuning
+from common.arrays import Array
 from common.problem.build import with_timeline
 from common.stl.tree import Logic
 from common.timeline import Timeline
@@ -44,7 +46,7 @@ def _first_view(context: Context) -> int:
     network, models = context.instance.network, context.instance.network.models
     wanted = network.is_determined or any(model.law for model in models)
     has_links = any(model.sensor and model.sensor.arrivals for model in models)
-    if network.has_templates or not (wanted or has_links or effort.is_dense(context.instance)):
+    if context.instance.boxed or not (wanted or has_links or effort.is_dense(context.instance)):
         return 0
     return next(context.instance.views.depths(exact=network.is_determined), 0)
 
@@ -56,12 +58,13 @@ def _overfills(context: Context, laws: LinearLaws) -> bool:
 def _is_hopeless(context: Context, design: Iterate) -> bool:
     """Whether the widths alone show that the contracts on the border will not do."""
     laws = design.laws
-    may_widen = context.options.may_widen
-    if laws is None or laws.general or not may_widen or not _overfills(context, laws):
+    if laws is None or laws.general or not context.options.may_widen:
         return False
-    pairs = zip(laws.widths, laws.own_widths, strict=True)
+    overfilled = np.flatnonzero(fullness_of(context.instance.problems, laws.widths) > 1).tolist()
     share = 1 - tuning.BORDER_MATTERS
-    return bool(laws.unbounded) or any((own < share * whole).any() for whole, own in pairs)
+    return bool(laws.unbounded) or any(
+        (laws.own_widths[k] < share * laws.widths[k]).any() for k in overfilled
+    )
 
 
 def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
@@ -83,17 +86,28 @@ def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
             yield design
 
 
-def in_boxes(context: Context, design: Iterate) -> tuple[Context, Iterate]:
-    """The design's logic and plan, with a box in place of every template."""
-    before, after = context.instance, context.instance.with_boxes()
-    if after is before:
+def shaped(context: Context, users: Iterable[int]) -> Context:
+    """With the templates that these subsystems ask for, and a box for every other contract."""
+    instance = context.instance.boxed or context.instance
+    asking = [k for k in users if instance.plant.models[k].has_template]
+    uncoupled = dict[int, list[Array]]()
+    if wanting := [k for k in asking if instance.plant.models[k].wants_uncoupled_template]:
+        tubes = approximations.first_general(instance.plant.horizon, context.options)
+        agents = replace(context, instance=instance).agents
+        uncoupled = agents.ask(UncoupledTube(tubes), dict.fromkeys(wanting))
+    return replace(context, instance=instance.with_templates(asking, uncoupled))
+
+
+def reshaped(context: Context, design: Iterate, users: Iterable[int]) -> tuple[Context, Iterate]:
+    """The design's logic, plan and laws, under the contracts that `shaped` gives."""
+    before, context = context.instance, shaped(context, users)
+    if (after := context.instance) is before:
         return context, design
-    context.journal.note("trying views, under which every contract is a box")
     old_places = [*before.layout.centers, *before.layout.shares]
     places = zip([*after.layout.centers, *after.layout.shares], old_places, strict=True)
     plan = [(new, design.parameters[old]) for new, old in places]
-    blank = replace(Iterate.blank(after, design.approximation), logic=design.logic)
-    return replace(context, instance=after), blank.updated({}, plan)
+    moved = replace(design, parameters=np.zeros(after.layout.size)).updated({}, plan)
+    return context, moved.with_laws(design.laws, after) if design.laws else moved
 
 
 def on_timeline(

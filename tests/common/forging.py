@@ -68,7 +68,7 @@ def made(problem, *, planned=None, inputs=(), gain=0.0, views=None, **keys):
         _draft(model, center, gain, (views or {}).get(model.name, ()))
         for model, center in zip(models, plan, strict=True)
     ]
-    for _ in range(1 if network.is_ideal else 3):
+    for _ in range(1 if all(own.is_ideal for own in network.models) else 3):
         for k in (k for k, model in enumerate(models) if len(model.seen)):
             tubes[k] = _tightened(models[k], _boxed(network, tubes, k))
     entries = [

@@ -92,7 +92,7 @@ def test_the_points_enclose_the_course_under_every_disturbance(kind, seed):
     document, (A, B, error, w, G, x, rest) = plant(kind, seed)
     network, random, n = build(plain(document)), np.random.default_rng(seed), len(A)
     assert bool(network.dropped) == (kind == "negligible")
-    assert network.is_ideal == (kind not in ("unlimited", "erring"))
+    assert all(own.is_ideal for own in network.models) == (kind not in ("unlimited", "erring"))
     A = A + error * random.choice([-1, 1], A.shape)
     times = np.unique([*np.linspace(0, 1, INSTANTS), *np.geomspace(1e-7, 1, 60)])
     flows = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * times[:, None, None])[:, :n]
@@ -138,4 +138,4 @@ def test_the_remainder_covers_a_peak_that_the_cubic_misses(limited):
     times = np.linspace(0, 1, 101)[:, None]
     curve = ([1, 3, 3, 1] * times ** np.arange(4) * (1 - times) ** np.arange(3, -1, -1)) @ points
     assert (curve >= np.cos(turn * times[:, 0] - 0.25) - 1e-12).all()
-    assert network.is_ideal == limited
+    assert all(own.is_ideal for own in network.models) == limited

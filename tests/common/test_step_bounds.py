@@ -226,7 +226,7 @@ def assert_covered(network, t, signals, A, pushed):
 def test_the_remainder_is_covered_along_the_furthest_run(cause, room, version):
     own, network = network_of(CAUSES[cause], room, version)
     if "error" not in cause:
-        assert network.is_ideal == (room > 1 and version == 6)
+        assert all(own.is_ideal for own in network.models) == (room > 1 and version == 6)
     x, before = own["initial_set"]["upper"], own.get("u0", [0.0])
     for t in range(network.horizon):
         u, w = (

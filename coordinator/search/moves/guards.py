@@ -38,7 +38,7 @@ def with_offers(standing: Standing, shares: Mapping[int, float], spare: float = 
         magnitudes = np.abs(room.center + problem.contract.offset) + 1e-5
         envelopes[k] = envelopes[k]._replace(magnitudes=magnitudes, freedom=room)
     found = under_gains(context, start.approximation, laws.gains, envelopes)
-    return start.with_laws(replace(found, general=laws.general), context.instance.layout)
+    return start.with_laws(replace(found, general=laws.general), context.instance)
 
 
 class NarrowerOffers(Move):

@@ -62,13 +62,14 @@ def _plain_laws(present: Standing, laws: LinearLaws) -> Iterator[LinearLaws]:
         yield found or laws
     none = list(map(without_design, context.instance.problems))
     found = under_gains(context, present.iterate.approximation, none, laws.envelopes)
-    is_promising = known is None or known.paid_for(found.widths) < known.paid_for(laws.widths)
-    if is_promising or not context.instance.network.is_ideal:
+    if known is None or known.paid_for(found.widths) < known.paid_for(laws.widths):
         yield found
+    elif any(not context.instance.network.models[k].is_ideal for k in known.dear(laws.widths)):
+        yield found  # the prices can mislead, and general tubes cannot make up for that here
 
 
 def _under(aim: Aim, best: Standing, laws: LinearLaws) -> Standing:
-    design = best.iterate.with_laws(laws, best.context.instance.layout)
+    design = best.iterate.with_laws(laws, best.context.instance)
     try:
         return aim.negotiate(best.context, design, best)
     except SolverError:  # a more cautious design may still gain

@@ -14,7 +14,7 @@ from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import in_boxes, on_wider_views
+from coordinator.search.start import on_wider_views, reshaped
 
 
 class WiderViews(Move):
@@ -36,7 +36,7 @@ class WiderViews(Move):
         context, design, widest = present.context, present.iterate, max(self._seen)
         is_left = any(depth > widest for depth in context.instance.views.depths())
         if is_left and _border_matters(present):
-            context, design = in_boxes(context, design)
+            context, design = reshaped(context, design, ())
             start = replace(design, approximation=replace(design.approximation, view=widest))
             return next(((context, wider) for wider in on_wider_views(context, start)), None)
         if aim.is_decisive and 0 not in self._seen and not context.instance.network.is_determined:

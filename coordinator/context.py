@@ -35,6 +35,10 @@ class Context:
         self.pool.deal(self.instance.shards, self.instance.partition.shard_of)
         return self.pool
 
+    def view_of(self, k: int, depth: int) -> tuple[int, ...]:
+        """The subsystems in its view. A depth that the user asked for is never cut short."""
+        return self.instance.views.of(k, depth, is_bounded=self.options.view == "auto")
+
     def reach(self, iterate: Iterate, stage: str | None = None) -> None:
         """Record an iterate to carry on from, and the stage that it opens if it opens one."""
         self.journal.reach(self.instance, iterate, stage)

@@ -171,7 +171,7 @@ def _in_views(
     everyone = list(range(instance.count))
     is_one = depth == WHOLE_VIEW or not effort.solves_by_shards(instance)
     for members in [everyone] if is_one else [own.tolist() for own in instance.partition.members]:
-        views = {k: instance.views.of(k, depth) for k in members}
+        views = {k: context.view_of(k, depth) for k in members}
         inside = set(members).union(*set(views.values()))
         network, places = bare(instance.plant), everyone
         if len(inside) < instance.count:

@@ -29,7 +29,7 @@ def group_of(context: Context, tubes: TubeApproximation, leader: Indices | None 
     group = Group(problems, sources, tubes, context.budget.remaining)
     if not tubes.view:
         return group
-    views = [instance.views.of(k, tubes.view) for k in range(instance.count)]
+    views = [context.view_of(k, tubes.view) for k in range(instance.count)]
     totals = [owners for span in instance.network.spans for owners in span.shares if owners]
     totals = [owners for owners in totals if all(instance.views.admits(k) for k, _ in owners)]
     return replace(group, views=views, totals=totals if tubes.view == WHOLE_VIEW else ())
@@ -74,7 +74,7 @@ def by_shards(
     around: list[Surroundings | None] = [None] * len(partition)
     if tubes.view:
         found = [
-            surroundings(instance, some, [instance.views.of(k, tubes.view) for k in some])
+            surroundings(instance, some, [context.view_of(k, tubes.view) for k in some])
             for some in (members.tolist() for members in partition.members)
         ]
         partition = partition.with_outsiders([np.array(others, np.intp) for others, _ in found])

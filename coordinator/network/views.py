@@ -1,6 +1,7 @@
 """Who is in whose view."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -25,8 +26,8 @@ class Views:
 
     def __init__(self, problems: Sequence[LocalProblem]) -> None:
         self._problems = problems
-        self._shared: dict[int, dict[int, tuple[int, ...]]] = {}
-        self._sizes: dict[int, int] = {}
+        self._shared: dict[tuple[int, bool], dict[int, tuple[int, ...]]] = {}
+        self._sizes: dict[int, list[int]] = {}
         self._everyone = tuple(range(len(problems)))
 
     def admits(self, k: int) -> bool:
@@ -66,28 +67,36 @@ class Views:
             ring = [*dict.fromkeys(j for i in ring for j in near[i] if j not in reached)]
             reached.update(ring)
 
-    def of(self, k: int, depth: int) -> tuple[int, ...]:
+    def of(self, k: int, depth: int, *, is_bounded: bool) -> tuple[int, ...]:
+        """One that `is_bounded` is less deep where it would have too many states."""
         if not self.admits(k):
             return ()
         if depth == WHOLE_VIEW:
             return self.admitted
-        if depth not in self._shared:
-            self._shared[depth] = self._share_out(depth)
-        return self._shared[depth][k]
+        if (key := (depth, is_bounded)) not in self._shared:
+            self._shared[key] = self._share_out(*key)
+        return self._shared[key][k]
 
     def upstream(self, k: int, depth: int) -> set[int]:
         rings = zip(range(depth + 1), self._rings(k), strict=False)
         return {j for _, ring in rings for j in ring}
 
-    def _share_out(self, depth: int) -> dict[int, tuple[int, ...]]:
+    def _bounded(self, k: int, depth: int) -> set[int]:
+        """Those upstream, through a depth that is halved until they are few enough to follow."""
+        while depth and self.states(heard := self.upstream(k, depth)) > tuning.LARGEST_VIEW:
+            depth //= 2
+        return heard if depth else {k}
+
+    def _share_out(self, depth: int, is_bounded: bool) -> dict[int, tuple[int, ...]]:
         """Neighbours share the union of their views, since one closed loop then serves them all."""
         views: dict[int, tuple[int, ...]] = {}
+        heard_by = self._bounded if is_bounded else self.upstream
         for seed in (k for k in self.admitted if k not in views):
-            union, sharing = self.upstream(seed, depth), [seed]
+            union, sharing = heard_by(seed, depth), [seed]
             most = tuning.SHARED_VIEW * len(union)
-            rings = zip(range(depth + 1), self._rings(seed), strict=False)
-            for k in [j for _, ring in rings for j in ring if j not in views][1:]:
-                if len(wider := union | self.upstream(k, depth)) <= most:
+            nearest = itertools.chain.from_iterable(self._rings(seed))
+            for k in [j for j in itertools.islice(nearest, 1, len(union)) if j not in views]:
+                if len(wider := union | heard_by(k, depth)) <= most:
                     union, sharing = wider, [*sharing, k]
             views |= dict.fromkeys(sharing, tuple(sorted(union)))
         return views
@@ -100,26 +109,24 @@ class Views:
     def states(self, some: Iterable[int]) -> int:
         return sum(self._problems[k].model.n for k in some)
 
-    def _largest(self, depth: int) -> int:
-        """The most states that any subsystem hears within this depth."""
+    def _heard(self, depth: int) -> list[int]:
+        """How many states each has in a bounded view of this depth."""
         if depth not in self._sizes:
-            self._sizes[depth] = max(self.states(self.upstream(k, depth)) for k in self.admitted)
+            self._sizes[depth] = [self.states(self._bounded(k, depth)) for k in self.admitted]
         return self._sizes[depth]
 
     def depths(self, *, exact: bool = False) -> Iterator[int]:
-        """Those that can be afforded, doubling. For an `exact` answer, the whole comes first."""
+        """Doubling while that widens some view. For an `exact` answer, the whole comes first."""
         if not (whole := self.states(self.admitted)):
             return
-        depth, before = 2, 0
-        if not exact and whole <= tuning.SMALL_WHOLE:
-            heard = self._largest(len(self._everyone))
-            if heard <= min(tuning.PATCH_STATES, tuning.LITTLE_HEARD * whole):
-                yield max(sum(1 for _ in self._rings(k)) for k in self.admitted)
-        while whole > (tuning.LARGEST_WHOLE if exact else tuning.SMALL_WHOLE):
-            size = self._largest(depth)
-            if size == before or size > min(tuning.LARGEST_VIEW, whole / 2):
-                break
-            yield depth
-            depth, before = 2 * depth, size
+        if whole > (tuning.LARGEST_WHOLE if exact else tuning.SMALL_WHOLE):
+            depth, before = 2, list[int]()
+            while (heard := self._heard(depth)) != before and max(heard) <= whole / 2:
+                yield depth
+                depth, before = 2 * depth, heard
+        elif not exact:
+            heard = self._heard(len(self._everyone))
+            if max(heard) <= min(tuning.PATCH_STATES, tuning.LITTLE_HEARD * whole):
+                yield self.depth_of_whole() + 1
         if whole <= tuning.LARGEST_WHOLE:
             yield WHOLE_VIEW

@@ -218,12 +218,15 @@ def _priced_terms(
     group: Group, laws: LinearLaws, prices: Mapping[int, Array], spare: float | None, caution: int
 ) -> dict[int, list[Term]]:
     rooms = _rooms(group, -overfill(group.problems, laws.widths) if spare is None else spare)
-    terms = {}
+    paid = {k: float((price * laws.widths[k]).sum()) for k, price in prices.items()}
+    terms, whole = {}, sum(paid.values()) or 1.0
     for k, price in prices.items():
-        room, count = np.maximum(rooms[k], laws.widths[k]), len(rooms[k]) * len(prices)
+        room = np.maximum(rooms[k], laws.widths[k])
+        # Its bands weigh as much against its prices as they would if it were alone.
+        weight = max(paid[k] / whole, 1 / len(prices)) / len(room)
         terms[k] = [
             _priced(price, laws.widths[k], 2 + 2 * caution),
-            Term(0.5 / count, room, 4),
-            Term(tuning.WALL / count, room, 4 * tuning.SHARP),
+            Term(0.5 * weight, room, 4),
+            Term(tuning.WALL * weight, room, 4 * tuning.SHARP),
         ]
     return terms

@@ -20,7 +20,7 @@ from common.certificate.tubes import Reduction
 from common.problem.model import Model
 from common.tubes.law import Law
 from common.tubes.linear import LinearAssumption
-from common.tubes.local import ContractShape, Envelope, Spread
+from common.tubes.local import ContractShape, Envelope, Spread, TubeApproximation
 from common.tubes.response import LARGEST, Response
 
 _PADDING = 1e-6
@@ -51,6 +51,11 @@ class LinearLaws:
     is_viewed: bool = False
     rebates: Mapping[tuple[int, int], Array] = field(default_factory=dict)
     """In the problem's own units; see `ViewAssumption.rebates`."""
+
+    @property
+    def general_tubes(self) -> TubeApproximation:
+        """Those of the subsystems in `general`, which are all alike."""
+        return TubeApproximation(next(iter(self.general.values())))
 
     def widths_under(self, spread: Spread) -> Sequence[Array]:
         return {"all": self.widths, "least": self.least_widths}.get(spread, self.own_widths)

@@ -134,8 +134,6 @@ class Between:
                 asked = bands(formulas.own[k], sets.horizon, len(part.signals))[:, :-1]
             noise, hard = read_noise(part, sets, formulas.series), _hard_box(part, given)
             members.append(Member(parts[k], sets.start(part), noise, hard, asked))
-        has_law = any("law" in part.entries for part in parts)
-        self._may_have_parts = formulas.timeline.is_endless or has_law or sets.horizon > FEW_STEPS
         self._rooms = defaultdict(Room, rooms(forms, [own.at_the_start() for own in members]))
         grid = grid_for(rates, degree, legacy=outline.legacy)
         excess = self._hold(islands, members, grid)
@@ -143,8 +141,10 @@ class Between:
             self._hold(islands, members, refined(grid, rates, excess))
         self._island = {k: held for held in self._islands for k in held.island.members}
         self.dropped = tuple(own for held in self._islands for own in held.dropped)
-        self.is_inexact = any(held.excess > 1 for held in self._islands)
-        """Whether some remainder is a model error."""
+
+    def is_inexact(self, k: int) -> bool:
+        """Whether some remainder in a subsystem's island is a model error."""
+        return self._island[k].excess > 1
 
     def _hold(self, islands: list[Island], members: list[Member], grid: Grid) -> float:
         """Hold the islands on a grid, and give the greatest of their `excess`."""
@@ -169,7 +169,9 @@ class Between:
         """An island's maps for each step. Like islands, and like steps, share the work."""
         component = island.component
         is_disturbed = any(members[k].noise[1].any() for k in island.members)
-        parts = parts_for(island.eigenvalues) if is_disturbed and self._may_have_parts else 1
+        has_law = any("law" in self.parts[k].entries for k in island.members)
+        is_long = self._timeline.is_endless or self._timeline.horizon > FEW_STEPS
+        parts = parts_for(island.eigenvalues) if is_disturbed and (has_law or is_long) else 1
         enclosed = [(k, state) for k in island.members for state in self.parts[k].enclosed]
         asked = np.array([island.rows[k][state] for k, state in enclosed], np.intp)
         on_a_bound = np.array([self._rooms[own].starts_on_a_bound for own in enclosed], bool)

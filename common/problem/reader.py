@@ -145,7 +145,7 @@ def read_network(wiring: Wiring, seen: Sequence[Indices]) -> Network:
                 magnitude_origin=origins[k],
                 inflow_origin=np.concatenate([[], *(origins[j] for j in gains[k])]),
             )
-        if held and held.is_inexact and model.has_template:
+        if held and held.is_inexact(k) and model.has_template:
             model = model.with_box_contract()
             notes.append(_BOXED)
         if k in copied:

@@ -135,9 +135,8 @@ def seconds_under(context: Context, design: Iterate) -> float:
     instance, laws, tubes = context.instance, design.laws, design.approximation
     kinds: dict[TubeApproximation, list[int]] = {tubes: list(range(instance.count))}
     if laws and laws.general:
-        general = TubeApproximation(next(iter(laws.general.values())))
         others = [k for k in kinds[tubes] if k not in laws.general]
-        kinds = {general: list(laws.general), tubes: others}
+        kinds = {laws.general_tubes: list(laws.general), tubes: others}
     spanning = _SPANNING_ROW * sum(map(len, design.logic[instance.count :]))
     regions = {own: Region(instance, some) for own, some in kinds.items() if some}
     return spanning + sum(seconds_for(context, region, own) for own, region in regions.items())

@@ -76,10 +76,10 @@ def with_first_laws(
     laws = under_gains(context, tubes, gains) if gains else _first_laws(context, tubes, limits_only)
     if iterate.laws and any(own.freedom for own in iterate.laws.envelopes):  # guards keep theirs
         laws = under_gains(context, tubes, laws.gains, iterate.laws.envelopes)
+    iterate = iterate.with_laws(laws, instance)
     if context.options.feedback == "general":  # the laws only carry the envelopes
-        reduction = approximations.general(context)[-1].reduction
-        laws = replace(laws, general=dict.fromkeys(range(instance.count), reduction))
-    return iterate.with_laws(laws, instance)
+        return iterate.with_general(range(instance.count), approximations.general(context)[-1])
+    return iterate
 
 
 class PricedDesign:

@@ -46,6 +46,13 @@ class Iterate:
         sizes = ((at, own) for problem, at, own in triples if problem.contract.template is None)
         return replace(self.updated({}, sizes), laws=laws)
 
+    def with_general(self, members: Iterable[int], tubes: TubeApproximation) -> "Iterate":
+        """With these general tubes in place of the members' laws. With no laws, all get them."""
+        if self.laws is None:
+            return replace(self, approximation=tubes)
+        general = dict.fromkeys(members, tubes.reduction)
+        return replace(self, laws=replace(self.laws, general=general))
+
     def updated(
         self, logic: Mapping[int, Logic], parameters: Iterable[tuple[Indices | slice, Array]] = ()
     ) -> "Iterate":

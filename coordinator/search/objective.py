@@ -28,6 +28,7 @@ from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.optimizing import Optimizing
 from coordinator.search.robustness_by_rounds import by_bisection
 from coordinator.search.standing import Rank, Standing
+from coordinator.search.start import reshaped
 
 
 def optimized(first: Standing, moves: Sequence[Move]) -> Standing:
@@ -69,9 +70,10 @@ def _solved_for(standing: Standing, *purposes: str) -> JointSolution | None:
 def _under_linear_laws(aim: Optimizing, design: Iterate) -> Standing | None:
     """A quicker start than general tubes are, if the options allow it and it meets the formula."""
     context, options = aim.kept.context, aim.kept.context.options
-    if options.feedback != "auto" or options.memory or context.instance.network.has_templates:
+    if options.feedback != "auto" or options.memory:
         return None
     tubes = approximations.linear(context.instance.network, options)
+    context, design = reshaped(context, design, ())
     with contextlib.suppress(SolverError):
         design = with_first_laws(context, replace(design, approximation=tubes))
         found = aim.negotiate(context, design)

@@ -3,7 +3,9 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
+from agents.laws.widths import LinearLaws
 from common import tuning
 from common.errors import SolverError
 from common.tubes.local import TubeApproximation
@@ -16,7 +18,12 @@ from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
 from coordinator.search.start import reshaped
 
-_Design = tuple[Context, Iterate]
+
+class _Change(NamedTuple):
+    """Some subsystems, and the kind of tube that they are to have."""
+
+    members: frozenset[int]
+    tubes: TubeApproximation
 
 
 class RicherTubes(Move):
@@ -28,46 +35,60 @@ class RicherTubes(Move):
         self._tried: set[object] = set()
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
-        for context, design in _richer(aim, present):
-            general = frozenset(design.laws.general.items() if design.laws else ())
-            kind = aim.is_decisive, design.approximation, general, context.instance.plant.timeline
-            if kind in self._tried:
+        for change in _richer(aim, present):
+            key = change, aim.is_decisive, present.context.instance.plant.timeline
+            if key in self._tried:
                 continue
-            self._tried.add(kind)
-            context.journal.begin("richer tubes")
+            self._tried.add(key)
+            present.context.journal.begin("richer tubes")
             with contextlib.suppress(SolverError):  # on a loop, no such tube may close
-                found = aim.negotiate(context, design, present)
+                found = aim.negotiate(*_changed(present, change), present)
                 if aim.is_decisive or found.beats(present, by=tuning.WORTH_RICHER_TUBES):
                     yield found
                     return
 
 
-def _richer(aim: Aim, present: Standing) -> Iterator[_Design]:
-    context, design = present.context, present.iterate
-    tubes, laws, general = design.approximation, design.laws, set(range(context.instance.count))
-    is_plain = laws and not (tubes.view or laws.general)
-    if laws and is_plain and (exact := approximations.with_exact_couplings(context, tubes)):
-        coupled = replace(design, approximation=exact)
-        yield context, with_first_laws(context, coupled, gains=laws.gains)
-    if laws and context.options.feedback == "auto" and _feedback_matters(present):
-        yield from _with_free_gains(aim, present)
+def _richer(aim: Aim, present: Standing) -> Iterator[_Change]:
+    context, tubes, laws = present.context, present.iterate.approximation, present.iterate.laws
+    members = frozenset(range(context.instance.count))
     if laws:
+        exact = approximations.with_exact_couplings(context, tubes)
+        if exact and not laws.general:
+            yield _Change(members, exact)
+        if context.options.feedback == "auto" and _feedback_matters(present):
+            yield from _free_gains(aim, present, laws)
         if not laws.general or context.instance.plant.timeline.is_endless:
             return
-        general, tubes = set(laws.general), TubeApproximation(next(iter(laws.general.values())))
+        members, tubes = frozenset(laws.general), laws.general_tubes
     while richer := approximations.richer(context, tubes):
-        tubes, found = richer, _with_general(context, design, general, richer)
-        if aim.is_decisive or _affords(aim, *found):
-            yield found
+        change = _Change(members, tubes := richer)
+        if aim.is_decisive or _affords(aim, present, change):
+            yield change
+
+
+def _changed(present: Standing, change: _Change) -> tuple[Context, Iterate]:
+    """With a general tube a subsystem gets its template too, unless a linear law hears it."""
+    context, design, (members, tubes) = present.context, present.iterate, change
+    plant, listeners = context.instance.plant, context.instance.graph.listeners
+    if design.laws and tubes.linear:
+        gains = design.laws.gains
+        return context, with_first_laws(context, replace(design, approximation=tubes), gains=gains)
+    if len(members) == context.instance.count and not approximations.needs_laws(plant):
+        return context, replace(design, approximation=tubes, laws=None)
+    if design.approximation.view:  # no view can follow a general tube
+        unviewed = approximations.linear(plant, context.options)
+        design = with_first_laws(context, replace(design, approximation=unviewed))
+    users = (k for k in members if members.issuperset(listeners[k]))
+    return reshaped(context, design.with_general(members, tubes), users)
 
 
 def _feedback_matters(present: Standing) -> bool:
     """Not if it fails, or gains little, even with widths that no feedback can go under."""
     context, known, tubes = present.context, present.solution, present.iterate.approximation
-    if known is None or tubes.view or not context.options.has_joint_programs:
-        return present.rank is not Rank.FEASIBLE
     if present.rank is Rank.FEASIBLE:
-        return not known.no_feedback_gains_much()
+        return known is not None and not known.no_feedback_gains_much()
+    if known is None or tubes.view or not context.options.has_joint_programs:
+        return True
     if present.rank is Rank.SHORT and any(map(context.instance.branches, known.short())):
         return True  # the relaxation is only for this logic
     context.journal.begin("relaxation")
@@ -79,65 +100,55 @@ def _feedback_matters(present: Standing) -> bool:
     return not solve(context, known.region, known.start, relaxed, known.logic).failing()
 
 
-def _with_free_gains(aim: Aim, present: Standing) -> Iterator[_Design]:
-    """The paper's tubes: for those that hold the plan back, and for as many more as are affordable.
+def _free_gains(aim: Aim, present: Standing, laws: LinearLaws) -> Iterator[_Change]:
+    """General tubes for those that hold the plan back, and for all if that is affordable.
 
-    A subsystem with a sensor, a guard or a given law cannot have them.
+    A subsystem with a sensor, a guard or a given law cannot have one.
     """
-    context, design, known = present.context, present.iterate, present.solution
-    instance, kinds = context.instance, approximations.general(context)
-    able = {k for k, m in enumerate(instance.plant.models) if not (m.sensor or m.guarded or m.law)}
-    if not able or not approximations.general_tubes_fit(instance.plant):
+    instance, kinds = present.context.instance, approximations.general(present.context)
+    models = enumerate(instance.plant.models)
+    able = frozenset(k for k, own in models if not (own.sensor or own.guarded or own.law))
+    held = _holding_back(present, laws, able)
+    if not able or held is None or not approximations.general_tubes_fit(instance.plant):
         return
-    held = set[int]()
-    if known and design.laws and present.rank is Rank.FEASIBLE:
-        # Beside linear laws, whose contracts stay as they are, a general tube helps only itself.
-        theirs = [widths * (k in able) for k, widths in enumerate(design.laws.widths)]
-        if not known.paid_for(theirs) > tuning.WORTH_RICHER_TUBES * abs(known.value):
-            return
-        held = able.intersection(known.dear(theirs))
-    elif known:
-        held = able.intersection(known.failing())
-    if design.approximation.view:  # no view can follow them
-        tubes = approximations.linear(instance.plant, context.options)
-        design = with_first_laws(context, replace(design, approximation=tubes))
-    elif aim.is_decisive:
+    if aim.is_decisive and not laws.is_viewed:
         for some in held, able & held.union(*(instance.graph.sources[k] for k in held)):
             if 0 < len(some) <= len(able) / 2:  # or else all of them take little longer
-                yield _with_general(context, design, some, kinds[0])
+                yield _Change(some, kinds[0])
+    near = able.intersection(instance.graph.around(held, 1))
     for tubes in kinds:
-        memories = [tubes.reduction.memory]
+        wanted = [tubes]
         if not (aim.is_decisive or instance.plant.timeline.is_endless):
-            memories.insert(0, 0)
-        for some in able, able.intersection(instance.graph.around(held, 1)):
-            each = (replace(tubes, reduction=replace(tubes.reduction, memory=m)) for m in memories)
-            designs = (_with_general(context, design, some, own) for own in each if some)
-            if found := next((own for own in designs if _affords(aim, *own)), None):
-                yield found
-                break
+            wanted.insert(0, replace(tubes, reduction=replace(tubes.reduction, memory=0)))
+        changes = (_Change(some, own) for some in (able, near) if some for own in wanted)
+        if widest := next((own for own in changes if _affords(aim, present, own)), None):
+            yield widest
 
 
-def _with_general(
-    context: Context, design: Iterate, some: set[int], tubes: TubeApproximation
-) -> _Design:
-    """Each of them gets its template too, unless a linear law hears it."""
-    instance, listeners = context.instance, context.instance.graph.listeners
-    if len(some) == instance.count and not approximations.needs_laws(instance.plant):
-        return context, replace(design, approximation=tubes, laws=None)
-    assert design.laws is not None
-    laws = replace(design.laws, general=dict.fromkeys(some, tubes.reduction))
-    users = (k for k in some if some.issuperset(listeners[k]))
-    return reshaped(context, replace(design, laws=laws), users)
+def _holding_back(
+    present: Standing, laws: LinearLaws, able: frozenset[int]
+) -> frozenset[int] | None:
+    """Those among the `able` that fall short or have dear widths. None if the others are to blame.
+
+    Beside linear laws, whose contracts stay as they are, a general tube helps only itself.
+    """
+    known = present.solution
+    if known is None or present.rank is not Rank.FEASIBLE:
+        return able.intersection(known.failing() if known else ())
+    theirs = [widths * (k in able) for k, widths in enumerate(laws.widths)]
+    is_paid = known.paid_for(theirs) > tuning.WORTH_RICHER_TUBES * abs(known.value)
+    return frozenset(known.dear(theirs)) if is_paid else None
 
 
-def _affords(aim: Aim, context: Context, design: Iterate) -> bool:
-    seconds = effort.seconds_under(context, design)
+def _affords(aim: Aim, present: Standing, change: _Change) -> bool:
+    context = present.context
+    seconds = effort.seconds_under(context, present.iterate.with_general(*change))
     if not aim.is_decisive:
         return seconds * effort.slowdown_by_squares(context.instance) <= tuning.AFFORDABLE_SECONDS
     limit = context.options.time_limit or 0
     if seconds <= max(tuning.GENERAL_SECONDS, tuning.GENERAL_SHARE * limit):
         return True
-    if design.laws is None:
+    if not approximations.needs_laws(context.instance.plant):
         context.journal.stats["advice"] = (
             "--feedback general, which may do better but takes far longer"
         )

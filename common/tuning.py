@@ -27,8 +27,9 @@ TIE = 2e-5
 """Values this near differ by the solvers' errors alone."""
 AT_THE_CEILING = 0.99
 """A level above this share of its ceiling is held by that, and so bounds nothing."""
-FAR_BEHIND = 1.0
-"""A fresh start that the best beats by this much is dropped, unless the status is at stake."""
+FAR_BEHIND = 3.0
+"""A fresh start that the best beats by this much is dropped, unless the status is at stake. First
+laws are not designed for the objective, and better ones can triple a robustness."""
 CLOSE_ENOUGH = 5e-3
 """A move is not tried where the prices show that it could gain no more than this."""
 FAINT_COST, HEAVIEST_WEIGHT = 1e-2, 1e6

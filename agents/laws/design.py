@@ -219,11 +219,12 @@ def _priced_terms(
 ) -> dict[int, list[Term]]:
     rooms = _rooms(group, -overfill(group.problems, laws.widths) if spare is None else spare)
     paid = {k: float((price * laws.widths[k]).sum()) for k, price in prices.items()}
-    terms, whole = {}, sum(paid.values()) or 1.0
+    terms, least = {}, tuning.DEAR * sum(paid.values())
+    dear = {k for k in prices if paid[k] >= least}
     for k, price in prices.items():
         room = np.maximum(rooms[k], laws.widths[k])
-        # Its bands weigh as much against its prices as they would if it were alone.
-        weight = max(paid[k] / whole, 1 / len(prices)) / len(room)
+        # Those that pay next to nothing do not make a dear subsystem's bands weigh less.
+        weight = 1 / (len(room) * len(dear if k in dear else prices))
         terms[k] = [
             _priced(price, laws.widths[k], 2 + 2 * caution),
             Term(0.5 * weight, room, 4),

@@ -236,6 +236,11 @@ class Model:
         return (self.sensor.C @ state + noise if self.sensor else state)[: len(self.outputs)]
 
     @property
+    def needs_linear_law(self) -> bool:
+        """Whether a sensor, a guard or a given law rules out a general tube."""
+        return bool(self.sensor or self.guarded or self.law)
+
+    @property
     def is_ideal(self) -> bool:
         """Whether it has an end, exact states, an exact model and no guard."""
         is_plain = not (self.timeline.is_endless or self.sensor or self.guarded)

@@ -22,11 +22,16 @@ from coordinator.network.iterate import Iterate
 
 
 def _patch(instance: Instance, seed: int) -> list[int]:
-    """The nearest first. Its sources make a subsystem's widths; listeners only fill a small one."""
+    """The nearest first. Its sources make a subsystem's widths; listeners only fill a small one.
+
+    A listener that hears more than a patch holds would be all border, and is left out.
+    """
     views, members = instance.views, [seed]
     for depth in range(1, instance.count):
         is_few = len(members) < tuning.PATCH_MEMBERS
-        near = [*sorted(views.upstream(seed, depth)), *views.downstream(seed, depth * is_few)]
+        listeners = views.downstream(seed, depth * is_few)
+        near = sorted(views.upstream(seed, depth))
+        near += [k for k in listeners if views.states(views.upstream(k, 1)) <= tuning.PATCH_STATES]
         new = [k for k in dict.fromkeys(near) if k not in members]
         if not new or (not is_few and views.states(members) >= tuning.PATCH_STATES):
             break

@@ -28,9 +28,6 @@ class Aim(Protocol):
     def keep(self, standing: Standing) -> Standing | None:
         """Certify a standing that is to be the best so far. None if it does not pass."""
 
-    def is_worth_following(self, fresh: Standing, best: Standing) -> bool:
-        """Whether the other moves should have their turns on a fresh start."""
-
     def is_met(self, best: Standing) -> bool: ...
 
 
@@ -65,7 +62,7 @@ def search(aim: Aim, first: Standing, moves: Sequence[Move]) -> Standing:
                 present = found
                 if found.beats(before, by=tuning.WORTH_ANOTHER_TURN):
                     turns = [other for other in moves if other is not move]
-            elif aim.is_worth_following(found, best):
+            elif aim.is_decisive or not best.beats(found, by=tuning.FAR_BEHIND):
                 present, turns = found, list(moves)
             if aim.is_met(best):
                 break

@@ -35,16 +35,16 @@ class Optimizing:
     def is_met(self, best: Standing) -> bool:
         return best.solution is not None and best.solution.value <= self.enough
 
-    def is_worth_following(self, fresh: Standing, best: Standing) -> bool:
-        return not best.beats(fresh, by=tuning.FAR_BEHIND)
-
     def negotiate(
         self, context: Context, design: Iterate, rival: Standing | None = None
     ) -> Standing:
+        """By a joint program; or by rounds if that is dear, unless they failed for the rival."""
         if design.is_unbounded:
             return Standing(context, design, Rank.UNBOUNDED)
         region, goal = Region.whole(context.instance), self.goal.under(design)
-        if goal.purpose == "robustness" and effort.general_tubes_take_long(context, design):
+        is_dear = goal.purpose == "robustness" and effort.general_tubes_take_long(context, design)
+        have_failed = rival and rival.solution and rival.solution.region.is_whole
+        if is_dear and not have_failed:
             if found := toward_bounds(context, design, goal, self.kept, rival):
                 return found
             if rival:  # the joint program is the last resort, and not for a mere try

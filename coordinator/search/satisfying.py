@@ -30,9 +30,6 @@ class Satisfying:
     def is_met(self, best: Standing) -> bool:
         return best.rank is Rank.FEASIBLE
 
-    def is_worth_following(self, fresh: Standing, best: Standing) -> bool:
-        return True
-
     def keep(self, standing: Standing) -> Standing:
         if standing.certificate:
             standing.context.keep(standing.iterate, standing.certificate)

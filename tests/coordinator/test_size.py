@@ -11,7 +11,7 @@ from tubepact.parts import plain
 
 def with_a_crowd(case, count, *, coupled):
     """Easy subsystems. If they are `coupled`, they are a chain that hangs on the case's first."""
-    given = document(case)
+    given = document(case) if isinstance(case, str) else case
     defaults = given.pop("defaults", {})
     given["subsystem"] = [defaults | own for own in given["subsystem"]]
     first, is_continuous = given["subsystem"][0], "discretize" in given
@@ -35,6 +35,8 @@ def with_a_crowd(case, count, *, coupled):
         pytest.param("strong/hycon2_five_measured", 60, True, marks=pytest.mark.slow),
         pytest.param("strong/pendulums", 200, True, marks=pytest.mark.slow),
         pytest.param("time_varying", 500, True, marks=pytest.mark.slow),
+        pytest.param("best/patrol", 60, True, marks=pytest.mark.slow),
+        pytest.param("misleading_nominal", 500, True, marks=pytest.mark.slow),
         pytest.param("best/dock", 60, True, marks=pytest.mark.slow),
     ],
 )
@@ -68,4 +70,67 @@ def test_listeners_stay_out_of_a_plants_view():
     result = solve(given, objective="robustness")
     assert len(result.to_dict()["subsystems"][0]["view"]) == 3
     assert result.robustness >= 0.99 * solve(alone, objective="robustness").robustness > 0
+    assert tubepact.verify(result).failures == ()
+
+
+ODD_ONES = {
+    "a sensor": {"noise_set": box(0.01)},
+    "a guard": {"guarded": True, "spec": "G abs(z) <= 100"},
+    "a model error": {"A_error": [[0.01]]},
+    "a given law": {"law": [[-0.1]]},
+}
+
+
+@pytest.mark.parametrize("keys", ODD_ONES.values(), ids=ODD_ONES)
+def test_an_odd_listener_takes_neither_a_general_tube_nor_a_template(keys, tmp_path):
+    """The plant needs both, and has a choice to make."""
+    alone = solve(slanted(), objective="robustness", view=0)
+    given = with_a_crowd(slanted(), 3, coupled=True)
+    given["subsystem"][-1] |= keys
+    options = {"objective": "robustness", "view": 0, "checkpoint": tmp_path / "state"}
+    result = solve(given, **options)
+    assert "template" in result.to_dict()["subsystems"][0]["contracts"]
+    assert result.robustness >= 0.99 * alone.robustness
+    boxed = slanted()
+    del boxed["subsystem"][0]["state_template"]
+    assert alone.robustness > 1.05 * solve(boxed, objective="robustness", view=0).robustness
+    assert tubepact.verify(result).failures == ()
+    assert tubepact.simulate(result, "extreme", runs=2).robustness >= result.robustness - 1e-9
+    assert solve(given, **options).robustness >= result.robustness
+
+
+def slanted():
+    """`a` is disturbed along (1, 1), and `b` feels only the difference of its states."""
+    a = {"name": "a", "states": ["x", "y"], "inputs": ["u"], "x0": [0, 0], "B": [[1], [1]]}
+    a |= {"A": [[0.5, 0], [0, 0.5]], "input_set": box(1), "state_template": [[1, 1], [1, -1]]}
+    a |= {"disturbance_set": {"center": [0, 0], "generators": [[0.2], [0.2]]}}
+    a |= {"spec": "G abs(x) <= 3 and F[2,4] (x >= -2 or y >= 1)"}
+    b = {"name": "b", "states": ["x"], "A": [[0.0]], "x0": [0], "spec": "G abs(x) <= 1"}
+    coupling = [{"to": "b", "from": "a", "A": [[1, -1]]}]
+    return {"horizon": 6, "subsystem": [a, b], "coupling": coupling}
+
+
+@pytest.mark.slow
+def test_one_that_hears_all_takes_no_views_from_the_others():
+    given = plain(masses(140, 1))
+    defaults = given.pop("defaults")
+    heard = [defaults | own for own in given["subsystem"]]
+    hub = {"name": "hub", "states": ["z"], "A": [[0.5]], "x0": [0], "spec": "G z <= 100"}
+    given["subsystem"] = [*heard, hub]
+    given["coupling"] += [{"to": "hub", "from": own["name"], "A": [[0.1, 0]]} for own in heard]
+    result = solve(given)
+    *theirs, own = (len(entry["view"]) for entry in result.to_dict()["subsystems"])
+    assert (result.status, own) == ("satisfied", 1)
+    assert 2 < min(theirs) <= max(theirs) < 140
+    assert tubepact.verify(result).failures == ()
+
+
+@pytest.mark.parametrize(("count", "by_rounds"), [(30, False), (200, True)])
+def test_a_large_network_gets_other_logic_for_its_robustness(count, by_rounds, monkeypatch):
+    """Among 30 the rounds stall, and the joint program takes over."""
+    alone = solve(document("platoon3"), objective="robustness", view=0)
+    monkeypatch.setattr(tuning, "LARGE_NETWORK", 10)
+    result = solve(with_a_crowd("platoon3", count, coupled=True), objective="robustness", view=0)
+    assert (result.stats.get("close", False), result.stats["logics"] > 1) == (by_rounds, True)
+    assert result.robustness >= 0.99 * alone.robustness
     assert tubepact.verify(result).failures == ()

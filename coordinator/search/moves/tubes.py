@@ -85,10 +85,10 @@ def _changed(present: Standing, change: _Change) -> tuple[Context, Iterate]:
 def _feedback_matters(present: Standing) -> bool:
     """Not if it fails, or gains little, even with widths that no feedback can go under."""
     context, known, tubes = present.context, present.solution, present.iterate.approximation
-    if present.rank is Rank.FEASIBLE:
-        return known is not None and not known.no_feedback_gains_much()
     if known is None or tubes.view or not context.options.has_joint_programs:
-        return True
+        return present.rank is not Rank.FEASIBLE
+    if present.rank is Rank.FEASIBLE:
+        return not known.no_feedback_gains_much()
     if present.rank is Rank.SHORT and any(map(context.instance.branches, known.short())):
         return True  # the relaxation is only for this logic
     context.journal.begin("relaxation")
@@ -101,13 +101,9 @@ def _feedback_matters(present: Standing) -> bool:
 
 
 def _free_gains(aim: Aim, present: Standing, laws: LinearLaws) -> Iterator[_Change]:
-    """General tubes for those that hold the plan back, and for all if that is affordable.
-
-    A subsystem with a sensor, a guard or a given law cannot have one.
-    """
+    """General tubes for those that hold the plan back, and for all if that is affordable."""
     instance, kinds = present.context.instance, approximations.general(present.context)
-    models = enumerate(instance.plant.models)
-    able = frozenset(k for k, own in models if not (own.sensor or own.guarded or own.law))
+    able = frozenset(k for k, own in enumerate(instance.plant.models) if not own.needs_linear_law)
     held = _holding_back(present, laws, able)
     if not able or held is None or not approximations.general_tubes_fit(instance.plant):
         return

@@ -27,9 +27,9 @@ TIE = 2e-5
 """Values this near differ by the solvers' errors alone."""
 AT_THE_CEILING = 0.99
 """A level above this share of its ceiling is held by that, and so bounds nothing."""
-FAR_BEHIND = 3.0
-"""A fresh start that the best beats by this much is dropped, unless the status is at stake. First
-laws are not designed for the objective, and better ones can triple a robustness."""
+FAR_BEHIND = 0.75
+"""A fresh start is dropped if it trails by this share of the larger value, unless the status is at
+stake. First laws are not designed for the objective, and better ones can triple a robustness."""
 CLOSE_ENOUGH = 5e-3
 """A move is not tried where the prices show that it could gain no more than this."""
 FAINT_COST, HEAVIEST_WEIGHT = 1e-2, 1e6
@@ -115,6 +115,13 @@ FIRST_ITERATIONS, PRICED_ITERATIONS, DEARER_ON_A_VIEW = 100, 400, 2
 a view it gets so many times fewer."""
 MOST_DESIGNED_AGES = 1024
 """A design follows a response for no more steps than these, which keeps it from very slow laws."""
+FEWEST_AGES, OLDEST = 48, 100.0
+"""On a loop: the ages that a design follows at least, and what the oldest counts for. It stands for
+all that are left out."""
+FEWEST_AGES_ON_A_VIEW, OLDEST_ON_A_VIEW = 64, 5.0
+"""The same on a view, where the ages are fitted to the laws again as those move."""
+AHEAD = 3e-4
+"""The share that a contract takes beyond its need, so that the sweeps for the least end sooner."""
 SHARP = 16
 """The power by which a sum over the bands stands for the fullest, and is still smooth."""
 JOINT_DESIGN, JOINT_SHARE = 12, 0.9
@@ -145,6 +152,8 @@ SPLITS, SPLIT_OFF = 3, 12
 
 WALL = 20.0
 """The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
+IDLE = 0.05
+"""A subsystem that fills no band further, and is not dear, has no part in that term."""
 BETTER_GAINS = 12
 """The most redesigns in one turn. The running mean of the prices has settled by then."""
 MEAN_OF = 3

@@ -218,16 +218,17 @@ def _priced_terms(
     group: Group, laws: LinearLaws, prices: Mapping[int, Array], spare: float | None, caution: int
 ) -> dict[int, list[Term]]:
     rooms = _rooms(group, -overfill(group.problems, laws.widths) if spare is None else spare)
+    rooms = list(map(np.maximum, rooms, laws.widths))
+    # Idle subsystems are left out of the count, or else they would weaken the others' bands.
+    fullness = _fullness(laws, rooms)
     paid = {k: float((price * laws.widths[k]).sum()) for k, price in prices.items()}
-    terms, least = {}, tuning.DEAR * sum(paid.values())
-    dear = {k for k in prices if paid[k] >= least}
-    for k, price in prices.items():
-        room = np.maximum(rooms[k], laws.widths[k])
-        # Those that pay next to nothing do not make a dear subsystem's bands weigh less.
-        weight = 1 / (len(room) * len(dear if k in dear else prices))
-        terms[k] = [
+    least = tuning.DEAR * sum(paid.values())
+    busy = max(sum(paid[k] >= least or fullness[k] > tuning.IDLE for k in prices), 1)
+    return {
+        k: [
             _priced(price, laws.widths[k], 2 + 2 * caution),
-            Term(0.5 * weight, room, 4),
-            Term(tuning.WALL * weight, room, 4 * tuning.SHARP),
+            Term(0.5 / (busy * len(rooms[k])), rooms[k], 4),
+            Term(tuning.WALL / (busy * len(rooms[k])), rooms[k], 4 * tuning.SHARP),
         ]
-    return terms
+        for k, price in prices.items()
+    }

@@ -13,10 +13,6 @@ from common.tubes.linear import LinearAssumption
 from common.tubes.response import Response
 from common.tubes.scaled import scaled_dynamics, scaled_sensor
 
-_FEWEST_AGES, _OLDEST = 48, 100.0
-"""On a loop: the ages that are followed at least, and what the oldest counts for. It stands for all
-that are left out."""
-
 
 class GainDesign:
     """Its estimate of the widths is corrected, so that it is exact at the present law."""
@@ -28,10 +24,9 @@ class GainDesign:
         model.counted, self._slowest = np.ones(len(widths)), np.inf
         if model.timeline.is_endless:
             lasting = model.lifetime(model.parameters) or tuning.MOST_DESIGNED_AGES
-            ages = max(
-                int(np.clip(4 * lasting, _FEWEST_AGES, tuning.MOST_DESIGNED_AGES)), len(widths)
-            )
-            model.counted = _OLDEST ** np.maximum(np.linspace(-1, 1, ages), 0)
+            ages = int(np.clip(4 * lasting, tuning.FEWEST_AGES, tuning.MOST_DESIGNED_AGES))
+            oldness = np.maximum(np.linspace(-1, 1, max(ages, len(widths))), 0)
+            model.counted = tuning.OLDEST**oldness
         response = model.respond(model.parameters)
         if model.timeline.is_endless:
             self._slowest = max(0.1, 2 * response.left_out)

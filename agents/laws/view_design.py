@@ -21,9 +21,6 @@ from common.tubes.law_units import without_design
 from common.tubes.local import LocalProblem
 from common.tubes.scaled import scaled_dynamics, scaled_sensor
 
-_FEWEST_AGES, _OLDEST = 64, 5.0
-"""On a loop: the ages that are followed at least, and what the oldest counts for."""
-
 
 def _room(problem: LocalProblem, spare: float) -> Array:
     """A form that is bounded on one side alone gets a wide band, so that it is not ignored."""
@@ -79,13 +76,13 @@ class ViewDesign:
     def laws(self) -> dict[int, Law]:
         return dict(zip(self.view.view, self.model.laws(self.model.parameters), strict=True))
 
-    def _fit_ages(self, least: int = _FEWEST_AGES) -> None:
+    def _fit_ages(self, least: int = tuning.FEWEST_AGES_ON_A_VIEW) -> None:
         """Follow as many as the present laws need. Few are followed while those are unstable."""
         if self.model.timeline.is_endless:
             lasting = self.model.lifetime(self.model.parameters)
             ages = min(max(lasting or 0, least), tuning.MOST_DESIGNED_AGES)
             self.is_stable = bool(lasting)
-            self.model.counted = _OLDEST ** np.maximum(np.linspace(-3, 1, ages), 0)
+            self.model.counted = tuning.OLDEST_ON_A_VIEW ** np.maximum(np.linspace(-3, 1, ages), 0)
 
     def loss(self, parameters: Array, terms: Mapping[int, Sequence[Term]]) -> tuple[float, Array]:
         """The sum of each member's terms, and its gradient."""

@@ -25,8 +25,6 @@ from common.tubes.response import LARGEST, Response
 
 _PADDING = 1e-6
 """In scaled units, what each size is given for a solver's error in the centres."""
-AHEAD = 3e-4
-"""The share that a size takes beyond its need, so that the sweeps end sooner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,7 +291,7 @@ def laws_of(group: Group, gains: Sequence[Law], envelopes: Sequence[Envelope] = 
     """The widths and the least contracts of a group with nothing outside it."""
     model = group.problems[0].model
     plain = (plain_envelope(p.contract, model.horizon, p.model.n) for p in group.problems)
-    ahead = AHEAD if model.timeline.is_endless or group.views else 0.0
+    ahead = tuning.AHEAD if model.timeline.is_endless or group.views else 0.0
     sweeps = Sweeps(group, gains, envelopes or list(plain), ahead)
     for _ in range(most_sweeps(model, len(group))):
         group.check_time()

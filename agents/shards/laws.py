@@ -9,8 +9,9 @@ import numpy as np
 
 from agents.laws.bands import bands, fullness_of
 from agents.laws.group import Group
-from agents.laws.widths import AHEAD, LinearLaws, Sweeps, plain_envelope
+from agents.laws.widths import LinearLaws, Sweeps, plain_envelope
 from agents.shards.shard import Shard, ShardRequest
+from common import tuning
 from common.arrays import Array
 from common.channels import Entry
 from common.tubes.assumption import Assumption
@@ -102,7 +103,7 @@ class Widen(ShardRequest[Sweep, Swept]):
                 *(plain_envelope(p.contract, h, p.model.n) for p in group.problems),
                 *(plain_envelope(contract, h) for contract in (() if around else outsiders)),
             ]
-            sweeps = Sweeps(group, own.gains, envelopes, AHEAD)
+            sweeps = Sweeps(group, own.gains, envelopes, tuning.AHEAD)
             shard.under_way = {self.token: sweeps}
         for place, contract in enumerate(outsiders if len(own.outside) else (), len(group)):
             sizes = own.outside[start : (start := start + h * contract.sizes)]

@@ -243,8 +243,7 @@ class Model:
     @property
     def is_ideal(self) -> bool:
         """Whether it has an end, exact states, an exact model and no guard."""
-        is_plain = not (self.timeline.is_endless or self.sensor or self.guarded)
-        return is_plain and self.inflow_error is None
+        return not (self.timeline.is_endless or self.needs_linear_law) and self.inflow_error is None
 
     @property
     def outputs(self) -> tuple[str, ...]:

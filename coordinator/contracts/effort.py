@@ -208,16 +208,17 @@ def route(region: Region, start: Iterate, objective: JointObjective, method: str
     if method == "centralized" or not objective.margin:  # tubes with no room need a vertex
         return "program"
     sparse, newton, plan = _estimates(region, objective.approximation)
-    whole, is_large = sparse, _is_large(region)
+    is_quick = sparse <= tuning.QUICK_SECONDS
     lead = tuning.LEAD_ON_A_VIEW if objective.approximation.view else tuning.LEAD
-    lead = lead if whole <= tuning.QUICK_SECONDS else min(lead, 1)  # the fit is then too hopeful
-    is_worth_it = method != "auto" or lead * plan < whole
+    lead = lead if is_quick else min(lead, 1)  # the fit is then too hopeful
+    is_worth_it = method != "auto" or lead * plan < sparse
+    is_needed = _is_large(region) and not (method == "auto" and is_quick)
     # The plan's solver counts a shortfall at every step, which blurs who is short by how much.
-    suits = is_large or (objective.kind != "shortfall" and is_worth_it)
+    suits = is_needed or (objective.kind != "shortfall" and is_worth_it)
     if suits and plan < math.inf and start.laws and not start.laws.general:
         return "plan"
     return (
-        "program" if method == "auto" and not objective.interior and whole <= newton else "newton"
+        "program" if method == "auto" and not objective.interior and sparse <= newton else "newton"
     )
 
 

@@ -62,7 +62,7 @@ def search(aim: Aim, first: Standing, moves: Sequence[Move]) -> Standing:
                 present = found
                 if found.beats(before, by=tuning.WORTH_ANOTHER_TURN):
                     turns = [other for other in moves if other is not move]
-            elif aim.is_decisive or not best.beats(found, by=tuning.FAR_BEHIND):
+            elif aim.is_decisive or not found.is_far_behind(best):
                 present, turns = found, list(moves)
             if aim.is_met(best):
                 break

@@ -44,6 +44,12 @@ class Standing:
             return self.rank > other.rank
         return self.solution.value < other.solution.value - by * abs(other.solution.value) - 1e-8
 
+    def is_far_behind(self, best: "Standing") -> bool:
+        if self.rank != best.rank or self.solution is None or best.solution is None:
+            return self.rank < best.rank
+        own, theirs = self.solution.value, best.solution.value
+        return own - theirs > tuning.FAR_BEHIND * max(abs(own), abs(theirs))
+
     def displaces(self, best: "Standing", *, on_a_tie: bool) -> bool:
         """A richer design must gain to be worth its size. But if it fails as well, it shows why."""
         if on_a_tie or self.solution is None or best.solution is None:

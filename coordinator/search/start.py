@@ -74,9 +74,12 @@ def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
     gains = laws.gains if laws and laws.is_viewed else ()
     for depth in depths if instance.graph.has_neighbours else ():
         context.journal.begin("views")
-        design = replace(design, approximation=approximations.viewed(depth))
+        viewed = replace(design, approximation=approximations.viewed(depth))
         with context.journal.timing("gains"):
-            design = with_first_laws(context, design, gains=gains)
+            design = with_first_laws(context, viewed, gains=gains)
+            assert design.laws is not None
+            if laws and _overfills(context, design.laws) and not _overfills(context, laws):
+                design = with_first_laws(context, viewed, gains=laws.gains)  # these fit already
         assert design.laws is not None
         gains, own = design.laws.gains, fullness_of(instance.problems, design.laws.own_widths).max()
         if 1 < own < np.inf:  # the border is not what overfills them

@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
+from agents.laws.bands import fullness_of
+from agents.laws.widths import LinearLaws
 from common import tuning
 from common.errors import SolverError
 from common.tubes.local import TubeApproximation
@@ -69,7 +71,9 @@ def _border_matters(present: Standing) -> bool:
     bare = replace(known.objective, approximation=tubes)
     if laws and not laws.general and present.rank is Rank.FEASIBLE:
         paid = known.paid_for(laws.widths) - known.paid_for(laws.own_widths)
-        return paid > tuning.CLOSE_ENOUGH * abs(known.value)
+        is_paid = paid > tuning.CLOSE_ENOUGH * abs(known.value)
+        # A robustness has prices only where it is least, but a full tube elsewhere holds it too.
+        return is_paid or (bool(known.objective.tied) and _border_fills_a_band(context, laws))
     with contextlib.suppress(SolverError):
         undisturbed = solve_again(context, known, bare)
         if present.rank is not Rank.FEASIBLE:
@@ -77,3 +81,9 @@ def _border_matters(present: Standing) -> bool:
         share = tuning.CLOSE_ENOUGH if known.region.is_whole else tuning.WORTH_VIEWS
         return known.value - undisturbed.value > share * abs(known.value)
     return True
+
+
+def _border_fills_a_band(context: Context, laws: LinearLaws) -> bool:
+    problems = context.instance.problems
+    whole, own = fullness_of(problems, laws.widths), fullness_of(problems, laws.own_widths)
+    return bool(((whole > tuning.ROOMY) & (whole > tuning.WIDENED * own)).any())

@@ -213,6 +213,8 @@ FEW_GENERATORS = 3000
 ENVELOPE_PASSES, ENVELOPE_ROOM = 3, 0.02
 """How often an envelope is drawn round the plan, and by what share it lies outside it. The passes
 end once the widths surprise the objective by less than that share."""
+DRAWN_SIZE_PRICE = 1e-4
+"""On a general tube's contract, before it is fixed for linear listeners. It only breaks ties."""
 WIDER_GAP = 1.25
 """What a gap that cannot be closed may grow by, to lower a cost. The last of it is the dearest."""
 

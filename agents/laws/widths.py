@@ -220,7 +220,7 @@ class Sweeps:
         seen = np.s_[:-1, self.group.problems[k].model.seen]
         if freedom := self.envelopes[k].freedom:
             return np.maximum((self._widths[k] + freedom.reserve)[seen], freedom.size)
-        return self._widths[k][seen]
+        return self._widths[k][seen] if (drawn := self.envelopes[k].sizes) is None else drawn
 
     def _padded(self, k: int) -> Array:
         rounds = self._count + bool(self.group.views)  # a view's rounding needs room as well

@@ -97,7 +97,7 @@ def _coverage(status: str, stats: Table, diagnosis: list[Table]) -> list[str]:
         share = f"at least {stats['freedom']:.0%} of their bands"
         lines.append(f"  guards      {use}; their contracts take {share}")
     if stats.get("templates_unused"):
-        lines.append("  templates   are not used: the contracts of linear laws are boxes")
+        lines.append("  templates   are not used where a linear law keeps or hears the contract")
     if "advice" in stats:
         lines.append(f"  try         {stats['advice']}")
     if stats.get("logic_cut_short"):

@@ -138,11 +138,13 @@ class GivenByLaws(NamedTuple):
 
     widths: Array
     sizes: Array
-    """Of its contract. Linear neighbours rely on these, so general tubes must keep within them."""
+    """Of its contract. A general tube may take less."""
     envelope: "Envelope | None" = None
     """If its plan is held to the one that the widths allow for."""
     center: Array | None = None
     """Of its contract, if that is fixed."""
+    size_price: float = 0.0
+    """Keeps a general tube's contract tight, where an envelope is to be drawn round it."""
 
 
 class BlockTerms(NamedTuple):
@@ -164,6 +166,8 @@ class Envelope(NamedTuple):
     """By which each state misses the start of the loop."""
     freedom: "Freedom | None" = None
     """If it is guarded."""
+    sizes: Array | None = None
+    """Of its contract, if they are drawn round a general tube and not round its law's."""
 
     @property
     def center(self) -> Array | None:

@@ -285,6 +285,7 @@ class LocalProgram:
             program.pin(pattern.sizes, laws.sizes)
         elif laws is not None and not pattern.shape.sizeless:
             program.upper[pattern.sizes] = laws.sizes
+            program.cost[pattern.sizes] += laws.size_price
         if laws is not None and laws.center is not None and not pattern.shape.concentric:
             program.pin(pattern.centers, laws.center)
         if laws is not None and laws.envelope:

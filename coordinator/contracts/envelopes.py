@@ -1,6 +1,7 @@
 """Joint programs in which the plan itself widens the tubes.
 
-Some channels grow with the plan: with its distance from zero, or with the gap in its loop.
+Some channels grow with the plan: with its distance from zero, or with the gap in its loop. And a
+general tube, which is found with the plan, widens those of the linear laws that hear it.
 Through the laws' responses any of them would make the program dense. So the plan is first
 found with the widths fixed; an *envelope* is drawn a little outside it; and it is found again
 within that envelope, with the widths that follow from it. Only that second solution is returned.
@@ -17,10 +18,15 @@ from common.tubes.local import Envelope, LocalProblem
 from coordinator.context import Context
 from coordinator.contracts.objectives import JointObjective, JointSolution
 from coordinator.contracts.widths import under_gains
+from coordinator.network.instance import Instance
 from coordinator.network.iterate import Iterate
 
 _CLOSED = 1e-8
 """In scaled units, a gap that the margins absorb."""
+
+
+def are_needed(instance: Instance, design: Iterate) -> bool:
+    return instance.network.plan_widens_tubes or bool(design.heard_by_laws(instance))
 
 
 def around(problem: LocalProblem, plan: Array) -> Envelope:
@@ -60,7 +66,7 @@ def solve(
     goal: JointObjective,
 ) -> JointSolution:
     """A solution whose widths allow for its plan. It bounds nothing: others may do better."""
-    found: list[JointSolution] = []
+    found, heard = list[JointSolution](), start.heard_by_laws(context.instance)
 
     def held_to(envelopes: list[Envelope]) -> JointSolution:
         assert start.laws is not None
@@ -79,8 +85,13 @@ def solve(
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
-        if not gaps and not any(model.plan_widens_tubes for model in instance.network.models):
+        if not (gaps or heard or any(own.plan_widens_tubes for own in instance.network.models)):
             return free
+        if heard and not found:  # within its law's contract, a general tube surprises nobody
+            held_to(envelopes)
+        for k in heard:
+            sizes = free.iterate.parameters[instance.layout.sizes[k]]
+            envelopes[k] = envelopes[k]._replace(sizes=sizes)
         held = held_to(envelopes)
         start, laws = held.start, held.start.laws
         assert laws is not None

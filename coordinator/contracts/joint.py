@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from common import tuning
 from common.arrays import Array, Indices
 from common.channels import depends_on_plans
 from common.stl.tree import Logic
@@ -37,6 +38,7 @@ class JointBlocks:
         self.region, self.start, self.objective = region, start, objective
         self.logic = {r: logic.get(r, start.logic[r]) for r in region.requirements}
         self.choices = region.choices(self.logic, start.laws)
+        self._relied_on = start.heard_by_laws(region.instance)
         self.tubes: TubeApproximation = objective.approximation
         if self.tubes.linear:
             # The least sizes are known, and only the centres are left to agree on.
@@ -46,11 +48,12 @@ class JointBlocks:
         promise, given, laws = None, None, self.start.laws
         if self.tubes.linear and laws:
             envelope = laws.envelopes[k] if self.objective.held else None
-            sizes, listeners = laws.sizes[k], self.region.instance.graph.listeners
-            if k in laws.general and laws.general.keys() >= set(listeners[k]):
-                sizes = np.array(np.inf)  # no linear law relies on them
+            sizes = laws.sizes[k]
+            if k in laws.general and not (envelope and k in self._relied_on):
+                sizes = np.array(np.inf)
+            price = tuning.DRAWN_SIZE_PRICE * (k in self._relied_on and not envelope)
             widths = laws.widths_under(self.tubes.spread)[k]
-            given = GivenByLaws(widths, sizes, envelope, laws.envelopes[k].center)
+            given = GivenByLaws(widths, sizes, envelope, laws.envelopes[k].center, price)
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
         return BlockTerms(self.choices[k], self.objective.local(k), promise, given)

@@ -20,6 +20,7 @@ from common.optimization.block import Block
 from common.optimization.interior import Goal, Lengths, Progress, minimize
 from common.optimization.program import Columns, Program
 from coordinator.context import Context
+from coordinator.contracts import envelopes
 from coordinator.contracts.joint import JointProgram
 from coordinator.contracts.objectives import JointSolution
 from coordinator.contracts.prices import price_system
@@ -115,7 +116,8 @@ class _Rounds:
         potential = float(under.sum() + breaches.sum() + np.abs(self._missed).sum())
         short = int((under > objective.margin).sum()) if wanted else None
         self.context.journal.report(objective.purpose, potential, short)
-        wanted &= objective.held or not self.context.instance.network.plan_widens_tubes
+        is_final = not envelopes.are_needed(self.context.instance, self.joint.start)
+        wanted &= objective.held or is_final
         return wanted and max(under.max(initial=0), breaches.max()) <= objective.margin / 2
 
     def _is_enough(self) -> bool:

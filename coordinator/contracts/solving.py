@@ -5,7 +5,7 @@ The joint programs are imported when first needed: most large runs never use the
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ def solve(
     """The optimum over a region. `logic` replaces the start's for some requirements."""
     once = functools.partial(_solve, context, region, logic)
     is_true = objective.approximation.linear and objective.approximation.spread != "least"
-    if is_true and context.instance.network.plan_widens_tubes:
+    if is_true and envelopes.are_needed(context.instance, start):
         return envelopes.solve(context, once, start, objective)
     return once(start, objective)
 
@@ -122,8 +122,11 @@ def certify(
     context.journal.report("certificate")
     with context.journal.timing("certificate"):
         instance, request = context.instance, Certify(iterate.approximation, tuning.MARGIN, spare)
-        if iterate.approximation.view:
-            return certificate_of(instance.plant, _in_views(context, iterate, points))
+        if iterate.approximation.view and iterate.laws:
+            general = Region(instance, iterate.laws.general).views(iterate)
+            each = context.agents.ask(request, {k: (own, points[k]) for k, own in general.items()})
+            each |= _in_views(context, iterate, points, besides=general)
+            return certificate_of(instance.plant, [each[k] for k in range(instance.count)])
         found = context.agents.ask(
             CertifyAll(request), Region.whole(instance).positions_by_shard(iterate, points)
         )
@@ -135,10 +138,16 @@ def certify(
 def proposals(
     instance: Instance, iterate: Iterate, plans: Mapping[int, Array], some: Iterable[int]
 ) -> list[Proposal]:
-    laws = iterate.laws
+    """A general tube and its sources have the iterate's contracts, to the last bit."""
+    laws, layout, found = iterate.laws, instance.layout, []
     assert laws is not None
-    problems, gains, sizes, envelopes = instance.problems, laws.gains, laws.sizes, laws.envelopes
-    return [Proposal(problems[k], gains[k], plans[k], sizes[k], envelopes[k].center) for k in some]
+    for k in some:
+        problem, sizes, centers = instance.problems[k], laws.sizes[k], laws.envelopes[k].center
+        if not laws.general.keys().isdisjoint([k, *instance.graph.listeners[k]]):
+            sizes, centers = (iterate.parameters[at[k]] for at in (layout.sizes, layout.centers))
+        plan = np.zeros((len(sizes) + 1, len(problem.scale))) if k in laws.general else plans[k]
+        found.append(Proposal(problem, laws.gains[k], plan, sizes, centers))
+    return found
 
 
 def plans_of(context: Context, iterate: Iterate, spare: float) -> dict[int, Array]:
@@ -164,15 +173,16 @@ def bare(network: Network) -> Network:
 
 
 def _in_views(
-    context: Context, iterate: Iterate, plans: Mapping[int, Array]
-) -> list[LocalCertificate]:
+    context: Context, iterate: Iterate, plans: Mapping[int, Array], besides: Container[int]
+) -> dict[int, LocalCertificate]:
     """A worker is given some subsystems, with all that they see."""
     instance, depth, jobs, placed = context.instance, iterate.approximation.view, [], []
     everyone = list(range(instance.count))
     is_one = depth == WHOLE_VIEW or not effort.solves_by_shards(instance)
     for members in [everyone] if is_one else [own.tolist() for own in instance.partition.members]:
-        views = {k: context.view_of(k, depth) for k in members}
-        inside = set(members).union(*set(views.values()))
+        views = {k: context.view_of(k, depth) for k in members if k not in besides}
+        if not (inside := set(views).union(*set(views.values()))):
+            continue
         network, places = bare(instance.plant), everyone
         if len(inside) < instance.count:
             network, places = excerpt(network, inside)
@@ -181,8 +191,7 @@ def _in_views(
         own = {place[k]: tuple([place[j] for j in view]) for k, view in views.items()}
         jobs.append((network, proposals(instance, iterate, plans, places), own))
     found = zip(placed, context.agents.map(certify_views, jobs), strict=True)
-    parts = {places[at]: part for places, some in found for at, part in some.items()}
-    return [parts[k] for k in everyone]
+    return {places[at]: part for places, some in found for at, part in some.items()}
 
 
 def is_satisfied(certificate: Certificate) -> bool:

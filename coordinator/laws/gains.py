@@ -75,7 +75,8 @@ def with_first_laws(
     context.journal.report("gains")
     laws = under_gains(context, tubes, gains) if gains else _first_laws(context, tubes, limits_only)
     if iterate.laws and any(own.freedom for own in iterate.laws.envelopes):  # guards keep theirs
-        laws = under_gains(context, tubes, laws.gains, iterate.laws.envelopes)
+        kept = [own._replace(sizes=None) for own in iterate.laws.envelopes]
+        laws = under_gains(context, tubes, laws.gains, kept)
     iterate = iterate.with_laws(laws, instance)
     if context.options.feedback == "general":  # the laws only carry the envelopes
         return iterate.with_general(range(instance.count), approximations.general(context)[-1])

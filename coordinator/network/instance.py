@@ -49,6 +49,8 @@ class Instance:
     least_scales: list[Array] | None = None
     may_narrow: bool = True
     """These two are what it was asked for, and hold on any other timeline too."""
+    apart: frozenset[int] = frozenset()
+    """The subsystems that no view is to follow."""
     boxed: "Instance | None" = None
     """If some contracts have templates, the same with a box for each, as linear laws need."""
 
@@ -104,7 +106,7 @@ class Instance:
 
     @functools.cached_property
     def views(self) -> Views:
-        return Views(self.problems)
+        return Views(self.problems, self.apart)
 
     @functools.cached_property
     def places(self) -> Places:

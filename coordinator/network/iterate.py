@@ -40,6 +40,11 @@ class Iterate:
         laws = self.laws
         return bool(laws and laws.unbounded and len(laws.general) < len(laws.gains))
 
+    def heard_by_laws(self, instance: Instance) -> set[int]:
+        """The subsystems with general tubes whose contracts some linear law's widths rest on."""
+        general = self.laws.general.keys() if self.laws else set[int]()
+        return {k for k in general if not general >= set(instance.graph.listeners[k])}
+
     def with_laws(self, laws: LinearLaws, instance: Instance) -> "Iterate":
         """Under other linear laws, with the least box contracts that they keep."""
         triples = zip(instance.problems, instance.layout.sizes, laws.sizes, strict=True)

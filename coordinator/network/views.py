@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -21,17 +21,18 @@ def _felt(problem: LocalProblem) -> list[int]:
 class Views:
     """A view of depth d has those within d couplings upstream, and may have a few more.
 
-    It stops at a guarded subsystem, which may do anything within its contract, and has no view.
+    It follows linear laws alone. So it stops at a guarded subsystem, which may do anything within
+    its contract, and at those that are `apart` for a general tube. Neither has a view.
     """
 
-    def __init__(self, problems: Sequence[LocalProblem]) -> None:
-        self._problems = problems
+    def __init__(self, problems: Sequence[LocalProblem], apart: Container[int]) -> None:
+        self._problems, self._apart = problems, apart
         self._shared: dict[tuple[int, bool], dict[int, tuple[int, ...]]] = {}
         self._sizes: dict[int, list[int]] = {}
         self._everyone = tuple(range(len(problems)))
 
     def admits(self, k: int) -> bool:
-        return not self._problems[k].model.guarded
+        return not (self._problems[k].model.guarded or k in self._apart)
 
     @functools.cached_property
     def admitted(self) -> tuple[int, ...]:

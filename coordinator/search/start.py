@@ -31,7 +31,7 @@ def with_laws(context: Context, blank: Iterate, gains: Sequence[Law] = ()) -> It
         return blank
     with context.journal.timing("gains"):
         design = with_first_laws(context, blank, gains=gains)
-    if gains or not is_hopeless(context, design):
+    if gains or not context.options.may_widen or not is_hopeless(context, design):
         return design
     viewed = next(on_wider_views(context, design), design)
     return design if viewed.laws and viewed.laws.unbounded else viewed
@@ -58,7 +58,7 @@ def _overfills(context: Context, laws: LinearLaws) -> bool:
 def is_hopeless(context: Context, design: Iterate) -> bool:
     """Whether the widths alone show that the contracts on the border will not do."""
     laws = design.laws
-    if laws is None or laws.general or not context.options.may_widen:
+    if laws is None or laws.general:
         return False
     overfilled = np.flatnonzero(fullness_of(context.instance.problems, laws.widths) > 1).tolist()
     share = 1 - tuning.BORDER_MATTERS

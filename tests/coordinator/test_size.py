@@ -134,3 +134,26 @@ def test_a_large_network_gets_other_logic_for_its_robustness(count, by_rounds, m
     assert (result.stats.get("close", False), result.stats["logics"] > 1) == (by_rounds, True)
     assert result.robustness >= 0.99 * alone.robustness
     assert tubepact.verify(result).failures == ()
+
+
+@pytest.mark.parametrize(("objective", "feels"), [("satisfy", 0), ("robustness", 1), ("cost", 1)])
+def test_views_in_one_corner_leave_another_its_general_tube(objective, feels):
+    """The masses need views. The cart must stop dead, but has almost no input at first.
+
+    The first mass may also feel the cart, which is then on the border of their views.
+    """
+    given = document("strong/stiff_masses") | {"forever": False, "horizon": 8}
+    given["defaults"]["spec"] = "G abs(x) <= 0.0002"
+    given = with_a_crowd(given, 0, coupled=False)
+    cart = {"name": "cart", "states": ["x"], "inputs": ["u"], "A": [[0]], "B": [[100]], "R": [[1]]}
+    cart |= {"initial_set": box(1), "input_set": [box(0.05)] * 3 + [box(1)] * 5}
+    cart |= {"spec": "G[5,8] abs(x) <= 0.01"}
+    given["subsystem"].append(cart)
+    given["coupling"].append({"to": "cart", "from": "m1", "A": [[1, 0]]})
+    given["coupling"] += [{"to": "m1", "from": "cart", "A": [[0], [1e-6]]}] * feels
+    assert solve(given, feedback="linear").status == solve(given, view=0).status == "violated"
+    result = solve(given, objective=objective)
+    mass, *_, cart = result.to_dict()["subsystems"]
+    assert (result.status, len(mass["view"]), "gain" in cart) == ("satisfied", 3, False)
+    assert tubepact.verify(result).failures == ()
+    assert tubepact.simulate(result, "extreme", runs=3).robustness >= result.robustness - 1e-12

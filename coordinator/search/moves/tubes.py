@@ -16,7 +16,7 @@ from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import reshaped
+from coordinator.search.start import is_hopeless, reshaped
 
 
 class _Change(NamedTuple):
@@ -41,8 +41,10 @@ class RicherTubes(Move):
                 continue
             self._tried.add(key)
             present.context.journal.begin("richer tubes")
+            if (changed := _changed(aim, present, change)) is None:
+                continue
             with contextlib.suppress(SolverError):  # on a loop, no such tube may close
-                found = aim.negotiate(*_changed(present, change), present)
+                found = aim.negotiate(*changed, present)
                 if aim.is_decisive or found.beats(present, by=tuning.WORTH_RICHER_TUBES):
                     yield found
                     return
@@ -66,29 +68,39 @@ def _richer(aim: Aim, present: Standing) -> Iterator[_Change]:
             yield change
 
 
-def _changed(present: Standing, change: _Change) -> tuple[Context, Iterate]:
-    """With a general tube a subsystem gets its template too, unless a linear law hears it."""
+def _changed(aim: Aim, present: Standing, change: _Change) -> tuple[Context, Iterate] | None:
+    """With a general tube a subsystem gets its template too, unless a linear law hears it.
+
+    It leaves the views for their borders. None if they cannot spare it, and the status is known.
+    """
     context, design, (members, tubes) = present.context, present.iterate, change
-    plant, listeners = context.instance.plant, context.instance.graph.listeners
-    if design.laws and tubes.linear:
-        gains = design.laws.gains
-        return context, with_first_laws(context, replace(design, approximation=tubes), gains=gains)
-    if len(members) == context.instance.count and not approximations.needs_laws(plant):
+    instance, laws = context.instance, design.laws
+    if laws and tubes.linear:
+        coupled = replace(design, approximation=tubes)
+        return context, with_first_laws(context, coupled, gains=laws.gains)
+    if laws and laws.is_viewed:
+        instance, gains = replace(instance.boxed or instance, apart=members), laws.gains
+        if not (instance.views.admitted and context.options.has_joint_programs):
+            unviewed = approximations.linear(instance.plant, context.options)
+            design, gains = replace(design, approximation=unviewed), ()
+        context, design = reshaped(context, design, ())
+        context = replace(context, instance=instance)
+        design = with_first_laws(context, design, gains=gains)
+        if not aim.is_decisive and is_hopeless(context, design):
+            return None
+    if len(members) == instance.count and not approximations.needs_laws(instance.plant):
         return context, replace(design, approximation=tubes, laws=None)
-    if design.approximation.view:  # no view can follow a general tube
-        unviewed = approximations.linear(plant, context.options)
-        design = with_first_laws(context, replace(design, approximation=unviewed))
-    users = (k for k in members if members.issuperset(listeners[k]))
+    users = (k for k in members if members.issuperset(instance.graph.listeners[k]))
     return reshaped(context, design.with_general(members, tubes), users)
 
 
 def _feedback_matters(present: Standing) -> bool:
     """Not if it fails, or gains little, even with widths that no feedback can go under."""
     context, known, tubes = present.context, present.solution, present.iterate.approximation
-    if known is None or tubes.view or not context.options.has_joint_programs:
-        return present.rank is not Rank.FEASIBLE
     if present.rank is Rank.FEASIBLE:
-        return not known.no_feedback_gains_much()
+        return known is not None and not known.no_feedback_gains_much()
+    if known is None or tubes.view or not context.options.has_joint_programs:
+        return True
     if present.rank is Rank.SHORT and any(map(context.instance.branches, known.short())):
         return True  # the relaxation is only for this logic
     context.journal.begin("relaxation")
@@ -107,7 +119,7 @@ def _free_gains(aim: Aim, present: Standing, laws: LinearLaws) -> Iterator[_Chan
     held = _holding_back(present, laws, able)
     if not able or held is None or not approximations.general_tubes_fit(instance.plant):
         return
-    if aim.is_decisive and not laws.is_viewed:
+    if aim.is_decisive:
         for some in held, able & held.union(*(instance.graph.sources[k] for k in held)):
             if 0 < len(some) <= len(able) / 2:  # or else all of them take little longer
                 yield _Change(some, kinds[0])
@@ -116,9 +128,12 @@ def _free_gains(aim: Aim, present: Standing, laws: LinearLaws) -> Iterator[_Chan
         wanted = [tubes]
         if not (aim.is_decisive or instance.plant.timeline.is_endless):
             wanted.insert(0, replace(tubes, reduction=replace(tubes.reduction, memory=0)))
-        changes = (_Change(some, own) for some in (able, near) if some for own in wanted)
-        if widest := next((own for own in changes if _affords(aim, present, own)), None):
-            yield widest
+        for some in filter(None, (able, near, held)):
+            changes = (_Change(some, own) for own in wanted)
+            if richest := next((own for own in changes if _affords(aim, present, own)), None):
+                yield richest
+                if not laws.is_viewed:  # or else more of them can do worse, by leaving the views
+                    break
 
 
 def _holding_back(
@@ -126,7 +141,7 @@ def _holding_back(
 ) -> frozenset[int] | None:
     """Those among the `able` that fall short or have dear widths. None if the others are to blame.
 
-    Beside linear laws, whose contracts stay as they are, a general tube helps only itself.
+    The prices on the widths do not show what a general tube would do for its listeners.
     """
     known = present.solution
     if known is None or present.rank is not Rank.FEASIBLE:

@@ -16,11 +16,11 @@ from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import is_hopeless, on_wider_views, reshaped
+from coordinator.search.start import on_wider_views, reshaped
 
 
 class WiderViews(Move):
-    """Each is tried once, with laws that are designed on it. Last comes having none."""
+    """Each is tried once, with laws that are designed on it. If all fail, so is having none."""
 
     starts_afresh = True
 
@@ -41,21 +41,10 @@ class WiderViews(Move):
             context, design = reshaped(context, design, ())
             start = replace(design, approximation=replace(design.approximation, view=widest))
             return next(((context, wider) for wider in on_wider_views(context, start)), None)
-        if 0 in self._seen or context.instance.network.is_determined:
-            return None
-        if not (aim.is_decisive or _could_have_free_gains(present)):
-            return None
-        self._seen.add(0)
-        tubes = approximations.linear(context.instance.network, context.options)
-        design = with_first_laws(context, replace(design, approximation=tubes))
-        return (context, design) if aim.is_decisive or not is_hopeless(context, design) else None
-
-
-def _could_have_free_gains(present: Standing) -> bool:
-    """Whether some subsystem with dear widths is kept from a general tube by its view alone."""
-    known, laws, plant = present.solution, present.iterate.laws, present.context.instance.plant
-    dear = known.dear(laws.widths) if known and laws else ()
-    return not all(plant.models[k].needs_linear_law for k in dear)
+        if aim.is_decisive and 0 not in self._seen and not context.instance.network.is_determined:
+            tubes = approximations.linear(context.instance.network, context.options)
+            return context, with_first_laws(context, replace(design, approximation=tubes))
+        return None
 
 
 def _border_matters(present: Standing) -> bool:

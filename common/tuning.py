@@ -150,10 +150,11 @@ SPLITS, SPLIT_OFF = 3, 12
 
 # Better laws
 
-WALL = 20.0
-"""The weight of a steep term that keeps a redesign from overfilling a band with no price yet."""
+WALL, SLOPE = 20.0, 0.5
+"""The weights of a steep term that keeps a redesign from overfilling a band with no price yet, and
+of a gentle one that leads up to it."""
 IDLE = 0.05
-"""A subsystem that fills no band further, and is not dear, has no part in that term."""
+"""A subsystem that fills no band further, and is not dear, has no part in those terms."""
 BETTER_GAINS = 12
 """The most redesigns in one turn. The running mean of the prices has settled by then."""
 MEAN_OF = 3
@@ -346,7 +347,8 @@ GIVEN_UP = 1e-3
 HOPELESS_SHARE = 0.5
 """Requirements that fall short by this share of the worst shortfall are given up with it."""
 TESTED_ALONE = 4
-"""Up to this many requirements that fall short are each tried with all the others giving way."""
+"""Up to this many requirements that fall short are each tried with all the others giving way; and
+among views, so many subsystems each with a general tube."""
 
 PROOF_WORK, PROOF_NONZEROS, PROOF_PUSHES = 4e6, 60_000, 4
 """For all proofs of one diagnosis, the programs times their nonzeros; the largest neighbourhood in

@@ -31,8 +31,9 @@ from coordinator.runtime.checkpoint import Snapshot
 from coordinator.runtime.journal import Journal, Page, Unsaved, Watcher
 from coordinator.runtime.pool import Pool
 from coordinator.search.conclusion import Conclusion
+from coordinator.search.general_tubes import shaped
 from coordinator.search.stages import best_certificate, first_certificate
-from coordinator.search.start import on_timeline, shaped
+from coordinator.search.start import on_timeline
 
 
 def synthesize(

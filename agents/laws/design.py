@@ -86,8 +86,9 @@ def _together(
         return None
     sources = [[some.index(j) for j in group.sources[k]] for k in some]
     joint = JointDesign([designs[k] for k in some], sources)
-    found = joint.minimized([terms[k] for k in some], iterations)
-    return found and list(map(dict(zip(some, found, strict=True)).get, range(len(designs))))
+    if (found := joint.minimized([terms[k] for k in some], iterations)) is None:
+        return None
+    return [found[some.index(k)] if k in few else None for k in range(len(designs))]
 
 
 def _one_by_one(
@@ -227,7 +228,7 @@ def _priced_terms(
     return {
         k: [
             _priced(price, laws.widths[k], 2 + 2 * caution),
-            Term(0.5 / (busy * len(rooms[k])), rooms[k], 4),
+            Term(tuning.SLOPE / (busy * len(rooms[k])), rooms[k], 4),
             Term(tuning.WALL / (busy * len(rooms[k])), rooms[k], 4 * tuning.SHARP),
         ]
         for k, price in prices.items()

@@ -1,6 +1,5 @@
 """How coarse the tubes are: cheap ones first, and richer ones when those are not enough."""
 
-import operator
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from common import limits, tuning
 from common.certificate.tubes import Reduction
 from common.channels import Entry, fixed_generators
 from common.errors import InputError
-from common.problem.model import Network
+from common.problem.model import Model, Network
 from common.tubes.assumption import Assumption
 from common.tubes.local import WHOLE_VIEW, LocalProblem, TubeApproximation
 from coordinator.context import Context
@@ -41,8 +40,8 @@ def first(network: Network, options: Options) -> TubeApproximation:
         )
     if unfit := [model.name for model in templated if not model.is_ideal]:
         raise InputError(
-            f"subsystem '{unfit[0]}': with forever, a sensor, a guard or a model error it needs a "
-            "box contract; remove its template"
+            f"subsystem '{unfit[0]}': with forever, a sensor, a given law, a guard or a model "
+            "error it needs a box contract; remove its template"
         )
     if templated and options.feedback == "linear":
         raise InputError(
@@ -59,7 +58,7 @@ def first(network: Network, options: Options) -> TubeApproximation:
 
 def linear(network: Network, options: Options) -> TubeApproximation:
     """Those of linear laws with no view."""
-    few = _generators(network, boxed=False) <= tuning.FEW_GENERATORS
+    few = max(_generators(model, boxed=False) for model in network.models) <= tuning.FEW_GENERATORS
     boxed = options.couplings == "boxed" or (options.couplings == "auto" and not few)
     return TubeApproximation(Reduction(boxed, 0), linear=True)
 
@@ -74,16 +73,14 @@ def first_general(horizon: int, options: Options) -> TubeApproximation:
     return TubeApproximation(Reduction(options.couplings != "exact", memory))
 
 
-def _generators(network: Network, boxed: bool) -> int:
+def _generators(model: Model, boxed: bool) -> int:
     """The most generators that a tube with full memory ends with, or a few more."""
-    own = (fixed_generators(m, Entry.STATES).shape[-1] + m.n for m in network.models)
-    theirs = (0 if boxed else m.inflow.shape[-1] for m in network.models)
-    return network.horizon * int(max(map(operator.add, own, theirs)))
+    own = fixed_generators(model, Entry.STATES).shape[-1] + model.n
+    return model.horizon * int(own + (0 if boxed else model.inflow.shape[-1]))
 
 
-def general_tubes_fit(network: Network) -> bool:
-    signals = max(len(model.signals) for model in network.models)
-    entries = 2 * tuning.LONG_MEMORY * _generators(network, boxed=True) * signals
+def general_tube_fits(model: Model) -> bool:
+    entries = 2 * tuning.LONG_MEMORY * _generators(model, boxed=True) * len(model.signals)
     return entries <= limits.TUBE_SIZE.most
 
 

@@ -132,14 +132,18 @@ def slowdown_by_squares(instance: Instance) -> float:
 
 def seconds_under(context: Context, design: Iterate) -> float:
     """Of a joint program over the whole network."""
+    spanning = _SPANNING_ROW * sum(map(len, design.logic[context.instance.count :]))
+    return _programs_seconds(context, design) + spanning
+
+
+def _programs_seconds(context: Context, design: Iterate) -> float:
     instance, laws, tubes = context.instance, design.laws, design.approximation
     kinds: dict[TubeApproximation, list[int]] = {tubes: list(range(instance.count))}
     if laws and laws.general:
         others = [k for k in kinds[tubes] if k not in laws.general]
         kinds = {laws.general_tubes: list(laws.general), tubes: others}
-    spanning = _SPANNING_ROW * sum(map(len, design.logic[instance.count :]))
     regions = {own: Region(instance, some) for own, some in kinds.items() if some}
-    return spanning + sum(seconds_for(context, region, own) for own, region in regions.items())
+    return sum(seconds_for(context, region, own) for own, region in regions.items())
 
 
 def is_quick(context: Context, design: Iterate) -> bool:
@@ -150,8 +154,8 @@ def is_quick(context: Context, design: Iterate) -> bool:
 
 def further_programs(context: Context, design: Iterate) -> int:
     """How many joint programs one move may solve for a gain that is not needed."""
-    each = seconds_for(context, Region.whole(context.instance), design.approximation)
-    return max(int(2 * tuning.AFFORDABLE_SECONDS / each), tuning.FEWEST_TRIES)
+    tries = 2 * tuning.AFFORDABLE_SECONDS / _programs_seconds(context, design)
+    return max(int(tries), tuning.FEWEST_TRIES)
 
 
 def whole_view_is_cheap(instance: Instance) -> bool:

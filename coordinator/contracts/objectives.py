@@ -144,10 +144,10 @@ class JointSolution:
         return sum(float((own.width_prices * widths[k]).sum()) for k, own in self.blocks.items())
 
     def dear(self, widths: Sequence[Array]) -> list[int]:
-        """The members whose widths make a good share of what all of these cost."""
+        """The members whose widths make a good share of what all cost, the dearest first."""
         paid = {k: (own.width_prices * widths[k]).sum() for k, own in self.blocks.items()}
         least = tuning.DEAR * sum(paid.values())
-        return [k for k, own in paid.items() if own >= least]
+        return sorted((k for k in paid if paid[k] >= least), key=lambda k: -paid[k])
 
     @property
     def level_bound(self) -> float:

@@ -101,7 +101,7 @@ class PricedDesign:
         context.journal.report("gains")
         self._count += 1
         step = 1 / min(self._count, tuning.MEAN_OF)
-        duals = [own.width_prices for own in latest.blocks.values()]
+        duals = [own.width_prices * (k not in laws.general) for k, own in latest.blocks.items()]
         pairs = zip(self._prices or duals, duals, strict=True)
         self._prices = [(1 - step) * old + step * new / paid for old, new in pairs]
         with context.journal.timing("gains"):

@@ -121,8 +121,8 @@ class Views:
         if not (whole := self.states(self.admitted)):
             return
         if whole > (tuning.LARGEST_WHOLE if exact else tuning.SMALL_WHOLE):
-            depth, before = 2, list[int]()
-            while (heard := self._heard(depth)) != before and max(heard) <= whole / 2:
+            depth, before, most = 2, list[int](), tuning.REGION_SHARE * whole
+            while (heard := self._heard(depth)) != before and max(heard) <= most:
                 yield depth
                 depth, before = 2 * depth, heard
         elif not exact:

@@ -22,13 +22,13 @@ from coordinator.laws.gains import with_first_laws
 from coordinator.logic.other import best_logic
 from coordinator.network.iterate import Iterate
 from coordinator.runtime.budget import StoppedError
+from coordinator.search.general_tubes import reshaped
 from coordinator.search.goals import has_prices, own_goal, spare_in_bands
 from coordinator.search.loop import Move, search
 from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.optimizing import Optimizing
 from coordinator.search.robustness_by_rounds import by_bisection
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import reshaped
 
 
 def optimized(first: Standing, moves: Sequence[Move]) -> Standing:

@@ -1,11 +1,14 @@
 """What the search is used for: a certificate first, and then the problem's objective."""
 
+from common.tubes.local import TubeApproximation
 from coordinator.context import Context
 from coordinator.diagnosis import closing, modes
+from coordinator.network.iterate import Iterate
 from coordinator.runtime.checkpoint import Snapshot
 from coordinator.search import given
 from coordinator.search.conclusion import Conclusion
 from coordinator.search.freedom import with_freedom
+from coordinator.search.general_tubes import with_general_tubes
 from coordinator.search.loop import search
 from coordinator.search.moves import every_move
 from coordinator.search.objective import optimized
@@ -24,7 +27,7 @@ def first_certificate(context: Context, start: Snapshot) -> Conclusion:
     if is_endless and (hidden := modes.hidden_modes(context.instance, alone_only=has_views)):
         return Conclusion("infeasible", Standing(context, design, Rank.UNBOUNDED), hidden)
     if start.stage != "done" and (start.stage == "logic" or design.approximation.linear):
-        design = with_laws(context, design, start.gains)
+        context, design = _as_certified(context, with_laws(context, design, start.gains), start)
         context.reach(design, start.stage)
     if start.best and start.best.guarantee.satisfied:
         found = Standing(context, design, Rank.FEASIBLE, None, start.best)
@@ -43,6 +46,17 @@ def first_certificate(context: Context, start: Snapshot) -> Conclusion:
             found_in = closing.why_unbounded(best.context.instance, best.iterate)
             return _with_hidden_modes(Conclusion("infeasible", best, found_in))
         return _with_hidden_modes(give_up(best, moves))
+
+
+def _as_certified(context: Context, design: Iterate, start: Snapshot) -> tuple[Context, Iterate]:
+    """With the general tubes that a checkpoint's certificate has among its linear laws."""
+    parts = zip(start.best.parts if start.best else (), start.network.models, strict=False)
+    tubes = enumerate(part.tube(model) for part, model in parts)
+    general = {k: tube.reduction for k, tube in tubes if tube.gain is None}
+    if not (general and design.laws):
+        return context, design
+    kind = TubeApproximation(next(iter(general.values())))
+    return with_general_tubes(context, design, frozenset(general), kind)
 
 
 def _with_hidden_modes(conclusion: Conclusion) -> Conclusion:

@@ -1,15 +1,13 @@
 """The design that a search starts from: the simplest that could work."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from agents.laws.bands import fullness_of
 from agents.laws.widths import LinearLaws
-from agents.requests import UncoupledTube
 from common import tuning
-from common.arrays import Array
 from common.problem.build import with_timeline
 from common.stl.tree import Logic
 from common.timeline import Timeline
@@ -31,7 +29,7 @@ def with_laws(context: Context, blank: Iterate, gains: Sequence[Law] = ()) -> It
         return blank
     with context.journal.timing("gains"):
         design = with_first_laws(context, blank, gains=gains)
-    if gains or not context.options.may_widen or not is_hopeless(context, design):
+    if gains or not context.options.may_widen or not _is_hopeless(context, design):
         return design
     viewed = next(on_wider_views(context, design), design)
     return design if viewed.laws and viewed.laws.unbounded else viewed
@@ -55,7 +53,7 @@ def _overfills(context: Context, laws: LinearLaws) -> bool:
     return bool(laws.unbounded or fullness_of(context.instance.problems, laws.widths).max() > 1)
 
 
-def is_hopeless(context: Context, design: Iterate) -> bool:
+def _is_hopeless(context: Context, design: Iterate) -> bool:
     """Whether the widths alone show that the contracts on the border will not do."""
     laws = design.laws
     if laws is None or laws.general:
@@ -87,30 +85,6 @@ def on_wider_views(context: Context, design: Iterate) -> Iterator[Iterate]:
             return
         if depth == depths[-1] or not _overfills(context, design.laws):
             yield design
-
-
-def shaped(context: Context, users: Iterable[int]) -> Context:
-    """With the templates that these subsystems ask for, and a box for every other contract."""
-    instance = context.instance.boxed or context.instance
-    asking = [k for k in users if instance.plant.models[k].has_template]
-    uncoupled = dict[int, list[Array]]()
-    if wanting := [k for k in asking if instance.plant.models[k].wants_uncoupled_template]:
-        tubes = approximations.first_general(instance.plant.horizon, context.options)
-        agents = replace(context, instance=instance).agents
-        uncoupled = agents.ask(UncoupledTube(tubes), dict.fromkeys(wanting))
-    return replace(context, instance=instance.with_templates(asking, uncoupled))
-
-
-def reshaped(context: Context, design: Iterate, users: Iterable[int]) -> tuple[Context, Iterate]:
-    """The design's logic, plan and laws, under the contracts that `shaped` gives."""
-    before, context = context.instance, shaped(context, users)
-    if (after := context.instance) is before:
-        return context, design
-    old_places = [*before.layout.centers, *before.layout.shares]
-    places = zip([*after.layout.centers, *after.layout.shares], old_places, strict=True)
-    plan = [(new, design.parameters[old]) for new, old in places]
-    moved = replace(design, parameters=np.zeros(after.layout.size)).updated({}, plan)
-    return context, moved.with_laws(design.laws, after) if design.laws else moved
 
 
 def on_timeline(

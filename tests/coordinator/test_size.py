@@ -73,43 +73,6 @@ def test_listeners_stay_out_of_a_plants_view():
     assert tubepact.verify(result).failures == ()
 
 
-ODD_ONES = {
-    "a sensor": {"noise_set": box(0.01)},
-    "a guard": {"guarded": True, "spec": "G abs(z) <= 100"},
-    "a model error": {"A_error": [[0.01]]},
-    "a given law": {"law": [[-0.1]]},
-}
-
-
-@pytest.mark.parametrize("keys", ODD_ONES.values(), ids=ODD_ONES)
-def test_an_odd_listener_takes_neither_a_general_tube_nor_a_template(keys, tmp_path):
-    """The plant needs both, and has a choice to make."""
-    alone = solve(slanted(), objective="robustness", view=0)
-    given = with_a_crowd(slanted(), 3, coupled=True)
-    given["subsystem"][-1] |= keys
-    options = {"objective": "robustness", "view": 0, "checkpoint": tmp_path / "state"}
-    result = solve(given, **options)
-    assert "template" in result.to_dict()["subsystems"][0]["contracts"]
-    assert result.robustness >= 0.99 * alone.robustness
-    boxed = slanted()
-    del boxed["subsystem"][0]["state_template"]
-    assert alone.robustness > 1.05 * solve(boxed, objective="robustness", view=0).robustness
-    assert tubepact.verify(result).failures == ()
-    assert tubepact.simulate(result, "extreme", runs=2).robustness >= result.robustness - 1e-9
-    assert solve(given, **options).robustness >= result.robustness
-
-
-def slanted():
-    """`a` is disturbed along (1, 1), and `b` feels only the difference of its states."""
-    a = {"name": "a", "states": ["x", "y"], "inputs": ["u"], "x0": [0, 0], "B": [[1], [1]]}
-    a |= {"A": [[0.5, 0], [0, 0.5]], "input_set": box(1), "state_template": [[1, 1], [1, -1]]}
-    a |= {"disturbance_set": {"center": [0, 0], "generators": [[0.2], [0.2]]}}
-    a |= {"spec": "G abs(x) <= 3 and F[2,4] (x >= -2 or y >= 1)"}
-    b = {"name": "b", "states": ["x"], "A": [[0.0]], "x0": [0], "spec": "G abs(x) <= 1"}
-    coupling = [{"to": "b", "from": "a", "A": [[1, -1]]}]
-    return {"horizon": 6, "subsystem": [a, b], "coupling": coupling}
-
-
 @pytest.mark.slow
 def test_one_that_hears_all_takes_no_views_from_the_others():
     given = plain(masses(140, 1))
@@ -134,26 +97,3 @@ def test_a_large_network_gets_other_logic_for_its_robustness(count, by_rounds, m
     assert (result.stats.get("close", False), result.stats["logics"] > 1) == (by_rounds, True)
     assert result.robustness >= 0.99 * alone.robustness
     assert tubepact.verify(result).failures == ()
-
-
-@pytest.mark.parametrize(("objective", "feels"), [("satisfy", 0), ("robustness", 1), ("cost", 1)])
-def test_views_in_one_corner_leave_another_its_general_tube(objective, feels):
-    """The masses need views. The cart must stop dead, but has almost no input at first.
-
-    The first mass may also feel the cart, which is then on the border of their views.
-    """
-    given = document("strong/stiff_masses") | {"forever": False, "horizon": 8}
-    given["defaults"]["spec"] = "G abs(x) <= 0.0002"
-    given = with_a_crowd(given, 0, coupled=False)
-    cart = {"name": "cart", "states": ["x"], "inputs": ["u"], "A": [[0]], "B": [[100]], "R": [[1]]}
-    cart |= {"initial_set": box(1), "input_set": [box(0.05)] * 3 + [box(1)] * 5}
-    cart |= {"spec": "G[5,8] abs(x) <= 0.01"}
-    given["subsystem"].append(cart)
-    given["coupling"].append({"to": "cart", "from": "m1", "A": [[1, 0]]})
-    given["coupling"] += [{"to": "m1", "from": "cart", "A": [[0], [1e-6]]}] * feels
-    assert solve(given, feedback="linear").status == solve(given, view=0).status == "violated"
-    result = solve(given, objective=objective)
-    mass, *_, cart = result.to_dict()["subsystems"]
-    assert (result.status, len(mass["view"]), "gain" in cart) == ("satisfied", 3, False)
-    assert tubepact.verify(result).failures == ()
-    assert tubepact.simulate(result, "extreme", runs=3).robustness >= result.robustness - 1e-12

@@ -7,8 +7,11 @@ from agents.laws.widths import LinearLaws
 from common import tuning
 from common.errors import SolverError
 from common.tubes.law_units import without_design
+from coordinator.context import Context
+from coordinator.contracts import effort
 from coordinator.contracts.widths import under_gains
 from coordinator.laws.gains import PricedDesign, with_first_laws
+from coordinator.search.general_tubes import reshaped
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
 
@@ -20,22 +23,23 @@ class BetterLaws(Move):
         self._most = most
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
-        laws = present.iterate.laws
-        if laws is None or laws.general or not any(len(law.parameters) for law in laws.gains):
+        laws, most = present.iterate.laws, self._most
+        if laws is None or not _may_gain(present, laws):
             return
-        best = present
-        for plain in _plain_laws(present, laws):
+        if laws.general:  # their programs take far longer
+            most = min(most, effort.further_programs(present.context, present.iterate))
+        best, (boxed, design) = present, reshaped(present.context, present.iterate, ())
+        for plain in _plain_laws(replace(present, context=boxed, iterate=design), laws):
             if (found := _under(aim, best, plain)).beats(best):
                 best = found
         if best.solution:
-            best = self._for_prices(aim, best)
+            best = self._for_prices(aim, best, boxed, most)
         if best.beats(present, by=tuning.WORTH_ANOTHER_TURN):  # or it would only void the bounds
             yield best
 
-    def _for_prices(self, aim: Aim, best: Standing) -> Standing:
-        context, latest, failures = best.context, best.solution, 0
-        design = PricedDesign(context)
-        for _ in range(self._most):
+    def _for_prices(self, aim: Aim, best: Standing, context: Context, most: int) -> Standing:
+        design, latest, failures = PricedDesign(context), best.solution, 0
+        for _ in range(most):
             known = best.solution
             if known is None or latest is None or known.early or aim.is_met(best):
                 break
@@ -54,6 +58,16 @@ class BetterLaws(Move):
         return best
 
 
+def _may_gain(present: Standing, laws: LinearLaws) -> bool:
+    """Whether a law is in use that can be designed; beside general tubes, one that has a price."""
+    if not any(len(law.parameters) for k, law in enumerate(laws.gains) if k not in laws.general):
+        return False
+    if not (laws.general and (known := present.solution)):
+        return True
+    theirs = [widths * (k not in laws.general) for k, widths in enumerate(laws.widths)]
+    return known.paid_for(theirs) > tuning.CLOSE_ENOUGH * abs(known.value)
+
+
 def _plain_laws(present: Standing, laws: LinearLaws) -> Iterator[LinearLaws]:
     """Laws that no descent from the present ones need find: for the limits alone, and none."""
     context, known = present.context, present.solution
@@ -69,6 +83,8 @@ def _plain_laws(present: Standing, laws: LinearLaws) -> Iterator[LinearLaws]:
 
 
 def _under(aim: Aim, best: Standing, laws: LinearLaws) -> Standing:
+    assert best.iterate.laws is not None
+    laws = replace(laws, general=best.iterate.laws.general)
     design = best.iterate.with_laws(laws, best.context.instance)
     try:
         return aim.negotiate(best.context, design, best)

@@ -1,22 +1,28 @@
 """Where the kind of tube holds the plan back: exact couplings, free gains, or a longer memory."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from agents.laws.bands import fullness_of
 from agents.laws.widths import LinearLaws
 from common import tuning
 from common.errors import SolverError
+from common.problem.model import Model
 from common.tubes.local import TubeApproximation
 from coordinator.context import Context
 from coordinator.contracts import approximations, effort
 from coordinator.contracts.solving import solve
+from coordinator.contracts.widths import under_gains
 from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
+from coordinator.search.general_tubes import with_general_tubes
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import is_hopeless, reshaped
 
 
 class _Change(NamedTuple):
@@ -41,10 +47,12 @@ class RicherTubes(Move):
                 continue
             self._tried.add(key)
             present.context.journal.begin("richer tubes")
-            if (changed := _changed(aim, present, change)) is None:
+            context, design = _changed(present, change)
+            is_last_hope = aim.is_decisive and not design.approximation.view
+            if not is_last_hope and _misses_its_views(present, design):
                 continue
             with contextlib.suppress(SolverError):  # on a loop, no such tube may close
-                found = aim.negotiate(*changed, present)
+                found = aim.negotiate(context, design, present)
                 if aim.is_decisive or found.beats(present, by=tuning.WORTH_RICHER_TUBES):
                     yield found
                     return
@@ -68,30 +76,22 @@ def _richer(aim: Aim, present: Standing) -> Iterator[_Change]:
             yield change
 
 
-def _changed(aim: Aim, present: Standing, change: _Change) -> tuple[Context, Iterate] | None:
-    """With a general tube a subsystem gets its template too, unless a linear law hears it.
+def _changed(present: Standing, change: _Change) -> tuple[Context, Iterate]:
+    context, design = present.context, present.iterate
+    if design.laws and change.tubes.linear:
+        coupled = replace(design, approximation=change.tubes)
+        return context, with_first_laws(context, coupled, gains=design.laws.gains)
+    return with_general_tubes(context, design, *change)
 
-    It leaves the views for their borders. None if they cannot spare it, and the status is known.
-    """
-    context, design, (members, tubes) = present.context, present.iterate, change
-    instance, laws = context.instance, design.laws
-    if laws and tubes.linear:
-        coupled = replace(design, approximation=tubes)
-        return context, with_first_laws(context, coupled, gains=laws.gains)
-    if laws and laws.is_viewed:
-        instance, gains = replace(instance.boxed or instance, apart=members), laws.gains
-        if not (instance.views.admitted and context.options.has_joint_programs):
-            unviewed = approximations.linear(instance.plant, context.options)
-            design, gains = replace(design, approximation=unviewed), ()
-        context, design = reshaped(context, design, ())
-        context = replace(context, instance=instance)
-        design = with_first_laws(context, design, gains=gains)
-        if not aim.is_decisive and is_hopeless(context, design):
-            return None
-    if len(members) == instance.count and not approximations.needs_laws(instance.plant):
-        return context, replace(design, approximation=tubes, laws=None)
-    users = (k for k in members if members.issuperset(instance.graph.listeners[k]))
-    return reshaped(context, design.with_general(members, tubes), users)
+
+def _misses_its_views(present: Standing, design: Iterate) -> bool:
+    """Whether contracts, in place of the views that were given up, now overfill some band."""
+    context, before, after = present.context, present.iterate.laws, design.laws
+    if before is None or not before.is_viewed:
+        return False
+    after = after or under_gains(context, replace(design.approximation, linear=True), before.gains)
+    was, now = (fullness_of(context.instance.problems, own.widths) for own in (before, after))
+    return bool(after.unbounded or (now > np.maximum(tuning.WIDENED * was, 1)).any())
 
 
 def _feedback_matters(present: Standing) -> bool:
@@ -115,40 +115,47 @@ def _feedback_matters(present: Standing) -> bool:
 def _free_gains(aim: Aim, present: Standing, laws: LinearLaws) -> Iterator[_Change]:
     """General tubes for those that hold the plan back, and for all if that is affordable."""
     instance, kinds = present.context.instance, approximations.general(present.context)
-    able = frozenset(k for k, own in enumerate(instance.plant.models) if not own.needs_linear_law)
-    held = _holding_back(present, laws, able)
-    if not able or held is None or not approximations.general_tubes_fit(instance.plant):
+    able = frozenset(k for k, own in enumerate(instance.plant.models) if _may_have_one(own))
+    if not able or (worst_first := _holding_back(present, laws, able)) is None:
         return
-    if aim.is_decisive:
-        for some in held, able & held.union(*(instance.graph.sources[k] for k in held)):
-            if 0 < len(some) <= len(able) / 2:  # or else all of them take little longer
-                yield _Change(some, kinds[0])
-    near = able.intersection(instance.graph.around(held, 1))
+    held = frozenset([*worst_first, *laws.general])
+    for some in held, able & held.union(*(instance.graph.sources[k] for k in held)):
+        if aim.is_decisive and 0 < len(some) <= tuning.REGION_SHARE * len(able):
+            yield _Change(some, kinds[0])
+    choices = [able, able.intersection(instance.graph.around(held, 1)), held]
+    if laws.is_viewed:  # some of them may need their views more
+        choices += [frozenset([k, *laws.general]) for k in worst_first[: tuning.TESTED_ALONE]]
     for tubes in kinds:
-        wanted = [tubes]
-        if not (aim.is_decisive or instance.plant.timeline.is_endless):
-            wanted.insert(0, replace(tubes, reduction=replace(tubes.reduction, memory=0)))
-        for some in filter(None, (able, near, held)):
-            changes = (_Change(some, own) for own in wanted)
-            if richest := next((own for own in changes if _affords(aim, present, own)), None):
-                yield richest
-                if not laws.is_viewed:  # or else more of them can do worse, by leaving the views
-                    break
+        affordable = filter(None, (_richest(aim, present, some, tubes) for some in choices if some))
+        yield from affordable if laws.is_viewed else itertools.islice(affordable, 1)
 
 
-def _holding_back(
-    present: Standing, laws: LinearLaws, able: frozenset[int]
-) -> frozenset[int] | None:
+def _may_have_one(model: Model) -> bool:
+    return not model.needs_linear_law and approximations.general_tube_fits(model)
+
+
+def _holding_back(present: Standing, laws: LinearLaws, able: frozenset[int]) -> list[int] | None:
     """Those among the `able` that fall short or have dear widths. None if the others are to blame.
 
     The prices on the widths do not show what a general tube would do for its listeners.
     """
     known = present.solution
     if known is None or present.rank is not Rank.FEASIBLE:
-        return able.intersection(known.failing() if known else ())
+        return [k for k in dict.fromkeys(known.failing() if known else ()) if k in able]
     theirs = [widths * (k in able) for k, widths in enumerate(laws.widths)]
     is_paid = known.paid_for(theirs) > tuning.WORTH_RICHER_TUBES * abs(known.value)
-    return frozenset(known.dear(theirs)) if is_paid else None
+    return known.dear(theirs) if is_paid else None
+
+
+def _richest(
+    aim: Aim, present: Standing, members: frozenset[int], tubes: TubeApproximation
+) -> _Change | None:
+    """These tubes if they are affordable; and for an optimum, with full memory if that is too."""
+    wanted = [_Change(members, tubes)]
+    if not (aim.is_decisive or present.context.instance.plant.timeline.is_endless):
+        full = replace(tubes, reduction=replace(tubes.reduction, memory=0))
+        wanted.insert(0, _Change(members, full))
+    return next((change for change in wanted if _affords(aim, present, change)), None)
 
 
 def _affords(aim: Aim, present: Standing, change: _Change) -> bool:

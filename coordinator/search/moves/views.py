@@ -14,9 +14,10 @@ from coordinator.contracts import approximations
 from coordinator.contracts.solving import solve_again
 from coordinator.laws.gains import with_first_laws
 from coordinator.network.iterate import Iterate
+from coordinator.search.general_tubes import reshaped
 from coordinator.search.loop import Aim, Move
 from coordinator.search.standing import Rank, Standing
-from coordinator.search.start import on_wider_views, reshaped
+from coordinator.search.start import on_wider_views
 
 
 class WiderViews(Move):

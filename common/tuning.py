@@ -60,8 +60,8 @@ LARGE_GAP = 0.009
 """Subgradient rounds ask for a robustness within this share of its bound, to keep the promise of
 1%. Nearer to it they stall."""
 WORTH_VIEWS = 0.05
-"""Unless the contracts cost that bound this share. Views need linear laws, which lose a few percent
-against general tubes."""
+"""Where contracts cost an objective this share, views are likely to do better than general tubes.
+Views need linear laws, which lose a few percent against those."""
 WHOLE_VIEW_WORK = 3e8
 """The multiplications in one evaluation of the whole closed loop, up to which laws are designed on
 it. A design takes some hundred evaluations."""

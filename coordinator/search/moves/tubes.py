@@ -85,11 +85,15 @@ def _changed(present: Standing, change: _Change) -> tuple[Context, Iterate]:
 
 
 def _misses_its_views(present: Standing, design: Iterate) -> bool:
-    """Whether contracts, in place of the views that were given up, now overfill some band."""
+    """Whether contracts, in place of the views that were given up, cost much or overfill a band."""
     context, before, after = present.context, present.iterate.laws, design.laws
     if before is None or not before.is_viewed:
         return False
     after = after or under_gains(context, replace(design.approximation, linear=True), before.gains)
+    if present.rank is Rank.FEASIBLE and (known := present.solution):
+        lost = known.paid_for(after.widths) - known.paid_for(before.widths)
+        if lost > tuning.WORTH_VIEWS * abs(known.value):
+            return True
     was, now = (fullness_of(context.instance.problems, own.widths) for own in (before, after))
     return bool(after.unbounded or (now > np.maximum(tuning.WIDENED * was, 1)).any())
 
@@ -160,8 +164,10 @@ def _richest(
 
 def _affords(aim: Aim, present: Standing, change: _Change) -> bool:
     context = present.context
-    seconds = effort.seconds_under(context, present.iterate.with_general(*change))
+    design = present.iterate.with_general(*change)
+    seconds = effort.seconds_under(context, design)
     if not aim.is_decisive:
+        seconds *= tuning.ENVELOPE_PASSES if design.heard_by_laws(context.instance) else 1
         return seconds * effort.slowdown_by_squares(context.instance) <= tuning.AFFORDABLE_SECONDS
     limit = context.options.time_limit or 0
     if seconds <= max(tuning.GENERAL_SECONDS, tuning.GENERAL_SHARE * limit):

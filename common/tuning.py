@@ -48,6 +48,9 @@ QUICK_SECONDS = 1.5
 """A joint program within this may be solved several times, for a margin that nobody asked for."""
 AFFORDABLE_SECONDS = 4.0
 """The most that a joint program may take if it can only improve an answer."""
+DEARER_WHEN_MIXED = 3
+"""How many times its estimate a try of general tubes takes beside linear laws. It is solved again
+within an envelope, and its one large block solves slowly."""
 FEWEST_TRIES = 2
 """Of logics that gain little, and of redesigns for a margin, where joint programs are dear."""
 GENERAL_SECONDS = 10.0

@@ -154,9 +154,10 @@ def _holding_back(present: Standing, laws: LinearLaws, able: frozenset[int]) -> 
 def _richest(
     aim: Aim, present: Standing, members: frozenset[int], tubes: TubeApproximation
 ) -> _Change | None:
-    """These tubes if they are affordable; and for an optimum, with full memory if that is too."""
-    wanted = [_Change(members, tubes)]
-    if not (aim.is_decisive or present.context.instance.plant.timeline.is_endless):
+    """These tubes if they are affordable; and for an optimum of all, full memory if that is too."""
+    wanted, instance = [_Change(members, tubes)], present.context.instance
+    is_optimum = not aim.is_decisive and len(members) == instance.count
+    if is_optimum and not instance.plant.timeline.is_endless:
         full = replace(tubes, reduction=replace(tubes.reduction, memory=0))
         wanted.insert(0, _Change(members, full))
     return next((change for change in wanted if _affords(aim, present, change)), None)
@@ -164,10 +165,9 @@ def _richest(
 
 def _affords(aim: Aim, present: Standing, change: _Change) -> bool:
     context = present.context
-    design = present.iterate.with_general(*change)
-    seconds = effort.seconds_under(context, design)
+    seconds = effort.seconds_under(context, present.iterate.with_general(*change))
     if not aim.is_decisive:
-        seconds *= tuning.ENVELOPE_PASSES if design.heard_by_laws(context.instance) else 1
+        seconds *= tuning.DEARER_WHEN_MIXED if len(change.members) < context.instance.count else 1
         return seconds * effort.slowdown_by_squares(context.instance) <= tuning.AFFORDABLE_SECONDS
     limit = context.options.time_limit or 0
     if seconds <= max(tuning.GENERAL_SECONDS, tuning.GENERAL_SHARE * limit):

@@ -51,7 +51,7 @@ def allowing_for(context: Context, iterate: Iterate, plans: Mapping[int, Array])
         for k, own in plans.items()
     ]
     laws = under_gains(context, iterate.approximation, before.gains, found)
-    return iterate.with_laws(replace(laws, general=before.general), context.instance)
+    return iterate.with_other_laws(laws, context.instance)
 
 
 def _next(before: Envelope, found: Envelope) -> Envelope:
@@ -71,7 +71,7 @@ def solve(
     def held_to(envelopes: list[Envelope]) -> JointSolution:
         assert start.laws is not None
         laws = under_gains(context, start.approximation, start.laws.gains, envelopes)
-        within = start.with_laws(replace(laws, general=start.laws.general), context.instance)
+        within = start.with_other_laws(laws, context.instance)
         found.append(once(within, replace(goal, held=True)))
         return found[-1]
 

@@ -51,6 +51,11 @@ class Iterate:
         sizes = ((at, own) for problem, at, own in triples if problem.contract.template is None)
         return replace(self.updated({}, sizes), laws=laws)
 
+    def with_other_laws(self, laws: LinearLaws, instance: Instance) -> "Iterate":
+        """`with_laws`, while those that have general tubes keep them."""
+        assert self.laws is not None
+        return self.with_laws(replace(laws, general=self.laws.general), instance)
+
     def with_general(self, members: Iterable[int], tubes: TubeApproximation) -> "Iterate":
         """With these general tubes in place of the members' laws. With no laws, all get them."""
         if self.laws is None:

@@ -1,7 +1,6 @@
 """Where a guard's contract holds the robustness back: take from it what the guard will not use."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +37,7 @@ def with_offers(standing: Standing, shares: Mapping[int, float], spare: float = 
         magnitudes = np.abs(room.center + problem.contract.offset) + 1e-5
         envelopes[k] = envelopes[k]._replace(magnitudes=magnitudes, freedom=room)
     found = under_gains(context, start.approximation, laws.gains, envelopes)
-    return start.with_laws(replace(found, general=laws.general), context.instance)
+    return start.with_other_laws(found, context.instance)
 
 
 class NarrowerOffers(Move):

@@ -83,9 +83,7 @@ def _plain_laws(present: Standing, laws: LinearLaws) -> Iterator[LinearLaws]:
 
 
 def _under(aim: Aim, best: Standing, laws: LinearLaws) -> Standing:
-    assert best.iterate.laws is not None
-    laws = replace(laws, general=best.iterate.laws.general)
-    design = best.iterate.with_laws(laws, best.context.instance)
+    design = best.iterate.with_other_laws(laws, best.context.instance)
     try:
         return aim.negotiate(best.context, design, best)
     except SolverError:  # a more cautious design may still gain

@@ -45,7 +45,7 @@ WORTH_LONGER_WHEN_SHORT = 0.25
 # Effort. Seconds are estimated from a program's size and never read off a clock.
 
 QUICK_SECONDS = 1.5
-"""A joint program within this may be solved several times, for a margin that nobody asked for."""
+"""A try within this may be made several times, for a margin that nobody asked for."""
 AFFORDABLE_SECONDS = 4.0
 """The most that a joint program may take if it can only improve an answer."""
 DEARER_WHEN_MIXED = 3
@@ -392,4 +392,4 @@ SHARDS, SHARD = 16, 800
 SMALL_NETWORK = 50
 """Up to this many subsystems, one factorization of the whole plan is the quickest."""
 LARGE_NETWORK = 400
-"""Past this many, no program over all the tubes would end in reasonable time."""
+"""Past this many, no solver but the plan's own would end on the whole plan."""

@@ -27,6 +27,8 @@ _NEWTON_ROUNDS = 30
 """About how many a joint program takes."""
 _SPANNING_ROW = 1.5e-4
 """The seconds for each row of a formula that ties subsystems together."""
+_REDESIGN = 0.02
+"""The seconds to design one subsystem's law again, and to find its widths."""
 _SAMPLE = 200
 """So many members stand for a larger region."""
 _CLOSING, _SQUARES = 5, 20
@@ -99,14 +101,17 @@ def _estimates(region: Region, tubes: TubeApproximation) -> _Estimates:
     total = times * sum(variables for variables, _ in sizes)
     newton = times * sum(2e-3 + variables * (2e-5 + 1e-7 * ports) for variables, ports in sizes)
     fill = 0.0
-    if _is_large(region):  # each cycle of couplings ties all steps
+    if _is_large(region):
         targets, sources = region.instance.graph.edges
         ends = np.sort([targets, sources], axis=0)[
             :, np.isin(targets, region.members) & (targets != sources)
         ]
         pairs = len(np.unique(ends[0] * region.instance.count + ends[1]))
         cycles = np.clip(pairs - len(region), 0, len(region)) / len(region)
-        fill = (cycles * total / (4000 if tubes.linear else 6000)) ** 2.5
+        fill = (cycles * total / (4000 if tubes.linear else 6000)) ** 2.5  # each ties all steps
+        if not tubes.linear:  # with so many ports, even a chain fills the factors
+            usual = float(np.median([variables for variables, _ in sizes]))
+            fill += (min(pairs, len(region)) * usual / 6000) ** 1.8
     plan = _plan_seconds(region, problems) if tubes.linear and region.is_whole else math.inf
     sparse = (total / 20_000) ** 1.6 + total / 40_000 + fill
     return _Estimates(sparse, _NEWTON_ROUNDS * newton, plan)
@@ -147,9 +152,9 @@ def _programs_seconds(context: Context, design: Iterate) -> float:
 
 
 def is_quick(context: Context, design: Iterate) -> bool:
-    """Whether a joint program may be solved many times over, for a margin that nobody asked for."""
-    is_one = not solves_by_shards(context.instance)
-    return is_one and seconds_under(context, design) <= tuning.QUICK_SECONDS
+    """Whether laws and plan may be found many times over, for a margin that nobody asked for."""
+    seconds = seconds_under(context, design) + _REDESIGN * context.instance.count
+    return seconds <= tuning.QUICK_SECONDS
 
 
 def further_programs(context: Context, design: Iterate) -> int:
@@ -179,9 +184,7 @@ def general_tubes_take_long(context: Context, design: Iterate) -> bool:
     """Whether their joint program over the whole network is to be the last resort."""
     if context.options.method == "centralized" or design.laws:
         return False
-    whole = Region.whole(context.instance)
-    is_long = _is_large(whole) and seconds_under(context, design) > tuning.LONG_SECONDS
-    return is_long or len(whole) > tuning.LARGE_NETWORK
+    return seconds_under(context, design) > tuning.LONG_SECONDS
 
 
 def settles_stalls(context: Context, design: Iterate, stalled: int) -> bool:
@@ -235,10 +238,10 @@ def subgradient_rounds(context: Context, design: Iterate) -> float:
         return math.inf
     largest = max(_size(own, design.approximation)[0] for own in instance.problems[:_SAMPLE])
     if not design.approximation.linear:
-        whole = Region.whole(instance)
-        is_dear = largest > tuning.BRIEF_BLOCK and len(whole) <= tuning.FEW_SUBSYSTEMS
-        is_dear &= method == "auto"
-        sparse, newton, _ = _estimates(whole, design.approximation) if is_dear else (1, 0, 0)
+        is_dear = largest > tuning.BRIEF_BLOCK and instance.count <= tuning.FEW_SUBSYSTEMS
+        if not is_dear or method != "auto":
+            return math.inf
+        sparse, newton, _ = _estimates(Region.whole(instance), design.approximation)
         return tuning.BRIEF_ROUNDS if sparse <= newton else math.inf
     is_wanted = instance.network.objective == "satisfy" and largest <= tuning.BRIEF_BLOCK
     return tuning.BRIEF_ROUNDS if is_wanted or method == "distributed" or is_dense(instance) else 0

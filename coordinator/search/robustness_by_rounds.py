@@ -31,6 +31,8 @@ def toward_bounds(
     They are not run where the bound shows that the `rival`, or what is `kept`, is as good.
     """
     whole, unit = Region.whole(context.instance), goal.unit or 1
+    if not (sizes := [n for n in tuning.BOUNDING if n <= tuning.REGION_SHARE * len(whole)]):
+        return None
     floor, known = context.instance.network.min_robustness, kept.certificate
     context.journal.begin("bounds from regions", "robustness")
 
@@ -41,7 +43,7 @@ def toward_bounds(
     design, levels = offers(design, goal.ceiling)
     weakest = sorted(goal.tied.intersection(whole.members), key=levels.__getitem__)
     bounds = list[JointSolution]()
-    for size in tuning.BOUNDING:
+    for size in sizes:
         context.journal.report("robustness")
         found = (_relaxed(context, design, goal, k, size) for k in weakest[: tuning.SUSPECTS])
         bounds += filter(None, found)

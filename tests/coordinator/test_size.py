@@ -92,7 +92,7 @@ def test_one_that_hears_all_takes_no_views_from_the_others():
 def test_a_large_network_gets_other_logic_for_its_robustness(count, by_rounds, monkeypatch):
     """Among 30 the rounds stall, and the joint program takes over."""
     alone = solve(document("platoon3"), objective="robustness", view=0)
-    monkeypatch.setattr(tuning, "LARGE_NETWORK", 10)
+    monkeypatch.setattr(tuning, "LONG_SECONDS", 0)
     result = solve(with_a_crowd("platoon3", count, coupled=True), objective="robustness", view=0)
     assert (result.stats.get("close", False), result.stats["logics"] > 1) == (by_rounds, True)
     assert result.robustness >= 0.99 * alone.robustness

@@ -31,6 +31,7 @@ OFF: dict[str, Table] = {
     "searching neighbourhoods": {"NEIGHBOURHOODS": 0},
     "redesigning the first gains": {"REDESIGNS": 0},
     "better gains": {"BETTER_GAINS": 0},
+    "gentler plans": {"GENTLER_PLANS": 0},
     "passing prices to neighbours": {"PRICE_HOPS": 0},
     "diving": {"MANY_BRANCHES": math.inf},
     "planning a group in turn": {"ORDERS": 0},
@@ -60,6 +61,7 @@ def _problems(quick: bool) -> dict[str, tuple[Table, Table]]:
     cheapest = {"objective": "cost", "method": "distributed"}
     problems["rooms"] = large_networks.rooms(60, 1, steps=48), cheapest
     optimized = {"mesh": cases["mesh20_tight"], "cars": plants.platoon(5)}
+    optimized["tanks"] = tomllib.loads((ROOT / "tests/cases/best/tanks.toml").read_text())
     optimized |= {f"random {seed}": random_network(seed, 3) for seed in range(6)}
     best = {"objective": "robustness"}
     return problems | {f"best {name}": (given, best) for name, given in optimized.items()}

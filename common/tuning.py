@@ -217,6 +217,14 @@ FEW_GENERATORS = 3000
 ENVELOPE_PASSES, ENVELOPE_ROOM = 3, 0.02
 """How often an envelope is drawn round the plan, and by what share it lies outside it. The passes
 end once the widths surprise the objective by less than that share."""
+GENTLER_PLANS = 6
+"""The most plans in one turn that pay for their magnitudes. Later ones gain under 1%."""
+SPREAD_PRICE = 0.2
+"""The share of a magnitude's highest price that it pays at every step. Only a few steps have prices
+at an optimum, and a plan would otherwise just move its peaks to the others."""
+ROOM_WHEN_PRICED = 0.02
+"""The share of an envelope's room that such a plan gets. It has little reason to move again, and
+the usual room would cost it some percent."""
 DRAWN_SIZE_PRICE = 1e-4
 """On a general tube's contract, before it is fixed for linear listeners. It only breaks ties."""
 WIDER_GAP = 1.25

@@ -122,6 +122,10 @@ class _Part:
         """Under the present radii."""
         return {self.serves[0]: np.fmin(self.response.widths(self.radii), LARGEST)}
 
+    def pull_back(self, prices: Sequence[Array]) -> Array:
+        """What each radius costs by step, at prices on the widths of the whole group."""
+        return self.response.pull_back(self.radii, prices[self.serves[0]])
+
     def least_widths(self, k: int, alone: Array, sizes: Array) -> Array:
         """Those of what has only just entered, given the least sizes of the sources."""
         part, model = self.assumption, self.assumption.problem.model
@@ -160,9 +164,22 @@ class _ViewPart(_Part):
         view, timeline = self.assumption, self.assumption.problem.model.timeline
         return Response(view.open_loop, view.feedback, timeline, groups=self._grouped[2])
 
-    def all_widths(self) -> Array:
+    @property
+    def _grouped_radii(self) -> Array:
         varies, profiles, _ = self._grouped
-        return np.fmin(self.response.widths(np.hstack([self.radii[:, varies], profiles])), LARGEST)
+        return np.hstack([self.radii[:, varies], profiles])
+
+    def all_widths(self) -> Array:
+        return np.fmin(self.response.widths(self._grouped_radii), LARGEST)
+
+    def pull_back(self, prices: Sequence[Array]) -> Array:
+        """Only of the radii that depend on contracts."""
+        view, varies, slopes = self.assumption, self._grouped[0], np.zeros(self.radii.shape)
+        placed = np.zeros((len(slopes) + 1, len(view.forms)))
+        for k in self.serves:
+            placed[:, view.columns[k]] = prices[k][:, view.wanted[k]]
+        slopes[:, varies] = self.response.pull_back(self._grouped_radii, placed)[:, : varies.sum()]
+        return slopes
 
     def widths(self) -> dict[int, Array]:
         widths = self.all_widths()
@@ -180,18 +197,18 @@ class Sweeps:
     ) -> None:
         """`envelopes` has the members', and then those of the other subsystems."""
         self.group, self.gains, self.envelopes, self._ahead = group, gains, envelopes, ahead
-        self._parts, self._count = list(self._new_parts()), 0
-        self._alone = {k: own for part in self._parts for k, own in part.widths().items()}
+        self.parts, self._count = list(self._new_parts()), 0
+        self._alone = {k: own for part in self.parts for k, own in part.widths().items()}
         self._widths = dict(self._alone)
         self.sizes = [self._padded(k) for k in range(len(group))]
         amplified = tuning.AMPLIFIED_IN_VIEWS if group.views else tuning.AMPLIFIED
         self._hopeless = amplified * max(1.0, *(size.max(initial=0) for size in self.sizes))
         self.sizes += [0 * outside.magnitudes for outside in envelopes[len(group) :]]
         self._listeners: list[list[_Part]] = [[] for _ in self.sizes]
-        for part in self._parts:
+        for part in self.parts:
             for j in part.sources:
                 self._listeners[j].append(part)
-        self._pending = {part for part in self._parts if len(part.sources)}
+        self._pending = {part for part in self.parts if len(part.sources)}
         self._grown: set[int] = set()
 
     def _new_parts(self) -> Iterator[_Part]:
@@ -236,7 +253,7 @@ class Sweeps:
         """Let each member whose sources have grown follow them. Returns whether any grew."""
         self._count, self._grown = self._count + 1, set()
         room = 1 + bool(self.group.views) * self._ahead / 2
-        for part in self._parts:
+        for part in self.parts:
             if part in self._pending:
                 self._pending.remove(part)
                 part.radii = part.entering(self._theirs(part.sources, self.sizes))
@@ -258,7 +275,7 @@ class Sweeps:
         """The members', as far as the sweeps have come."""
         group, timeline = self.group, self.group.problems[0].model.timeline
         loop = timeline.is_endless
-        part_of = {k: part for part in self._parts for k in part.serves}
+        part_of = {k: part for part in self.parts for k in part.serves}
         parts, sizes = [part_of[k] for k in range(len(group))], [0 * own for own in self.sizes]
         for _ in range(2):  # the second pass counts what the sources cannot avoid
             least = [
@@ -267,9 +284,9 @@ class Sweeps:
             ]
             pairs = zip(least, group.problems, strict=False)
             sizes[: len(least)] = [own[:-1, problem.model.seen] for own, problem in pairs]
-        endless = [p for p in self._parts if not p.response.closes or (loop and p in self._pending)]
+        endless = [p for p in self.parts if not p.response.closes or (loop and p in self._pending)]
         unbounded = [k for part in endless for k in part.serves] + list(self._grown if loop else ())
-        first, envelopes, rebates = self._parts[0], self.envelopes[: len(parts)], {}
+        first, envelopes, rebates = self.parts[0], self.envelopes[: len(parts)], {}
         if isinstance(first, _ViewPart) and group.totals:
             rebates = first.assumption.rebates(first.all_widths())
         reserves = [own.freedom.reserve if own.freedom else 0.0 for own in envelopes]

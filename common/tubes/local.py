@@ -145,6 +145,8 @@ class GivenByLaws(NamedTuple):
     """Of its contract, if that is fixed."""
     size_price: float = 0.0
     """Keeps a general tube's contract tight, where an envelope is to be drawn round it."""
+    magnitude_prices: Array | None = None
+    """See `Envelope.prices`."""
 
 
 class BlockTerms(NamedTuple):
@@ -168,6 +170,8 @@ class Envelope(NamedTuple):
     """If it is guarded."""
     sizes: Array | None = None
     """Of its contract, if they are drawn round a general tube and not round its law's."""
+    prices: Array | None = None
+    """What the magnitudes cost by the widths that they cause. A plan that is not held pays them."""
 
     @property
     def center(self) -> Array | None:

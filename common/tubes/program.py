@@ -288,6 +288,8 @@ class LocalProgram:
             program.cost[pattern.sizes] += laws.size_price
         if laws is not None and laws.center is not None and not pattern.shape.concentric:
             program.pin(pattern.centers, laws.center)
+        if laws and laws.magnitude_prices is not None and pattern.shape.plan_widens_tubes:
+            program.cost[pattern.magnitudes.columns] += laws.magnitude_prices
         if laws is not None and laws.envelope:
             _hold(program, pattern.magnitudes, laws.envelope.magnitudes)
             if pattern.shape.linear and objective.closes:

@@ -29,34 +29,28 @@ def are_needed(instance: Instance, design: Iterate) -> bool:
     return instance.network.plan_widens_tubes or bool(design.heard_by_laws(instance))
 
 
-def around(problem: LocalProblem, plan: Array) -> Envelope:
-    """A little outside a plan, which is in the problem's own units."""
-    model, centers = problem.model, plan / problem.scale
+def _around(before: Envelope, problem: LocalProblem, centers: Array) -> Envelope:
+    """A little outside a plan in scaled units. A guarded subsystem's contract stays where it is."""
+    model = problem.model
+    gap = np.abs(centers[-1] - centers[model.timeline.start])[: model.n]
+    gap = (gap * (1 + tuning.ENVELOPE_ROOM) + _CLOSED) * (gap.max() > _CLOSED)
+    if before.freedom:
+        return before._replace(gap=gap)
     seen = np.abs(centers[:-1, model.seen] + problem.contract.offset)
     beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
     room = tuning.ENVELOPE_ROOM * (seen + np.ptp(seen, axis=0) / 4)
     room += np.abs(beside[2:] - beside[:-2]) / 10
-    gap = np.abs(centers[-1] - centers[model.timeline.start])[: model.n]
-    return Envelope(
-        seen + room + 1e-5, (gap * (1 + tuning.ENVELOPE_ROOM) + _CLOSED) * (gap.max() > _CLOSED)
-    )
+    room *= 1.0 if before.prices is None else tuning.ROOM_WHEN_PRICED
+    return Envelope(seen + room + 1e-5, gap, prices=before.prices)
 
 
 def allowing_for(context: Context, iterate: Iterate, plans: Mapping[int, Array]) -> Iterate:
     """With the widths and the contracts that follow from these plans, which are in scaled units."""
     assert iterate.laws is not None
     problems, before = context.instance.problems, iterate.laws
-    found = [
-        _next(before.envelopes[k], around(problems[k], own * problems[k].scale))
-        for k, own in plans.items()
-    ]
+    found = [_around(before.envelopes[k], problems[k], own) for k, own in plans.items()]
     laws = under_gains(context, iterate.approximation, before.gains, found)
     return iterate.with_other_laws(laws, context.instance)
-
-
-def _next(before: Envelope, found: Envelope) -> Envelope:
-    """A guarded subsystem's contract stays where it is."""
-    return before._replace(gap=found.gap) if before.freedom else found
 
 
 def solve(
@@ -81,7 +75,8 @@ def solve(
         assert used is not None
         envelopes = list(used.envelopes)
         for k, own in free.blocks.items():
-            envelopes[k] = _next(envelopes[k], around(instance.problems[k], own.centers))
+            problem = instance.problems[k]
+            envelopes[k] = _around(envelopes[k], problem, own.centers / problem.scale)
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
@@ -99,6 +94,8 @@ def solve(
             (block.width_prices * np.abs(laws.widths[k] - used.widths[k])).sum()
             for k, block in held.blocks.items()
         )
+        if any(own.prices is not None for own in envelopes):
+            break  # the plan has paid for the widths that it causes, so they are no surprise
         if held.early or surprise <= tuning.ENVELOPE_ROOM * abs(held.value) + 1e-6:
             break
     is_cost_raised = goal.kind == "cost" and free.value > held.value + abs(held.value)

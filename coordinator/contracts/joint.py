@@ -53,7 +53,8 @@ class JointBlocks:
                 sizes = np.array(np.inf)
             price = tuning.DRAWN_SIZE_PRICE * (k in self._relied_on and not envelope)
             widths = laws.widths_under(self.tubes.spread)[k]
-            given = GivenByLaws(widths, sizes, envelope, laws.envelopes[k].center, price)
+            own = laws.envelopes[k]
+            given = GivenByLaws(widths, sizes, envelope, own.center, price, own.prices)
         elif self.tubes.spread == "all" and self.region.must_keep_promise(k):
             promise = self.start.parameters[self.region.instance.layout.promise(k)]
         return BlockTerms(self.choices[k], self.objective.local(k), promise, given)

@@ -74,8 +74,9 @@ def with_first_laws(
     context.journal.begin("linear laws")
     context.journal.report("gains")
     laws = under_gains(context, tubes, gains) if gains else _first_laws(context, tubes, limits_only)
-    if iterate.laws and any(own.freedom for own in iterate.laws.envelopes):  # guards keep theirs
-        kept = [own._replace(sizes=None) for own in iterate.laws.envelopes]
+    before = iterate.laws.envelopes if iterate.laws else ()
+    if any(own.freedom or own.prices is not None for own in before):  # both are dear to find again
+        kept = [own._replace(sizes=None) for own in before]
         laws = under_gains(context, tubes, laws.gains, kept)
     iterate = iterate.with_laws(laws, instance)
     if context.options.feedback == "general":  # the laws only carry the envelopes

@@ -26,6 +26,7 @@ from coordinator.search.general_tubes import reshaped
 from coordinator.search.goals import has_prices, own_goal, spare_in_bands
 from coordinator.search.loop import Move, search
 from coordinator.search.moves.laws import BetterLaws
+from coordinator.search.moves.plans import GentlerPlans
 from coordinator.search.optimizing import Optimizing
 from coordinator.search.robustness_by_rounds import by_bisection
 from coordinator.search.standing import Rank, Standing
@@ -122,7 +123,7 @@ def _with_margin(first: Standing) -> Standing:
         within_reach = tuning.KEPT_MARGIN * min(most, -best.solution.bound_on_any_feedback)
         aim.enough = -within_reach if is_quick else -min(within_reach, tuning.FAIR_MARGIN * most)
         tries = tuning.GAINS_FOR_A_MARGIN if is_quick else tuning.FEWEST_TRIES
-        best = search(aim, best, [BetterLaws(tries)])
+        best = search(aim, best, [BetterLaws(tries), GentlerPlans()])
     assert best.solution is not None
     kept = tuning.KEPT_MARGIN * (goal.unit or 1) * min(best.solution.levels.values())
     if is_quick and kept > 0 and not design.approximation.view:

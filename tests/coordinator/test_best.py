@@ -28,7 +28,7 @@ def test_the_cost_is_that_of_one_milp(name, cost):
 
 @pytest.mark.parametrize(
     ("name", "margin"),
-    [("dock", 0.287), ("patrol", 0.2999), ("round_the_square", 0.262), ("tanks", 0.0407)],
+    [("dock", 0.287), ("patrol", 0.2999), ("round_the_square", 0.262), ("tanks", 0.5)],
 )
 @pytest.mark.slow
 def test_the_margin_is_that_of_a_plain_law_or_better(name, margin):

@@ -5,6 +5,7 @@ from coordinator.search.loop import Move
 from coordinator.search.moves.guards import NarrowerOffers
 from coordinator.search.moves.laws import BetterLaws
 from coordinator.search.moves.logic import HopefulLogic, OtherLogic
+from coordinator.search.moves.plans import GentlerPlans
 from coordinator.search.moves.timeline import LongerTransient, OtherLoop
 from coordinator.search.moves.tubes import RicherTubes
 from coordinator.search.moves.views import WiderViews
@@ -14,6 +15,7 @@ def every_move() -> list[Move]:
     """The cheapest first. Each remembers what it has tried."""
     return [
         BetterLaws(tuning.BETTER_GAINS),
+        GentlerPlans(),
         OtherLogic(),
         NarrowerOffers(),
         LongerTransient(),

@@ -223,8 +223,8 @@ SPREAD_PRICE = 0.2
 """The share of a magnitude's highest price that it pays at every step. Only a few steps have prices
 at an optimum, and a plan would otherwise just move its peaks to the others."""
 ROOM_WHEN_PRICED = 0.02
-"""The share of an envelope's room that such a plan gets. It has little reason to move again, and
-the usual room would cost it some percent."""
+"""The share of an envelope's room that such a plan gets at first. All of it would cost some
+percent of a robustness."""
 DRAWN_SIZE_PRICE = 1e-4
 """On a general tube's contract, before it is fixed for linear listeners. It only breaks ties."""
 WIDER_GAP = 1.25

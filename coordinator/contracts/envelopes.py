@@ -29,8 +29,8 @@ def are_needed(instance: Instance, design: Iterate) -> bool:
     return instance.network.plan_widens_tubes or bool(design.heard_by_laws(instance))
 
 
-def _around(before: Envelope, problem: LocalProblem, centers: Array) -> Envelope:
-    """A little outside a plan in scaled units. A guarded subsystem's contract stays where it is."""
+def _around(before: Envelope, problem: LocalProblem, centers: Array, share: float = 1) -> Envelope:
+    """Outside a plan in scaled units, by a share of the usual room. A guard's contract stays."""
     model = problem.model
     gap = np.abs(centers[-1] - centers[model.timeline.start])[: model.n]
     gap = (gap * (1 + tuning.ENVELOPE_ROOM) + _CLOSED) * (gap.max() > _CLOSED)
@@ -40,8 +40,7 @@ def _around(before: Envelope, problem: LocalProblem, centers: Array) -> Envelope
     beside = np.pad(seen, ((1, 1), (0, 0)), "edge")
     room = tuning.ENVELOPE_ROOM * (seen + np.ptp(seen, axis=0) / 4)
     room += np.abs(beside[2:] - beside[:-2]) / 10
-    room *= 1.0 if before.prices is None else tuning.ROOM_WHEN_PRICED
-    return Envelope(seen + room + 1e-5, gap, prices=before.prices)
+    return Envelope(seen + share * room + 1e-5, gap, prices=before.prices)
 
 
 def allowing_for(context: Context, iterate: Iterate, plans: Mapping[int, Array]) -> Iterate:
@@ -74,9 +73,12 @@ def solve(
         instance = free.region.instance
         assert used is not None
         envelopes = list(used.envelopes)
+        # A plan that pays for the widths that it causes has little reason to move again.
+        is_priced = any(own.prices is not None for own in envelopes)
+        share = tuning.ROOM_WHEN_PRICED if is_priced and not found else 1
         for k, own in free.blocks.items():
             problem = instance.problems[k]
-            envelopes[k] = _around(envelopes[k], problem, own.centers / problem.scale)
+            envelopes[k] = _around(envelopes[k], problem, own.centers / problem.scale, share)
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
@@ -94,9 +96,8 @@ def solve(
             (block.width_prices * np.abs(laws.widths[k] - used.widths[k])).sum()
             for k, block in held.blocks.items()
         )
-        if any(own.prices is not None for own in envelopes):
-            break  # the plan has paid for the widths that it causes, so they are no surprise
-        if held.early or surprise <= tuning.ENVELOPE_ROOM * abs(held.value) + 1e-6:
+        is_settled = surprise <= tuning.ENVELOPE_ROOM * abs(held.value) + 1e-6
+        if held.early or (held.violation() <= tuning.NEAR if is_priced else is_settled):
             break
     is_cost_raised = goal.kind == "cost" and free.value > held.value + abs(held.value)
     if gaps and is_cost_raised and not held.early:

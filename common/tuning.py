@@ -161,11 +161,12 @@ IDLE = 0.05
 BETTER_GAINS = 12
 """The most redesigns in one turn. The running mean of the prices has settled by then."""
 MEAN_OF = 3
-"""The newest prices count for at least one in so many of that mean, so that it follows the laws."""
+"""The newest prices count for at least one in so many of that mean, so that it follows the laws.
+The same holds of the prices on a plan's magnitudes."""
 SETTLED_LAWS = 2e-4
 """A redesign that gains, but less than this share, is the last."""
 GAIN_FAILURES = 3
-"""The most in a row that gain nothing. Each is more cautious than the one before."""
+"""The most redesigns, or gentler plans, in a row that gain nothing."""
 GAINS_FOR_A_MARGIN = 6
 """The most for a margin that nobody asked for, or for a guard's freedom."""
 BORDER_MATTERS = 0.02
@@ -217,6 +218,12 @@ FEW_GENERATORS = 3000
 ENVELOPE_PASSES, ENVELOPE_ROOM = 3, 0.02
 """How often an envelope is drawn round the plan, and by what share it lies outside it. The passes
 end once the widths surprise the objective by less than that share."""
+ROOM_OF_RANGE, ROOM_OF_CHANGE = 0.005, 0.1
+"""It also lies outside by these shares of a signal's range, and of its change over two steps. So a
+signal may move where it is zero, and a quick change may come a little sooner or later."""
+EASINGS, EASED = 2, 1.5
+"""How often an envelope that makes its plan break a limit is widened, and by how many times the
+breach. The widths grow with it, so the breach alone would not do."""
 GENTLER_PLANS = 6
 """The most plans in one turn that pay for their magnitudes. Later ones gain under 1%."""
 SPREAD_PRICE = 0.2

@@ -1,4 +1,9 @@
-"""What the magnitudes of the plans cost, by the widths that they cause."""
+"""What the magnitudes of the plans cost, by the widths that they cause.
+
+At each step a subsystem's radii are `radius_gain @ sizes + magnitude_gain @ magnitudes`, over its
+sources' contracts, plus a constant. Its widths are linear in those radii, and they are its own
+contract's sizes. So prices go back along the same chain, by the transposes.
+"""
 
 from collections.abc import Sequence
 
@@ -20,21 +25,22 @@ def magnitude_prices(group: Group, laws: LinearLaws, prices: Sequence[Array]) ->
     for part in parts:
         part.radii = part.entering(np.hstack([laws.sizes[j] for j in part.sources]))
 
-    def by_source(slopes: Sequence[Array], gains: Sequence[Array | None]) -> list[Array]:
+    def by_source(on_radii: Sequence[Array], maps: Sequence[Array | None]) -> list[Array]:
+        """Each view's prices on its radii, through its map from the contracts of its sources."""
         totals: list[Array] = [np.zeros(own.shape) for own in laws.sizes]
-        for part, slope, gain in zip(parts, slopes, gains, strict=True):
-            if gain is not None:
-                paid = (slope[:, None] @ gain)[:, 0]
+        for part, own, matrix in zip(parts, on_radii, maps, strict=True):
+            if matrix is not None:
+                paid = (own[:, None] @ matrix)[:, 0]
                 runs = runs_of([totals[j].shape[1] for j in part.sources])
                 for j, columns in zip(part.sources, runs, strict=True):
                     totals[j] += paid[:, columns]
         return totals
 
-    slopes = [part.pull_back(prices) for part in parts]
+    on_radii = [part.pull_back(prices) for part in parts]
     for _ in range(tuning.PRICE_HOPS):
         borne = [own.copy() for own in prices]
-        on_sizes = by_source(slopes, [part.assumption.radius_gain for part in parts])
+        on_sizes = by_source(on_radii, [part.assumption.radius_gain for part in parts])
         for own, problem, more in zip(borne, group.problems, on_sizes, strict=True):
             own[:-1, problem.model.seen] += more
-        slopes = [part.pull_back(borne) for part in parts]
-    return by_source(slopes, [part.assumption.magnitude_gain for part in parts])
+        on_radii = [part.pull_back(borne) for part in parts]
+    return by_source(on_radii, [part.assumption.magnitude_gain for part in parts])

@@ -43,9 +43,9 @@ class Move(ABC):
 def search(aim: Aim, first: Standing, moves: Sequence[Move]) -> Standing:
     """The best standing, once the aim is met or no move gains.
 
-    Moves work on the `present` standing. After a fresh start that is behind the best, and stays so
-    until it overtakes or the next fresh start is made from the best. A step on from the best itself
-    replaces it even on a tie, since it may have a better bound; a rival must gain.
+    Moves work on the `present` standing, which is mostly the best. A fresh start may put it behind
+    the best, to give the other moves a chance to improve on it. A step on from the best itself
+    replaces that even on a tie, since it may have a better bound; any other must gain.
     """
     best = present = first
     turns = list(moves)

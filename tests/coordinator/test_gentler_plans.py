@@ -15,7 +15,7 @@ from common.tubes.local import WHOLE_VIEW
 from coordinator.contracts.widths import group_of, under_gains
 from coordinator.laws.gains import with_first_laws
 from coordinator.options import Options
-from tests.helpers import document, solve
+from tests.helpers import box, document, solve
 
 
 def tanks(until="500s"):
@@ -84,3 +84,36 @@ def test_the_robustness_is_near_that_of_the_best_plan_without_feedback(options):
     assert result.robustness >= 0.94 * best_without_feedback(given) > 0
     assert tubepact.verify(result).failures == ()
     assert result.robustness <= tubepact.simulate(result, "worst", runs=2).robustness
+
+
+def vessels(count, error):
+    """A row of jacketed vessels, in K and kW, that are heated from cold in ten minutes."""
+    own = {"states": ["T", "jacket"], "inputs": ["q"], "x0": [0, 0], "B": [[0], [0.6]]}
+    own |= {"A": [[0.838, 0.12], [0.12, 0.7]], "disturbance_set": box(0.06, 0.06)}
+    own |= {"A_error": [[0.024 * error, 0], [0, 0.06 * error]], "B_error": [[0], [0.6 * error]]}
+    own |= {"input_set": {"lower": [0], "upper": [60]}}
+    own |= {"state_set": {"lower": [-10, -10], "upper": [90, 130]}}
+    specs = [f"G[10,16] (abs(T - {40 + 3 * (k % 3)}) <= 5)" for k in range(count)]
+    pairs = [(k, j) for k in range(count) for j in (k - 1, k + 1) if 0 <= j < count]
+    return {
+        "format": 1,
+        "subsystem": [own | {"name": f"v{k}", "spec": spec} for k, spec in enumerate(specs)],
+        "coupling": [{"to": f"v{k}", "from": f"v{j}", "A": [[0.015, 0], [0, 0]]} for k, j in pairs],
+    }
+
+
+@pytest.mark.slow
+def test_the_move_only_adds_and_a_smaller_error_is_no_worse(monkeypatch):
+    problems = [vessels(2, error) for error in (0.26, 0.27, 0.28)]
+    found = [solve(given, objective="robustness").robustness for given in problems]
+    assert found == sorted(found, reverse=True)
+    monkeypatch.setattr(tuning, "GENTLER_PLANS", 0)
+    for given, robustness in zip(problems, found, strict=True):
+        assert robustness >= solve(given, objective="robustness").robustness > 0
+
+
+def test_an_envelope_makes_room_for_a_heater_to_stay_above_zero():
+    """Without that room, this gets a margin of 0.07."""
+    result = solve(vessels(20, 0.2))
+    assert 1 < result.robustness <= tubepact.simulate(result, "worst", runs=1).robustness
+    assert tubepact.verify(result).failures == ()

@@ -12,10 +12,9 @@ from coordinator.search.moves.views import WiderViews
 
 
 def every_move() -> list[Move]:
-    """The cheapest first. Each remembers what it has tried."""
+    """Mostly the cheapest first. Each remembers what it has tried."""
     return [
         BetterLaws(tuning.BETTER_GAINS),
-        GentlerPlans(),
         OtherLogic(),
         NarrowerOffers(),
         LongerTransient(),
@@ -23,4 +22,5 @@ def every_move() -> list[Move]:
         WiderViews(),
         OtherLoop(),
         RicherTubes(),
+        GentlerPlans(),
     ]

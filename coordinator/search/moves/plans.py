@@ -20,7 +20,13 @@ from coordinator.search.standing import Standing
 
 
 class GentlerPlans(Move):
-    """Each plan pays a running mean of the prices, those of plans that lost included."""
+    """Each plan pays a running mean of the prices, those of plans that lost included.
+
+    The prices stay with the design, and steer all that is tried on it afterwards. So this move goes
+    on from the best, and comes last: it can then only add to what the others have found.
+    """
+
+    starts_afresh = True
 
     def __call__(self, aim: Aim, present: Standing) -> Iterator[Standing]:
         context, known, laws = present.context, present.solution, present.iterate.laws
@@ -36,16 +42,13 @@ class GentlerPlans(Move):
         best, failures = present, 0
         tries = min(tuning.GENTLER_PLANS, effort.further_programs(context, present.iterate))
         for count in range(tries):
-            # A plan that breaks a limit has prices as steep as the penalty, so each is rescaled.
-            step = 1 / min(count + 2, tuning.MEAN_OF)
-            old, new = (at_stake / (_paid(own, laws) or 1) for own in (mean, newest))
-            pairs = zip(mean, newest, strict=True)
-            mean = [(1 - step) * old * before + step * new * now for before, now in pairs]
+            mean = _mixed(mean, newest, 1 / min(count + 2, tuning.MEAN_OF), at_stake, laws)
             found = aim.negotiate(context, _paying(best.iterate, mean), best)
             is_gain = found.beats(best, by=tuning.WORTH_ANOTHER_TURN)
+            # An envelope's room blurs the values by about as much.
             has_settled = not is_gain and not best.beats(found, by=tuning.ENVELOPE_ROOM)
             failures = 0 if is_gain else failures + 1
-            if found.beats(best, by=tuning.TIE):
+            if is_gain:
                 yield (best := found)
             if has_settled or failures >= tuning.GAIN_FAILURES or found.solution is None:
                 return
@@ -61,10 +64,10 @@ def _applies(context: Context) -> bool:
 
 
 def _prices(standing: Standing) -> list[Array]:
-    """On each subsystem's magnitudes by step, through the widths of the linear laws."""
+    """On each subsystem's magnitudes by step. A general tube's law stands in for it."""
     context, known, laws = standing.context, standing.solution, standing.iterate.laws
     assert known is not None and laws is not None
-    duals = [own.width_prices * (k not in laws.general) for k, own in known.blocks.items()]
+    duals = [own.width_prices for own in known.blocks.values()]
     boxed = replace(context, instance=context.instance.boxed or context.instance)
     group = group_of(boxed, standing.iterate.approximation)
     prices = context.agents.call(magnitude_prices, group, laws, duals)
@@ -74,6 +77,18 @@ def _prices(standing: Standing) -> list[Array]:
 def _paid(prices: Sequence[Array], laws: LinearLaws) -> float:
     pairs = zip(prices, laws.envelopes, strict=True)
     return sum(float((own * envelope.magnitudes).sum()) for own, envelope in pairs)
+
+
+def _mixed(
+    old: Sequence[Array], new: Sequence[Array], share: float, total: float, laws: LinearLaws
+) -> list[Array]:
+    """Prices that come to this total, of which the new ones make this share.
+
+    Each is scaled first, since those of a plan that breaks a limit are as steep as the penalty.
+    """
+    on_old = total * (1 - share) / (_paid(old, laws) or 1)
+    on_new = total * share / (_paid(new, laws) or 1)
+    return [on_old * before + on_new * now for before, now in zip(old, new, strict=True)]
 
 
 def _paying(design: Iterate, prices: Sequence[Array]) -> Iterate:

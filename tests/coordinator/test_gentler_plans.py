@@ -41,8 +41,8 @@ def best_without_feedback(given, steps=100, due=60):
         rows += [x[name][1:] == moved, w[name][1:] >= grown]
         rows += [x[name][0] - w[name][0] == start["lower"]]
         rows += [x[name][0] + w[name][0] == start["upper"]]
-        rows += [x[name] - w[name] >= [[low] for low in states["lower"]]]
-        rows += [x[name] + w[name] <= [[high] for high in states["upper"]]]
+        rows += [x[name] - w[name] >= np.array([states["lower"]])]
+        rows += [x[name] + w[name] <= np.array([states["upper"]])]
         rows += [u[name] >= inputs["lower"][0], u[name] <= inputs["upper"][0]]
         rows += [cp.abs(x[name][due:, 0]) + w[name][due:, 0] + margin <= 0.7]
     return cp.Problem(cp.Maximize(margin), rows).solve(cp.CLARABEL)
@@ -71,7 +71,6 @@ def test_the_prices_are_the_slopes_of_the_priced_widths(view, until, monkeypatch
     assert foreseen == pytest.approx((under(0.1)[1] - under(0)[1]) / 0.1, rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 @pytest.mark.parametrize(
     "options",
     [{}, {"view": "all"}, pytest.param({"method": "distributed"}, marks=pytest.mark.slow)],

@@ -4,7 +4,7 @@ from common import tuning
 from coordinator.search.loop import Move
 from coordinator.search.moves.guards import NarrowerOffers
 from coordinator.search.moves.laws import BetterLaws
-from coordinator.search.moves.logic import HopefulLogic, OtherLogic
+from coordinator.search.moves.logic import OtherLogic
 from coordinator.search.moves.plans import GentlerPlans
 from coordinator.search.moves.timeline import LongerTransient, OtherLoop
 from coordinator.search.moves.tubes import RicherTubes
@@ -18,7 +18,6 @@ def every_move() -> list[Move]:
         OtherLogic(),
         NarrowerOffers(),
         LongerTransient(),
-        HopefulLogic(),
         WiderViews(),
         OtherLoop(),
         RicherTubes(),

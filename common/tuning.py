@@ -217,7 +217,8 @@ FEW_GENERATORS = 3000
 
 ENVELOPE_PASSES, ENVELOPE_ROOM = 3, 0.02
 """How often an envelope is drawn round the plan, and by what share it lies outside it. The passes
-end once the widths surprise the objective by less than that share."""
+end once the widths surprise the objective by less than that share; or, for a plan that pays for its
+magnitudes, once all that must hold does."""
 ROOM_OF_RANGE, ROOM_OF_CHANGE = 0.005, 0.1
 """It also lies outside by these shares of a signal's range, and of its change over two steps. So a
 signal may move where it is zero, and a quick change may come a little sooner or later."""
@@ -225,7 +226,7 @@ EASINGS, EASED = 2, 1.5
 """How often an envelope that makes its plan break a limit is widened, and by how many times the
 breach. The widths grow with it, so the breach alone would not do."""
 GENTLER_PLANS = 6
-"""The most plans in one turn that pay for their magnitudes. Later ones gain under 1%."""
+"""The most plans in one turn that pay for their magnitudes. Each takes two programs or more."""
 SPREAD_PRICE = 0.2
 """The share of a magnitude's highest price that it pays at every step. Only a few steps have prices
 at an optimum, and a plan would otherwise just move its peaks to the others."""

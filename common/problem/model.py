@@ -343,7 +343,12 @@ class Network:
     @functools.cached_property
     def plan_widens_tubes(self) -> bool:
         """Whether some channel grows with the plan: a model error, or the gap in a loop."""
-        return self.timeline.is_endless or any(model.plan_widens_tubes for model in self.models)
+        return self.timeline.is_endless or self.magnitudes_widen_tubes
+
+    @property
+    def magnitudes_widen_tubes(self) -> bool:
+        """Whether some channel grows with a plan's distance from zero, as a model error does."""
+        return any(model.plan_widens_tubes for model in self.models)
 
     @property
     def between_steps(self) -> bool:

@@ -107,7 +107,7 @@ def solve(
         if not goal.closes:
             envelopes = [own._replace(gap=0 * own.gap) for own in envelopes]
         gaps = any(envelope.gap.any() for envelope in (*envelopes, *used.envelopes))
-        if not (gaps or heard or any(own.plan_widens_tubes for own in instance.network.models)):
+        if not (gaps or heard or instance.network.magnitudes_widen_tubes):
             return free
         if heard and not found:  # within its law's contract, a general tube surprises nobody
             try_within(envelopes)

@@ -59,8 +59,7 @@ class GentlerPlans(Move):
 
 def _applies(context: Context) -> bool:
     """Subgradient rounds alone need no such prices, since a potential sees the magnitudes."""
-    is_widened = any(model.plan_widens_tubes for model in context.instance.network.models)
-    return is_widened and context.options.has_joint_programs
+    return context.instance.network.magnitudes_widen_tubes and context.options.has_joint_programs
 
 
 def _prices(standing: Standing) -> list[Array]:
